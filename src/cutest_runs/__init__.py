@@ -1,0 +1,1 @@
+"""Batches of CUTEst problems: sources, runs, tables and reports."""

@@ -1,0 +1,1 @@
+"""A penalty-SQP solver for smooth constrained nonlinear programs."""
