@@ -1,0 +1,51 @@
+"""Two sources of CUTEst problems behind one interface: pycutest (Fortran) and S2MPJ (Python)."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from cutest_runs.problem import CutestProblem, MissingProblem
+from cutest_runs.variants import make_infeasible
+
+if TYPE_CHECKING:
+    from cutest_runs.suites import Spec
+
+__all__ = ["SOURCES", "MissingProblem", "choose", "load", "version"]
+
+# In order of preference. Each module gives `obstacle()`, `version()` and `load(spec)`.
+_MODULES = {"pycutest": "fortran", "s2mpj": "s2mpj"}
+SOURCES = ("auto", *_MODULES)
+
+
+def choose(source: str = "auto") -> str:
+    """The source to use: `source` itself, or for "auto" pycutest where it works and else S2MPJ.
+
+    Raises ValueError for an unknown source, and ImportError, with the remedy, for one that does not
+    work here.
+    """
+    if source not in SOURCES:
+        raise ValueError(f"source must be one of {', '.join(SOURCES)}; got {source!r}")
+    for name in _MODULES if source == "auto" else [source]:
+        obstacle = _module(name).obstacle()
+        if obstacle is None:
+            return name
+    raise ImportError(f"the source {name} is not available: {obstacle}")
+
+
+def load(spec: "Spec", source: str = "auto") -> CutestProblem:
+    """The problem from `source`. The first load builds it, and later ones read a disk cache.
+
+    Raises MissingProblem if the source lacks it, ValueError for a parameter that it does not take,
+    and RuntimeError if the build fails.
+    """
+    problem = _module(source if source in _MODULES else choose(source)).load(spec)
+    return make_infeasible(problem) if spec.infeasible else problem
+
+
+def version(source: str = "auto") -> str:
+    """The version of the package that provides `source`."""
+    return _module(choose(source)).version()
+
+
+def _module(source: str) -> ModuleType:
+    return import_module(f"{__name__}.{_MODULES[source]}")
