@@ -1,0 +1,130 @@
+"""The solver's settings, and their checks."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+_CHOICES: dict[str, tuple[str | None, ...]] = {
+    "subsolver": ("auto", "cd", "irwa", "adal", "al"),
+    "hessian": ("auto", "lbfgs", "exact"),
+    "penalty_update": ("dust", "steering", "fixed"),
+    "preset": (None, "thesis"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Settings of `solve`. Every value is checked when the object is made.
+
+    Attributes:
+        maxiter: The most iterations. None means 3000, or 100 with the thesis preset.
+        maxfev: The most points at which the functions are evaluated, differences included.
+        time_limit: The most seconds.
+        tol: The relative tolerance on stationarity and complementarity. None means 1e-6, or 1e-3
+            with the thesis preset.
+        feasibility_tol: The relative tolerance on the violation of the constraints.
+        subsolver: "auto", "cd", "irwa", "adal" or "al".
+        hessian: "lbfgs", "exact", or "auto" for exact Hessians where the problem has them.
+        penalty_update: "dust", "steering" or "fixed".
+        preset: "thesis" for the method and parameters of section 7.4 of Wang's thesis.
+        rho: The first penalty parameter, the weight of the objective against the violation.
+        memory: The number of L-BFGS pairs. None lets the solver choose.
+        verbose: 0 is silent, 1 prints a final summary, 2 also the iteration table.
+        difference_step: The relative step of finite differences, one number or one a variable.
+            None suits functions that are accurate to rounding.
+    """
+
+    maxiter: int | None = None
+    maxfev: int | None = None
+    time_limit: float | None = None
+    tol: float | None = None
+    feasibility_tol: float = 1e-7
+    subsolver: str = "auto"
+    hessian: str = "auto"
+    penalty_update: str = "dust"
+    preset: str | None = None
+    rho: float = 1.0
+    memory: int | None = None
+    verbose: int = 0
+    difference_step: float | Sequence[float] | None = None
+
+    def __new__(cls, /, **settings: Any) -> Options:
+        # The generated __init__ would refuse an unknown name too, but without a suggestion.
+        refuse_unknown(settings, cls.__dataclass_fields__)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            _check_choice(name, getattr(self, name), choices)
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if name not in _CHOICES and value is not field.default:
+                object.__setattr__(self, name, _checked_number(name, value))
+
+    @classmethod
+    def of(cls, value: Options | Mapping[str, Any] | None) -> Options:
+        """Accept an `Options`, a dict with the same names, or None for the defaults."""
+        if isinstance(value, cls):
+            return value
+        if value is None:
+            return cls()
+        if not isinstance(value, Mapping):
+            raise TypeError(f"options: expected a dict or psqp.Options, got {type(value).__name__}")
+        refuse_unknown(value, cls.__dataclass_fields__)
+        return cls(**value)
+
+
+def refuse_unknown(given: Iterable[Any], known: Iterable[str]) -> None:
+    """Raise ValueError for the first option in `given` that is not `known`."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise ValueError(
+                f"unknown option {name!r}.{suggestion(name, known)} "
+                f"The options are {', '.join(Options.__dataclass_fields__)}."
+            )
+
+
+def suggestion(word: Any, known: Iterable[str]) -> str:
+    """Return a sentence that names the nearest of `known`, or nothing if none is near."""
+    nearest = difflib.get_close_matches(str(word).lower(), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        hint = suggestion(value, filter(None, choices))
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"option {name}: expected one of {listed}, got {value!r}.{hint}")
+
+
+def _checked_number(name: str, value: Any) -> Any:
+    """Return the option as a plain Python number, or None for an infinite limit."""
+    if name == "difference_step" and np.ndim(value) == 1:
+        return tuple(_checked_number(name, entry) for entry in value)
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or (isinstance(value, bool) and name != "verbose"):
+        raise TypeError(f"option {name}: expected a number, got {value!r}")
+    number = float(value)
+    if number == math.inf and name in ("maxiter", "maxfev", "time_limit"):
+        return None if name != "maxiter" else np.iinfo(np.int64).max
+    if name == "verbose":
+        valid, expected = number in (0, 1, 2), "0, 1 or 2"
+    elif name in ("maxiter", "maxfev", "memory"):
+        least = 0 if name == "maxiter" else 1
+        valid, expected = number.is_integer() and number >= least, f"a whole number from {least}"
+    else:
+        if not 0 < number < math.inf:
+            raise ValueError(f"option {name}: expected a positive finite number, got {value!r}")
+        return number
+    if not valid:
+        raise ValueError(f"option {name}: expected {expected}, got {value!r}")
+    return value if type(value) is int else int(number)
