@@ -70,7 +70,7 @@ class CutestProblem(ABC):
 
 
 def merge_entries(rows: NDArray, columns: NDArray, n: int) -> tuple[Pattern, Indices]:
-    """The pattern that covers the entries of a matrix with n columns, and each one's place in it."""
+    """The pattern of these entries of a matrix with n columns, and the place of each in it."""
     keys, places = np.unique(rows.astype(np.int64) * n + columns, return_inverse=True)
     return ((keys // n).astype(np.intp), (keys % n).astype(np.intp)), places
 

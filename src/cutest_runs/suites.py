@@ -35,7 +35,7 @@ class Spec:
     """A problem at one size, whichever source gives it.
 
     `params` holds (name, value) pairs of SIF parameters, sorted by name. `best_objective` is the
-    lowest objective known at a KKT point, and `time_limit` is in seconds. `infeasible` adds the rows
+    lowest objective known at a KKT point, and `time_limit` is in seconds. `infeasible` adds rows
     x₁ ≤ 0 and x₁ ≥ 1. `n`, `m` and `kind` are None where only loading the problem would tell.
     """
 

@@ -26,7 +26,7 @@ def perturb(problem: CutestProblem, seed: int) -> CutestProblem:
 
 
 def rescale(problem: CutestProblem, seed: int) -> "Rescaled":
-    """The problem with f and each row, limits included, times log-uniform factors in [1e-3, 1e3]."""
+    """The problem with f and each row (limits too) times log-uniform factors in [1e-3, 1e3]."""
     generator = _generator("rescale", problem, seed)
     factors = 10.0 ** generator.uniform(-SCALE_DECADES, SCALE_DECADES, problem.m + 1)
     return Rescaled(problem, float(factors[0]), factors[1:])

@@ -55,10 +55,8 @@ def build(spec: Spec) -> Path:
         if not _is_whole(folder):
             for ruin in folder.parent.glob(f"{folder.name}*/"):
                 shutil.rmtree(ruin, ignore_errors=True)
-            with tempfile.TemporaryDirectory(
-                prefix=f"{folder.name}.", dir=folder.parent
-            ) as scratch:
-                _compile(spec, text, Path(scratch)).rename(folder)
+            with tempfile.TemporaryDirectory(prefix=f"{folder.name}.", dir=folder.parent) as work:
+                _compile(spec, text, Path(work)).rename(folder)
     return folder / LIBRARY
 
 
