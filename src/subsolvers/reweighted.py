@@ -1,0 +1,110 @@
+"""The weighted least squares step that IRWA and ADAL share, by CG or by a factorisation."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from subsolvers.matrices import Array, Csr, LowRank
+from subsolvers.stacked import Stacked
+from subsolvers.systems import WeightedSystem
+
+# A factorisation is worth this many products with the matrices, as it is exact and allows
+# weights that CG could not cope with.
+_PRODUCTS_PER_FACTORIZATION = 5000
+_MAX_CG_STEPS = 1000  # a truncated step still descends, and the next one goes on from it
+# Shares of the diagonal that are added to keep a singular system solvable. They damp the step
+# and leave its fixed points alone.
+_DAMPINGS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-4, 1.0)
+_CG_DAMPING = 1e-12
+
+Product = Callable[[Array], Array]
+
+
+def conjugate_gradients(
+    product: Product, rhs: Array, precondition: Product, tolerance: float, limit: int
+) -> tuple[Array, int]:
+    """Reduce the residual of product(x) = rhs by `tolerance`; return x and the steps taken."""
+    size = float(np.linalg.norm(rhs))
+    if size == 0:
+        return np.zeros_like(rhs), 0
+    shape, steps = (len(rhs), len(rhs)), list[None]()
+    solution, _ = cg(
+        LinearOperator(shape, product, dtype=float),
+        rhs / size,
+        rtol=tolerance,
+        maxiter=limit,
+        M=LinearOperator(shape, precondition, dtype=float),
+        callback=lambda _: steps.append(None),
+    )
+    return size * solution, len(steps)
+
+
+class Reweighted:
+    """Solves (H + ÃᵀWÃ)x = r, where Ã holds the rows of a `Stacked` problem.
+
+    Args:
+        factorize: Whether to factor a matrix rather than use CG; None decides by the cost.
+
+    Attributes:
+        direct: Whether the loaded problem is factored.
+        cg_steps: CG steps taken so far.
+    """
+
+    def __init__(self, factorize: bool | None) -> None:
+        self._factorize = factorize
+        self._system = WeightedSystem()
+        self.direct = False
+        self.cg_steps = 0
+
+    def load(self, stacked: Stacked) -> None:
+        """Take a new problem, or a new ρ of the same one."""
+        self._stacked = stacked
+        hessian, jacobian = stacked.problem.hessian, stacked.problem.jacobian
+        self.direct = False
+        if self._factorize is False:
+            return
+        if isinstance(jacobian, Csr) and isinstance(hessian, LowRank | Csr):
+            self._system.load(hessian, jacobian, stacked.rho, stacked.problem.proximal)
+            entries = hessian.factors.size if isinstance(hessian, LowRank) else len(hessian.data)
+            product_cost = len(jacobian.data) + entries + stacked.n + stacked.m
+            affordable = self._system.cost <= _PRODUCTS_PER_FACTORIZATION * product_cost
+            self.direct = affordable or bool(self._factorize)
+
+    def weigh(self, weights: Array) -> None:
+        """Set the diagonal of W."""
+        stacked = self._stacked
+        self._weights = weights
+        from_rows = stacked.column_squares(weights)
+        diagonal = stacked.diagonal + from_rows
+        # A variable that appears nowhere needs some pivot too.
+        diagonal[diagonal <= 0] = diagonal.max() or 1.0
+        if self.direct:
+            bounds = weights[stacked.m :] if stacked.bounded else 0.0
+            for damping in _DAMPINGS:
+                if self._system.factor(weights[: stacked.m], bounds + damping * diagonal):
+                    return
+            raise ValueError("the Hessian must be positive semidefinite, but is indefinite")
+        self._damping = _CG_DAMPING * diagonal
+        hessian = stacked.problem.hessian
+        self._precondition: Product = lambda residual: residual / diagonal
+        if isinstance(hessian, LowRank) and len(hessian.signs) and stacked.rho:
+            shift = stacked.problem.proximal + from_rows + self._damping
+            scaled = hessian.scaled(stacked.rho, 0.0)
+            whole = LowRank(scaled.diagonal + shift, scaled.factors, scaled.signs)
+            self._precondition = whole.inverse().matvec
+
+    def solve(self, rhs: Array, tolerance: float) -> Array:
+        """Solve; CG stops when it has reduced the residual by `tolerance`."""
+        if self.direct:
+            return self._system.solve(rhs)
+        solution, steps = conjugate_gradients(
+            self._product, rhs, self._precondition, tolerance, _MAX_CG_STEPS
+        )
+        self.cg_steps += steps
+        return solution
+
+    def _product(self, x: Array) -> Array:
+        stacked = self._stacked
+        weighted = stacked.rmatvec(self._weights * stacked.matvec(x))
+        return stacked.curve(x) + weighted + self._damping * x
