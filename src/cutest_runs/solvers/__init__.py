@@ -1,0 +1,126 @@
+"""The solvers of a batch, by name: psqp with any options, and its peers."""
+
+import difflib
+from dataclasses import dataclass, fields
+from importlib import import_module, metadata
+from typing import Any, NamedTuple
+
+from cutest_runs.errors import UsageError, require
+from cutest_runs.problem import CutestProblem
+from cutest_runs.solvers.contract import Limits, Outcome
+
+
+class Adapter(NamedTuple):
+    """Where a solver's adapter is, the library that it needs, and whether it gets Hessians."""
+
+    module: str
+    function: str
+    library: str
+    exact: bool
+
+
+PEERS = {
+    "slsqp": Adapter("scipy_methods", "solve_slsqp", "scipy", False),
+    "trust-constr": Adapter("scipy_methods", "solve_trust_constr", "scipy", True),
+    "ipopt": Adapter("ipopt", "solve_ipopt", "cyipopt", True),
+    "ipopt-lbfgs": Adapter("ipopt", "solve_ipopt", "cyipopt", False),
+    "pounce": Adapter("ipopt", "solve_pounce", "pounce", True),
+    "pounce-lbfgs": Adapter("ipopt", "solve_pounce", "pounce", False),
+    "uno": Adapter("uno", "solve", "unopy", True),
+    "uno-lbfgs": Adapter("uno", "solve", "unopy", False),
+}
+NAMES = ("psqp", *PEERS)
+# The first SciPy whose SLSQP returns the multipliers that the verdict needs.
+SLSQP_MULTIPLIERS_SINCE = (1, 16)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """psqp or a peer. Only psqp has `options`, which are (name, value) pairs sorted by name."""
+
+    name: str
+    options: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def label(self) -> str:
+        """The solver as `parse_solver` reads it, such as `psqp:subsolver=irwa`."""
+        settings = ",".join(f"{name}={value}" for name, value in self.options)
+        return f"{self.name}:{settings}" if settings else self.name
+
+    @property
+    def exact(self) -> bool:
+        """Whether it is given the Hessian of the Lagrangian."""
+        if self.name in PEERS:
+            return PEERS[self.name].exact
+        return dict(self.options).get("hessian") in ("exact", "auto")
+
+    def solve(self, problem: CutestProblem, limits: Limits) -> Outcome:
+        """Run it. Adapters are imported only now, so that a missing peer costs nobody else."""
+        if self.name in PEERS:
+            adapter = PEERS[self.name]
+            solve = getattr(import_module(f"{__name__}.{adapter.module}"), adapter.function)
+            return solve(problem, limits, self.exact)
+        from cutest_runs.solvers import penalty_sqp
+
+        return penalty_sqp.solve(problem, limits, self.exact, dict(self.options))
+
+    def versions(self) -> dict[str, str]:
+        """The versions of what it runs on. Raises UsageError if that is missing or too old."""
+        if self.name not in PEERS:
+            return {name: metadata.version(name) for name in ("psqp", "numba", "qdldl")}
+        name = PEERS[self.name].library
+        library = require(name, "peers")
+        version = library.current_uno_version() if name == "unopy" else library.__version__
+        release = tuple(map(int, version.split(".")[:2]))
+        if self.name == "slsqp" and release < SLSQP_MULTIPLIERS_SINCE:
+            raise UsageError(f"slsqp needs SciPy 1.16 or later for its multipliers; got {version}")
+        return {"uno" if name == "unopy" else name: version}
+
+
+def parse_solver(text: str) -> Solver:
+    """Read `NAME` or `psqp:OPTION=VALUE,…`, in any letter case, and check the options."""
+    name, _, settings = (part.strip() for part in text.lower().partition(":"))
+    if name not in NAMES:
+        raise UsageError(f"unknown solver {name!r}; {_suggest(name, NAMES)}")
+    if name in PEERS:
+        if settings:
+            raise UsageError(f"solver {text!r}: only psqp takes options")
+        return Solver(name)
+    options: dict[str, Any] = {}
+    for setting in filter(None, map(str.strip, settings.split(","))):
+        key, _, value = (part.strip() for part in setting.partition("="))
+        if not key or not value:
+            raise UsageError(f"solver {text!r}: expected OPTION=VALUE, got {setting!r}")
+        if key in options:
+            raise UsageError(f"solver {text!r}: the option {key} is given twice")
+        options[key] = _value(value)
+    _check_psqp_options(text, options)
+    return Solver(name, tuple(sorted(options.items())))
+
+
+def _check_psqp_options(text: str, options: dict[str, Any]) -> None:
+    import psqp
+
+    known = tuple(field.name for field in fields(psqp.Options))
+    for key in options:
+        if key not in known:
+            raise UsageError(f"solver {text!r}: unknown option {key!r}; {_suggest(key, known)}")
+    try:
+        psqp.Options(**options)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"solver {text!r}: {error}") from None
+
+
+def _value(text: str) -> Any:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False, "none": None}.get(text, text)
+
+
+def _suggest(word: str, choices: tuple[str, ...]) -> str:
+    nearest = difflib.get_close_matches(word, choices, n=1)
+    listing = f"the choices are {', '.join(choices)}"
+    return f"the nearest is {nearest[0]!r}, and {listing}" if nearest else listing
