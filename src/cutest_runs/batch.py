@@ -1,7 +1,7 @@
 """A batch: every solver on every problem, recorded in a folder and resumed from it."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -22,10 +22,10 @@ from cutest_runs.trial import Trial
 PathLike = str | os.PathLike[str]
 
 
-def resolve_problems(items: PathLike | Sequence[PathLike]) -> list[Spec]:
+def resolve_problems(items: PathLike | Iterable[PathLike]) -> list[Spec]:
     """The problems that names, suites and list files stand for."""
     try:
-        specs = resolve([items] if isinstance(items, str | os.PathLike) else items)
+        specs = resolve([items] if isinstance(items, str | os.PathLike) else list(items))
     except ValueError as error:
         raise UsageError(str(error)) from None
     if not specs:
@@ -34,8 +34,8 @@ def resolve_problems(items: PathLike | Sequence[PathLike]) -> list[Spec]:
 
 
 def run_batch(
-    problems: PathLike | Sequence[PathLike],
-    solver_names: str | Sequence[str],
+    problems: PathLike | Iterable[PathLike],
+    solver_names: str | Iterable[str],
     out: PathLike,
     settings: Settings,
     jobs: int | None = None,
@@ -52,9 +52,10 @@ def run_batch(
         raise UsageError("jobs is for local runs; on a scheduler each worker thread is one job")
     jobs = default_jobs() if jobs is None else whole_number("jobs", jobs, least=1)
 
-    pool = LocalPool(jobs) if scheduler is None else ClusterPool(scheduler)
+    needs = settings.source, solvers
+    pool = LocalPool(jobs, *needs) if scheduler is None else ClusterPool(scheduler, *needs)
     with closing(pool):
-        environment = pool.survey(settings.source, solvers)
+        environment = pool.survey()
         settings = replace(settings, source=environment.source)
         # Problem by problem, so that a drift in the machine's speed falls on all solvers alike.
         trials = {

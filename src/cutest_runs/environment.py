@@ -18,12 +18,17 @@ class Environment(NamedTuple):
     machine: str
 
 
-def survey(source: str, solvers: Sequence[Solver]) -> Environment:
-    """This process's environment. Raises UsageError if the source or a solver is not installed."""
+def choose_source(source: str) -> str:
+    """The source that `source` stands for here. Raises UsageError if it does not work."""
     try:
-        source = sources.choose(source)
+        return sources.choose(source)
     except (ImportError, ValueError) as error:
         raise UsageError(str(error)) from None
+
+
+def survey(source: str, solvers: Sequence[Solver]) -> Environment:
+    """This process's environment. Raises UsageError if the source or a solver is not installed."""
+    source = choose_source(source)
     versions = {"python": platform.python_version(), source: sources.version(source)}
     versions |= {name: metadata.version(name) for name in ("psqp", "numpy", "scipy")}
     for solver in solvers:

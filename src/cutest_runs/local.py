@@ -31,12 +31,13 @@ def run_on(host: Host, trial: Trial) -> Row:
 class LocalPool:
     """`jobs` hosts, each waited on by a thread."""
 
-    def __init__(self, jobs: int) -> None:
+    def __init__(self, jobs: int, source: str, solvers: Sequence[Solver]) -> None:
         self._hosts = [Host() for _ in range(jobs)]
+        self._source, self._solvers = source, solvers
 
-    def survey(self, source: str, solvers: Sequence[Solver]) -> Environment:
+    def survey(self) -> Environment:
         """The environment in which the trials will run."""
-        return self._hosts[0].call(survey, source, solvers)
+        return self._hosts[0].call(survey, self._source, self._solvers)
 
     def run(self, trials: Sequence[Trial], record: Callable[[Row], None]) -> None:
         """Start the trials in order, and record each row as it finishes."""

@@ -1,7 +1,7 @@
 """The solvers of a batch, by name: psqp with any options, and its peers."""
 
 import difflib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from importlib import import_module, metadata
 from typing import Any, NamedTuple
 
@@ -81,34 +81,42 @@ def parse_solver(text: str) -> Solver:
     """Read `NAME` or `psqp:OPTION=VALUE,…`, in any letter case, and check the options."""
     name, _, settings = (part.strip() for part in text.lower().partition(":"))
     if name not in NAMES:
-        raise UsageError(f"unknown solver {name!r}; {_suggest(name, NAMES)}")
+        hint = "".join(
+            f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, NAMES, 1)
+        )
+        raise UsageError(f"unknown solver {name!r}.{hint} The solvers are {', '.join(NAMES)}.")
     if name in PEERS:
         if settings:
             raise UsageError(f"solver {text!r}: only psqp takes options")
         return Solver(name)
+    try:
+        return psqp_solver(parse_options(settings))
+    except UsageError as error:
+        raise UsageError(f"solver {text!r}: {error}") from None
+
+
+def parse_options(text: str) -> dict[str, Any]:
+    """Read `OPTION=VALUE,…`."""
     options: dict[str, Any] = {}
-    for setting in filter(None, map(str.strip, settings.split(","))):
+    for setting in filter(None, map(str.strip, text.lower().split(","))):
         key, _, value = (part.strip() for part in setting.partition("="))
         if not key or not value:
-            raise UsageError(f"solver {text!r}: expected OPTION=VALUE, got {setting!r}")
+            raise UsageError(f"expected OPTION=VALUE, got {setting!r}")
         if key in options:
-            raise UsageError(f"solver {text!r}: the option {key} is given twice")
+            raise UsageError(f"the option {key} is given twice")
         options[key] = _value(value)
-    _check_psqp_options(text, options)
-    return Solver(name, tuple(sorted(options.items())))
+    return options
 
 
-def _check_psqp_options(text: str, options: dict[str, Any]) -> None:
-    import psqp
+def psqp_solver(options: dict[str, Any]) -> Solver:
+    """psqp with these options, which are checked now and not in each row."""
+    from psqp.options import Options
 
-    known = tuple(field.name for field in fields(psqp.Options))
-    for key in options:
-        if key not in known:
-            raise UsageError(f"solver {text!r}: unknown option {key!r}; {_suggest(key, known)}")
     try:
-        psqp.Options(**options)
+        Options(**options)
     except (TypeError, ValueError) as error:
-        raise UsageError(f"solver {text!r}: {error}") from None
+        raise UsageError(str(error)) from None
+    return Solver("psqp", tuple(sorted(options.items())))
 
 
 def _value(text: str) -> Any:
@@ -118,9 +126,3 @@ def _value(text: str) -> Any:
         except ValueError:
             continue
     return {"true": True, "false": False, "none": None}.get(text, text)
-
-
-def _suggest(word: str, choices: tuple[str, ...]) -> str:
-    nearest = difflib.get_close_matches(word, choices, n=1)
-    listing = f"the choices are {', '.join(choices)}"
-    return f"the nearest is {nearest[0]!r}, and {listing}" if nearest else listing

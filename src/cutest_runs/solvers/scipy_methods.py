@@ -14,6 +14,9 @@ from cutest_runs.solvers.matrices import hessian_matrix, jacobian_matrix
 # SLSQP stops on a change of f, which goes with the square of the gradient. This factor makes
 # ftol 1e-10 at the default tol; tighter than that, rounding fails its line search.
 FTOL_PER_TOL = 1e-4
+# trust-constr's test ignores complementarity, so only a tighter gtol brings its barrier down.
+# This factor gives SciPy's own default at the default tol.
+GTOL_PER_TOL = 1e-2
 SLSQP_STATUSES = {0: "CONVERGED", 8: "STALLED", 9: "ITERATION_LIMIT", 99: "TIME_LIMIT"}
 # A small trust region (2, 4) says nothing of optimality, but SciPy reports 2 as a success.
 TRUST_CONSTR_STATUSES = {0: "ITERATION_LIMIT", 1: "CONVERGED", 2: "CONVERGED", 3: "TIME_LIMIT"}
@@ -107,7 +110,7 @@ def solve_trust_constr(problem: CutestProblem, limits: Limits, exact: bool) -> O
         bounds=Bounds(problem.xl, problem.xu) if bounded else None,
         constraints=[constraint] if problem.m else [],
         callback=callback,
-        options={"gtol": limits.feasibility_tol, "maxiter": limits.maxiter},
+        options={"gtol": GTOL_PER_TOL * limits.tol, "maxiter": limits.maxiter},
     )
     return Outcome(
         result.x,

@@ -1,0 +1,137 @@
+"""The commands as functions. Each imports what it needs, so that importing the package is free."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cutest_runs.errors import UsageError, needs_extra, require
+from cutest_runs.settings import Settings
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+PathLike = str | os.PathLike[str]
+FIGURE_FORMATS = ("png", "pdf")
+
+
+@needs_extra("cutest")
+def list_problems(
+    *items: str,
+    kind: str | None = None,
+    min_n: int | None = None,
+    max_n: int | None = None,
+    min_m: int | None = None,
+    max_m: int | None = None,
+) -> "DataFrame":
+    """The problems of the suites, names and list files, or all, that pass the filters."""
+    from cutest_runs.suites import catalogue
+
+    try:
+        specs = catalogue(items, kind=kind, min_n=min_n, max_n=max_n, min_m=min_m, max_m=max_m)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    records = [(spec.label, spec.n, spec.m, spec.kind, spec.best_objective) for spec in specs]
+    columns = ["problem", "n", "m", "kind", "best_objective"]
+    return require("pandas", "cutest").DataFrame(records, columns=columns)
+
+
+@needs_extra("cutest")
+def run(
+    problems: PathLike | Iterable[PathLike],
+    solvers: str | Iterable[str],
+    out: PathLike,
+    *,
+    source: str = Settings.source,
+    tol: float = Settings.tol,
+    maxiter: int = Settings.maxiter,
+    time_limit: float | None = None,
+    memory_limit: float = Settings.memory_limit,
+    perturb: int | None = None,
+    rescale: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> "DataFrame":
+    """Run each solver on each problem, record the rows in `out`, and return them as `load` does.
+
+    Rows that `out` already holds are not run again.
+
+    Args:
+        problems: Suites, names such as "LUKVLE1:N=100", and list files.
+        solvers: Names such as "psqp", "psqp:subsolver=irwa" and "ipopt-lbfgs".
+        source: "pycutest", "s2mpj", or "auto" for the first of these that works.
+        tol, maxiter: The optimality tolerance and iteration limit of every solver.
+        time_limit: Seconds for each solve, in place of the suite's.
+        memory_limit: Gigabytes for each row's process.
+        perturb, rescale: Seeds for random starts, and for random scales of objective and rows.
+        jobs: How many rows to run at once; by default one for each core.
+        scheduler: The address of a Dask scheduler to run on instead.
+        progress: Whether to draw a progress bar on standard error.
+    """
+    from cutest_runs.batch import run_batch
+
+    settings = Settings(source, tol, maxiter, time_limit, memory_limit, perturb, rescale)
+    keys = set(run_batch(problems, solvers, out, settings, jobs, scheduler, progress))
+    frame = load(out)
+    asked = [key in keys for key in zip(frame["problem"], frame["solver"], strict=True)]
+    return frame[asked].reset_index(drop=True)
+
+
+@needs_extra("cutest")
+def load(*folders: PathLike) -> "DataFrame":
+    """The folders' rows in the order planned, with the fields of results.jsonl and `run`, the
+    folder's name."""
+    from cutest_runs.presentation.comparison import compare
+    from cutest_runs.rows import BLANK
+
+    comparison = compare(folders)
+    records = [
+        {"run": name, **run.rows[problem, solver]}
+        for name, run in zip(comparison.names, comparison.runs, strict=True)
+        for problem in run.manifest["problems"]
+        for solver in run.manifest["solvers"]
+        if (problem, solver) in run.rows
+    ]
+    pandas = require("pandas", "cutest")
+    frame = pandas.DataFrame(records, columns=["run", *BLANK])
+    # A column without any value, such as the peers' rho, is numeric all the same.
+    return frame.astype({name: float for name in BLANK if frame[name].isna().all()})
+
+
+@needs_extra("cutest")
+def table(
+    *folders: PathLike,
+    format: str = "terminal",
+    summary: bool = False,
+    columns: str | Sequence[str] | None = None,
+) -> str:
+    """The folders' solvers side by side, then their totals.
+
+    `format` is "terminal", "markdown", "csv" or "latex". `summary` leaves only the totals, and
+    `columns` picks those shown for each solver.
+    """
+    from cutest_runs.presentation.comparison import compare
+    from cutest_runs.presentation.tables import write_tables
+
+    return write_tables(compare(folders), format, summary, columns)
+
+
+@needs_extra("cutest")
+def report(*folders: PathLike, figures: str | None = None) -> Path:
+    """Write report.html into the first folder, and return its path.
+
+    With `figures`, "png" or "pdf", the figures are also written to figures/ beside it.
+    """
+    from cutest_runs.presentation.comparison import compare
+    from cutest_runs.presentation.figures import save_figures
+    from cutest_runs.presentation.webpage import write_page
+
+    if figures is not None and figures not in FIGURE_FORMATS:
+        raise UsageError(f"figures must be one of {', '.join(FIGURE_FORMATS)}; got {figures!r}")
+    comparison = compare(folders)
+    page = comparison.runs[0].path / "report.html"
+    write_page(comparison, page)
+    if figures is not None:
+        save_figures(comparison, page.with_name("figures"), figures)
+    return page

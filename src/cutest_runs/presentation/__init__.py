@@ -1,0 +1,1 @@
+"""Showing runs: tables in several formats, figures, and the HTML report."""

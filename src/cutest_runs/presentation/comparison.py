@@ -1,0 +1,145 @@
+"""Run folders laid side by side, and the statistics that compare their solvers."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cutest_runs.errors import UsageError
+from cutest_runs.folder import Run, read_run
+from cutest_runs.problem import Vector
+from cutest_runs.rows import Row
+from cutest_runs.verdict import OBJECTIVE_MARGIN
+
+# The least cost that a solve counts as, so that a ratio exists when the start is the solution.
+LEAST_COST = {"time": 1e-6, "iterations": 1, "evaluations": 1}
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """One solver of one folder, with its rows by problem."""
+
+    label: str
+    solver: str
+    run: Run
+    rows: dict[str, Row]
+
+    def solved(self, problem: str) -> bool:
+        return problem in self.rows and self.rows[problem]["solved"]
+
+    def cost(self, problem: str, measure: str) -> float:
+        """The time, iterations or evaluations spent on a problem; infinite unless it was solved."""
+        if not self.solved(problem):
+            return np.inf
+        row = self.rows[problem]
+        spent = evaluations(row) if measure == "evaluations" else row[measure]
+        return max(spent or 0, LEAST_COST[measure])
+
+    def time_limit(self, problem: str) -> float:
+        manifest = self.run.manifest
+        return manifest["settings"]["time_limit"] or manifest["problems"][problem]["time_limit"]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Every solver of the folders, and every problem that one of them has a row for."""
+
+    runs: list[Run]
+    names: list[str]
+    entrants: list[Entrant]
+    problems: list[str]
+
+    def shared(self) -> list[str]:
+        """The problems that every entrant has a row for."""
+        return [p for p in self.problems if all(p in each.rows for each in self.entrants)]
+
+    def caveats(self) -> list[str]:
+        """What a reader must know before comparing: unfinished runs and unequal settings."""
+        notes = []
+        for name, run in zip(self.names, self.runs, strict=True):
+            planned = len(run.manifest["problems"]) * len(run.manifest["solvers"])
+            if len(run.rows) < planned:
+                notes.append(f"{name} holds {len(run.rows)} of {planned} rows.")
+            for part in ("settings", "versions"):
+                first = self.runs[0].manifest[part]
+                notes += [
+                    f"{key} is {first[key]} in {self.names[0]} and {value} in {name}."
+                    for key, value in run.manifest[part].items()
+                    if first.get(key, value) != value
+                ]
+        return notes
+
+
+def compare(folders: Sequence[str | os.PathLike[str]]) -> Comparison:
+    """Read the folders. With more than one, a solver's label begins with its folder's name."""
+    if not folders:
+        raise UsageError("folders: expected at least one run folder")
+    runs = list({run.path.resolve(): run for run in map(read_run, folders)}.values())
+    names = _distinct_names([run.path for run in runs])
+    entrants = []
+    for name, run in zip(names, runs, strict=True):
+        for solver in run.manifest["solvers"]:
+            rows = {problem: row for (problem, by), row in run.rows.items() if by == solver}
+            if rows:
+                label = solver if len(runs) == 1 else f"{name}/{solver}"
+                entrants.append(Entrant(label, solver, run, rows))
+    if not entrants:
+        raise UsageError(f"there are no results yet in {', '.join(names)}")
+    planned = dict.fromkeys(problem for run in runs for problem in run.manifest["problems"])
+    problems = [p for p in planned if any(p in entrant.rows for entrant in entrants)]
+    return Comparison(runs, names, entrants, problems)
+
+
+def _distinct_names(paths: list[Path]) -> list[str]:
+    """The shortest endings that tell the paths apart."""
+    parts = [path.resolve().parts for path in paths]
+    for length in range(1, max(map(len, parts)) + 1):
+        names = [Path(*each[-length:]).as_posix() for each in parts]
+        if len(set(names)) == len(names):
+            break
+    return names
+
+
+def evaluations(row: Row) -> int | None:
+    """The points at which values were asked for: the calls of f or of c, whichever are more."""
+    if row["objective_evaluations"] is None:
+        return None
+    return max(row["objective_evaluations"], row["constraint_evaluations"])
+
+
+def shifted_geometric_mean(values: Sequence[float], shift: float) -> float | None:
+    """exp(mean log(v + shift)) − shift, which neither tiny nor huge values dominate."""
+    if not values:
+        return None
+    return float(np.exp(np.mean(np.log(np.add(values, shift)))) - shift)
+
+
+def objective_order(f: float | None, reference: float | None) -> int:
+    """−1 if f is lower than `reference` beyond the relative margin, 1 if higher, and else 0."""
+    if f is None or reference is None:
+        return 0
+    margin = OBJECTIVE_MARGIN * max(1.0, min(abs(f), abs(reference)))
+    return (f > reference + margin) - (f < reference - margin)
+
+
+def won_and_lost(entrant: Entrant, reference: Entrant) -> tuple[list[str], list[str]]:
+    """Of the problems that both ran, those that only `entrant` and only `reference` solved."""
+    both = [problem for problem in reference.rows if problem in entrant.rows]
+    won = [p for p in both if entrant.solved(p) and not reference.solved(p)]
+    lost = [p for p in both if reference.solved(p) and not entrant.solved(p)]
+    return sorted(won), sorted(lost)
+
+
+def performance_ratios(comparison: Comparison, measure: str) -> Vector:
+    """Each entrant's cost over the least, shape (entrants, shared problems); inf for a failure.
+
+    The share of a row that is at most τ is the profile of Dolan and Moré (Math. Program. 91, 2002).
+    """
+    problems = comparison.shared()
+    costs = np.array(
+        [[entrant.cost(p, measure) for p in problems] for entrant in comparison.entrants], float
+    )
+    ratios = np.full(costs.shape, np.inf)
+    return np.divide(costs, costs.min(axis=0), out=ratios, where=np.isfinite(costs))
