@@ -1,1 +1,20 @@
 """A penalty-SQP solver for smooth constrained nonlinear programs."""
+
+from psqp.adapters import from_casadi, from_cyipopt, from_jax
+from psqp.derivative_check import check_derivatives
+from psqp.options import Options
+from psqp.plot import plot_history
+from psqp.problem import Problem
+from psqp.result import Result, Status
+
+__all__ = [
+    "Options",
+    "Problem",
+    "Result",
+    "Status",
+    "check_derivatives",
+    "from_casadi",
+    "from_cyipopt",
+    "from_jax",
+    "plot_history",
+]

@@ -91,6 +91,14 @@ def _limit(name: str, value: Any, size: int, absent: float) -> Array:
     return array
 
 
+def steps(name: str, value: Any) -> Array:
+    """Return difference steps as a vector. Their signs are dropped, as the box decides those."""
+    sizes = np.abs(vector(name, value, None))
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise ValueError(f"{name}: expected finite nonzero steps, got {reprlib.repr(value)}")
+    return sizes
+
+
 def function(name: str, value: Any) -> None:
     """Refuse what cannot be called."""
     if not callable(value):

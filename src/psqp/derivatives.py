@@ -18,7 +18,7 @@ from psqp.differences import (
     Differences,
 )
 from psqp.functions import Function, Objective
-from psqp.patterns import FULL_PATTERN_ENTRIES, Pattern, Stack
+from psqp.patterns import FULL_PATTERN_ENTRIES, Pattern, Stack, checked_operator
 from subsolvers.matrices import Array, Csr, Jacobian
 
 # An affine function has no truncation error, so a long step only lessens the rounding.
@@ -66,40 +66,50 @@ class Derivatives:
         return any(refined)
 
     def __call__(
-        self, x: Array, f: float, c: Array, gradient: Array | None
+        self, x: Array, f: float, c: Array, exact: dict[Function, Any]
     ) -> tuple[Array, Jacobian]:
-        """Return ∇f and J at x. `gradient` is the one that came with f, if any."""
+        """Return ∇f and J at x.
+
+        `exact` holds what the user's derivatives are known to return at x, and gets the rest.
+        """
         differenced = self._difference(x, f, c) if self._groups else {}
         objective = self._objective
         if objective is None:
             gradient = np.zeros(self._n)
         elif objective in differenced:
             gradient = differenced[objective].flatten()
-        elif gradient is None:
+        elif objective in exact:
+            gradient = exact[objective]
+        else:
             returned = objective.derivative(x.copy())
             gradient = checks.vector(objective.names.derivative, returned, self._n)
+            exact[objective] = gradient
         if self._constant_whole is not None:
             return gradient, self._constant_whole
-        jacobian = self._stack([self._jacobian(block, x, differenced) for block in self._blocks])
-        if self._linear and len(self._constant) == len(self._blocks):
+        parts = []
+        for block in self._blocks:
+            if block in self._constant:
+                part = self._constant[block]
+            elif block in differenced:
+                part = self._conform(block, differenced[block])
+            elif block in exact:
+                part = exact[block]
+            else:
+                part = exact[block] = self._conform(block, block.derivative(x.copy()))
+            if block.linear:
+                self._constant[block] = part
+            parts.append(part)
+        jacobian = self._stack(parts)
+        if self._linear:
             self._constant_whole = jacobian
         return gradient, jacobian
 
-    def _jacobian(self, block: Function, x: Array, differenced: dict[Function, Any]) -> Jacobian:
-        if block in self._constant:
-            return self._constant[block]
-        jacobian = differenced[block] if block in differenced else block.derivative(x.copy())
+    def _conform(self, block: Function, jacobian: Any) -> Jacobian:
         if isinstance(jacobian, LinearOperator):
-            if jacobian.shape != (block.size, self._n):
-                raise ValueError(
-                    f"{block.names.derivative}: expected shape {(block.size, self._n)}, "
-                    f"got shape {jacobian.shape}"
-                )
-        elif not isinstance(jacobian, Csr):
-            jacobian = self._patterns[block].conform(jacobian)
-        if block.linear:
-            self._constant[block] = jacobian
-        return jacobian
+            return checked_operator(block.names.derivative, jacobian, (block.size or 0, self._n))
+        if isinstance(jacobian, Csr) and block.differenced:
+            return jacobian
+        return self._patterns[block].conform(jacobian)
 
     def _difference(self, x: Array, f: float, c: Array) -> dict[Function, Any]:
         values = np.concatenate(([f], c))

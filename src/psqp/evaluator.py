@@ -4,18 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from psqp import checks
 from psqp.derivatives import Derivatives
 from psqp.functions import Blocks, Function, Names, Objective
 from psqp.options import Options
-from psqp.patterns import FULL_PATTERN_ENTRIES, Pattern, matrix_of
 from psqp.problem import Problem
+from psqp.user_hessian import UserHessian
 from subsolvers.matrices import Array, Csr, Jacobian
-
-# Forming a Hessian from products takes n of them an iteration, which pays only for small n.
-MAX_OPERATOR_HESSIAN = 200
 
 # Points are remembered up to about this many numbers: a whole run of a small problem, and only
 # the current iterate and its last trial points of a large one.
@@ -35,6 +31,14 @@ class _Point:
     gradient: Array | None  # if the objective returns it with f
 
 
+@dataclass(slots=True)
+class _Derived:
+    gradient: Array
+    jacobian: Jacobian
+    refinements: int  # of the differences, when these were computed
+    exact: dict[Function, Any]  # the parts that a refinement need not compute again
+
+
 class Evaluator:
     """A checked `Problem`. Making one evaluates the functions at x0, to find m.
 
@@ -47,6 +51,7 @@ class Evaluator:
         has_objective, has_hessian: Whether there is an f, and a Hessian that the options allow.
         linear: Whether there are constraints, and all of them are affine.
         uses_differences: Whether some derivative has the error of finite differences.
+        precision: The relative rounding of the values, larger if they come in single precision.
         nfev, njev, nhev: The points at which values (for differences too), first derivatives and
             Hessians were computed.
     """
@@ -59,30 +64,34 @@ class Evaluator:
         self.xl, self.xu = checks.limits(("xl", "xu"), problem.xl, problem.xu, self.n)
         self.x0 = np.minimum(np.maximum(start, self.xl), self.xu)
         self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
-        self._hessian: Any = _hessian_of(problem, options)
+        self._hessian = _hessian_of(problem, options, self.n)
         self.has_objective = self._objective is not None
-        self.nfev = self.njev = self.nhev = 0
+        self.nfev = self.njev = 0
         self._maxfev = options.maxfev
         self._points: dict[bytes, _Point] = {}
-        self._derived: dict[bytes, tuple[Array, Jacobian]] = {}
+        self._derived: dict[bytes, _Derived] = {}
+        self._refinements = 0
         self._capacity = _LEAST_REMEMBERED
 
         self.m = len(self.values(self.x0)[1])
         self._capacity = _capacity(2 * self.n + self.m, _LEAST_REMEMBERED)
         self.cl, self.cu = _limits_of(self._blocks)
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
+        functions = [self._objective, *self._blocks]
+        self.precision = max((each.precision for each in functions if each), default=0.0)
         box = self.xl, self.xu
         self._derivatives = Derivatives(
             self._objective, self._blocks, box, options.difference_step, self._count_point
         )
         self.uses_differences = self._derivatives.uses_differences
 
-        self._hessian_pattern: Pattern | None = None
-        self._last_hessian: tuple[Any, Csr] | None = None
-        self._triangles_checked = False
         self.has_hessian = self._hessian is not None
-        if self.has_hessian and options.hessian == "auto" and self.n > MAX_OPERATOR_HESSIAN:
-            self.has_hessian = self._hessian_is_matrix()
+        if self._hessian is not None and options.hessian == "auto":
+            self.has_hessian = self._hessian.is_affordable(self.x0, self.m)
+
+    @property
+    def nhev(self) -> int:
+        return 0 if self._hessian is None else self._hessian.calls
 
     def values(self, x: Array) -> tuple[float, Array]:
         """Return f(x) and c(x)."""
@@ -93,30 +102,30 @@ class Evaluator:
         """Return ∇f(x) and J(x), given what `values` returned at x."""
         key = _key(x)
         known = self._derived.get(key)
-        if known is None:
-            joint = self._objective is not None and self._objective.derivative is True
-            known = self._derivatives(x, f, c, self._point(x, key).gradient if joint else None)
+        if known is None or known.refinements < self._refinements:
+            exact = self._with_value(x, key) if known is None else known.exact
+            gradient, jacobian = self._derivatives(x, f, c, exact)
             self.njev += 1
-            entries = len(known[1].data) if isinstance(known[1], Csr) else _REMEMBERED_NUMBERS
+            known = _Derived(gradient, jacobian, self._refinements, exact)
+            if not self.uses_differences:
+                exact.clear()
+            # An operator may refer to state that the user overwrites at the next point.
+            entries = len(jacobian.data) if isinstance(jacobian, Csr) else _REMEMBERED_NUMBERS
             _remember(self._derived, key, known, _capacity(2 * self.n + entries, 1))
-        gradient, jacobian = known
+        gradient, jacobian = known.gradient, known.jacobian
         if isinstance(jacobian, Csr) and not self.linear:
             jacobian = jacobian.with_data(jacobian.data.copy())
         return gradient.copy(), jacobian
 
     def hessian(self, x: Array, y: Array, weight: float) -> Csr:
         """Return the whole symmetric matrix weight·∇²f(x) + Σ y_i·∇²c_i(x)."""
-        key = _key(x), _key(y), weight
-        if self._last_hessian is None or self._last_hessian[0] != key:
-            self._last_hessian = key, self._conform_hessian(self._call_hessian(x, y, weight))
-        matrix = self._last_hessian[1]
-        return matrix.with_data(matrix.data.copy())
+        assert self._hessian is not None, "has_hessian is False"
+        return self._hessian(x, y, weight)
 
     def refine_differences(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""
         refined = self._derivatives.refine()
-        if refined:
-            self._derived.clear()
+        self._refinements += refined
         return refined
 
     def _point(self, x: Array, key: bytes) -> _Point:
@@ -129,49 +138,16 @@ class Evaluator:
             _remember(self._points, key, point, self._capacity)
         return point
 
+    def _with_value(self, x: Array, key: bytes) -> dict[Function, Any]:
+        """Return the gradient that came with f(x), if the objective gives one."""
+        if self._objective is None or self._objective.derivative is not True:
+            return {}
+        return {self._objective: self._point(x, key).gradient}
+
     def _count_point(self) -> None:
         if self.nfev == self._maxfev:
             raise BudgetExhausted(f"maxfev = {self._maxfev} evaluations are used up")
         self.nfev += 1
-
-    def _call_hessian(self, x: Array, y: Array, weight: float) -> Any:
-        self.nhev += 1
-        return self._hessian(x.copy(), y.copy(), weight)
-
-    def _hessian_is_matrix(self) -> bool:
-        y = np.zeros(self.m)
-        matrix = self._call_hessian(self.x0, y, 1.0)
-        if isinstance(matrix, LinearOperator):
-            return False
-        self._last_hessian = (_key(self.x0), _key(y), 1.0), self._conform_hessian(matrix)
-        return True
-
-    def _conform_hessian(self, returned: Any) -> Csr:
-        if self._hessian_pattern is None:
-            full = self.n**2 <= FULL_PATTERN_ENTRIES
-            self._hessian_pattern = Pattern("hessian", (self.n, self.n), full=full, symmetric=True)
-        if isinstance(returned, LinearOperator):
-            returned = matrix_of(returned)
-        matrix = self._hessian_pattern.conform(returned)
-        if self.nhev <= _HESSIANS_CHECKED and not self._triangles_checked:
-            self._triangles_checked = _check_triangles(matrix)
-        return matrix
-
-
-# The first Hessian, at y = 0, often lacks the constraints' entries, so look at the next ones too.
-_HESSIANS_CHECKED = 3
-# An entry this far below the largest may be rounding, whose mirror image can well be zero.
-_NEGLIGIBLE = 1e-8
-
-
-def _check_triangles(matrix: Csr) -> bool:
-    """Refuse a lone triangle, which Ipopt takes. Return whether there was anything to check."""
-    rows = np.repeat(np.arange(matrix.columns), np.diff(matrix.indptr))
-    sizes = np.abs(matrix.data)
-    sides = [sizes[side].max(initial=0) for side in (matrix.indices < rows, matrix.indices > rows)]
-    if min(sides) == 0 and max(sides) > _NEGLIGIBLE * sizes.max(initial=0):
-        raise ValueError("hessian: expected the whole symmetric matrix, got one triangle")
-    return bool(min(sides) > 0)
 
 
 def _key(x: Array) -> bytes:
@@ -183,8 +159,9 @@ def _capacity(numbers: int, least: int) -> int:
 
 
 def _remember(memory: dict[bytes, Any], key: bytes, value: Any, capacity: int) -> None:
+    memory.pop(key, None)
     memory[key] = value
-    if len(memory) > capacity:
+    while len(memory) > capacity:
         del memory[next(iter(memory))]
 
 
@@ -221,12 +198,13 @@ def _blocks_of(problem: Problem) -> Blocks:
     return Blocks([block])
 
 
-def _hessian_of(problem: Problem, options: Options) -> Any:
+def _hessian_of(problem: Problem, options: Options, n: int) -> UserHessian | None:
     if problem.hessian is not None:
         checks.function("hessian", problem.hessian)
-    elif options.hessian == "exact":
+        return None if options.hessian == "lbfgs" else UserHessian(problem.hessian, n)
+    if options.hessian == "exact":
         raise ValueError('option hessian: "exact" needs Problem.hessian, which is None')
-    return None if options.hessian == "lbfgs" else problem.hessian
+    return None
 
 
 def _limits_of(blocks: Blocks) -> tuple[Array, Array]:

@@ -96,6 +96,9 @@ class Objective(Function):
     def values(self, x: Array) -> Array:
         return np.array([self.value(x)[0]])
 
+    def __call__(self, x: Array) -> float:
+        return self.value(x)[0]
+
     def _number(self, returned: Any) -> float:
         if isinstance(returned, tuple) and len(returned) == 2:
             raise ValueError(

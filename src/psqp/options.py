@@ -11,6 +11,9 @@ from typing import Any
 
 import numpy as np
 
+# What `tol=None` means without a preset.
+DEFAULT_TOL = 1e-6
+
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "subsolver": ("auto", "cd", "irwa", "adal", "al"),
     "hessian": ("auto", "lbfgs", "exact"),
@@ -66,7 +69,7 @@ class Options:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
             if name not in _CHOICES and value is not field.default:
-                object.__setattr__(self, name, _checked_number(name, value))
+                object.__setattr__(self, name, checked_number(name, value))
 
     @classmethod
     def of(cls, value: Options | Mapping[str, Any] | None) -> Options:
@@ -105,10 +108,10 @@ def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> Non
         raise ValueError(f"option {name}: expected one of {listed}, got {value!r}.{hint}")
 
 
-def _checked_number(name: str, value: Any) -> Any:
+def checked_number(name: str, value: Any) -> Any:
     """Return the option as a plain Python number, or None for an infinite limit."""
     if name == "difference_step" and np.ndim(value) == 1:
-        return tuple(_checked_number(name, entry) for entry in value)
+        return tuple(checked_number(name, entry) for entry in value)
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Real) or (isinstance(value, bool) and name != "verbose"):

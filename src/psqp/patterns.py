@@ -38,6 +38,8 @@ class Pattern:
 
     def conform(self, matrix: Any) -> Csr:
         """Return a copy of `matrix` on the pattern."""
+        if isinstance(matrix, Csr):
+            matrix = matrix.to_scipy()
         if type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix):
             data = self._sparse_data(matrix)
         else:
@@ -137,6 +139,25 @@ def _stacked_operator(parts: Sequence[Jacobian]) -> LinearOperator:
         return total
 
     shape = (edges[-1], parts[0].shape[1])
+    return LinearOperator(shape, matvec=matvec, rmatvec=rmatvec, dtype=np.float64)
+
+
+def checked_operator(name: str, operator: LinearOperator, shape: tuple[int, int]) -> LinearOperator:
+    """Wrap a user's operator, so that it neither keeps nor changes the solver's vectors."""
+    if operator.shape != shape:
+        raise ValueError(f"{name}: expected shape {shape}, got shape {operator.shape}")
+
+    def matvec(vector: Array) -> Array:
+        return checks.real_array(name, operator.matvec(vector.flatten()))
+
+    def rmatvec(vector: Array) -> Array:
+        try:
+            return checks.real_array(name, operator.rmatvec(vector.flatten()))
+        except NotImplementedError as error:
+            raise TypeError(
+                f"{name}: expected an operator with rmatvec, got one without"
+            ) from error
+
     return LinearOperator(shape, matvec=matvec, rmatvec=rmatvec, dtype=np.float64)
 
 

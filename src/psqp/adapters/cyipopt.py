@@ -1,0 +1,83 @@
+"""Problem objects written for `cyipopt.Problem`."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psqp import checks
+from psqp.adapters.triplets import Triplets
+from psqp.problem import Problem
+
+
+def from_cyipopt(
+    problem_obj: Any,
+    x0: ArrayLike,
+    *,
+    lb: ArrayLike | None = None,
+    ub: ArrayLike | None = None,
+    cl: ArrayLike | None = None,
+    cu: ArrayLike | None = None,
+) -> Problem:
+    """Wrap an object with cyipopt's callbacks. cyipopt itself need not be installed.
+
+    The arguments are those of `cyipopt.Problem` and of its `solve`: `cl` or `cu` has an entry for
+    each constraint. Missing first derivatives come from differences, and `intermediate` is not
+    called. The multipliers have Ipopt's signs, with z = mult_x_U − mult_x_L.
+    """
+    n = len(checks.point("x0", x0))
+    m = max(0 if limit is None else np.size(limit) for limit in (cl, cu))
+    checks.function("problem_obj.objective", getattr(problem_obj, "objective", None))
+    parts: dict[str, Any] = {"gradient": _callback(problem_obj, "gradient", n)}
+    if m:
+        checks.function("problem_obj.constraints", getattr(problem_obj, "constraints", None))
+        places = _structure(problem_obj, "jacobianstructure")
+        parts |= {"constraints": _callback(problem_obj, "constraints", m), "cl": cl, "cu": cu}
+        if jacobian := _callback(problem_obj, "jacobian", len(places[0]) if places else m * n):
+            first = Triplets("problem_obj.jacobian", places or np.indices((m, n)), (m, n))
+            parts["jacobian"] = lambda x: first(jacobian(x))
+        elif places:
+            pattern = Triplets("problem_obj.jacobian", places, (m, n))
+            parts["jacobian_sparsity"] = pattern(np.ones(len(places[0])))
+    elif cl is None and cu is None and _has_rows(problem_obj, x0, lb, ub):
+        raise ValueError("problem_obj.constraints: expected limits in cl or cu, got None for both")
+    if getattr(problem_obj, "hessian", None) is not None:
+        places = _structure(problem_obj, "hessianstructure") or np.tril_indices(n)
+        hessian: Any = _callback(problem_obj, "hessian", len(places[0]))
+        second = Triplets("problem_obj.hessian", places, (n, n), mirror=True)
+        parts["hessian"] = lambda x, y, weight: second(hessian(x, y, weight))
+    return Problem(_callback(problem_obj, "objective", 1), x0, xl=lb, xu=ub, **parts)
+
+
+def _has_rows(problem_obj: Any, x0: ArrayLike, lb: Any, ub: Any) -> bool:
+    """Tell forgotten limits from the empty `constraints` method of an unconstrained model."""
+    if getattr(problem_obj, "constraints", None) is None:
+        return False
+    start = checks.point("x0", x0)
+    values = problem_obj.constraints(start.clip(*checks.limits(("lb", "ub"), lb, ub, len(start))))
+    return values is not None and np.size(values) > 0
+
+
+def _structure(problem_obj: Any, name: str) -> tuple[Any, Any] | None:
+    method = getattr(problem_obj, name, None)
+    if method is None:
+        return None
+    rows, columns = method()
+    return np.ravel(rows), np.ravel(columns)
+
+
+def _callback(problem_obj: Any, name: str, size: int) -> Callable[..., Any] | None:
+    """Return the method, with cyipopt's way to refuse a point turned into ours, NaN."""
+    method = getattr(problem_obj, name, None)
+    if method is None:
+        return None
+
+    def call(*arguments: Any) -> Any:
+        try:
+            return method(*arguments)
+        except getattr(sys.modules.get("cyipopt"), "CyIpoptEvaluationError", ()):
+            return np.full(size, np.nan)
+
+    return call

@@ -1,0 +1,1 @@
+"""`minimize`, which speaks the language of `scipy.optimize.minimize`."""

@@ -1,0 +1,113 @@
+"""`minimize`: from SciPy's arguments to a `Problem`, and from the result to SciPy's fields."""
+
+from collections.abc import Callable, Mapping
+from itertools import accumulate, pairwise
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from psqp import checks
+from psqp.functions import Blocks, Names, Objective
+from psqp.options import DEFAULT_TOL, Options
+from psqp.problem import Problem
+from psqp.result import Result, Status
+from psqp.scipy_style.callbacks import read_callback
+from psqp.scipy_style.constraints import read_bounds, read_constraints, with_args
+from psqp.scipy_style.hessians import lagrangian_hessian, objective_hessian
+from psqp.scipy_style.settings import read_settings
+from psqp.solver import solve
+
+
+def minimize(
+    fun: Callable[..., Any] | None,
+    x0: ArrayLike,
+    args: Any = (),
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Options | Mapping[str, Any] | None = None,
+    **more_options: Any,
+) -> Result:
+    """Minimise fun(x, *args) subject to bounds and constraints, given as to SciPy.
+
+    This function also works as the `method` of `scipy.optimize.minimize`.
+
+    Args:
+        fun: The objective, or None to look for a feasible point.
+        x0: The start, shape (n,). It is moved into the bounds.
+        args: More arguments of `fun`, `jac`, `hess` and `hessp`.
+        jac: The gradient; True if `fun` returns (f, ∇f); or "2-point" (also None), "3-point" or
+            "cs" for differences.
+        hess, hessp: The objective's Hessian, or its product with a vector. It is used if every
+            nonlinear constraint has a `hess` too. Otherwise L-BFGS stands in for all of them.
+        bounds: `Bounds`, or a (min, max) pair for each variable. No function is called outside.
+        constraints: One or several of `LinearConstraint`, `NonlinearConstraint` and SLSQP's dicts.
+        tol: The accuracy to aim at. If it is tighter than the default and out of reach, a point
+            that meets the default tolerances is still a success.
+        callback: `callback(intermediate_result)`, `callback(xk, state)` or `callback(xk)`, called
+            after each iteration. It stops the run by raising `StopIteration`, or in the first two
+            forms by returning True.
+        options: `Options`, or a dict with its names, those of SLSQP and trust-constr, and
+            `warm_start`, an earlier result.
+        more_options: The same as keywords, which is how SciPy passes them.
+
+    Returns:
+        A `Result`. Its `multipliers` has an entry for each constraint row, in the order given.
+    """
+    settings = read_settings(options, more_options, tol)
+    args = args if isinstance(args, tuple) else (args,)
+    start = checks.point("x0", x0)
+    xl, xu = read_bounds(bounds, len(start))
+    objective = _objective(fun, jac, args)
+    read = read_constraints(constraints, len(start), jac if isinstance(jac, str) else None)
+    blocks = Blocks(constraint.block for constraint in read)
+    hess = objective_hessian(with_args(hess, args), with_args(hessp, args))
+    required = settings.options.hessian == "exact"
+    problem = Problem(
+        objective,
+        start,
+        constraints=blocks,
+        xl=xl,
+        xu=xu,
+        hessian=lagrangian_hessian(objective is not None, hess, read, required),
+        linear=all(block.linear for block in blocks),
+    )
+    result = solve(problem, settings.options, read_callback(callback), settings.warm_start)
+    if settings.sufficient is not None:
+        _accept_short_of_aim(result, settings.sufficient)
+    _add_trust_constr_fields(result, blocks, bounds is not None)
+    return result
+
+
+def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Objective | None:
+    if fun is None:
+        return None
+    # For jac=True SciPy wraps the function with a memory of one point. The evaluator's is longer.
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        fun, jac = vars(fun)["fun"], True
+    return Objective(Names("fun", "jac"), with_args(fun, args), with_args(jac, args))
+
+
+def _accept_short_of_aim(result: Result, sufficient: Options) -> None:
+    """Call it a success if the KKT conditions hold at the tolerances that apply without an aim."""
+    if (
+        result.status in (Status.STALLED, Status.ITERATION_LIMIT)
+        and result.optimality <= DEFAULT_TOL
+        and result.constr_violation <= sufficient.feasibility_tol
+    ):
+        result.status, result.success = Status.CONVERGED, True
+        result.message = (
+            f"The KKT conditions hold to {result.optimality:.1e} and the constraints to "
+            f"{result.constr_violation:.1e}. The tighter tolerance asked for was not reached."
+        )
+
+
+def _add_trust_constr_fields(result: Result, blocks: Blocks, bounded: bool) -> None:
+    edges = accumulate((block.size or 0 for block in blocks), initial=0)
+    rows = [slice(start, stop) for start, stop in pairwise(edges)]
+    result.v = [result.multipliers[part] for part in rows] + [result.bound_multipliers] * bounded
+    result.grad, result.niter = result.jac, result.nit
