@@ -6,6 +6,8 @@ from psqp.options import Options
 from psqp.plot import plot_history
 from psqp.problem import Problem
 from psqp.result import Result, Status
+from psqp.scipy_style.minimize import minimize
+from psqp.solver import solve
 
 __all__ = [
     "Options",
@@ -16,5 +18,7 @@ __all__ = [
     "from_casadi",
     "from_cyipopt",
     "from_jax",
+    "minimize",
     "plot_history",
+    "solve",
 ]

@@ -1,5 +1,6 @@
 """The solver's only way to the user's functions: checked, counted and never repeated."""
 
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from psqp.derivatives import Derivatives
 from psqp.functions import Blocks, Function, Names, Objective
 from psqp.options import Options
 from psqp.problem import Problem
+from psqp.result import Status
 from psqp.user_hessian import UserHessian
 from subsolvers.matrices import Array, Csr, Jacobian
 
@@ -21,7 +23,11 @@ _NUMBERS_A_RECORD = 100  # what Python's own objects take
 
 
 class BudgetExhausted(Exception):
-    """One more evaluation would pass `Options.maxfev`."""
+    """One more evaluation would pass `maxfev`, or differences have run past `time_limit`."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status.name)
+        self.status = status
 
 
 @dataclass(slots=True)
@@ -68,6 +74,7 @@ class Evaluator:
         self.has_objective = self._objective is not None
         self.nfev = self.njev = 0
         self._maxfev = options.maxfev
+        self._deadline = time.perf_counter() + (options.time_limit or np.inf)
         self._points: dict[bytes, _Point] = {}
         self._derived: dict[bytes, _Derived] = {}
         self._refinements = 0
@@ -81,7 +88,7 @@ class Evaluator:
         self.precision = max((each.precision for each in functions if each), default=0.0)
         box = self.xl, self.xu
         self._derivatives = Derivatives(
-            self._objective, self._blocks, box, options.difference_step, self._count_point
+            self._objective, self._blocks, box, options.difference_step, self._count_sample
         )
         self.uses_differences = self._derivatives.uses_differences
 
@@ -146,8 +153,14 @@ class Evaluator:
 
     def _count_point(self) -> None:
         if self.nfev == self._maxfev:
-            raise BudgetExhausted(f"maxfev = {self._maxfev} evaluations are used up")
+            raise BudgetExhausted(Status.ITERATION_LIMIT)
         self.nfev += 1
+
+    def _count_sample(self) -> None:
+        """Differences take up to n evaluations, too long to leave the clock to the loop."""
+        if time.perf_counter() > self._deadline:
+            raise BudgetExhausted(Status.TIME_LIMIT)
+        self._count_point()
 
 
 def _key(x: Array) -> bytes:

@@ -1,5 +1,6 @@
 """`minimize`: from SciPy's arguments to a `Problem`, and from the result to SciPy's fields."""
 
+import time
 from collections.abc import Callable, Mapping
 from itertools import accumulate, pairwise
 from typing import Any
@@ -57,7 +58,10 @@ def minimize(
 
     Returns:
         A `Result`. Its `multipliers` has an entry for each constraint row, in the order given.
+        As in trust-constr, `v` and `constr` are lists: each constraint's multipliers and values,
+        then those of the bounds.
     """
+    started = time.perf_counter()
     settings = read_settings(options, more_options, tol)
     args = args if isinstance(args, tuple) else (args,)
     start = checks.point("x0", x0)
@@ -80,6 +84,7 @@ def minimize(
     if settings.sufficient is not None:
         _accept_short_of_aim(result, settings.sufficient)
     _add_trust_constr_fields(result, blocks, bounds is not None)
+    result.execution_time = time.perf_counter() - started
     return result
 
 
@@ -110,4 +115,5 @@ def _add_trust_constr_fields(result: Result, blocks: Blocks, bounded: bool) -> N
     edges = accumulate((block.size or 0 for block in blocks), initial=0)
     rows = [slice(start, stop) for start, stop in pairwise(edges)]
     result.v = [result.multipliers[part] for part in rows] + [result.bound_multipliers] * bounded
+    result.constr = [result.constr[part] for part in rows] + [result.x] * bounded
     result.grad, result.niter = result.jac, result.nit
