@@ -23,6 +23,7 @@ class Subproblem:
     sets: Intervals
     domain: Intervals
     proximal: float = 0.0
+    noise: float = 0.0  # the rounding error in b: a duality gap below it counts as closed
 
 
 @dataclass(slots=True)

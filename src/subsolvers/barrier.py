@@ -1,0 +1,226 @@
+"""An interior-point start for the elastic subproblem, for when the active rows are unknown.
+
+Newton steps on the augmented Lagrangian find few new active rows each, so their number grows with
+the problem. Mehrotra's method needs some twenty factorisations of the same matrix at any size.
+
+Each finite limit is a *side*: sign·(A_i·d − limit) = excess − slack, whose multiplier lies
+`above` its floor and `below` its cap, with slack·above = excess·below = μ. An equality is one side
+with the floor −cap. A bound has no excess.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsolvers.compiled import kernel
+from subsolvers.elastic import Elastic, Memory, Quality, assess, linearize, refactor, stiffening
+from subsolvers.matrices import Array
+from subsolvers.model import dot, largest
+from subsolvers.systems import Factor, solve
+
+_MAX_ITERATIONS = 80
+_STIFFEST = 1e13  # the largest weight of a row, in units of the stiffness of H
+_PINNED = 1e30
+_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
+
+
+class _Sides(NamedTuple):
+    row: np.ndarray
+    sign: Array
+    limit: Array
+    multiplier: Array
+    slack: Array
+    above: Array
+    excess: Array
+    below: Array
+    elastic: int  # the sides before this one belong to rows, the others to bounds
+
+
+@kernel
+def _centred_sides(qp: Elastic, m: int, length: float, force: float) -> _Sides:
+    """Start at d = 0 with every product equal to length·force."""
+    size = len(qp.lower)
+    row, data, count, elastic = np.empty(2 * size, np.uint32), np.zeros((7, 2 * size)), 0, 0
+    mu = length * force
+    for i in range(size):
+        equality = qp.lower[i] == qp.upper[i]
+        for side in range(1 if equality else 2):
+            sign, limit = (-1.0, qp.lower[i]) if side else (1.0, qp.upper[i])
+            if abs(limit) == np.inf or (equality and i >= m):
+                continue
+            room, excess, below = sign * limit, 0.0, 1.0
+            if i >= m:
+                slack = max(room, length)
+                multiplier = above = mu / slack
+            elif equality:
+                multiplier, above, below = 0.0, qp.cap, qp.cap
+                slack = excess = mu / qp.cap
+                slack, excess = slack + max(room, 0.0), excess + max(-room, 0.0)
+            else:
+                slack = max(abs(room), length)
+                multiplier = above = min(mu / slack, 0.5 * qp.cap)
+                below = qp.cap - above
+                excess = mu / below
+            row[count], data[0, count], data[1, count], data[2, count] = i, sign, limit, multiplier
+            data[3, count], data[4, count] = slack, above
+            data[5, count], data[6, count] = excess, below
+            count += 1
+            elastic += i < m
+    return _Sides(
+        row[:count], data[0], data[1], data[2], data[3], data[4], data[5], data[6], elastic
+    )
+
+
+@kernel
+def _direction(
+    qp: Elastic,
+    factor: Factor,
+    sides: _Sides,
+    weights: Array,
+    stiffness: Array,
+    values: Array,
+    residual: Array,
+    step: Array,
+    moves: Array,
+) -> float:
+    """Solve the Newton system, and return the longest step that keeps the signs.
+
+    On entry moves[1] and moves[2] hold the wanted changes of slack·above and excess·below; on
+    return the three rows hold the changes of the multiplier, the slack and the excess.
+    """
+    row, sign, limit, _, slack, above, excess, below, elastic = sides
+    target, count = np.zeros(len(weights)), len(row)
+    for s in range(count):
+        mismatch = sign[s] * (values[row[s]] - limit[s]) - excess[s] + slack[s]
+        moves[0, s] = moves[2, s] / below[s] - moves[1, s] / above[s] - mismatch
+        target[row[s]] += sign[s] * moves[0, s] * stiffness[s] / weights[row[s]]
+    dual = target.copy()
+    for j in range(len(step)):
+        step[j] = -residual[j]
+    solve(factor, qp.model, weights, step, dual)
+    rate = 1e-10
+    for s in range(count):
+        i = row[s]
+        change = stiffness[s] * (
+            sign[s] * dual[i] / weights[i] + (sign[s] * target[i] - moves[0, s])
+        )
+        moves[0, s] = change
+        moves[1, s] = (moves[1, s] - slack[s] * change) / above[s]
+        rate = max(rate, -change / above[s], -moves[1, s] / slack[s])
+        if s < elastic:
+            moves[2, s] = (moves[2, s] + excess[s] * change) / below[s]
+            rate = max(rate, change / below[s], -moves[2, s] / excess[s])
+    return 1.0 / rate
+
+
+@kernel
+def _gather(
+    qp: Elastic, sides: _Sides, d: Array, y: Array, values: Array, residual: Array
+) -> tuple[float, float]:
+    """Set y from the sides and linearise; a fixed variable's multiplier absorbs its residual."""
+    m = len(y) - len(d)
+    for i in range(len(y)):
+        y[i] = 0.0
+    for s in range(len(sides.row)):
+        y[sides.row[s]] += sides.sign[s] * sides.multiplier[s]
+    sizes = linearize(qp, d, y, values, residual)
+    for j in range(len(d)):
+        if qp.lower[m + j] == qp.upper[m + j]:
+            y[m + j], residual[j] = -residual[j], 0.0
+    return sizes
+
+
+@kernel
+def follow_path(
+    qp: Elastic,
+    factor: Factor,
+    memory: Memory,
+    d: Array,
+    y: Array,
+    tolerance: float,
+    length: float,
+    force: float,
+) -> Quality:
+    """Solve from scratch into d and y; `length` and `force` guess their sizes.
+
+    The multipliers of the rows that end up inactive or saturated are rounded to 0 or ±cap.
+    """
+    n, m = len(d), len(y) - len(d)
+    sides = _centred_sides(qp, m, length, force)
+    row, sign, limit, multiplier, slack, above, excess, below, elastic = sides
+    count = len(row)
+    values, weights, residual, step = np.empty(m + n), np.empty(m + n), np.empty(n), np.empty(n)
+    stiffness, moves = np.empty(count), np.zeros((3, count))
+    for j in range(n):
+        d[j] = qp.lower[m + j] if qp.lower[m + j] == qp.upper[m + j] else 0.0
+    remaining, short = 1.0, 0  # the share of the first infeasibility that is left
+    for _ in range(_MAX_ITERATIONS):
+        curvature, _ = _gather(qp, sides, d, y, values, residual)
+        products = dot(slack[:count], above) + dot(excess[:elastic], below)
+        # The gap is measured against the smooth part, which a small ρ would hide in the rest.
+        size = abs(dot(qp.gradient, d)) + abs(curvature)
+        closed = products <= tolerance * size + 1e-3 * qp.noise + 1e-16 * qp.initial
+        if (closed and remaining < tolerance) or short == 5:
+            break
+        for i in range(m + n):
+            weights[i] = _PINNED * qp.unit[i] if i >= m and qp.lower[i] == qp.upper[i] else 0.0
+        stiffest = _STIFFEST * stiffening(qp, d, y)
+        for s in range(count):
+            give = slack[s] / above[s] + excess[s] / below[s]
+            stiffness[s] = 1.0 / (
+                give + (1.0 / (stiffest * qp.unit[row[s]]) if s < elastic else 0.0)
+            )
+            weights[row[s]] += stiffness[s]
+            moves[1, s], moves[2, s] = -slack[s] * above[s], -excess[s] * below[s]
+        shift = qp.model.shift[0]
+        if not (np.isfinite(products) and refactor(qp, factor, memory, weights)):
+            break
+        if qp.model.shift[0] != shift:
+            _gather(qp, sides, d, y, values, residual)
+        reach = min(
+            1.0, _direction(qp, factor, sides, weights, stiffness, values, residual, step, moves)
+        )
+        predicted = 0.0
+        for s in range(count):
+            predicted += (slack[s] + reach * moves[1, s]) * (above[s] + reach * moves[0, s])
+            predicted += (excess[s] + reach * moves[2, s]) * (below[s] - reach * moves[0, s])
+        mu = min(1.0, predicted / products) ** 3 * products / (count + elastic) if count else 0.0
+        for s in range(count):
+            cross = reach * moves[0, s]
+            moves[1, s] = mu - slack[s] * above[s] - cross * moves[1, s]
+            moves[2, s] = mu - excess[s] * below[s] + cross * moves[2, s] if s < elastic else 0.0
+        reach = _direction(qp, factor, sides, weights, stiffness, values, residual, step, moves)
+        reach = min(1.0, _BOUNDARY * reach)
+        if not np.isfinite(reach * dot(step, step)):
+            break
+        for j in range(n):
+            d[j] += reach * step[j]
+        for s in range(count):
+            multiplier[s] += reach * moves[0, s]
+            above[s] += reach * moves[0, s]
+            slack[s] += reach * moves[1, s]
+            if s < elastic:
+                below[s] -= reach * moves[0, s]
+                excess[s] += reach * moves[2, s]
+        remaining *= 1.0 - reach
+        short = short + 1 if reach < 1e-4 else 0
+    for j in range(n):
+        d[j] = min(max(d[j], qp.lower[m + j]), qp.upper[m + j])
+    _gather(qp, sides, d, y, values, residual)
+    quality = assess(qp, d, y, values, residual, tolerance)
+    _round_multipliers(qp, sides, y, largest(y) / max(largest(d), 1e-300))
+    return quality
+
+
+@kernel
+def _round_multipliers(qp: Elastic, sides: _Sides, y: Array, ratio: float) -> None:
+    """Of the two factors of each product, take the one that is smaller for its kind as zero."""
+    for s in range(len(sides.row)):
+        y[sides.row[s]] = 0.0
+    for s in range(len(sides.row)):
+        i, value = sides.row[s], sides.multiplier[s]
+        if sides.above[s] < 0.01 * ratio * sides.slack[s]:
+            value = -qp.cap if qp.lower[i] == qp.upper[i] else 0.0
+        elif s < sides.elastic and sides.below[s] < 0.01 * ratio * sides.excess[s]:
+            value = qp.cap
+        y[i] += sides.sign[s] * value

@@ -1,0 +1,170 @@
+"""The subproblem with intervals as kernels see it, and how good a point of it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsolvers.compiled import kernel
+from subsolvers.matrices import Array
+from subsolvers.model import (
+    Model,
+    add_rows_transposed,
+    apply_hessian,
+    apply_rows,
+    dot,
+    largest,
+    typical_curvature,
+)
+from subsolvers.systems import Factor, factorize
+
+_ROUNDING = 4e-16
+# Without curvature, the scale of the weights comes from this share of the gradient.
+_FLAT_SCALE = 1e-3
+# A dual residual below this share of the gradient is far under any stopping tolerance.
+_NEGLIGIBLE_RESIDUAL = 1e-10
+_FIRST_SHIFT = 1e-6  # of the typical curvature
+_SHIFT_GROWTH = 5.0
+
+
+class Elastic(NamedTuple):
+    """min gᵀd + ½dᵀHd + cap·Σ dist(A_i·d, [lower_i, upper_i]), the bounds being hard.
+
+    Vectors of length m + n hold the rows and then the bounds.
+    """
+
+    model: Model
+    gradient: Array
+    lower: Array
+    upper: Array
+    cap: float
+    unit: Array  # the weight at which a row is as stiff as H is
+    noise: float
+    initial: float  # the value at d = 0
+
+
+class Memory(NamedTuple):
+    """What the kernels carry from one call to the next."""
+
+    weights: Array  # those of the current factor; weights[0] is NaN when there is none
+    numbers: Array  # indexed by the constants below
+
+
+AUGMENTATION, LAST_SHIFT, STEPS, ADDED_SHIFT = range(4)
+
+
+class Quality(NamedTuple):
+    """A point's values. It is accurate enough when both errors are at most 1."""
+
+    primal: float
+    gap: float
+    violation: float
+    gap_error: float
+    residual_error: float
+    curvature: float  # dᵀHd
+
+
+@kernel
+def elastic_form(
+    model: Model,
+    gradient: Array,
+    offset: Array,
+    limits: tuple[Array, Array, Array, Array],
+    cap: float,
+    noise: float,
+) -> Elastic:
+    """Move the offset into the limits, and scale the gradient by ρ."""
+    rows, m, n = model.jacobian, len(offset), len(gradient)
+    lower, upper, unit, scaled = np.empty(m + n), np.empty(m + n), np.empty(m + n), np.empty(n)
+    stiffness = max(typical_curvature(model), _FLAT_SCALE * model.scale * largest(gradient), 1e-100)
+    initial = 0.0
+    for i in range(m):
+        lower[i], upper[i] = limits[0][i] - offset[i], limits[1][i] - offset[i]
+        initial += max(lower[i], -upper[i], 0.0)
+        square = 0.0
+        for entry in range(rows.indptr[i], rows.indptr[i + 1]):
+            square += rows.data[entry] ** 2
+        unit[i] = stiffness / square if square > 1e-100 else stiffness
+    for j in range(n):
+        lower[m + j], upper[m + j], unit[m + j] = limits[2][j], limits[3][j], stiffness
+        scaled[j] = model.scale * gradient[j]
+    return Elastic(model, scaled, lower, upper, cap, unit, noise, initial)
+
+
+@kernel
+def stiffening(qp: Elastic, d: Array, y: Array) -> float:
+    """Return the factor by which `unit` is too soft for multipliers as large as y."""
+    return max(1.0, _FLAT_SCALE * largest(y[: len(y) - len(d)]) / qp.unit[-1])
+
+
+@kernel
+def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array) -> bool:
+    """Factor for `weights`, unless that is done already, adding to H as much of I as it takes.
+
+    For an indefinite H the shift stays for the rest of the subproblem. For a convex one only
+    rounding can be at fault, and the shift just damps this factor's steps.
+    """
+    same = True
+    for i in range(len(weights)):
+        same &= weights[i] == memory.weights[i]
+        memory.weights[i] = weights[i]
+    if same:
+        return True
+    numbers, convex, extra = memory.numbers, len(qp.model.diagonal) > 0, 0.0
+    numbers[STEPS] += 1
+    while not factorize(factor, qp.model, weights, extra):
+        least = _FIRST_SHIFT * qp.unit[-1]
+        if not convex:
+            least = max(least, numbers[LAST_SHIFT] / _SHIFT_GROWTH, 2 * numbers[ADDED_SHIFT])
+        extra = max(_SHIFT_GROWTH * extra, least)
+        if not extra < 1e30 * qp.unit[-1]:
+            memory.weights[0] = np.nan
+            return False
+    if extra > 0.0 and not convex:
+        qp.model.shift[0] += extra
+        numbers[ADDED_SHIFT] += extra
+        numbers[LAST_SHIFT] = numbers[ADDED_SHIFT]
+    return True
+
+
+@kernel
+def linearize(
+    qp: Elastic, d: Array, y: Array, values: Array, residual: Array
+) -> tuple[float, float]:
+    """Set values = (Ad, d) and residual = g + Hd + Aᵀy + z; return dᵀHd and ‖Hd‖∞."""
+    apply_rows(qp.model.jacobian, d, values)
+    apply_hessian(qp.model, d, residual)
+    curvature, size = dot(d, residual), largest(residual)
+    for j in range(len(d)):
+        residual[j] += qp.gradient[j]
+    add_rows_transposed(qp.model.jacobian, y, residual)
+    return curvature, size
+
+
+@kernel
+def assess(
+    qp: Elastic, d: Array, y: Array, values: Array, residual: Array, tolerance: float
+) -> Quality:
+    """Measure a feasible pair against the relative gap `tolerance`, after `linearize`.
+
+    The gap is the sum of the complementarity errors, which is free of cancellation, plus a
+    first-order allowance for the dual residual, whose true effect is of second order.
+    """
+    curvature, pull = linearize(qp, d, y, values, residual)
+    m, violation, gap, size, allowance = len(y) - len(d), 0.0, 0.0, 0.0, 0.0
+    for i in range(len(y)):
+        if i < m:
+            violation += max(qp.lower[i] - values[i], values[i] - qp.upper[i], 0.0)
+        if y[i] != 0.0:
+            gap += y[i] * ((qp.upper[i] if y[i] > 0.0 else qp.lower[i]) - values[i])
+            size += abs(values[i])
+    for j in range(len(d)):
+        allowance += abs(residual[j] * d[j])
+    primal = dot(qp.gradient, d) + 0.5 * curvature + violation
+    gap = max(gap + violation, 0.0)
+    noise = qp.noise + _ROUNDING * (size + 10 * largest(d))
+    floor = _NEGLIGIBLE_RESIDUAL * largest(qp.gradient) + 100 * _ROUNDING * largest(y)
+    gap_error = gap / (tolerance * abs(qp.initial - primal) + noise + 1e-300)
+    residual_error = largest(residual) / (0.1 * np.sqrt(tolerance) * pull + floor + 1e-300)
+    if not np.isfinite(primal + gap + allowance):
+        return Quality(np.inf, np.inf, np.inf, np.inf, np.inf, 0.0)
+    return Quality(primal, gap + allowance, violation, gap_error, residual_error, curvature)
