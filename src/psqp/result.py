@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from scipy.optimize import OptimizeResult
 
+from subsolvers.matrices import Array
+
 
 class Status(IntEnum):
     """Why the solver stopped. Only `CONVERGED` is a success."""
@@ -41,15 +43,33 @@ class Iteration(NamedTuple):
     rho_changes: tuple[RhoChange, ...]
 
 
+class Memory(NamedTuple):
+    """What a warm start takes over besides x, y and rho: L-BFGS pairs, and their scaling."""
+
+    steps: Array
+    changes: Array
+    objective_scale: float
+    row_scales: Array
+
+
 class Result(OptimizeResult):
     """The outcome of a solve.
 
     Attributes:
-        x, fun, jac: The solution, or else the best point met, with f and ∇f there.
+        x, fun, jac, constr: The solution, or else the best point met, with f, ∇f and c there.
         success, status, message: Whether the KKT conditions hold at x, and why the solver stopped.
         nit, nfev, njev, nhev: Iterations, and evaluations of values, derivatives and Hessians.
         constr_violation, optimality: The two measures of the stopping test.
         multipliers, bound_multipliers: y and z of the Lagrangian f + yᵀc + zᵀx.
         rho: The final penalty parameter.
         history: A list of `Iteration`.
+        memory: The solver's own data for a warm start.
     """
+
+    def __repr__(self) -> str:
+        shown = OptimizeResult({key: value for key, value in self.items() if key != "memory"})
+        if "history" in self:
+            shown["history"] = f"[{len(self.history)} rows]"
+        if isinstance(self.get("status"), Status):
+            shown["status"] = f"{self.status.value} ({self.status.name})"
+        return repr(shown)

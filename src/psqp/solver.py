@@ -1,0 +1,103 @@
+"""The penalty-SQP loop (thesis, Algorithm 5)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from psqp import outcome, printing, start
+from psqp.directions import Directions
+from psqp.evaluator import BudgetExhausted, Evaluator
+from psqp.method import Method
+from psqp.monitor import Monitor
+from psqp.options import Options
+from psqp.problem import Problem
+from psqp.recovery import Recovery
+from psqp.result import Result, Status
+from psqp.safeguards import RhoRecovery, adapt_damping
+from psqp.search import search
+from psqp.state import State
+
+
+def solve(
+    problem: Problem,
+    options: Options | Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    warm_start: Result | None = None,
+) -> Result:
+    """Find a local solution of `problem`.
+
+    Args:
+        problem: The nonlinear program.
+        options: `Options`, or a dict with the same names.
+        callback: Called after each iteration with an `OptimizeResult` that holds x, fun, nit,
+            constr_violation, optimality, multipliers and rho. It stops the run by returning True
+            or raising `StopIteration`.
+        warm_start: The result for a similar problem of the same size. Its x replaces x0, and its
+            multipliers, rho and L-BFGS pairs are the first ones.
+    """
+    options = Options.of(options)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
+    if warm_start is not None:
+        problem = start.with_warm_point(problem, warm_start)
+    method = Method.of(options)
+    monitor = Monitor(options, method, callback)
+    result = _run(Evaluator(problem, options), options, method, monitor, warm_start)
+    if options.verbose:
+        printing.print_summary(result)
+    return result
+
+
+def _run(
+    evaluator: Evaluator, options: Options, method: Method, monitor: Monitor, warm: Result | None
+) -> Result:
+    values, status = evaluator.values(evaluator.x0), Status.EVALUATION_ERROR
+    try:
+        point = start.first_point(evaluator)
+    except BudgetExhausted:
+        point, status = None, Status.ITERATION_LIMIT
+    if point is None:
+        return outcome.without_start(status, evaluator, evaluator.x0, *values, options.rho)
+    subsolver = start.choose_subsolver(method, point, options)
+    state = start.first_state(evaluator, point, options, method, subsolver)
+    if warm is not None:
+        start.warm_up(state, warm)
+    directions = Directions(method, subsolver, monitor.deadline, options.feasibility_tol)
+    recovery = Recovery(state, options.feasibility_tol)
+    try:
+        ending = monitor.start(state, warm is not None)
+        status = (
+            _iterate(state, directions, recovery, monitor, method) if ending is None else ending
+        )
+    except BudgetExhausted:
+        status = Status.ITERATION_LIMIT
+    return outcome.conclude(status, state, monitor, recovery.certificate)
+
+
+def _iterate(
+    state: State, directions: Directions, recovery: Recovery, monitor: Monitor, method: Method
+) -> Status:
+    rho_recovery = RhoRecovery()
+    while True:
+        direction = directions.find(state)
+        if monitor.converged(state):
+            return Status.CONVERGED
+        length = 0.0
+        if recovery.at_stationary_violation(direction):
+            verdict = recovery.leave_stationary_violation()
+        elif accepted := search(state, direction, directions, method.safeguards):
+            state.move(accepted.point)
+            length, verdict = accepted.length, None
+            if method.safeguards:
+                adapt_damping(state, direction, length)
+                if method.rule.kind != "fixed":
+                    rho_recovery.adapt(state)
+                verdict = recovery.after_step(direction, length)
+        else:
+            verdict = (
+                recovery.after_failed_search(direction) if method.safeguards else Status.STALLED
+            )
+        status = monitor.record(state, length, direction.subsolver, direction.inner_iterations)
+        if status is not None:
+            return status
+        if verdict is not None:
+            return verdict
