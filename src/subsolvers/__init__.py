@@ -1,1 +1,70 @@
-"""Solvers for convex subproblems."""
+"""Solvers for convex problems: the subsolvers of psqp, and a toolbox built on them.
+
+The public names load on first use, so that importing one module does not import them all.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from subsolvers.matrices import LowRank
+    from subsolvers.sets import Ball, Box, Intervals, Orthant, Point, Projection, SecondOrderCone
+    from subsolvers.toolbox.alternating import alternating_minimization, solve_composite
+    from subsolvers.toolbox.functions import Function
+    from subsolvers.toolbox.girwa import girwa
+    from subsolvers.toolbox.irls import fermat_weber, irls, l1_regression
+    from subsolvers.toolbox.learning import constrained_lasso, twin_svm
+    from subsolvers.toolbox.penalty import solve_penalty
+    from subsolvers.toolbox.qp import solve_qp
+    from subsolvers.toolbox.result import Result, Status
+    from subsolvers.toolbox.ripadm import ripadm
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Function",
+    "Intervals",
+    "LowRank",
+    "Orthant",
+    "Point",
+    "Projection",
+    "Result",
+    "SecondOrderCone",
+    "Status",
+    "alternating_minimization",
+    "constrained_lasso",
+    "fermat_weber",
+    "girwa",
+    "irls",
+    "l1_regression",
+    "ripadm",
+    "solve_composite",
+    "solve_penalty",
+    "solve_qp",
+    "twin_svm",
+]
+
+_HOMES = {
+    "matrices": ["LowRank"],
+    "sets": ["Ball", "Box", "Intervals", "Orthant", "Point", "Projection", "SecondOrderCone"],
+    "toolbox.alternating": ["alternating_minimization", "solve_composite"],
+    "toolbox.functions": ["Function"],
+    "toolbox.girwa": ["girwa"],
+    "toolbox.irls": ["fermat_weber", "irls", "l1_regression"],
+    "toolbox.learning": ["constrained_lasso", "twin_svm"],
+    "toolbox.penalty": ["solve_penalty"],
+    "toolbox.qp": ["solve_qp"],
+    "toolbox.result": ["Result", "Status"],
+    "toolbox.ripadm": ["ripadm"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

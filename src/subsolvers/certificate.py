@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from subsolvers.matrices import Array, Csr, LowRank
+from subsolvers.product import Product
 from subsolvers.reweighted import conjugate_gradients
 from subsolvers.sets import Ball, Intervals
 from subsolvers.stacked import Stacked
@@ -37,6 +38,11 @@ class Certificate:
         self._best: Estimate | None = None
         self._record, self._idle, self._count = np.inf, 0, 0
 
+    @property
+    def definite(self) -> bool:
+        """Whether H is positive definite, so that all multipliers have a finite dual value."""
+        return self._inverse is not None
+
     def estimate(
         self, x: Array, rows: Array, curved: Array, multipliers: Array, anchors: Array, gap: float
     ) -> Estimate:
@@ -61,7 +67,8 @@ class Certificate:
 
         noise = np.abs(step) @ np.abs(stacked.linear) + violation
         noise += np.abs(eta) @ np.abs(anchors[:m])
-        return self._keep_best(Estimate(step, eta, z, primal, dual, violation), _ROUNDING * noise)
+        noise = _ROUNDING * noise + stacked.problem.noise
+        return self._keep_best(Estimate(step, eta, z, primal, dual, violation), float(noise))
 
     def _keep_best(self, new: Estimate, noise: float) -> Estimate:
         old = self._best
@@ -107,8 +114,9 @@ class Certificate:
         domain = self._stacked.problem.domain
         if isinstance(domain, Intervals):
             return domain.support(direction)
-        ball = getattr(domain, "parts", [None])[0]
-        if isinstance(ball, Ball):
+        assert isinstance(domain, Product)
+        ball, *others = domain.parts
+        if isinstance(ball, Ball) and not others:
             reach = ball.radius * np.linalg.norm(direction)
             return float(direction @ np.asarray(ball.center) + reach)
         return np.inf

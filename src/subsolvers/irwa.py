@@ -15,14 +15,14 @@ from subsolvers.subproblem import Estimate, Subproblem
 # The thesis's M and γ of test (2.3.7), and its tolerance for CG.
 _SETTLED_FACTOR, _SETTLED_POWER, _THESIS_CG_TOLERANCE = 1e4, 1 / 6, 0.1
 
-_CG_TOLERANCE = 0.03
+_CG_TOLERANCE = 0.01
 _FIRST_STIFFNESS = 10.0  # first weight of a row, over its natural weight
 _MAX_STIFFNESS = 1e16  # beyond this the objective is rounding error beside the rows
 _SETTLED = 0.3  # gradient that ends a round, over the change of the multipliers in it
 _QUICK_ROUND, _SLOW_ROUND = 4, 25  # iterations; ε falls after fewer, and rises after more
 _FAST_CONTRACTION = 0.02  # a round that cuts the residual by this much needs no smaller ε
 _REDUCTION = 0.1
-_MAX_SHIFT = 10.0  # in units of ε; a longer shift would hold a multiplier at norm 1 for too long
+_MAX_SHIFT = 30.0  # in units of ε; a longer shift would hold a multiplier at norm 1 for too long
 _LIGHTEST = 1e-12  # least share of its majorising weight that an inactive row keeps
 _MAX_DOUBLINGS = 20
 _ROUNDING = 8 * np.finfo(float).eps
@@ -52,14 +52,19 @@ class Irwa:
 
     Otherwise ε comes from the data, with two additions. Whenever the iterates settle, the shift s
     becomes the residual that is left, which centres the smoothing on the multipliers; the method
-    then converges without ε → 0 and the ill-conditioning that this brings. And inactive rows get
-    weights so light that they do not hold the step back, with a line search to keep the descent.
+    then converges without ε → 0 and the ill-conditioning that this brings. And rows far from
+    their boundary, on either side, get lighter weights, which do not hold the step back; a line
+    search then keeps J falling.
 
     Args:
         accelerated: Use Nesterov's extrapolation wherever it lowers J(·, ε).
         relaxation: ε⁰ of the thesis's method.
         reduction: Its η.
         factorize: Whether to factor matrices rather than use CG; None decides by the cost.
+
+    Attributes:
+        step_norm, residual: The two measures of the thesis's stopping rule, ‖Δx‖ and ‖ε‖. With the
+            shift, what ‖ε‖ bounds is measured instead: how far the smoothing moves the rows.
     """
 
     name = "irwa"
@@ -154,7 +159,9 @@ class Irwa:
         stacked = self._stacked
         # At a depth δ inside the set, the weight 1/(ε + 2δ) is enough to majorise J.
         depth = stacked.sets.depth(base.rows + self._shift)
-        self.system.weigh(np.where(depth > 0, self._lightness, 1.0) / (base.radii + 2 * depth))
+        # The square of this share of the weight is the curvature that a row really has.
+        needed = np.where(depth > 0, 0.0, np.where(stacked.single, self._epsilon / base.radii, 1.0))
+        self.system.weigh(np.maximum(needed**2, self._lightness) / (base.radii + 2 * depth))
         step = self.system.solve(-gradient, _CG_TOLERANCE)
         first_slope = float(gradient @ step)
         if not first_slope < 0:

@@ -48,6 +48,11 @@ class Product:
         self._has_balls = bool(np.isfinite(self._radius).any())
         self._has_cones = bool(self._in_cone.any())
 
+    def simplified(self) -> "Product | Intervals":
+        """Return the same set as `Intervals` if every block is one, which all solvers take."""
+        curved = self._has_balls or self._has_cones or self._projections
+        return self._box if len(self.starts) == self.size and not curved else self
+
     def norms(self, vector: Array) -> Array:
         return self._block_norms(vector)[self._block]
 

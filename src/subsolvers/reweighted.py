@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from subsolvers.fill import may_factor
 from subsolvers.matrices import Array, Csr, LowRank
 from subsolvers.stacked import Stacked
 from subsolvers.systems import WeightedSystem
@@ -54,6 +55,7 @@ class Reweighted:
     def __init__(self, factorize: bool | None) -> None:
         self._factorize = factorize
         self._system = WeightedSystem()
+        self._worth_analysing: bool | None = None
         self.direct = False
         self.cg_steps = 0
 
@@ -65,11 +67,13 @@ class Reweighted:
         if self._factorize is False:
             return
         if isinstance(jacobian, Csr) and isinstance(hessian, LowRank | Csr):
-            self._system.load(hessian, jacobian, stacked.rho, stacked.problem.proximal)
             entries = hessian.factors.size if isinstance(hessian, LowRank) else len(hessian.data)
-            product_cost = len(jacobian.data) + entries + stacked.n + stacked.m
-            affordable = self._system.cost <= _PRODUCTS_PER_FACTORIZATION * product_cost
-            self.direct = affordable or bool(self._factorize)
+            budget = _PRODUCTS_PER_FACTORIZATION * (len(jacobian.data) + entries + stacked.n)
+            if self._factorize is None and self._worth_analysing is None:
+                self._worth_analysing = may_factor(hessian, jacobian, budget)
+            if self._factorize or self._worth_analysing:
+                self._system.load(hessian, jacobian, stacked.rho, stacked.problem.proximal)
+                self.direct = bool(self._factorize) or self._system.cost <= budget
 
     def weigh(self, weights: Array) -> None:
         """Set the diagonal of W."""

@@ -22,6 +22,7 @@ class Stacked:
         linear: g, which is ρ times the subproblem's gradient.
         soft: 1 on the rows of A, and 0 on those of X, whose multipliers have no limit.
         sets, row_sets: The sets of all rows, and of those of A.
+        single: Whether a row is a block of its own.
         scales: The squared norm of each row, averaged over its block.
     """
 
@@ -38,6 +39,7 @@ class Stacked:
         self.sets = _join(sets, domain) if self.bounded else sets
         self.soft = np.zeros(self.sets.size)
         self.soft[: self.m] = 1.0
+        self.single = self.sets.norms(np.ones(self.sets.size)) == 1
         self.scales = np.ones(self.sets.size)
         self.scales[: self.m] = _block_means(sets, _row_squares(problem.jacobian))
         self.set_rho(rho)

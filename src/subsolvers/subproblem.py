@@ -1,7 +1,7 @@
 """The exact penalty subproblem, and the contract of its solvers."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from subsolvers.matrices import Array, Hessian, Jacobian
 from subsolvers.sets import Intervals
@@ -20,8 +20,8 @@ class Subproblem:
     hessian: Hessian
     jacobian: Jacobian
     offset: Array
-    sets: Intervals
-    domain: Intervals
+    sets: Intervals | Any  # IRWA and ADAL also take any other `sets.Blocks`
+    domain: Intervals | Any
     proximal: float = 0.0
     noise: float = 0.0  # the rounding error in b: a duality gap below it counts as closed
 

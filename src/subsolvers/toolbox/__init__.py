@@ -1,0 +1,1 @@
+"""The public functions of `subsolvers`: they check their input and return a `Result`."""

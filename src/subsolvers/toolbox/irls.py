@@ -1,0 +1,207 @@
+"""Iteratively reweighted least squares for sums of norms (Beck 2015, section 4)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from subsolvers.irwa import Irwa
+from subsolvers.matrices import Array, Csr
+from subsolvers.product import Product
+from subsolvers.reweighted import Reweighted
+from subsolvers.sets import Ball, Intervals, Point, Projection
+from subsolvers.stacked import Stacked
+from subsolvers.subproblem import Estimate, Subproblem
+from subsolvers.toolbox import inputs, set_inputs
+from subsolvers.toolbox.alternating import alternate
+from subsolvers.toolbox.functions import Checked, Function
+from subsolvers.toolbox.result import Progress, Result, ratio
+
+_SMOOTHING_SHARE = 0.1  # of the remaining error that the smoothing may add
+_SOLVE_TOLERANCE = 1e-10
+_INNER_REDUCTION = 0.1
+_MAX_INNER_STEPS = 100
+
+
+def irls(
+    A: Any,
+    b: ArrayLike,
+    sizes: ArrayLike = 1,
+    *,
+    smooth: Function | None = None,
+    domain: Any = None,
+    x0: ArrayLike | None = None,
+    smoothing: float | None = None,
+    tol: float = 1e-6,
+    max_iterations: int = 10_000,
+    time_limit: float | None = None,
+) -> Result:
+    """Minimise s(x) + Σ ‖A_i·x + b_i‖₂ over x in `domain`.
+
+    This alternates between x and z on s(x) + ½Σ ((‖A_i·x + b_i‖² + η²)/z_i + z_i). By default η
+    falls with the error. The duality gap is reported where there is neither an s nor a domain.
+
+    Args:
+        A, b: Shapes (m, n) and (m,); A is dense, sparse or a `LinearOperator`.
+        sizes: The number of rows in each block, or one number for all.
+        smooth: s, with a `gradient`.
+        smoothing: Keep η at this value, as Beck does, and minimise and report the objective with
+            √(‖·‖² + η²) for each norm. Its minimum is at most η for each block above the true one.
+    """
+    progress = Progress(tol, max_iterations, time_limit)
+    matrix = inputs.with_transpose("A", A)
+    m, n = matrix.shape
+    offset, blocks = inputs.vector("b", b, m), _blocks(sizes, m)
+    region, term = set_inputs.domain("domain", domain, n), Checked("smooth", smooth, "gradient")
+    x = region.project(inputs.vector("x0", 0.0 if x0 is None else x0, n))
+    identity = inputs.diagonal(np.ones(n))
+    step = _WeightedStep(Subproblem(np.zeros(n), identity, matrix, offset, blocks, region), term)
+    start, count = blocks.distance(step.rows(x)), len(blocks.starts)
+    eta = inputs.optional("smoothing", smoothing) or start / count or 1.0
+
+    def radii(x: Array) -> Array:
+        return np.hypot(blocks.norms(step.rows(x)), eta)
+
+    iterates = alternate(step.minimize, radii, x)
+    while True:
+        x, old_radii, new_radii = next(iterates)
+        rows = step.rows(x)
+        # These multipliers are stationary for the problem itself, but may be a little too long.
+        multipliers, total = rows / old_radii, blocks.distance(rows)
+        excess = max(float(blocks.norms(multipliers).max()), 1.0)
+        width = total - float(multipliers @ rows) / excess
+        objective, gap = term.value(x) + total, None
+        size = max(abs(objective), total, tol * start)
+        error = max(ratio(width + (excess - 1) * (size - total), size), step.error)
+        if smoothing:
+            objective += float(new_radii[blocks.starts].sum()) - total
+            error = max(float(blocks.norms(multipliers - rows / new_radii).max()), step.error)
+        else:
+            gap = max(width, 0.0) if smooth is None and domain is None else None
+            eta = min(eta, max(_SMOOTHING_SHARE * error * size / count, 1e-150))
+        progress.inner_iterations = step.count
+        status = progress.record(objective, error, gap, eta)
+        if status is not None:
+            return progress.result(status, x, multipliers=multipliers / excess)
+
+
+def l1_regression(A: Any, b: ArrayLike, **options: Any) -> Result:
+    """Minimise ‖Ax − b‖₁, with the `options` of `irls`."""
+    return irls(A, -inputs.vector("b", b), **options)
+
+
+def fermat_weber(anchors: ArrayLike, weights: ArrayLike = 1.0, **options: Any) -> Result:
+    """Minimise Σ weights_i·‖x − anchors_i‖ for anchors of shape (k, n), with `irls`'s `options`."""
+    points = inputs.explicit("anchors", inputs.matrix("anchors", anchors)).to_scipy().toarray()
+    count, n = points.shape
+    factors = inputs.vector("weights", weights, count)
+    if (factors < 0).any():
+        raise ValueError(f"weights must not be negative, but the least is {factors.min()}")
+    matrix = scipy.sparse.kron(factors[:, None], scipy.sparse.eye_array(n))
+    options.setdefault("x0", points.mean(axis=0))
+    return irls(matrix, -(factors[:, None] * points).ravel(), n, **options)
+
+
+def _blocks(sizes: ArrayLike, rows: int) -> Product:
+    inputs.count("the number of rows of A", rows)
+    counts = [inputs.count("sizes", size) for size in inputs.vector("sizes", sizes).tolist()]
+    if np.ndim(sizes) == 0:
+        counts *= max(rows // counts[0], 1)
+    if sum(counts) != rows:
+        raise ValueError(f"sizes must add up to the {rows} rows of A, but add up to {sum(counts)}")
+    return Product([Point(np.zeros(count)) for count in counts])
+
+
+class _WeightedStep:
+    """Minimises s(x) + ½Σ ‖A_i·x + b_i‖²/z_i over X, replacing s by quadratic majorants.
+
+    Attributes:
+        count: The quadratic problems solved so far.
+        error: The gradient that the majorant left out, relative to the forces.
+    """
+
+    def __init__(self, problem: Subproblem, smooth: Checked) -> None:
+        self._problem, self._smooth = problem, smooth
+        free = set_inputs.domain("domain", None, len(problem.gradient))
+        self._stacked = Stacked(replace(problem, domain=free), 0.0)
+        self._bounded = Stacked(problem, 0.0).bounded
+        self._system, self._solver = Reweighted(None), Irwa()
+        self._warm: Estimate | None = None
+        self._curvature = 0.0
+        self.count, self.error = 0, 0.0
+
+    def rows(self, x: Array) -> Array:
+        return self._stacked.rows(x)
+
+    def minimize(self, x: Array, radii: Array) -> Array:
+        slope, first, norm = self._smooth.gradient(x), None, np.linalg.norm
+        if slope.any() and not self._curvature:
+            self._curvature = 1e-3 * float(norm(slope) / (norm(x) or 1.0))
+        for _ in range(_MAX_INNER_STEPS):
+            new = self._solve(x, slope, 1 / radii)
+            new_slope, step = self._smooth.gradient(new), new - x
+            seen = ratio((new_slope - slope) @ step, step @ step)
+            if seen > self._curvature * (1 + 1e-9) and norm(step) > 1e-14 * norm(x):
+                self._curvature = max(1.5 * self._curvature, seen)
+                continue
+            left_out = float(norm(new_slope - slope - self._curvature * step))
+            force = norm(new_slope) + norm(np.sqrt(self._stacked.scales) * self.rows(new) / radii)
+            x, slope, self.error = new, new_slope, ratio(left_out, force)
+            self._curvature *= 0.9
+            first = left_out if first is None else first
+            if left_out <= _INNER_REDUCTION * first or self.error <= _SOLVE_TOLERANCE:
+                break
+        return x
+
+    def _solve(self, x: Array, slope: Array, weights: Array) -> Array:
+        """Minimise slopeᵀd + ½·curvature·‖d‖² + ½‖A(x + d) + b‖²_W, and return x + d."""
+        stacked = self._stacked
+        self.count += 1
+        gradient = slope + stacked.rmatvec(weights * self.rows(x))
+        if self._bounded:
+            return self._solve_in_domain(x, gradient, weights)
+        stacked.set_rho(self._curvature)
+        self._system.load(stacked)
+        self._system.weigh(weights)
+        return x - self._system.solve(gradient, _SOLVE_TOLERANCE)
+
+    def _solve_in_domain(self, x: Array, gradient: Array, weights: Array) -> Array:
+        matrix, n, curvature = self._problem.jacobian, len(x), self._curvature
+        if isinstance(matrix, Csr):
+            rows = matrix.to_scipy()
+            hessian = Csr.of(rows.T @ (rows * weights[:, None]))
+        else:
+            hessian = LinearOperator(
+                (n, n), lambda v: matrix.rmatvec(weights * matrix.matvec(v)), dtype=float
+            )
+        # In terms of the step, the decrease is not lost beside the objective's value.
+        region = self._problem.domain
+        moved = _translated(region, x)
+        none = set_inputs.product("sets", [], 0)
+        problem = Subproblem(
+            gradient, hessian, Csr.of(np.zeros((0, n))), x[:0], none, moved, curvature
+        )
+        self._solver.start(problem, 1.0, self._warm)
+        for _ in range(_MAX_INNER_STEPS):
+            estimate = self._warm = self._solver.advance(_SOLVE_TOLERANCE)
+            if estimate.final or estimate.primal - estimate.dual <= -1e-8 * estimate.primal:
+                break
+        return region.project(x + estimate.step) if estimate.primal < 0 else x
+
+
+def _translated(region: Any, x: Array) -> Any:
+    """Return the set of the steps d with x + d in `region`."""
+    if isinstance(region, Intervals):
+        return Intervals(region.lower - x, region.upper - x)
+    if isinstance(region.parts[0], Ball) and len(region.parts) == 1:
+        return Product([Ball(region.parts[0].center - x, region.parts[0].radius)])
+
+    def project(step: Array) -> Array:
+        point = x + step
+        nearest = region.project(point)
+        return np.where(nearest == point, step, nearest - x)
+
+    return Product([Projection(len(x), project)])

@@ -1,0 +1,32 @@
+"""The proof that a convex problem is unbounded: a ray along which it falls for ever."""
+
+import numpy as np
+
+from subsolvers.matrices import Array
+from subsolvers.stacked import Stacked
+
+_FLAT = 1e-8  # relative curvature or drift out of a set that counts as none
+_STEEP = 1e-6  # the least slope, relative to the gradient, that counts as a descent
+_FAR = 1e100  # so far out that only the recession cones of the sets are left
+
+
+def descent_ray(stacked: Stacked, step: Array, hard_rows: bool) -> Array | None:
+    """Return the unit vector d along `step` if Hd = 0, d stays in X, and the objective falls.
+
+    Hard rows must stay in their sets too; the others add their distance to the slope.
+    """
+    length = float(np.linalg.norm(step))
+    if not 0 < length < np.inf:
+        return None
+    ray = step / length
+    slope, least = float(stacked.linear @ ray), _STEEP * float(np.linalg.norm(stacked.linear))
+    if slope >= -least or np.abs(stacked.curve(ray)).max() > _FLAT * stacked.diagonal.max():
+        return None
+    far = _FAR * stacked.matvec(ray)
+    drift = (far - stacked.sets.project(far)) / _FAR
+    soft = stacked.soft * (not hard_rows)
+    if (np.abs(drift * (1 - soft)) > _FLAT * np.sqrt(stacked.scales)).any():
+        return None
+    norms = stacked.sets.norms
+    slope += float((soft * norms(drift) / norms(np.ones(len(drift))) ** 2).sum())
+    return ray if slope < -least else None
