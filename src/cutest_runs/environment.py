@@ -29,7 +29,7 @@ def choose_source(source: str) -> str:
 def survey(source: str, solvers: Sequence[Solver]) -> Environment:
     """This process's environment. Raises UsageError if the source or a solver is not installed."""
     source = choose_source(source)
-    versions = {"python": platform.python_version(), source: sources.version(source)}
+    versions = {"python": platform.python_version(), "problems": sources.version(source)}
     versions |= {name: metadata.version(name) for name in ("psqp", "numpy", "scipy")}
     for solver in solvers:
         versions |= solver.versions()

@@ -1,0 +1,146 @@
+"""Whole batches on S2MPJ's problems: locally, interrupted, and on a Dask cluster."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import psutil
+import pytest
+
+import cutest_runs
+from cutest_runs import UsageError, sources, variants
+from cutest_runs.suites import resolve
+
+NAMES = [f"HS{k}" for k in (6, 7, 8, 9, 10, 11, 12, 14, 15, 18, 19, 21, 22, 23, 24, 26)]
+QUIET = {"source": "s2mpj", "progress": False}
+HS71 = 17.0140173  # From Hock and Schittkowski's book.
+
+
+def lines(folder):
+    file = folder / "results.jsonl"
+    return file.read_bytes().split(b"\n")[:-1] if file.exists() else []
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.005)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def assert_each_once(folder):
+    rows = [json.loads(line) for line in lines(folder)]
+    assert sorted(row["problem"] for row in rows) == sorted(NAMES)
+    assert not {row["status"] for row in rows} & {"CRASHED", "KILLED", "ERROR", "SETUP_ERROR"}
+
+
+def test_a_batch_gives_a_row_for_every_pair(tmp_path):
+    problems = ["hs71.sif", "EG3:N=10000", "HS21:N=5", "HS71+infeasible"]
+    frame = cutest_runs.run(problems, ["psqp", "slsqp"], tmp_path, jobs=1, **QUIET)
+    assert list(frame.solver) == ["psqp", "slsqp"] * 4
+    assert list(frame.solved) == [True] * 2 + [False] * 6
+    assert list(frame.status[2:7]) == ["MISSING"] * 2 + ["SETUP_ERROR"] * 2 + ["INFEASIBLE"]
+    assert list(frame.f[:2]) == pytest.approx([HS71] * 2, rel=1e-6)
+    own = frame.iloc[0]
+    assert (own.n, own.m, own.equalities, own.hessian_evaluations) == (4, 2, 1, 0)
+    assert own.history["iteration"] == list(range(int(own.iterations) + 1))
+    assert own.inner_iterations == sum(own.history["inner_iterations"])
+    assert own.compile_time == 0
+
+
+def test_variants_are_judged_as_the_solver_got_them(tmp_path):
+    frame = cutest_runs.run("HS71", "slsqp", tmp_path, perturb=1, rescale=2, jobs=1, **QUIET)
+    scale = variants.rescale(sources.load(resolve(["HS71"])[0], "s2mpj"), 2).objective_scale
+    assert scale != pytest.approx(1, abs=0.1)
+    assert frame.best_objective[0] == pytest.approx(scale * HS71, rel=1e-6)
+    assert frame.f[0] == pytest.approx(scale * HS71, rel=1e-4)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_an_interrupted_batch_resumes(tmp_path, stop):
+    command = [sys.executable, "-m", "cutest_runs", "run", *NAMES, "--solver", "slsqp"]
+    command += ["--source", "s2mpj", "--jobs", "1", "--out", str(tmp_path)]
+    batch = subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A test run in the background inherits a SIGINT that is ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_until(lambda: len(lines(tmp_path)) >= 2)
+    # Stopping the host holds the batch in mid-run, however fast this machine is.
+    (host,) = psutil.Process(batch.pid).children()
+    host.suspend()
+    family = [host, *host.children()]
+    os.killpg(batch.pid, stop)
+    batch.wait()
+    if stop == signal.SIGKILL:
+        host.resume()
+    else:
+        assert batch.returncode == 130
+    wait_until(lambda: all(map(is_gone, family)))
+    assert "Traceback" not in batch.communicate()[1]
+
+    before = lines(tmp_path)
+    assert len(before) < len(NAMES)
+    with open(tmp_path / "results.jsonl", "ab") as file:
+        file.write(b'{"problem":"HS26","sol')
+    cutest_runs.run(NAMES, "slsqp", tmp_path, jobs=2, **QUIET)
+    assert lines(tmp_path)[: len(before)] == before
+    assert_each_once(tmp_path)
+
+
+def test_a_cluster_that_loses_a_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        victim = psutil.Process(cluster.workers[0].pid)
+        family, rows_at_loss = [], []
+
+        def lose_worker():
+            wait_until(lambda: len(lines(tmp_path)) >= 2)
+            family.extend(victim.children(recursive=True))
+            victim.kill()
+            rows_at_loss.append(len(lines(tmp_path)))
+
+        saboteur = threading.Thread(target=lose_worker)
+        saboteur.start()
+        cutest_runs.run(NAMES, "slsqp", tmp_path, scheduler=cluster.scheduler_address, **QUIET)
+        saboteur.join()
+        assert psutil.Process(cluster.workers[1].pid).children() == []
+    assert rows_at_loss[0] < len(NAMES)
+    assert_each_once(tmp_path)
+    wait_until(lambda: all(map(is_gone, family)))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ({"problems": "HS711"}, "HS71"),
+        ({"problems": []}, "problems"),
+        ({"solvers": []}, "solvers"),
+        ({"tol": float("nan")}, "tol"),
+        ({"time_limit": 0}, "time_limit"),
+        ({"maxiter": 2.5}, "maxiter"),
+        ({"perturb": -1}, "perturb"),
+        ({"jobs": 0}, "jobs"),
+        ({"source": "fortran"}, "source"),
+    ],
+)
+def test_bad_arguments_are_refused_before_a_folder_is_made(tmp_path, arguments, complaint):
+    with pytest.raises(UsageError, match=complaint):
+        cutest_runs.run(**{"problems": "HS71", "solvers": "slsqp"} | arguments, out=tmp_path / "x")
+    assert not (tmp_path / "x").exists()
