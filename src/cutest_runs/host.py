@@ -42,7 +42,7 @@ class Host:
     thread."""
 
     def __init__(self) -> None:
-        self._process: Any = None
+        self._process: subprocess.Popen[bytes] | None = None
         self._closed = False
         self._lock = threading.Lock()
 
@@ -52,6 +52,7 @@ class Host:
             if self._closed:
                 raise HostClosed
             process = self._process = self._process or _start()
+        assert process.stdin and process.stdout
         try:
             pickle.dump((function, arguments), process.stdin)
             process.stdin.flush()
@@ -82,7 +83,7 @@ class Host:
                     # The group also holds a child whose host has died.
                     os.killpg(process.pid, signal.SIGKILL)
             process.wait()
-            for pipe in (process.stdin, process.stdout):
+            for pipe in filter(None, (process.stdin, process.stdout)):
                 with suppress(OSError):
                     pipe.close()
 

@@ -8,7 +8,6 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from time import monotonic, sleep
 from typing import Any
 
@@ -36,15 +35,17 @@ def isolate(
 
     If its process dies, overstays or outgrows its limit, they end with a `status` and `message`
     that say so. Whatever the process prints is discarded, except in the message of a crash.
+    This is for use in a host: the caller's own standard output and error go the same way.
     """
     context: Any = multiprocessing.get_context("fork" if _can_fork() else "spawn")
     receiver, sender = context.Pipe(duplex=False)
     # The child's collector would otherwise write to, and so copy, every page of inherited objects.
     gc.freeze()
-    with tempfile.TemporaryDirectory(prefix="psqp-") as scratch, receiver:
-        output = Path(scratch, "output")
-        output.touch()
-        child = context.Process(target=_child, args=(work, argument, sender, output))
+    with tempfile.TemporaryFile() as output, receiver:
+        # By descriptor, because solvers and problems also print from C and Fortran.
+        os.dup2(output.fileno(), 1)
+        os.dup2(output.fileno(), 2)
+        child = context.Process(target=_child, args=(work, argument, sender))
         child.start()
         sender.close()
         facts: Facts = {}
@@ -53,7 +54,8 @@ def isolate(
             return facts | ending
         except EOFError:
             child.join()
-            last_words = output.read_bytes()[-LAST_WORDS_BYTES:].decode(errors="replace").strip()
+            output.seek(max(0, output.seek(0, os.SEEK_END) - LAST_WORDS_BYTES))
+            last_words = output.read().decode(errors="replace").strip()
             message = f"the process {describe_exit(child.exitcode)}. {last_words}"
             return facts | {"status": "CRASHED", "message": message.strip()}
         finally:
@@ -87,13 +89,7 @@ def _supervise(pid: int, receiver: Any, facts: Facts, seconds: float, gigabytes:
                 return {"status": "MEMORY_LIMIT", "message": f"used more than {gigabytes:g} GB"}
 
 
-def _child(
-    work: Callable[[Any, Announce], Facts], argument: Any, sender: Any, output: Path
-) -> None:
-    # By descriptor, because solvers and problems also print from C and Fortran.
-    descriptor = os.open(output, os.O_WRONLY)
-    os.dup2(descriptor, 1)
-    os.dup2(descriptor, 2)
+def _child(work: Callable[[Any, Announce], Facts], argument: Any, sender: Any) -> None:
     facts = work(argument, lambda news, seconds: sender.send((news, seconds)))
     sender.send((facts, None))
 

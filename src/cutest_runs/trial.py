@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from time import perf_counter, process_time
 
 import numpy as np
@@ -52,8 +53,14 @@ class Trial:
 
 def run_trial(trial: Trial) -> Row:
     """Run the trial in a process forked from this one, which is warmed up first."""
+    _import_source(trial.settings.source)
     warm_up(trial.solver)
     return trial.row(**isolate(_run, trial, SETUP_LIMIT, trial.settings.memory_limit))
+
+
+@cache
+def _import_source(source: str) -> None:
+    sources.choose(source)
 
 
 def _run(trial: Trial, announce: Announce) -> Row:
