@@ -95,9 +95,12 @@ def seconds(call: Callable[[], object]) -> float:
 
 def timings(problem: CutestProblem) -> tuple[float, float]:
     """Seconds for f, ∇f, c and J together, and for the Hessian, at a point near the start."""
-    x, y = perturb(problem, 0).x0, multipliers(problem)
+    # Two points take turns, since a source may remember the last one.
+    points, y = [perturb(problem, seed).x0 for seed in range(2)], multipliers(problem)
     functions = problem.objective, problem.gradient, problem.constraints, problem.jacobian
-    return seconds(lambda: [f(x) for f in functions]), seconds(lambda: problem.hessian(x, y, 1.0))
+    first = seconds(lambda: [function(x) for x in points for function in functions])
+    second = seconds(lambda: [problem.hessian(x, y, 1.0) for x in points])
+    return first / len(points), second / len(points)
 
 
 def speed(specs: list[Spec]) -> bool:

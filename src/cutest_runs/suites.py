@@ -60,15 +60,15 @@ class Spec:
         return f"{name}:{settings}" if settings else name
 
 
-def resolve(items: Sequence[str | os.PathLike[str]]) -> list[Spec]:
+def resolve(items: Sequence[str | Path]) -> list[Spec]:
     """The problems that suite names, problem names and list files stand for, in order, each once.
 
     Raises ValueError for an unknown name, a malformed parameter or a list that cannot be read.
     """
-    if isinstance(items, str | os.PathLike):
+    if isinstance(items, str | Path):
         items = [items]
     specs: dict[str, Spec] = {}
-    for item in map(os.fspath, items):
+    for item in map(str, items):
         found = _read_list(Path(item)) if _is_list(item) else _parse(item)
         if not found:
             raise ValueError(f"{item!r} names no problem")
@@ -146,14 +146,14 @@ def _index(sif_folder: Path | None, s2mpj_folder: Path | None) -> dict[str, Spec
     if s2mpj_folder:
         kinds = dict(zip("ubln", KINDS, strict=True))
         with open(s2mpj_folder / "probinfo_python.csv", encoding="utf-8") as table:
-            sizes = {row["problem_name"]: row for row in csv.DictReader(table)}
-        for path in (s2mpj_folder / "src" / "python_problems").glob("*.py"):
-            spec = Spec(locations.cutest_name(path.stem))
-            if row := sizes.get(path.stem):
-                spec = replace(
-                    spec, n=int(row["dim"]), m=int(row["mcon"]), kind=kinds[row["ptype"]]
-                )
-            specs.append(spec)
+            rows = {row["problem_name"]: row for row in csv.DictReader(table)}
+        for path in (s2mpj_folder / locations.S2MPJ_PROBLEMS).glob("*.py"):
+            name = locations.cutest_name(path.stem)
+            if row := rows.get(path.stem):
+                n, m = int(row["dim"]), int(row["mcon"])
+                specs.append(Spec(name, n=n, m=m, kind=kinds[row["ptype"]]))
+            elif locations.is_s2mpj_problem(path):
+                specs.append(Spec(name))
     specs += [spec for suite in TIME_LIMITS for spec in _suite(suite)]
     return {spec.label: spec for spec in specs}
 
@@ -203,7 +203,8 @@ def _parse(text: str) -> list[Spec]:
     """Suites and problems apart by commas or spaces; a KEY=VALUE belongs to the name before it."""
     entries: list[tuple[str, list[str]]] = []
     for word in re.findall(r"""[^\s,;:"']+""", re.sub(r"\s*=\s*", "=", text)):
-        if "=" not in word:
+        # No name is a bare number: that is a parameter without its key, and is refused as one.
+        if "=" not in word and not (entries and word.isdigit()):
             entries.append((word, []))
         elif entries:
             entries[-1][1].append(word)
@@ -228,6 +229,13 @@ def _lookup(word: str, settings: list[str]) -> Sequence[Spec]:
 
 def _problem_name(word: str) -> str:
     stem = re.sub(r"\.sif$", "", word, flags=re.IGNORECASE)
+    path = Path(stem)
+    if stem != word and path.name != stem:
+        # A source finds problems by name, so a file elsewhere would silently not be the one run.
+        folder = locations.sif_folder()
+        if folder is None or path.parent.resolve() != folder.resolve():
+            raise ValueError(f"{word!r} is not in the folder MASTSIF; give the problem's name")
+        stem = path.name
     spellings = (stem.upper(), locations.cutest_name(stem))
     if spellings[0] in _known():
         return spellings[0]

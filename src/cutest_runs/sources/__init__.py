@@ -35,11 +35,19 @@ def choose(source: str = "auto") -> str:
 def load(spec: "Spec", source: str = "auto") -> CutestProblem:
     """The problem from `source`. The first load builds it, and later ones read a disk cache.
 
-    Raises MissingProblem if the source lacks it, ValueError for a parameter that it does not take,
-    and RuntimeError if the build fails.
+    Raises MissingProblem if the source lacks it at the suite's size, ValueError for a parameter
+    that it does not take, and RuntimeError if the build fails.
     """
     problem = _module(source if source in _MODULES else choose(source)).load(spec)
-    return make_infeasible(problem) if spec.infeasible else problem
+    if spec.infeasible:
+        problem = make_infeasible(problem)
+    # SIF collections differ in their default sizes, and a best objective holds for one size only.
+    if spec.best_objective is not None and spec.n not in (None, problem.n):
+        raise MissingProblem(
+            f"this source's {spec.label} has n = {problem.n}, but its best objective is for "
+            f"n = {spec.n}; give its parameters by name, or use the source s2mpj"
+        )
+    return problem
 
 
 def version(source: str = "auto") -> str:

@@ -52,7 +52,10 @@ def load(spec: Spec) -> CutestProblem:
         if reason := obstacle():
             raise ImportError(f"the source pycutest is not available: {reason}")
         extension = fortran_build.build(spec)
-    return FortranProblem(spec.label, *_set_up(extension))
+    module, data = _set_up(extension)
+    if data["n"] < 1:
+        raise RuntimeError(f"CUTEst could not set up {spec.label}: it has no variables")
+    return FortranProblem(spec.label, module, data)
 
 
 @cache
@@ -72,6 +75,7 @@ class FortranProblem(CutestProblem):
         limits = data["bl"], data["bu"], data.get("cl", ()), data.get("cu", ())
         super().__init__(name, data["x"], *limits)
         self._module = module
+        self._last_point, self._last_values = b"", (0.0, np.empty(0))
         rows = columns = np.empty(0, dtype=np.intp)
         if self.m:
             _, columns, rows, _ = module.scons(self.x0)
@@ -86,14 +90,15 @@ class FortranProblem(CutestProblem):
         return self._hessian_layout[0]
 
     def objective(self, x: Vector) -> float:
-        return self._module.obj(as_vector(x, self.n, "x"))
+        x = as_vector(x, self.n, "x")
+        return self._values(x)[0] if self.m else self._module.obj(x)
 
     def gradient(self, x: Vector) -> Vector:
-        return self._module.obj(as_vector(x, self.n, "x"), True)[1]
+        return self._module.grad(as_vector(x, self.n, "x"))
 
     def constraints(self, x: Vector) -> Vector:
         x = as_vector(x, self.n, "x")
-        return self._module.cons(x) if self.m else np.empty(0)
+        return self._values(x)[1].copy() if self.m else np.empty(0)
 
     def jacobian(self, x: Vector) -> Vector:
         x = as_vector(x, self.n, "x")
@@ -107,6 +112,13 @@ class FortranProblem(CutestProblem):
         if abs(weight) < SMALLEST_WEIGHT:
             weight = SMALLEST_WEIGHT
         return weight * self._module.sphess(x, y / weight)[2][order]
+
+    def _values(self, x: Vector) -> tuple[float, Vector]:
+        """f and c. Solvers ask for both at a point, and one pass costs little more than either."""
+        point = x.tobytes()
+        if point != self._last_point:
+            self._last_point, self._last_values = point, self._module.objcons(x)
+        return self._last_values
 
     @cached_property
     def _hessian_layout(self) -> tuple[Pattern, Indices]:

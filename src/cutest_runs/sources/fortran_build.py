@@ -101,7 +101,7 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _compile(spec: Spec, text: str, scratch: Path) -> Path:
-    """Have pycutest build `text` in `scratch`; return a folder of just the files that are needed."""
+    """Have pycutest build `text` in `scratch`; return a folder of the files to keep."""
     (scratch / f"{spec.name}.SIF").write_text(text, encoding="latin-1")
     child = subprocess.run(
         [sys.executable, "-c", BUILD_SCRIPT, spec.name],

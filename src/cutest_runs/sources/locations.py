@@ -7,6 +7,8 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+S2MPJ_PROBLEMS = "src/python_problems"
+
 
 def cache_folder() -> Path:
     """Where set-up work is kept: $PSQP_CACHE, or else the user's cache directory."""
@@ -35,6 +37,14 @@ def s2mpj_folder() -> Path | None:
         return None
     folder = Path(package.origin).parent / "problem_libs" / "s2mpj"
     return folder if folder.is_dir() else None
+
+
+def is_s2mpj_problem(path: Path) -> bool:
+    """Whether the file is a problem that S2MPJ can run: a few are left from an older library."""
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return file.readline().startswith(b"from s2mpjlib")
 
 
 def s2mpj_name(name: str) -> str:

@@ -46,8 +46,8 @@ def problem_file(name: str) -> Path:
     folder = locations.s2mpj_folder()
     if folder is None:
         raise ImportError(f"the source s2mpj is not available: {obstacle()}")
-    path = folder / "src" / "python_problems" / f"{locations.s2mpj_name(name)}.py"
-    if not path.is_file():
+    path = folder / locations.S2MPJ_PROBLEMS / f"{locations.s2mpj_name(name)}.py"
+    if not locations.is_s2mpj_problem(path):
         raise MissingProblem(f"S2MPJ lacks {name}")
     return path
 

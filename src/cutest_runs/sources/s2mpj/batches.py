@@ -4,7 +4,6 @@ Order 0 is a function's value, 1 its gradient and 2 the lower triangle of its He
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -48,6 +47,23 @@ def _call(functions: Any, name: str, order: int, argument: Any, parameters: Any)
     return result if order else (result,)
 
 
+class _Fork(Exception):
+    """A test on parameters alone holds for the members `taken`, and not for the others."""
+
+    def __init__(self, taken: np.ndarray) -> None:
+        self.taken = taken
+
+
+class _Parameter(np.ndarray):
+    """A parameter that differs between members, or a value computed from such parameters."""
+
+    def __bool__(self) -> bool:
+        taken = np.asarray(self, dtype=bool)
+        if taken.any() != taken.all():
+            raise _Fork(taken)
+        return bool(taken[0])
+
+
 class _Recorded:
     """A family of straight-line functions, recorded once and replayed on arrays."""
 
@@ -57,7 +73,10 @@ class _Recorded:
         argument = np.empty((size, 1), dtype=object)
         for i, indices in enumerate(family.inputs):
             argument[i, 0] = self._tape.gather(_as_index(indices))
-        parameters = [row[0] if (row == row[0]).all() else row.copy() for row in family.parameters]
+        parameters = [
+            row[0] if (row == row[0]).all() else row.copy().view(_Parameter)
+            for row in family.parameters
+        ]
         value, gradient, hessian = _call(functions.symbolic, family.name, 2, argument, parameters)
         if family.name.startswith("g"):
             gradient, hessian = [gradient], [[hessian]]
@@ -70,7 +89,7 @@ class _Recorded:
 
 
 class _Looped:
-    """A family of functions that branch, called member by member."""
+    """A family of functions that branch on their arguments, called member by member."""
 
     def __init__(self, family: Family, functions: Functions) -> None:
         self.family, self._functions = family, functions.numeric
@@ -109,9 +128,9 @@ class Batches:
 
     def __init__(self, families: list[Family], used: Indices, functions: Functions) -> None:
         self._batches = [
-            _batch(family, keep, functions)
+            batch
             for family in families
-            if (keep := np.isin(family.members, used)).any()
+            for batch in _batches(family, np.isin(family.members, used), functions)
         ]
         self._plans: dict[Orders, Any] = {}
         self.owners = [
@@ -153,18 +172,20 @@ class Batches:
         return plan
 
 
-def _batch(family: Family, keep: np.ndarray, functions: Functions) -> _Recorded | _Looped:
-    family = replace(
-        family,
-        members=family.members[keep],
-        inputs=family.inputs[:, keep],
-        parameters=family.parameters[:, keep],
+def _batches(family: Family, keep: np.ndarray, functions: Functions) -> list[_Recorded | _Looped]:
+    """The members that `keep` marks, in as few batches as their branches allow."""
+    if not keep.any():
+        return []
+    family = Family(
+        family.name, family.members[keep], family.inputs[:, keep], family.parameters[:, keep]
     )
     try:
         with np.errstate(all="ignore"):
-            return _Recorded(family, functions)
+            return [_Recorded(family, functions)]
+    except _Fork as fork:
+        return _batches(family, fork.taken, functions) + _batches(family, ~fork.taken, functions)
     except (TypeError, ValueError, ArithmeticError):  # A branch, or a call that needs a number.
-        return _Looped(family, functions)
+        return [_Looped(family, functions)]
 
 
 def _width(batch: _Recorded | _Looped, order: int) -> int:

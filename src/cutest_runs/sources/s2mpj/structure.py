@@ -82,7 +82,7 @@ def extract(spec: Spec, source: str) -> Structure:
     source = IMPORTS.sub("", source)
     # The constructors call union1d once an element, only to list the linear rows, unused here.
     numpy = SimpleNamespace(**vars(np) | {"union1d": lambda first, second: first})
-    namespace = _library() | {"np": numpy, "arrset": _assign}
+    namespace: dict[str, Any] = _library() | {"np": numpy, "arrset": _assign}
     try:
         exec(compile(source, spec.name, "exec"), namespace)
         with np.errstate(all="ignore"):
