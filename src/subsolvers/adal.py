@@ -14,7 +14,8 @@ from subsolvers.subproblem import Estimate, Subproblem
 
 _CG_TOLERANCE, _THESIS_CG_TOLERANCE = 0.01, 0.1
 _RESTART = 0.999  # momentum lasts while the combined residual falls by this factor
-_PATIENCE = 150  # iterations without a smaller gap, after which rounding is taken to be the cause
+# Iterations without a smaller gap, after which an estimate is final.
+_PATIENCE, _THESIS_PATIENCE = 150, 1000
 
 
 class _Iterate(NamedTuple):
@@ -72,7 +73,7 @@ class Adal:
         self.residual = float(stacked.sets.norms(residual).max(initial=0.0))
         combined = float(self._weights @ (residual**2 + motion**2))
         self._multipliers, anchors, split = self._split(new)
-        if self._adaptive and self._adaptive.update(new.rows, split, self._multipliers):
+        if self._adaptive and self._adaptive.update(new.x, split, self._multipliers):
             self._weights, combined = self._adaptive.values, np.inf
             self.system.weigh(self._weights)
 
@@ -90,7 +91,7 @@ class Adal:
     def _begin(self, x: Array, multipliers: Array) -> None:
         stacked = self._stacked
         self.system.load(stacked)
-        self._certificate.load(stacked, _PATIENCE if self._mu is None else np.inf)
+        self._certificate.load(stacked, _PATIENCE if self._mu is None else _THESIS_PATIENCE)
         self._base = self._iterate = self._at(x, multipliers)
         self._adaptive: BlockWeights | None = None
         if self._mu is None:

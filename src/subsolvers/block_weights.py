@@ -13,6 +13,7 @@ _FLIPS = 0.01  # share of the rows that may change sides while the spread still 
 _LONGEST_STRIDE = np.log(1e4)
 _FADE = 200.0  # updates after which the longest stride is halved; it then falls like 1/k²
 _SLOWING = 30  # updates after which the pause between two of them grows by one iteration
+_HIGHEST_LEVEL = 1e14  # over the natural weight; x need not move at all
 _WORTH_FACTORING = 0.2  # least relative change of some weight
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -21,7 +22,7 @@ class BlockWeights:
     """The weights 1/μ_i, which follow the curvature ‖Δu_i‖/‖Δp_i‖ of each block's distance.
 
     That secant is infinite on an active row and zero on an inactive one, so it is kept within a
-    spread around a level: the distance that the multipliers have travelled over that of the rows.
+    spread around a level: the distance that the multipliers have travelled over that of x.
     The logarithms of the changes are summable, as the convergence of the method requires.
     """
 
@@ -30,23 +31,26 @@ class BlockWeights:
         self._lengths = np.sqrt(stacked.scales)
         self._level = self._natural = stacked.natural_weight(x)
         self.values = self._natural / stacked.scales
-        self._first = self._seen = self._normalise(multipliers, rows)
+        self._seen = self._normalise(multipliers, rows)
+        self._first, self._first_x = self._seen[0], x
         self._active = np.zeros(len(rows), bool)
         self._spread, self._updates, self._pause = _NARROWEST, 0, 0
 
-    def update(self, rows: Array, split: Array, multipliers: Array) -> bool:
-        """Take the new Ax + b, p and û, and tell whether `values` has changed."""
+    def update(self, x: Array, split: Array, multipliers: Array) -> bool:
+        """Take the new x, p and û, and tell whether `values` has changed."""
         self._pause -= 1
         if self._pause >= 0:
             return False
         self._updates += 1
         self._pause = self._updates // _SLOWING
-        force, travel = np.linalg.norm(self._normalise(multipliers, rows) - self._first, axis=1)
+        now = self._normalise(multipliers, split)
+        force, travel = np.linalg.norm(now[0] - self._first), np.linalg.norm(x - self._first_x)
         if force > 0 and travel > 0:
-            self._level = max(np.sqrt(self._level * force / travel), self._natural)
+            observed = min(force, _HIGHEST_LEVEL * self._natural * travel) / travel
+            self._level = max(np.sqrt(self._level * observed), self._natural)
 
         common = self._level / self._stacked.scales
-        wanted = common * self._shape(self._normalise(multipliers, split), self.values / common)
+        wanted = common * self._shape(now, self.values / common)
         limit = np.exp(_LONGEST_STRIDE / (1 + (self._updates / _FADE) ** 2))
         ratio = np.clip(wanted / self.values, 1 / limit, limit)
         if np.abs(ratio - 1).max(initial=0.0) <= _WORTH_FACTORING:

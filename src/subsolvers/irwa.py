@@ -19,14 +19,17 @@ _CG_TOLERANCE = 0.01
 _FIRST_STIFFNESS = 10.0  # first weight of a row, over its natural weight
 _MAX_STIFFNESS = 1e16  # beyond this the objective is rounding error beside the rows
 _SETTLED = 0.3  # gradient that ends a round, over the change of the multipliers in it
-_QUICK_ROUND, _SLOW_ROUND = 4, 25  # iterations; ε falls after fewer, and rises after more
+_QUICK_ROUND, _SLOW_ROUND, _LONGEST_ROUND = 4, 15, 50  # iterations
 _FAST_CONTRACTION = 0.02  # a round that cuts the residual by this much needs no smaller ε
-_REDUCTION = 0.1
-_MAX_SHIFT = 30.0  # in units of ε; a longer shift would hold a multiplier at norm 1 for too long
+_REDUCTION, _MILD_REDUCTION, _RISE = 0.1, 0.5, 3.0  # of ε after a quick, middling and slow round
+_SLIDING_SHARE = 0.1  # so a sliding block is held 10 times harder than its boundary curves
+_VIOLATED = 20.0  # distance in units of ε from which a block counts as outside its set
+_MAX_SHIFT = 100.0  # in units of ε; a longer shift would hold a multiplier at norm 1 for too long
 _LIGHTEST = 1e-12  # least share of its majorising weight that an inactive row keeps
 _MAX_DOUBLINGS = 20
 _ROUNDING = 8 * np.finfo(float).eps
-_PATIENCE = 100
+# Iterations without a smaller gap, after which an estimate is final.
+_PATIENCE, _THESIS_PATIENCE = 100, 1000
 
 
 class _Iterate(NamedTuple):
@@ -119,7 +122,7 @@ class Irwa:
     def _begin(self, x: Array, multipliers: Array) -> None:
         stacked = self._stacked
         self.system.load(stacked)
-        self._certificate.load(stacked, _PATIENCE if self._given is None else np.inf)
+        self._certificate.load(stacked, _PATIENCE if self._given is None else _THESIS_PATIENCE)
         if self._given is None:
             self._level = 1.0 / (_FIRST_STIFFNESS * stacked.natural_weight(x))
             self._floor = self._level * _FIRST_STIFFNESS / _MAX_STIFFNESS
@@ -134,6 +137,7 @@ class Irwa:
         self.residual = np.inf
         self._momentum = Momentum()
         self._iterate = self._base = self._at(x)
+        self._anchors = self._iterate.anchors
 
     def _at(self, x: Array) -> _Iterate:
         return self._smooth(x, self._stacked.rows(x), self._stacked.curve(x))
@@ -194,7 +198,7 @@ class Irwa:
         noisy = np.abs(new.multipliers) + (new.residual != 0) * np.abs(new.rows) / new.radii
         noise = np.linalg.norm(lengths * noisy) + np.linalg.norm(new.curved)
         small = np.linalg.norm(self._gradient(new)) <= _SETTLED * change + _ROUNDING * noise
-        return bool(small) or self._round >= 2 * _SLOW_ROUND
+        return bool(small) or self._round >= _LONGEST_ROUND
 
     def _recentre(self, new: _Iterate) -> _Iterate:
         """Centre the smoothing on the multipliers, and adapt ε to how the round went."""
@@ -204,16 +208,30 @@ class Irwa:
         residual = float(np.linalg.norm((new.rows - new.anchors) * unsaturated))
         level = self._level
         if self._round > _SLOW_ROUND:
-            level *= 3.0
+            level *= _RISE
         elif residual > _FAST_CONTRACTION * self.residual or self.residual == np.inf:
-            level *= _REDUCTION if self._round <= _QUICK_ROUND else 0.5
+            level *= _REDUCTION if self._round <= _QUICK_ROUND else _MILD_REDUCTION
         level = max(level, self._floor)
         tilt = new.residual / self._epsilon
         tilt /= np.maximum(stacked.soft * stacked.sets.norms(tilt) / _MAX_SHIFT, 1.0)
-        self._level, self._epsilon = level, level * stacked.scales
+        self._level, self._epsilon = level, np.maximum(level * stacked.scales, self._sliding(new))
         self._shift = self._epsilon * tilt
         self._centre, self._round, self.residual = new.multipliers, 0, residual
+        self._anchors = new.anchors
         return self._smooth(new.x, new.rows, new.curved)
+
+    def _sliding(self, new: _Iterate) -> Array | float:
+        """Return the least ε that lets a block slide along its boundary as it has been doing.
+
+        A weight holds all rows of a block, though only the normal direction is stiff.
+        """
+        stacked, norms = self._stacked, self._stacked.sets.norms
+        if stacked.single.all():
+            return 0.0
+        moved, pushed = norms(new.anchors - self._anchors), norms(new.multipliers - self._centre)
+        sliding = ~stacked.single & (pushed > 0) & (new.radii < _VIOLATED * self._epsilon)
+        secant = _SLIDING_SHARE * moved / np.where(sliding, pushed, np.inf)
+        return np.clip(secant, _REDUCTION * self._epsilon, _RISE * self._epsilon) * ~stacked.single
 
     def _relax(self, base: _Iterate, new: _Iterate) -> _Iterate:
         """Apply test (2.3.7), and lower ε on the blocks that are not well inside their sets."""
@@ -231,4 +249,7 @@ class Irwa:
         if share == 0:
             return new
         ahead = self._smooth(*(b + share * (b - a) for a, b in zip(old[:3], new[:3], strict=True)))
-        return ahead if ahead.value <= new.value else new
+        # After a line search nearly every extrapolation goes uphill at first, so where steps
+        # zigzag along curved boundaries it only has to beat the iterate before.
+        zigzags = self._given is None and not self._stacked.single.all()
+        return ahead if ahead.value <= (old if zigzags else new).value else new

@@ -10,6 +10,7 @@ from subsolvers.sets import Blocks, Intervals, Set
 from subsolvers.subproblem import Estimate, Subproblem
 
 _PROBES = 8  # products that estimate an operator's row or column norms to about 50%
+_ZERO_ROW = 1e-26  # a squared norm this far below the largest is what rounding leaves of zero
 _SATURATED = 0.99  # a multiplier of this norm belongs to a violated row
 
 
@@ -163,7 +164,9 @@ def _row_squares(jacobian: Jacobian) -> Array:
 def _block_means(sets: Blocks, squares: Array) -> Array:
     """Average over each block; a block of zero rows takes the mean of all."""
     means = (sets.norms(np.sqrt(squares)) / sets.norms(np.ones(len(squares)))) ** 2
-    return np.where(means > 0, means, means.mean() if means.any() else 1.0)
+    return np.where(
+        means > _ZERO_ROW * means.max(initial=0.0), means, means.mean() if means.any() else 1.0
+    )
 
 
 def _diagonal(hessian: Hessian, n: int) -> Array:

@@ -25,7 +25,7 @@ def constrained_lasso(
 ) -> Result:
     """Minimise ½‖Dx − d‖² + weight·‖x‖₁ + slack_cost/2·‖b − Bx‖² subject to Bx ≤ b.
 
-    The `options` are those of `ripadm`. The result's `x` holds the coefficients, and `z` the slacks.
+    The `options` are those of `ripadm`. In the result, `x` is the coefficients and `z` the slacks.
     """
     design = inputs.with_transpose("D", D)
     beta = inputs.nonnegative("slack_cost", slack_cost)
@@ -72,7 +72,7 @@ def _plane(near: Array, far: Array, weight: float, options: dict[str, Any]) -> R
     n, ones = near.shape[1], np.ones((len(near), 1))
     rows = np.block([[near, -ones], [-near, -ones], [far, np.zeros((len(far), 1))]])
     limits = np.append(np.zeros(2 * len(near)), -np.ones(len(far)))
-    # In the variables R·(v, τ) the inner problems are well conditioned, whatever the features' units.
+    # In the variables R·(v, τ) the inner problems are well conditioned, whatever the units.
     triangle = np.linalg.qr(np.vstack([rows, np.sqrt(weight) * np.eye(n, n + 1)]), mode="r")
     back = scipy.linalg.solve_triangular(triangle, np.eye(n + 1))
     plane, margin = back[:n], back[n]

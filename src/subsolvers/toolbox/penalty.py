@@ -146,6 +146,8 @@ def _warm(result: Result | None, stacked: Stacked) -> Estimate | None:
 def _magnitude(stacked: Stacked, estimate: Estimate) -> float:
     """Return the size of the terms that cancel in the duality gap."""
     x, multipliers = estimate.step, estimate.multipliers
+    # Where x = 0 is the solution, the step that the gradient alone would cause sets the scale.
+    x = np.abs(x) + _ROUNDING * np.abs(stacked.linear) / stacked.natural_weight(x)
     rows = np.abs(stacked.matvec(x)[: stacked.m]) + np.abs(stacked.offset)
     return float(
         np.abs(stacked.linear) @ np.abs(x) + np.abs(multipliers) @ rows + estimate.violation

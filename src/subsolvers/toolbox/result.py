@@ -24,7 +24,7 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The stopping rule holds.",
-    Status.INFEASIBLE: "No point is feasible; x solves the problem with the rows moved by `shift`.",
+    Status.INFEASIBLE: "No point satisfies the constraints.",
     Status.UNBOUNDED: "The objective falls without bound along `direction`.",
     Status.ITERATION_LIMIT: "The iteration limit was reached; raise `max_iterations` or `tol`.",
     Status.TIME_LIMIT: "The time limit was reached; raise `time_limit` or `tol`.",

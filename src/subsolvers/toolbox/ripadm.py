@@ -95,8 +95,7 @@ def ripadm(
         if status is None and primal > tol and _separates(residual, first, second, target):
             status = Status.INFEASIBLE
         if status is not None:
-            shift = -residual if status is Status.INFEASIBLE else None
-            return progress.result(status, x, z=z, multipliers=y, shift=shift)
+            return progress.result(status, x, z=z, multipliers=y)
         due = len(progress.history) % (_BALANCE_PERIOD + changes) == 0
         if penalty is None and due and changes < _MAX_CHANGES:
             imbalance = min(max(ratio(primal, dual), 1e-2), 1e2)
@@ -116,7 +115,7 @@ def log_quadratic_prox(point: Array, centre: Array, weight: float) -> Array:
 
 
 class _Block:
-    """One block v, which minimises smooth(v) + pullᵀMv + λ/2·‖Mv‖² plus a distance from the last."""
+    """One block v: it minimises smooth(v) + pullᵀMv + λ/2·‖Mv‖² plus a distance from the last."""
 
     def __init__(self, matrix: Jacobian, smooth: Checked) -> None:
         self.matrix, self._smooth, self.inner = matrix, smooth, ProximalGradient()
