@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import psqp
 
-SIDE = 63  # interior grid points in each direction
+SIDE = 31  # interior grid points in each direction
 CELLS = SIDE**2
 ALPHA = 1e-2
 

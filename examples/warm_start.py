@@ -1,7 +1,7 @@
 """Follow a hanging chain while one end moves, starting each solve from the last.
 
 The chain has rigid links of equal mass, and takes the shape of least potential energy. A warm start
-carries over the point, the multipliers, rho and the curvature that L-BFGS has learnt.
+carries over the point, the multipliers and rho, so the first step is already a good Newton step.
 """
 
 import numpy as np
@@ -20,6 +20,9 @@ def chain(span):
         across, height = x.reshape(2, -1)
         return np.diff(across, prepend=0, append=span), np.diff(height, prepend=0, append=0)
 
+    def hessian(x, y, weight):
+        return np.kron(np.eye(2), 2 * differences.T * y @ differences / LENGTH**2)
+
     share = np.linspace(0, 1, LINKS + 1)[1:-1]
     return psqp.Problem(
         lambda x: x[LINKS - 1 :].sum(),
@@ -29,6 +32,7 @@ def chain(span):
         jacobian=lambda x: np.hstack(
             [2 * side[:, None] * differences / LENGTH**2 for side in links(x)]
         ),
+        hessian=hessian,
         cl=1,
         cu=1,
     )

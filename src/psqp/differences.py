@@ -1,10 +1,12 @@
 """Jacobians by finite differences, from points that never leave the box."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import OptimizeWarning
 
 from psqp.colouring import colour_columns
 from subsolvers.matrices import Array, Csr
@@ -20,6 +22,10 @@ MAX_DENSE_ENTRIES = 25_000_000
 
 # The complex step subtracts nothing, so it can be far below rounding.
 _COMPLEX_STEP = 1e-20
+
+
+class NotComplex(Exception):
+    """The function named by the message dropped the imaginary part of its argument."""
 
 
 class DenseColumns:
@@ -101,6 +107,7 @@ class Differences:
     ) -> None:
         """`precision` is the rounding error of the values, which sets the step if that is None."""
         self._function, self._columns, self._scheme = function, columns, scheme
+        self._precision = precision
         self._lower, self._upper = box
         self._least_scale = np.minimum(1.0, self._upper - self._lower)
         if step is None:  # These balance truncation against rounding.
@@ -118,13 +125,21 @@ class Differences:
     def __call__(self, x: Array, base: Array) -> Array | Csr:
         """Return the Jacobian at x, where the function has the values `base`."""
         if self._scheme == "cs":
-            step = self._step * np.maximum(np.abs(x), 1.0)
-            changes = self._columns.changes(self._function, x, base, x + 1j * step)
-            return self._columns.matrix(changes.imag / self._columns.of_columns(step))
+            try:
+                return self._columns.matrix(self._complex(x, base))
+            except NotComplex as error:  # Its slopes would be zero, and any point a solution.
+                message = f'{error} is real for complex x, so "3-point" replaces "cs"'
+                warnings.warn(message, OptimizeWarning, stacklevel=1)
+                self._scheme, self._step = "3-point", self._precision ** (1 / 3)
         step = self._step * np.maximum(np.abs(x), self._least_scale)
         step = np.maximum(step, 4 * np.spacing(np.abs(x)))  # or x + step could round to x
         scheme = self._forward if self._scheme == "2-point" else self._central
         return self._columns.matrix(scheme(x, base, step))
+
+    def _complex(self, x: Array, base: Array) -> Array:
+        step = self._step * np.maximum(np.abs(x), 1.0)
+        changes = self._columns.changes(self._function, x, base, x + 1j * step)
+        return changes.imag / self._columns.of_columns(step)
 
     def _forward(self, x: Array, base: Array, step: Array) -> Array:
         offset = self._one_sided(x, step, reach=2)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psqp import checks
-from psqp.differences import SCHEMES
+from psqp.differences import SCHEMES, NotComplex
 from subsolvers.matrices import Array
 
 _DOUBLE = float(np.finfo(np.float64).eps)
@@ -46,6 +46,8 @@ class Function:
 
     def __post_init__(self) -> None:
         checks.function(self.names.function, self.function)
+        if isinstance(self.derivative, np.bool_):
+            self.derivative = bool(self.derivative)
         if self.derivative is None or self.derivative is False:
             self.derivative = "2-point"
         known = isinstance(self.derivative, str) and self.derivative in SCHEMES
@@ -70,9 +72,12 @@ class Function:
 
     def sample(self, x: NDArray[Any]) -> NDArray[Any]:
         """Like `values`, but x may be complex."""
-        if x.dtype.kind == "c":
-            return np.array(self.function(x.copy()), np.complex128).ravel()
-        return self.values(x)
+        if x.dtype.kind != "c":
+            return self.values(x)
+        values = np.array(self.function(x.copy())).ravel()
+        if values.size and values.dtype.kind != "c":
+            raise NotComplex(self.names.function)
+        return values
 
 
 class Objective(Function):

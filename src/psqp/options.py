@@ -33,6 +33,8 @@ class Options:
         tol: The relative tolerance on stationarity and complementarity. None means 1e-6, or 1e-3
             with the thesis preset.
         feasibility_tol: The relative tolerance on the violation of the constraints.
+        aim: Once both tolerances hold, a few more iterations try to bring both measures down to
+            this. The run is a success whether or not they do.
         subsolver: "auto", "cd", "irwa", "adal" or "al".
         hessian: "lbfgs", "exact", or "auto" for exact Hessians where the problem has them.
         penalty_update: "dust", "steering" or "fixed".
@@ -49,6 +51,7 @@ class Options:
     time_limit: float | None = None
     tol: float | None = None
     feasibility_tol: float = 1e-7
+    aim: float | None = None
     subsolver: str = "auto"
     hessian: str = "auto"
     penalty_update: str = "dust"

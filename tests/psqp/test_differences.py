@@ -94,6 +94,12 @@ def test_a_function_undefined_all_around_has_no_finite_derivative(scheme):
     assert np.isnan(found[0, 0])
 
 
+def test_the_complex_step_gives_way_where_the_imaginary_part_is_lost():
+    with pytest.warns(UserWarning, match='constraints is real for complex x, so "3-point"'):
+        found, _ = jacobian(np.linalg.norm, [3.0, 4.0], jacobian="cs")
+    assert_allclose(found.toarray(), [[0.6, 0.8]], atol=1e-9)
+
+
 def test_single_precision_values_get_a_longer_step():
     found, _ = jacobian(lambda x: np.exp(x).astype(np.float32), [1.0])
     assert found[0, 0] == pytest.approx(np.e, rel=1e-3)

@@ -266,6 +266,7 @@ def test_a_jacobian_whose_pattern_changes(subsolver):
             r"constraints\[0\].jac: expected shape \(2, 2\), got shape \(2,\)",
         ),
         ({"hess": np.eye(2)}, "hess: expected a function"),
+        ({"method": "SLSQP"}, "method: psqp.minimize is itself the method"),
         ({"callback": 3}, "callback: expected a function"),
         ({"tol": -1}, "tol: expected a positive"),
         ({"options": {"max_iter": 5}}, "unknown option 'max_iter'. Did you mean 'maxiter'"),

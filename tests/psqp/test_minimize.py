@@ -204,11 +204,19 @@ def test_a_tolerance_beyond_reach_still_ends_in_success(jac, accuracy):
     assert result.nit < 50
 
 
+def test_an_aim_below_the_noise_of_differences_costs_little():
+    usual, tight = (
+        psqp.minimize(lambda x: rosen(x) + 100, np.zeros(10), tol=tol) for tol in (None, 1e-12)
+    )
+    assert tight.success and tight.optimality <= usual.optimality
+    assert tight.nit <= usual.nit + 10
+
+
 def test_tolerances_move_the_stopping_point():
     loose, usual, tight = (
-        psqp.minimize(rosen, [-1.2, 1], jac=rosen_der, tol=tol) for tol in (1e-1, None, 1e-10)
+        psqp.minimize(rosen, np.zeros(4), jac=rosen_der, tol=tol) for tol in (1e-1, None, 1e-10)
     )
-    assert loose.nit < usual.nit <= tight.nit
+    assert loose.nit < usual.nit < tight.nit
     assert np.abs(rosen_der(tight.x)).max() <= 1e-10
 
 

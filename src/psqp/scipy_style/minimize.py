@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from psqp import checks
 from psqp.functions import Blocks, Names, Objective
-from psqp.options import DEFAULT_TOL, Options
+from psqp.options import Options
 from psqp.problem import Problem
-from psqp.result import Result, Status
+from psqp.result import Result
 from psqp.scipy_style.callbacks import read_callback
 from psqp.scipy_style.constraints import read_bounds, read_constraints, with_args
 from psqp.scipy_style.hessians import lagrangian_hessian, objective_hessian
@@ -47,8 +47,7 @@ def minimize(
             nonlinear constraint has a `hess` too. Otherwise L-BFGS stands in for all of them.
         bounds: `Bounds`, or a (min, max) pair for each variable. No function is called outside.
         constraints: One or several of `LinearConstraint`, `NonlinearConstraint` and SLSQP's dicts.
-        tol: The accuracy to aim at. If it is tighter than the default and out of reach, a point
-            that meets the default tolerances is still a success.
+        tol: Sets the option `tol` if it is looser than the default, and `aim` if it is tighter.
         callback: `callback(intermediate_result)`, `callback(xk, state)` or `callback(xk)`, called
             after each iteration. It stops the run by raising `StopIteration`, or in the first two
             forms by returning True.
@@ -62,7 +61,7 @@ def minimize(
         then those of the bounds.
     """
     started = time.perf_counter()
-    settings = read_settings(options, more_options, tol)
+    settings, warm_start = read_settings(options, more_options, tol)
     args = args if isinstance(args, tuple) else (args,)
     start = checks.point("x0", x0)
     xl, xu = read_bounds(bounds, len(start))
@@ -70,7 +69,7 @@ def minimize(
     read = read_constraints(constraints, len(start), jac if isinstance(jac, str) else None)
     blocks = Blocks(constraint.block for constraint in read)
     hess = objective_hessian(with_args(hess, args), with_args(hessp, args))
-    required = settings.options.hessian == "exact"
+    required = settings.hessian == "exact"
     problem = Problem(
         objective,
         start,
@@ -80,9 +79,7 @@ def minimize(
         hessian=lagrangian_hessian(objective is not None, hess, read, required),
         linear=all(block.linear for block in blocks),
     )
-    result = solve(problem, settings.options, read_callback(callback), settings.warm_start)
-    if settings.sufficient is not None:
-        _accept_short_of_aim(result, settings.sufficient)
+    result = solve(problem, settings, read_callback(callback), warm_start)
     _add_trust_constr_fields(result, blocks, bounds is not None)
     result.execution_time = time.perf_counter() - started
     return result
@@ -95,20 +92,6 @@ def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Objective | None:
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
         fun, jac = vars(fun)["fun"], True
     return Objective(Names("fun", "jac"), with_args(fun, args), with_args(jac, args))
-
-
-def _accept_short_of_aim(result: Result, sufficient: Options) -> None:
-    """Call it a success if the KKT conditions hold at the tolerances that apply without an aim."""
-    if (
-        result.status in (Status.STALLED, Status.ITERATION_LIMIT)
-        and result.optimality <= DEFAULT_TOL
-        and result.constr_violation <= sufficient.feasibility_tol
-    ):
-        result.status, result.success = Status.CONVERGED, True
-        result.message = (
-            f"The KKT conditions hold to {result.optimality:.1e} and the constraints to "
-            f"{result.constr_violation:.1e}. The tighter tolerance asked for was not reached."
-        )
 
 
 def _add_trust_constr_fields(result: Result, blocks: Blocks, bounded: bool) -> None:
