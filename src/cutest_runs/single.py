@@ -12,8 +12,8 @@ from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.suites import resolve
 from cutest_runs.verdict import judge
 
-# The verbosity at which psqp prints a line for each iteration.
-ITERATION_TABLE = 2
+# The verbosities at which psqp prints the result, and also a line for each iteration.
+SUMMARY, ITERATION_TABLE = 1, 2
 
 
 def solve_one(name: str, source: str, options: dict[str, Any]) -> bool:
@@ -29,20 +29,14 @@ def solve_one(name: str, source: str, options: dict[str, Any]) -> bool:
         raise UsageError(str(error)) from None
 
     print(f"{spec.label} from {source}: n = {problem.n}, m = {problem.m}", flush=True)
-    settings = psqp.Options(**{"verbose": ITERATION_TABLE, **options})
+    verbose = max(SUMMARY, options.get("verbose", ITERATION_TABLE))
+    settings = psqp.Options(**options | {"verbose": verbose})
     result = psqp.solve(as_psqp_problem(problem, solver.exact), settings)
+
+    # These lines continue psqp's own summary.
     verdict = judge(problem, result.x, result.multipliers, spec.best_objective)
-    lines = {
-        "status": result.status.name,
-        "objective": f"{result.fun:#.10g}",
-        "best known": None if spec.best_objective is None else f"{spec.best_objective:#.10g}",
-        "violation": f"{verdict.violation:.1e}",
-        "KKT error": f"{verdict.kkt:.1e}",
-        "rho": f"{result.rho:.3g}",
-        "iterations": result.nit,
-        "evaluations": result.nfev,
-        "verdict": "solved" if verdict.solved else "not solved",
-    }
-    print()
-    print("\n".join(f"{key:<13}{value}" for key, value in lines.items() if value is not None))
+    print(f"  rho          {result.rho:.3g}")
+    if spec.best_objective is not None:
+        print(f"  best known   {spec.best_objective:#.10g}")
+    print(f"  verdict      {'solved' if verdict.solved else 'not solved'}")
     return bool(result.success)

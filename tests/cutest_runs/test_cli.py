@@ -16,10 +16,10 @@ VERSION_1 = str(Path(__file__).parent / "folders" / "version-1")
 @pytest.mark.parametrize("flags", [[], ["--subsolver", "irwa"], ["--hessian", "exact"]])
 def test_solve_prints_iterations_and_ten_digits(capsys, flags):
     assert main(["solve", "hs71", *flags]) == 0
-    iterations, result = capsys.readouterr().out.rsplit("\n\n", 1)
+    iterations, result = capsys.readouterr().out.split("CONVERGED")
     assert "rho" in iterations
-    assert re.search(r"^objective +17\.01401\d{3}$", result, re.MULTILINE)
-    assert re.search(r"^verdict +solved$", result, re.MULTILINE)
+    assert re.search(r"^ +objective +17\.01401\d{3}$", result, re.MULTILINE)
+    assert re.search(r"^ +verdict +solved$", result, re.MULTILINE)
 
 
 def test_solve_fails_when_the_solver_does(capsys):
