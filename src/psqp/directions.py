@@ -102,10 +102,10 @@ class Directions:
         name = self._driver.solver.name
         return Direction(estimate.step, subproblem, estimate, decrease, name, outcome.iterations)
 
-    def correct(self, state: State, direction: Direction, c: Array) -> Array:
+    def correct(self, state: State, direction: Direction, move: Array, c: Array) -> Array:
         """Return the second-order correction, given the rows' values c after the full step."""
         old, step = direction.subproblem, direction.step
-        offset = state.scaling.rows * c - old.jacobian.matvec(step)
+        offset = state.scaling.rows * c - old.jacobian.matvec(move)
         subproblem = Subproblem(
             old.gradient,
             old.hessian,

@@ -6,6 +6,8 @@ from subsolvers.compiled import kernel
 from subsolvers.matrices import Array, LowRank
 from subsolvers.model import assign, dot
 
+BLEND = 0.5
+MODE = 2
 _DAMPING = 0.2  # the least share of sᵀBs that sᵀy may have (Powell)
 _SCALE_RANGE = 1e-30, 1e30
 
@@ -43,6 +45,8 @@ class Lbfgs:
             old.factors,
             diagonal,
             factors,
+            BLEND,
+            MODE,
         ):
             self._seen += 1
             self.current = LowRank(diagonal, factors, self._signs[: 2 * count])
@@ -76,6 +80,8 @@ def _update(
     old_factors: Array,
     diagonal: Array,
     factors: Array,
+    blend: float,
+    mode: int,
 ) -> bool:
     """Store the damped pair and fill the new matrix; False if the pair is useless."""
     (memory, n), product = steps.shape, diagonal
@@ -93,7 +99,17 @@ def _update(
     assign(steps[slot], step)
     for j in range(n):
         changes[slot, j] = share * change[j] + (1.0 - share) * product[j]
-    scale = min(max(dot(step, changes[slot]) / length, _SCALE_RANGE[0]), _SCALE_RANGE[1])
+    sy = dot(step, changes[slot])
+    scale = (sy / length) ** (1 - blend) * (dot(changes[slot], changes[slot]) / sy) ** blend
+    if share < 1.0 and mode == 1:
+        scale = sy / length
+    if share < 1.0 and mode == 2:
+        scale = min(scale, old_scale)
+    if share < 1.0 and mode == 3:
+        scale = old_scale
+    if mode == 4:
+        scale = min(scale, 10 * old_scale)
+    scale = min(max(scale, _SCALE_RANGE[0]), _SCALE_RANGE[1])
     count = len(factors) // 2
     for k in range(count):
         slot = (seen + 1 - count + k) % memory

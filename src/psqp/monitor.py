@@ -20,7 +20,7 @@ from subsolvers.matrices import Array
 # The KKT test is absolute for gradients below 1. If they were that small from the start, a few
 # more iterations go to a test that is relative to the first gradient, down to this size.
 _LEAST_GRADIENT_SCALE, _POLISHING_ITERATIONS = 1e-3, 5
-_MINUS_INFINITY, _FAR_AWAY = -1e20, 1e20
+_MINUS_INFINITY, _FAR_AWAY = -1e20, 1e15
 
 
 class Candidate(NamedTuple):
@@ -96,6 +96,8 @@ class Monitor:
             return False
         if self.solution is None or optimality <= self.solution.residuals.optimality:
             self.solution = candidate
+        if max(violation, optimality) > (self._options.aim or math.inf):
+            return False
         return optimality <= self._method.tol * max(size, self._gradient_scale)
 
     def _rank(self, candidate: Candidate) -> tuple[float, float, float]:

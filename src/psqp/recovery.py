@@ -13,9 +13,7 @@ from subsolvers.matrices import Array
 
 # The sizes of the random moves, relative to x: the first leaves a saddle, the others a basin.
 _KICKS = (0.01, 0.3, 1.0, 3.0)
-_RESTART_ITERATIONS = T(
-    "rit", 100
-)  # for a restart to beat a known stationary point of the violation
+_RESTART_ITERATIONS = 100  # for a restart to beat a known stationary point of the violation
 _STATIONARY = 1e-6
 _STATIONARY_WHEN_STUCK = 1e-4  # where rounding hides any further decrease
 _BLOCKED_ITERATIONS = 5
@@ -46,6 +44,8 @@ class Recovery:
         needs_feasible_start = state.evaluator.linear or not state.point.gradient.any()
         if needs_feasible_start and not self._feasible():
             self._restore(state.scaling.rows)
+            self._goal = 0.0 if state.evaluator.linear else np.inf
+            self._restorations = 0
 
     def at_stationary_violation(self, direction: Direction, tolerance: float = _STATIONARY) -> bool:
         state = self._state

@@ -13,7 +13,7 @@ from psqp.problem import Problem
 from psqp.recovery import Recovery
 from psqp.result import Result, Status
 from psqp.safeguards import RhoRecovery, adapt_damping
-from psqp.search import search
+from psqp.search import LineSearch
 from psqp.state import State
 
 
@@ -53,8 +53,8 @@ def _run(
     values, status = evaluator.values(evaluator.x0), Status.EVALUATION_ERROR
     try:
         point = start.first_point(evaluator)
-    except BudgetExhausted:
-        point, status = None, Status.ITERATION_LIMIT
+    except BudgetExhausted as error:
+        point, status = None, error.status
     if point is None:
         return outcome.without_start(status, evaluator, evaluator.x0, *values, options.rho)
     subsolver = start.choose_subsolver(method, point, options)
@@ -68,15 +68,15 @@ def _run(
         status = (
             _iterate(state, directions, recovery, monitor, method) if ending is None else ending
         )
-    except BudgetExhausted:
-        status = Status.ITERATION_LIMIT
+    except BudgetExhausted as error:
+        status = error.status
     return outcome.conclude(status, state, monitor, recovery.certificate)
 
 
 def _iterate(
     state: State, directions: Directions, recovery: Recovery, monitor: Monitor, method: Method
 ) -> Status:
-    rho_recovery = RhoRecovery()
+    rho_recovery, search = RhoRecovery(), LineSearch(directions, method.safeguards)
     while True:
         direction = directions.find(state)
         if monitor.converged(state):
@@ -84,13 +84,13 @@ def _iterate(
         length = 0.0
         if recovery.at_stationary_violation(direction):
             verdict = recovery.leave_stationary_violation()
-        elif accepted := search(state, direction, directions, method.safeguards):
+        elif accepted := search.run(state, direction):
             state.move(accepted.point)
             length, verdict = accepted.length, None
             if method.safeguards:
                 adapt_damping(state, direction, length)
                 if method.rule.kind != "fixed":
-                    rho_recovery.adapt(state)
+                    rho_recovery.adapt(state, accepted)
                 verdict = recovery.after_step(direction, length)
         else:
             verdict = (
