@@ -29,6 +29,10 @@ from cutest_runs.warmup import touch_pages, warm_up
 SETUP_LIMIT = 1800.0
 # A solver notices its time limit only between iterations, so it gets this much longer to return.
 GRACE_SECONDS, GRACE_SHARE = 2.0, 0.1
+# Up to this share of a solve, the time spent on kernels is subtracted; beyond, the solve is redone.
+HARMLESS_COMPILATION = 0.01
+# Each attempt that is cut short by compiling gets further than the last.
+ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,11 @@ class Trial:
     def limits(self) -> Limits:
         seconds = self.settings.time_limit or self.spec.time_limit
         return Limits(self.settings.tol, self.settings.maxiter, seconds)
+
+    @property
+    def allowance(self) -> float:
+        """The seconds after which a solve is killed."""
+        return GRACE_SECONDS + (1 + GRACE_SHARE) * self.limits.time_limit
 
     def row(self, **facts: object) -> Row:
         """A whole row from whatever has become known."""
@@ -73,7 +82,6 @@ def _run(trial: Trial, announce: Announce) -> Row:
         return _failure("SETUP_ERROR", error)
 
     warm_up(trial.solver)  # Done already, unless this process could not be forked.
-    touch_pages(trial.solver, sparse=problem.n * max(problem.n, problem.m) > DENSE_ENTRIES)
     _evaluate_once(problem, trial.solver.exact)
     facts = {
         "n": problem.n,
@@ -81,9 +89,14 @@ def _run(trial: Trial, announce: Announce) -> Row:
         "equalities": int(np.sum(problem.cl == problem.cu)),
         "best_objective": best_objective,
     }
-    announce(facts, GRACE_SECONDS + (1 + GRACE_SHARE) * trial.limits.time_limit)
     try:
-        return _measure(trial, problem, best_objective, announce)
+        for _ in range(ATTEMPTS):
+            announce(facts, trial.allowance)
+            measured = _measure(trial, problem, best_objective, announce)
+            # The solver's own clock ran during a compilation, so it gets a fresh start.
+            if measured["compile_time"] <= HARMLESS_COMPILATION * measured["time"]:
+                break
+        return measured
     except MemoryError as error:
         return _failure("MEMORY_LIMIT", error)
     except Exception as error:
@@ -119,7 +132,8 @@ def _measure(
     metered, limits = Metered(problem), trial.limits
     # A collection in mid-solve would otherwise be charged for walking the set-up's objects.
     gc.freeze()
-    with _compilation_timer() as compilations:
+    touch_pages(trial.solver, sparse=problem.n * max(problem.n, problem.m) > DENSE_ENTRIES)
+    with _compilations(announce, trial.allowance) as compilations:
         cpu_start, start = process_time(), perf_counter()
         outcome = trial.solver.solve(metered, limits)
         seconds, cpu_seconds = perf_counter() - start, process_time() - cpu_start
@@ -138,7 +152,7 @@ def _measure(
         "inner_iterations": outcome.inner_iterations,
         **{f"{function}_evaluations": count for function, count in metered.counts.items()},
         "time": seconds - sum(compilations),
-        "cpu_time": max(0.0, cpu_seconds - sum(compilations)),
+        "cpu_time": cpu_seconds - sum(compilations),
         "evaluation_time": metered.seconds,
         "compile_time": float(sum(compilations)),
         "history": thin_history(outcome.history),
@@ -147,15 +161,31 @@ def _measure(
 
 
 @contextmanager
-def _compilation_timer() -> Iterator[list[float]]:
-    """Collect the seconds that numba spends on kernels which the warm-up did not reach."""
+def _compilations(announce: Announce, allowance: float) -> Iterator[list[float]]:
+    """Collect the seconds spent on kernels that the warm-up did not reach, and stay the kill
+    meanwhile: a kernel killed in its first compilation would never reach the disk cache."""
     seconds: list[float] = []
     if "numba" not in sys.modules:
         yield seconds
         return
-    from numba.core.event import install_timer
+    from numba.core import event
 
-    with install_timer("numba:compiler_lock", seconds.append):
+    class Watcher(event.Listener):
+        depth = 0  # Compiling a kernel compiles those that it calls.
+
+        def on_start(self, _: object) -> None:
+            self.depth += 1
+            if self.depth == 1:
+                self.start = perf_counter()
+                announce({}, SETUP_LIMIT)
+
+        def on_end(self, _: object) -> None:
+            self.depth -= 1
+            if self.depth == 0:
+                announce({}, allowance)
+                seconds.append(perf_counter() - self.start)
+
+    with event.install_listener("numba:compiler_lock", Watcher()):
         yield seconds
 
 

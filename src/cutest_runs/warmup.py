@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from cutest_runs.metering import Metered
 from cutest_runs.problem import CutestProblem, Pattern, Vector
 from cutest_runs.solvers import Solver
 from cutest_runs.solvers.contract import Limits
@@ -69,12 +70,12 @@ def warm_up(solver: Solver) -> None:
 
 def touch_pages(solver: Solver, sparse: bool) -> None:
     """Take the page faults of a freshly forked process, which would cost a small solve dearly."""
-    _attempt(solver, TINY, WHOLE_SOLVE)
     if sparse:
         _attempt(solver, SPARSE, FEW_STEPS)
+    _attempt(solver, TINY, WHOLE_SOLVE)
 
 
 def _attempt(solver: Solver, size: int, limits: Limits) -> None:
     # A solver that raises here will do so on the real problem too, where the row records why.
     with suppress(Exception):
-        solver.solve(Circles(size), limits)
+        solver.solve(Metered(Circles(size)), limits)

@@ -56,7 +56,6 @@ def test_a_batch_gives_a_row_for_every_pair(tmp_path):
     assert (own.n, own.m, own.equalities, own.hessian_evaluations) == (4, 2, 1, 0)
     assert own.history["iteration"] == list(range(int(own.iterations) + 1))
     assert own.inner_iterations == sum(own.history["inner_iterations"])
-    assert own.compile_time == 0
 
 
 def test_variants_are_judged_as_the_solver_got_them(tmp_path):

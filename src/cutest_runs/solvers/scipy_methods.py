@@ -14,12 +14,8 @@ from cutest_runs.solvers.matrices import hessian_matrix, jacobian_matrix
 # SLSQP stops on a change of f, which goes with the square of the gradient. This factor makes
 # ftol 1e-10 at the default tol; tighter than that, rounding fails its line search.
 FTOL_PER_TOL = 1e-4
-# trust-constr's test ignores complementarity, so only a tighter gtol brings its barrier down.
-# This factor gives SciPy's own default at the default tol.
-GTOL_PER_TOL = 1e-2
 SLSQP_STATUSES = {0: "CONVERGED", 8: "STALLED", 9: "ITERATION_LIMIT", 99: "TIME_LIMIT"}
-# A small trust region (2, 4) says nothing of optimality, but SciPy reports 2 as a success.
-TRUST_CONSTR_STATUSES = {0: "ITERATION_LIMIT", 1: "CONVERGED", 2: "CONVERGED", 3: "TIME_LIMIT"}
+TRUST_CONSTR_STATUSES = {0: "ITERATION_LIMIT", 3: "TIME_LIMIT"}
 
 
 def solve_slsqp(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
@@ -85,10 +81,16 @@ def solve_trust_constr(problem: CutestProblem, limits: Limits, exact: bool) -> O
     deadline = perf_counter() + limits.time_limit
     trail: list[tuple[float, ...]] = []
 
+    # In place of SciPy's gtol test, which ignores complementarity: it stops on the central path,
+    # however far that still is from the solution.
+    def converged(state: OptimizeResult) -> bool:
+        error = max(state.optimality, state.get("barrier_parameter", 0.0))
+        return error <= limits.tol and state.constr_violation <= limits.feasibility_tol
+
     def callback(intermediate_result: OptimizeResult) -> bool:
         state = intermediate_result
         trail.append((state.nit, state.fun, state.constr_violation, state.optimality))
-        return perf_counter() >= deadline
+        return converged(state) or perf_counter() >= deadline
 
     # SciPy keeps the matrices that it is given, hence the copies.
     jacobian, hessian = jacobian_matrix(problem), hessian_matrix(problem)
@@ -110,13 +112,13 @@ def solve_trust_constr(problem: CutestProblem, limits: Limits, exact: bool) -> O
         bounds=Bounds(problem.xl, problem.xu) if bounded else None,
         constraints=[constraint] if problem.m else [],
         callback=callback,
-        options={"gtol": GTOL_PER_TOL * limits.tol, "maxiter": limits.maxiter},
+        options={"gtol": 0.0, "maxiter": limits.maxiter},
     )
     return Outcome(
         result.x,
         result.v[0] if problem.m else no_multipliers,
-        TRUST_CONSTR_STATUSES.get(result.status, "STALLED"),
-        result.message,
+        "CONVERGED" if converged(result) else TRUST_CONSTR_STATUSES.get(result.status, "STALLED"),
+        "The tolerances are met." if converged(result) else result.message,
         result.nit,
         inner_iterations=result.cg_niter,
         history=history_columns(trail),
