@@ -24,8 +24,9 @@ PathLike = str | os.PathLike[str]
 
 def resolve_problems(items: PathLike | Iterable[PathLike]) -> list[Spec]:
     """The problems that names, suites and list files stand for."""
+    listed = [items] if isinstance(items, str | os.PathLike) else items
     try:
-        specs = resolve([items] if isinstance(items, str | os.PathLike) else list(items))
+        specs = resolve([os.fspath(item) for item in listed])
     except ValueError as error:
         raise UsageError(str(error)) from None
     if not specs:
