@@ -1,5 +1,6 @@
 """`psqp solve`: one problem in this process, with the iteration table."""
 
+from dataclasses import replace
 from typing import Any
 
 import psqp
@@ -30,7 +31,7 @@ def solve_one(name: str, source: str, options: dict[str, Any]) -> bool:
 
     print(f"{spec.label} from {source}: n = {problem.n}, m = {problem.m}", flush=True)
     verbose = max(SUMMARY, options.get("verbose", ITERATION_TABLE))
-    settings = psqp.Options(**dict(options, verbose=verbose))
+    settings = replace(psqp.Options(**options), verbose=verbose)
     result = psqp.solve(as_psqp_problem(problem, solver.exact), settings)
 
     # These lines continue psqp's own summary.
