@@ -41,6 +41,11 @@ class Adal:
     """
 
     name = "adal"
+    _iterate: _Iterate
+    _base: _Iterate  # where the next step starts: the iterate, or a point beyond it
+    _weights: Array  # 1/μ_i
+    _combined: float  # the last step's primal and dual residuals, squared and weighted
+    _momentum: Momentum
 
     def __init__(
         self, accelerated: bool = True, mu: float | None = None, factorize: bool | None = None
@@ -95,7 +100,9 @@ class Adal:
         self._base = self._iterate = self._at(x, multipliers)
         self._adaptive: BlockWeights | None = None
         if self._mu is None:
-            self._adaptive = BlockWeights(stacked, x, self._iterate.rows, multipliers)
+            self._adaptive = BlockWeights(
+                stacked, x, self._iterate.rows, multipliers, self.system.direct
+            )
             self._weights = self._adaptive.values
         else:
             self._weights = np.full(stacked.sets.size, 1.0 / self._mu)

@@ -9,6 +9,8 @@ from subsolvers.stacked import Stacked
 # converges like Newton's method once the active blocks are known, and overshoots until then.
 _NARROWEST, _WIDEST = 10.0, 1e6
 _WIDEN, _NARROW = 4.0, 0.7
+# CG pays for a spread by its square root, so it starts lower, and widens only if that is slow.
+_WIDEST_FOR_CG, _DOUBLING = 100.0, 10.0
 _FLIPS = 0.01  # share of the rows that may change sides while the spread still widens
 _LONGEST_STRIDE = np.log(1e4)
 _FADE = 200.0  # updates after which the longest stride is halved; it then falls like 1/k²
@@ -26,8 +28,11 @@ class BlockWeights:
     The logarithms of the changes are summable, as the convergence of the method requires.
     """
 
-    def __init__(self, stacked: Stacked, x: Array, rows: Array, multipliers: Array) -> None:
+    def __init__(
+        self, stacked: Stacked, x: Array, rows: Array, multipliers: Array, direct: bool
+    ) -> None:
         self._stacked = stacked
+        self._widest = _WIDEST if direct else _WIDEST_FOR_CG
         self._lengths = np.sqrt(stacked.scales)
         self._level = self._natural = stacked.natural_weight(x)
         self.values = self._natural / stacked.scales
@@ -70,7 +75,8 @@ class BlockWeights:
         steady = (active != self._active).sum() <= _FLIPS * len(active)
         self._seen, self._active = now, active
         spread = self._spread * (_WIDEN if steady else _NARROW)
-        spread = self._spread = min(max(spread, _NARROWEST), _WIDEST)
+        self._widest = min(self._widest * 2 ** (1 / _DOUBLING), _WIDEST)
+        spread = self._spread = min(max(spread, _NARROWEST), self._widest)
         noise = _ROUNDING * (norms(now[0]) + level * norms(now[1])) / spread + 1e-300
         with np.errstate(over="ignore"):
             shape = np.where(pushed + moved > 0, (pushed + noise) / (moved + noise), old_shape)

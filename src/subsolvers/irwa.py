@@ -71,6 +71,8 @@ class Irwa:
     """
 
     name = "irwa"
+    _iterate: _Iterate
+    _base: _Iterate  # where the next step starts: the iterate, or a point beyond it
 
     def __init__(
         self,
@@ -134,7 +136,7 @@ class Irwa:
             self._epsilon = np.full(stacked.sets.size, self._level)
             self._shift = np.zeros(stacked.sets.size)
         self._centre, self._round, self._lightness = multipliers, 0, 1e-3
-        self.residual = np.inf
+        self.residual = self._target = np.inf
         self._momentum = Momentum()
         self._iterate = self._base = self._at(x)
         self._anchors = self._iterate.anchors
@@ -197,8 +199,13 @@ class Irwa:
         change = np.linalg.norm(lengths * (new.multipliers - self._centre))
         noisy = np.abs(new.multipliers) + (new.residual != 0) * np.abs(new.rows) / new.radii
         noise = np.linalg.norm(lengths * noisy) + np.linalg.norm(new.curved)
-        small = np.linalg.norm(self._gradient(new)) <= _SETTLED * change + _ROUNDING * noise
-        return bool(small) or self._round >= _LONGEST_ROUND
+        # An unsettled x itself moves the multipliers, so the target must never grow with them.
+        target = min(_SETTLED * float(change), self._target)
+        gradient = float(np.linalg.norm(self._gradient(new)))
+        settled = gradient <= target + _ROUNDING * noise or self._round >= _LONGEST_ROUND
+        if settled and change > 0:
+            self._target = max(target, gradient)
+        return bool(settled)
 
     def _recentre(self, new: _Iterate) -> _Iterate:
         """Centre the smoothing on the multipliers, and adapt ε to how the round went."""
@@ -238,7 +245,7 @@ class Irwa:
         sets = self._stacked.sets
         allowed = _SETTLED_FACTOR * base.radii ** (1 + 2 * _SETTLED_POWER)
         if (sets.norms(new.rows - base.rows) <= allowed).all():
-            near = sets.norms(1.0 * (sets.depth(base.rows) < self._level)) > 0
+            near = sets.norms((sets.depth(base.rows) < self._level).astype(float)) > 0
             self._level = max(self._reduction * self._level, 1e-150)  # squares must not underflow
             self._epsilon = np.where(near, self._level, self._epsilon)
         self.residual = self._level * np.sqrt(sets.size)

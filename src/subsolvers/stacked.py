@@ -118,7 +118,7 @@ class Stacked:
             squares = self._squared_jacobian.rmatvec(row_weights)
         else:
             probes = np.sqrt(row_weights) * self._row_probes
-            squares = sum(jacobian.rmatvec(probe) ** 2 for probe in probes) / np.float64(_PROBES)
+            squares = np.mean([jacobian.rmatvec(probe) ** 2 for probe in probes], axis=0)
         return squares + weights[self.m :] if self.bounded else squares
 
     @cached_property
@@ -155,7 +155,7 @@ def _row_squares(jacobian: Jacobian) -> Array:
     n = jacobian.shape[1]
     if isinstance(jacobian, Csr):
         return jacobian.with_data(jacobian.data**2).matvec(np.ones(n))
-    squares = sum(jacobian.matvec(probe) ** 2 for probe in _probes(n)) / np.float64(_PROBES)
+    squares = np.mean([jacobian.matvec(probe) ** 2 for probe in _probes(n)], axis=0)
     # Noise in the weights would scatter the eigenvalues that CG sees, so trust only large spreads.
     typical = np.median(squares) if len(squares) else 0.0
     return np.where((squares > typical / 30) & (squares < 30 * typical), typical, squares)

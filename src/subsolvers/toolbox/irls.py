@@ -143,7 +143,7 @@ class _WeightedStep:
         for _ in range(_MAX_INNER_STEPS):
             new = self._solve(x, slope, 1 / radii)
             new_slope, step = self._smooth.gradient(new), new - x
-            seen = ratio((new_slope - slope) @ step, step @ step)
+            seen = ratio(float((new_slope - slope) @ step), float(step @ step))
             if seen > self._curvature * (1 + 1e-9) and norm(step) > 1e-14 * norm(x):
                 self._curvature = max(1.5 * self._curvature, seen)
                 continue
@@ -197,7 +197,7 @@ def _translated(region: Any, x: Array) -> Any:
     if isinstance(region, Intervals):
         return Intervals(region.lower - x, region.upper - x)
     if isinstance(region.parts[0], Ball) and len(region.parts) == 1:
-        return Product([Ball(region.parts[0].center - x, region.parts[0].radius)])
+        return Product([Ball(np.asarray(region.parts[0].center) - x, region.parts[0].radius)])
 
     def project(step: Array) -> Array:
         point = x + step

@@ -180,7 +180,7 @@ def _kkt_error(stacked: Stacked, estimate: Estimate) -> float:
     excess = max(
         estimate.violation - float(eta @ (shifted - softness * eta - sets.project(shifted))), 0
     )
-    size = abs(stacked.linear @ x) + x @ curved + estimate.violation
+    size = float(abs(stacked.linear @ x) + x @ curved + estimate.violation)
     return max(
         float(max(stationarity, norm(lengths * (wanted - eta))) / force), ratio(excess, size)
     )
