@@ -106,7 +106,7 @@ def main():
         options = {
             "subsolver": subsolver,
             # psqp weighs a gradient by its distance to the bound, and the test here does not.
-            "optimality_tol": 1e-8,
+            "tol": 1e-8,
             "time_limit": args.time_limit,
             "verbose": 2 * args.verbose,
         }

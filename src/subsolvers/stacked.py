@@ -95,13 +95,13 @@ class Stacked:
     def natural_weight(self, x: Array) -> float:
         """Estimate the change of a multiplier for each unit that a row of norm 1 moves.
 
-        Where the objective is curved, that is its curvature. Otherwise it is the size of the
-        multipliers over the distance to the boundaries of the sets.
+        In a curved direction that is the curvature, and in a flat one the size of the forces over
+        the distance to the boundaries. A low guess is soon corrected, and a high one is not.
         """
-        curvature = float(np.median(self.diagonal)) or float(np.mean(self.diagonal))
-        pull = float(np.abs(self.linear).max(initial=0.0))
-        if curvature > 0 and pull > 0:
-            return curvature
+        hessian, pull = self.problem.hessian, float(np.abs(self.linear).max(initial=0.0))
+        if isinstance(hessian, LowRank) and hessian.diagonal.all() and pull > 0:
+            # Unlike the whole diagonal, this part is not inflated by a few stiff directions.
+            return self.rho * float(np.median(hessian.diagonal)) + self.problem.proximal
         rows = self.rows(x)
         lengths = np.abs(rows - self.sets.project(rows))
         if not lengths.any():
@@ -109,7 +109,9 @@ class Stacked:
         lengths = lengths / np.sqrt(self.scales)
         lengths = lengths[(lengths > np.finfo(float).tiny) & (lengths < np.inf)]
         force = pull or float(np.sqrt(self.scales[: self.m].mean() if self.m else 1.0))
-        return max(curvature, force / (float(lengths.mean()) if len(lengths) else 1.0))
+        flat = force / (float(lengths.mean()) if len(lengths) else 1.0)
+        curvature = float(np.median(self.diagonal)) or float(np.mean(self.diagonal))
+        return min(curvature, flat) if curvature > 0 and pull > 0 else flat
 
     def column_squares(self, weights: Array) -> Array:
         """Return the diagonal of AᵀWA, or an estimate of it, plus the weights of X."""

@@ -112,7 +112,8 @@ def solve_composite(
         image = matrix.matvec(x)
         multipliers = centre + rho * (image - z)
         slope = rho * norm(matrix.rmatvec(z - old_z)) + inner.error
-        error = rounds.relative_force(slope, gain * norm(multipliers))
+        hidden = np.finfo(float).eps * rho * gain * norm(z)  # what rounding hides of the slope
+        error = rounds.relative_force(slope + hidden, gain * norm(multipliers))
         if penalty:
             objective = first.value(x) + second.value(z) + rho / 2 * norm(image - z) ** 2
         else:

@@ -14,6 +14,7 @@ from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs
 
 _LARGEST_DECOMPOSED = 5000  # order of a Hessian whose eigenvectors `cd` may compute
+_QUICKLY_DECOMPOSED = 500
 # The proximal term of a singular H, over the problem's natural stiffness. Sweeps need it large.
 _PROXIMAL = {"cd": 0.1, "al": 1e-6}
 _PATIENCE = {"cd": 2000, "al": 10}
@@ -51,7 +52,9 @@ class ExplicitSolver:
         self._certificate.load(stacked, _PATIENCE[self.name])
         self._x, self._multipliers = stacked.warm_start(warm)
         self._centre_value = stacked.value(self._x)
-        if self.name == "cd" and isinstance(problem.hessian, Csr):
+        # `al` scales its weights by the diagonal part, which should show a flat direction.
+        flat = not self._certificate.definite and stacked.n <= _QUICKLY_DECOMPOSED
+        if isinstance(problem.hessian, Csr) and (self.name == "cd" or flat):
             problem = replace(problem, hessian=_decomposed(problem.hessian))
         if not self._certificate.definite:
             proximal = _PROXIMAL[self.name] * stacked.natural_weight(self._x)

@@ -61,7 +61,9 @@ def girwa(
         total = slopes.sum(axis=0)
         new = base - total / (1 / steps).sum()
 
-        imbalance = rounds.relative_force(norm(total), norm(slopes))
+        # A prox with a tiny λ returns its argument, which must not pass for a zero subgradient.
+        hidden = np.finfo(float).eps * norm(base) / steps.min()
+        imbalance = rounds.relative_force(norm(total) + hidden, norm(slopes))
         disagreement = rounds.relative_length(norm(points - new, axis=1).max(), norm(new))
         if smoothing:
             objective = _sum(terms, points) + 0.5 * smoothing * norm(slopes) ** 2
@@ -77,8 +79,9 @@ def girwa(
             steps = np.maximum(norm(new - points, axis=1) + relaxations, np.finfo(float).tiny)
         elif total @ (new - x) > 0:
             momentum.restart()
-        if not any(given) and rounds.settled(norm(total), norm(slopes - centre)):
-            centre, steps = slopes - total / len(terms), steps / rounds.stiffen()
+        balanced = slopes - total / len(terms)
+        if not any(given) and rounds.settled(norm(total), norm(balanced - centre)):
+            centre, steps = balanced, steps / rounds.stiffen()
             momentum.restart()
         base, x = new + (momentum.next() if accelerated else 0.0) * (new - x), new
 

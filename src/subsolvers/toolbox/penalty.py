@@ -149,9 +149,7 @@ def _magnitude(stacked: Stacked, estimate: Estimate) -> float:
     # Where x = 0 is the solution, the step that the gradient alone would cause sets the scale.
     x = np.abs(x) + _ROUNDING * np.abs(stacked.linear) / stacked.natural_weight(x)
     rows = np.abs(stacked.matvec(x)[: stacked.m]) + np.abs(stacked.offset)
-    return float(
-        np.abs(stacked.linear) @ np.abs(x) + np.abs(multipliers) @ rows + estimate.violation
-    )
+    return float(np.abs(stacked.linear) @ x + np.abs(multipliers) @ rows + estimate.violation)
 
 
 def _relative_error(
@@ -172,15 +170,13 @@ def _kkt_error(stacked: Stacked, estimate: Estimate) -> float:
     # Both conditions are fixed points of projections, with x and the forces put on one scale.
     reach = (norm(x) or 1.0) / force
     stationarity = norm(x - stacked.problem.domain.project(x - reach * slope)) / reach
-    softness = reach * lengths**2
-    shifted = stacked.rows(x)[: stacked.m] + softness * eta
-    wanted = (shifted - sets.project(shifted)) / softness
+    softness, rows = reach * lengths**2, stacked.rows(x)[: stacked.m]
+    shifted = rows + softness * eta
+    anchors = sets.project(shifted)
+    wanted = (shifted - anchors) / softness
     wanted /= np.maximum(sets.norms(wanted), 1.0)
+    residual = max(stationarity, norm(lengths * (wanted - eta)))
     # A row outside its set costs its whole distance, however small the forces are.
-    excess = max(
-        estimate.violation - float(eta @ (shifted - softness * eta - sets.project(shifted))), 0
-    )
+    excess = max(estimate.violation - float(eta @ (rows - anchors)), 0.0)
     size = float(abs(stacked.linear @ x) + x @ curved + estimate.violation)
-    return max(
-        float(max(stationarity, norm(lengths * (wanted - eta))) / force), ratio(excess, size)
-    )
+    return max(float(residual / force), ratio(excess, size))

@@ -22,7 +22,7 @@ _FIRST_AUGMENTATION = 10.0  # over the weight at which an average row is as stif
 _MAX_GROWTH = 100.0  # of r in one update, since a ratio of two rounding errors can be anything
 _PROXIMAL = 1e-9  # makes a singular H definite; relative to the stiffness of the first rows
 _MAX_NEWTON_STEPS, _MAX_PROXIMAL_STEPS = 200, 20
-_LAST_AUGMENTATION = 1e14  # over the first; H is then lost in the rounding of rAᵀA
+_LAST_AUGMENTATION = 1e15  # in the same units; H is then lost in the rounding of rAᵀA
 
 
 def solve_qp(
@@ -59,7 +59,7 @@ def solve_qp(
     limits = Intervals(*inputs.limits("", lower, upper, jacobian.shape[0]))
     stacked = Stacked(with_matrices(read_problem(g, H, jacobian, 0.0, limits, None)), 1.0)
     lagrangian = _Lagrangian(stacked, limits, progress)
-    first = augmentation = lagrangian.first_augmentation
+    augmentation = lagrangian.first_augmentation
     x, multipliers = np.zeros(stacked.n), np.zeros(stacked.m)
     shifts: list[Array] = []
     while True:
@@ -74,7 +74,7 @@ def solve_qp(
             return progress.result(Status.UNBOUNDED, x, direction=ray)
         if status is Status.CONVERGED and feasible > tol:
             status = Status.INFEASIBLE
-        if status is None and augmentation > _LAST_AUGMENTATION * first:
+        if status is None and augmentation > lagrangian.last_augmentation:
             status = Status.STALLED
         if status is not None:
             shift = np.zeros(stacked.m) if status is Status.CONVERGED else shift
@@ -120,6 +120,8 @@ class _Lagrangian:
         stiffness = stacked.natural_weight(np.zeros(stacked.n))
         mean_square = float(stacked.scales.mean()) if stacked.m else 1.0
         self.first_augmentation = _FIRST_AUGMENTATION * stiffness / mean_square
+        stiffest = max(stiffness, float(stacked.diagonal.max()))
+        self.last_augmentation = _LAST_AUGMENTATION * stiffest / mean_square
         certificate = Certificate()
         certificate.load(stacked, np.inf)
         self._definite = certificate.definite
@@ -130,7 +132,7 @@ class _Lagrangian:
         sides = limits.lower, limits.upper, -free, free
         model = self._system.model
         self._qp = elastic_form(model, problem.gradient, problem.offset, sides, np.inf, 0.0)
-        self._memory = Memory(np.full(stacked.m + stacked.n, np.nan), np.zeros(4))
+        self._memory = Memory(np.full(stacked.m + stacked.n, np.nan), np.zeros(5))
 
     def minimize(
         self, x: Array, multipliers: Array, augmentation: float

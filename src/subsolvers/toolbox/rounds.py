@@ -30,7 +30,7 @@ class Rounds:
 
     def stiffen(self) -> float:
         """Return the factor for the penalty, which makes rounds neither trivial nor long."""
-        direction = (self._last < _SHORT) - (self._last > _LONG)
+        direction = (self._last < _SHORT) - (self._last > _LONG) - 2 * (self._last == _LONGEST)
         self._changes += abs(direction)
         return float(2.0 ** (direction / (1 + (self._changes / _FADE) ** 2)))
 

@@ -196,3 +196,15 @@ INDEFINITE = LowRank(np.ones(2), np.array([[2.0, 0.0]]), -np.ones(1))
 def test_bad_input_is_named(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve_penalty(**GOOD | change)
+
+
+@pytest.mark.parametrize("method", ["irwa", "adal", "al"])
+@pytest.mark.parametrize("floor", [0.0, 1.0])
+def test_a_few_stiff_directions_do_not_set_the_scale(reference, method, floor):
+    g, _, *rest = reference.problem(2, "semidefinite")
+    factors = 300 * np.random.default_rng(0).standard_normal((2, len(g)))
+    H = floor * np.eye(len(g)) + factors.T @ factors
+    given = LowRank(np.ones(len(g)), factors, np.ones(2)) if floor else H
+    result = solve_penalty(g, given, *rest, method=method)
+    assert result.success and result.iterations < 100
+    assert result.objective == pytest.approx(reference.penalty(g, H, *rest), abs=2e-5)

@@ -55,6 +55,12 @@ def test_girwa_needs_no_tuning(reference, scale):
     )
 
 
+def test_girwa_on_a_single_function():
+    D, d = regression()
+    result = ss.girwa([Function.least_squares(D, d)], np.zeros(10))
+    assert result.success and result.x == pytest.approx(np.linalg.lstsq(D, d)[0], abs=1e-8)
+
+
 def test_girwa_lowers_the_envelopes_by_the_squared_steps():
     """Proposition 5.1.1; acceleration gets to the same value sooner."""
     D, d = regression()
