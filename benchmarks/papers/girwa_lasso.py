@@ -1,6 +1,7 @@
 """The lasso of section 5.3 of Wang's thesis: GIRWA against ADMM, on ½‖Ax − b‖² + β‖x‖₁.
 
-The thesis gives neither b, ε⁰ nor ADMM's penalty. Here b is standard normal and the others are 1.
+The thesis gives neither b, ε⁰ nor ADMM's penalty. Here b is standard normal, ε⁰ = 1, and ADMM
+runs with two penalties. Objectives are relative to a dual bound, whose own error the first row shows.
 """
 
 import numpy as np
@@ -17,12 +18,12 @@ VARIANTS = {
 }
 
 
-def admm(fit, norm, n):
+def admm(fit, norm, n, penalty):
     """Return the objectives of the textbook method."""
     z, dual, values = np.zeros(n), np.zeros(n), []
     for _ in range(CHECKPOINTS[-1]):
-        x = fit.prox(z - dual, 1.0)
-        z = norm.prox(x + dual, 1.0)
+        x = fit.prox(z - dual, 1 / penalty)
+        z = norm.prox(x + dual, 1 / penalty)
         dual += x - z
         values.append(fit.value(z) + norm.value(z))
     return values
@@ -42,8 +43,11 @@ def rows(args):
     fit = Function.least_squares(A, b)
     for beta in (5.0, 10.0):
         terms, zero = [fit, Function.l1_norm(beta)], np.zeros(n)
-        best = lower_bound(A, b, beta, girwa(terms, zero, tol=1e-9, max_iterations=3000).x)
-        runs = {"ADMM": admm(*terms, n)}
+        x = girwa(terms, zero, tol=1e-8, max_iterations=3000).x
+        best = lower_bound(A, b, beta, x)
+        error = sum(term.value(x) for term in terms) / best - 1
+        yield [f"{beta:.0f}", "The bound's error, at most", *[f"{error:.1e}"] * len(CHECKPOINTS)]
+        runs = {f"ADMM, penalty {penalty}": admm(*terms, n, penalty) for penalty in (1, m)}
         for name, options in VARIANTS.items():
             result = girwa(terms, zero, tol=1e-14, max_iterations=CHECKPOINTS[-1], **options)
             runs[name] = [row.objective for row in result.history]

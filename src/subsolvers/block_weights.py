@@ -75,9 +75,12 @@ class BlockWeights:
         steady = (active != self._active).sum() <= _FLIPS * len(active)
         self._seen, self._active = now, active
         spread = self._spread * (_WIDEN if steady else _NARROW)
-        self._widest = min(self._widest * 2 ** (1 / _DOUBLING), _WIDEST)
+        rounding = _ROUNDING * (norms(now[0]) + level * norms(now[1]))
+        # When residuals no longer register in the multipliers, only more weight can remove them.
+        growth = _WIDEN if (pushed <= 100 * rounding).all() else 2 ** (1 / _DOUBLING)
+        self._widest = min(self._widest * growth, _WIDEST)
         spread = self._spread = min(max(spread, _NARROWEST), self._widest)
-        noise = _ROUNDING * (norms(now[0]) + level * norms(now[1])) / spread + 1e-300
+        noise = rounding / spread + 1e-300
         with np.errstate(over="ignore"):
             shape = np.where(pushed + moved > 0, (pushed + noise) / (moved + noise), old_shape)
         return np.clip(shape, 1 / spread, spread)

@@ -207,6 +207,19 @@ def test_constrained_lasso(reference, form, slack_cost, options):
     )
 
 
+def test_ripadm_approaches_its_saddle_point_monotonically():
+    """The E_k of (26), with λ = 1 and H = 3/2·‖·‖²; the inner errors are too small to spoil it."""
+    data = *regression(), *regression(6, 10, seed=1)
+    last = ss.constrained_lasso(*data, penalty=1.0, tol=1e-10)
+    energies = []
+    for k in range(1, 20):
+        now = ss.constrained_lasso(*data, penalty=1.0, max_iterations=k)
+        step, dual = now.x - last.x, now.multipliers - last.multipliers
+        parts = np.concatenate([np.sqrt(1.5) * (now.z - last.z), step, dual, data[2] @ step])
+        energies.append(parts @ parts / 2)
+    assert np.diff(energies).max() < 0 and energies[-1] < 1e-2 * energies[0]
+
+
 def test_ripadm_with_a_general_first_block(reference):
     (A, _), (B, c) = regression(6, 8), regression(6, 3, seed=2)
     b = A @ np.arange(8) / 4
