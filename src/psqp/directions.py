@@ -13,7 +13,7 @@ from subsolvers.sets import Intervals
 from subsolvers.subproblem import Estimate, Subproblem, Subsolver
 
 # ω keeps DUST's ratios defined at a feasible point, and fades so that it cannot hide a violation.
-_FIRST_SHIFT, _SHIFT_DECAY = 0.01, 0.7
+_FIRST_SHIFT, _SHIFT_DECAY = 1e-6, 0.7
 # H_0, relative to the curvature at which the gradient would move x by its own size.
 _PROXIMAL = 1e-8
 _THESIS_PROXIMAL = 1e-8
@@ -71,7 +71,7 @@ class Directions:
         model, x, evaluator = state.model, state.point.x, state.evaluator
         proximal = _THESIS_PROXIMAL
         if self._method.safeguards:
-            force = state.rho * (model.gradient_size or 1.0)
+            force = state.rho * (model.gradient_size or 1e-3)
             proximal = state.damping + _PROXIMAL * force / model.x_size
         subproblem = Subproblem(
             model.gradient,
@@ -131,5 +131,9 @@ class Directions:
         if state.evaluator.linear and not state.restoring:
             least_scale = state.scaling.rows.min()
             kept = max(model.violation, 0.1 * self._feasible * least_scale) + 10 * model.noise
+        shared = fall = 0.0
+        if self._method.safeguards:
+            shared = 0.1 if state.largest_dual >= 0.99 else 0.0
+            fall = 1e-3 if kept == math.inf else 0.0
         shift = self._shift + 100 * model.noise
-        return Accuracy(gap, shift, _INNER_ITERATIONS, self._deadline, kept)
+        return Accuracy(gap, shift, _INNER_ITERATIONS, self._deadline, kept, shared, fall)

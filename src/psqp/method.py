@@ -28,7 +28,7 @@ class Method:
         )
 
 
-_OURS = Method(3000, 1e-6, "auto", PenaltyRule(), True)
+_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), True)
 _THESIS = Method(
     100,
     1e-3,

@@ -128,6 +128,7 @@ class Recovery:
             if state.restoring:
                 state.begin(state.point, state.scaling)
             else:
+                state.trusts_exact = not state.trusts_exact
                 self._optimize()
             self._failures = failures
             return None

@@ -5,7 +5,7 @@ from psqp.search import Accepted
 from psqp.state import State
 from subsolvers.model import dot
 
-_SHORT_STEP = 0.1
+_SHORT_STEP = 0.02
 _DAMPING_DECAY = 0.2
 _LARGEST_RISE, _LEAST_RISE = 5.0, 2.0
 _DUAL_MARGIN = 0.5  # a rise leaves the multipliers at this share of their cap

@@ -57,7 +57,7 @@ class LineSearch:
         if merit < state.rho * self._record[0] + self._record[1]:
             self._record, self._since = (model.f, model.violation), 0
         self._since += 1
-        relaxed = safeguards and self._since <= _RELAXED_STEPS and not (state.restoring and not 0)
+        relaxed = safeguards and self._since <= _RELAXED_STEPS and not (state.restoring and not 1)
         length, ceiling, correction, hindered, fenced, socs = 1.0, math.inf, None, False, False, 0
         if safeguards and not (state.restoring and evaluator.linear):
             length = min(1.0, _LONGEST_STEP * model.x_size / size)
@@ -107,7 +107,7 @@ class LineSearch:
                 return None
             # The minimiser of the parabola through the two values and the first slope.
             parabola = 0.5 * expected / (change + expected) if finite and change > 0.0 else 0.5
-            length *= min(max(parabola, 0.1), 0.5) if safeguards else 0.5
+            length *= min(max(parabola, 0.2), 0.5) if safeguards else 0.5
         return None
 
 

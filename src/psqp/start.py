@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from psqp.curvature import Curvature, Exact, QuasiNewton
+from psqp.curvature import Exact, QuasiNewton
 from psqp.evaluator import Evaluator
 from psqp.method import Method
 from psqp.options import Options
@@ -62,17 +62,16 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> str:
 def first_state(
     evaluator: Evaluator, point: Point, options: Options, method: Method, subsolver: str
 ) -> State:
-    curvature: Curvature
+    exact = None
     factorising = subsolver in ("auto", "al")
     if options.hessian == "exact" or (evaluator.has_hessian and factorising and method.safeguards):
-        curvature = Exact(evaluator, definite=not factorising)
-    else:
-        curvature = QuasiNewton(evaluator.n, options.memory or _default_memory(evaluator.n), 1.0)
+        exact = Exact(evaluator, definite=not factorising)
+    lbfgs = QuasiNewton(evaluator.n, options.memory or _default_memory(evaluator.n), 1.0)
     if method.safeguards:
         scaling = Scaling.at(evaluator, point)
     else:
         scaling = Scaling(evaluator, 1.0, np.ones(evaluator.m))
-    return State(evaluator, point, curvature, scaling, options.rho)
+    return State(evaluator, point, scaling, options.rho, lbfgs, exact)
 
 
 def warm_up(state: State, earlier: Mapping[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psqp.curvature import Curvature
+from psqp.curvature import Curvature, Exact, QuasiNewton
 from psqp.evaluator import Evaluator
 from psqp.point import Point, Scaling
 from psqp.residuals import kkt_residuals
@@ -12,7 +12,7 @@ from subsolvers.model import largest
 from subsolvers.subproblem import Estimate
 
 # With no objective B only picks the shortest step, and must be too soft to leave a row violated.
-_RESTORING_CURVATURE = 1e-6
+_RESTORING_CURVATURE = 1e-10
 SATURATED = 0.99  # a multiplier this near its cap belongs to a row that the step leaves violated
 
 
@@ -30,9 +30,16 @@ class State:
     """
 
     def __init__(
-        self, evaluator: Evaluator, point: Point, curvature: Curvature, scaling: Scaling, rho: float
+        self,
+        evaluator: Evaluator,
+        point: Point,
+        scaling: Scaling,
+        rho: float,
+        lbfgs: QuasiNewton,
+        exact: Exact | None,
     ) -> None:
-        self.evaluator, self.point, self.curvature = evaluator, point, curvature
+        self.evaluator, self.lbfgs, self.exact = evaluator, lbfgs, exact
+        self.trusts_exact = True
         self.first_rho = self.rho = rho
         self.rho_changes: list[RhoChange] = []
         self.begin(point, scaling)
@@ -45,10 +52,15 @@ class State:
     def begin(self, point: Point, scaling: Scaling) -> None:
         """Start afresh at `point`, with the first rho."""
         self.point, self.scaling, self.model = point, scaling, scaling.linearize(point)
+        exact = self.exact if self.trusts_exact and not self.restoring else None
+        self.curvature: Curvature = exact or self.lbfgs
         self.duals: Estimate | None = None
         self.damping = self.largest_dual = 0.0
-        if self.rho != self.first_rho:
-            self.change_rho(self.first_rho, "restart")
+        rho = self.first_rho * (
+            1.0 if self.restoring else min(1.0, (3.0 / max(1, self.evaluator.m)))
+        )
+        if self.rho != rho:
+            self.change_rho(rho, "restart")
         self.forget_curvature()
         self.set_weights(np.zeros(self.evaluator.m))
 
@@ -57,6 +69,8 @@ class State:
         self.curvature.reset(scale / self.model.x_size**0.0)
 
     def take_duals(self, estimate: Estimate, rho: float) -> None:
+        if 1:
+            self.damping *= rho / self.rho
         self.duals, self.rho = estimate, rho
         self.largest_dual = largest(estimate.multipliers)
         self.set_weights(estimate.multipliers * self.scaling.rows / rho)
@@ -73,6 +87,8 @@ class State:
             eta, z = ratio * duals.multipliers, ratio * duals.bound_multipliers
             self.duals = Estimate(duals.step, eta, z, np.inf, -np.inf, duals.violation)
             self.largest_dual *= ratio
+        if 1:
+            self.damping *= min(1.0, ratio)
         self.rho = rho
         self.rho_changes.append(RhoChange(inner_iteration, rule, rho))
 

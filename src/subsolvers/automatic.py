@@ -81,7 +81,10 @@ class Automatic:
         length = len(jacobian.data) / max(1, jacobian.shape[0])
         if len(jacobian.data) < 50_000:
             return _LEAST_BUDGET
-        return min(_LEAST_BUDGET + _SWEEPS_PER_SQUARED_LENGTH * length**2, _LARGEST_BUDGET)
+        dense = (jacobian.columns**3 / len(jacobian.data) + length) / 100
+        return min(
+            _LEAST_BUDGET + min(_SWEEPS_PER_SQUARED_LENGTH * length**2, dense), _LARGEST_BUDGET
+        )
 
     def _use(self, solver: Subsolver) -> None:
         self._current, self.name = solver, solver.name

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import kernel
+from subsolvers.compiled import routine
 from subsolvers.elastic import Elastic, Memory, Quality, assess, linearize, refactor, stiffening
 from subsolvers.matrices import Array
-from subsolvers.model import dot, largest
+from subsolvers.model import assign, dot, largest
 from subsolvers.systems import Factor, solve
 
 _MAX_ITERATIONS = 80
@@ -36,13 +36,22 @@ class _Sides(NamedTuple):
     elastic: int  # the sides before this one belong to rows, the others to bounds
 
 
-@kernel
-def _centred_sides(qp: Elastic, m: int, length: float, force: float) -> _Sides:
-    """Start at d = 0 with every product equal to length·force."""
-    size = len(qp.lower)
-    row, data, count, elastic = np.empty(2 * size, np.uint32), np.zeros((7, 2 * size)), 0, 0
-    mu = length * force
-    for i in range(size):
+@routine
+def count_sides(qp: Elastic, m: int) -> int:
+    count = 0
+    for i in range(len(qp.lower)):
+        if qp.lower[i] == qp.upper[i]:
+            count += i < m
+        else:
+            count += int(qp.lower[i] > -np.inf) + int(qp.upper[i] < np.inf)
+    return count
+
+
+@routine
+def _centre(qp: Elastic, m: int, length: float, force: float, row: np.ndarray, data: Array) -> int:
+    """Start at d = 0 with the products near length·force; return the number of elastic sides."""
+    count, elastic, mu = 0, 0, length * force
+    for i in range(len(qp.lower)):
         equality = qp.lower[i] == qp.upper[i]
         for side in range(1 if equality else 2):
             sign, limit = (-1.0, qp.lower[i]) if side else (1.0, qp.upper[i])
@@ -66,12 +75,10 @@ def _centred_sides(qp: Elastic, m: int, length: float, force: float) -> _Sides:
             data[5, count], data[6, count] = excess, below
             count += 1
             elastic += i < m
-    return _Sides(
-        row[:count], data[0], data[1], data[2], data[3], data[4], data[5], data[6], elastic
-    )
+    return elastic
 
 
-@kernel
+@routine
 def _direction(
     qp: Elastic,
     factor: Factor,
@@ -82,6 +89,8 @@ def _direction(
     residual: Array,
     step: Array,
     moves: Array,
+    target: Array,
+    dual: Array,
 ) -> float:
     """Solve the Newton system, and return the longest step that keeps the signs.
 
@@ -89,12 +98,14 @@ def _direction(
     return the three rows hold the changes of the multiplier, the slack and the excess.
     """
     row, sign, limit, _, slack, above, excess, below, elastic = sides
-    target, count = np.zeros(len(weights)), len(row)
+    count = len(row)
+    for i in range(len(target)):
+        target[i] = 0.0
     for s in range(count):
         mismatch = sign[s] * (values[row[s]] - limit[s]) - excess[s] + slack[s]
         moves[0, s] = moves[2, s] / below[s] - moves[1, s] / above[s] - mismatch
         target[row[s]] += sign[s] * moves[0, s] * stiffness[s] / weights[row[s]]
-    dual = target.copy()
+    assign(dual, target)
     for j in range(len(step)):
         step[j] = -residual[j]
     solve(factor, qp.model, weights, step, dual)
@@ -113,7 +124,7 @@ def _direction(
     return 1.0 / rate
 
 
-@kernel
+@routine
 def _gather(
     qp: Elastic, sides: _Sides, d: Array, y: Array, values: Array, residual: Array
 ) -> tuple[float, float]:
@@ -130,7 +141,7 @@ def _gather(
     return sizes
 
 
-@kernel
+@routine
 def follow_path(
     qp: Elastic,
     factor: Factor,
@@ -140,27 +151,30 @@ def follow_path(
     tolerance: float,
     length: float,
     force: float,
+    keep: bool,
+    space: tuple[Array, Array, np.ndarray],
 ) -> Quality:
     """Solve from scratch into d and y; `length` and `force` guess their sizes.
 
     The multipliers of the rows that end up inactive or saturated are rounded to 0 or ±cap.
     """
     n, m = len(d), len(y) - len(d)
-    sides = _centred_sides(qp, m, length, force)
-    row, sign, limit, multiplier, slack, above, excess, below, elastic = sides
-    count = len(row)
-    values, weights, residual, step = np.empty(m + n), np.empty(m + n), np.empty(n), np.empty(n)
-    stiffness, moves = np.empty(count), np.zeros((3, count))
+    work, data, row = space
+    elastic, count = _centre(qp, m, length, force, row, data), len(row)
+    sides = _Sides(row, data[0], data[1], data[2], data[3], data[4], data[5], data[6], elastic)
+    _, _, _, multiplier, slack, above, excess, below, _ = sides
+    values, weights, residual, step = work[0], work[1], work[2, :n], work[3, :n]
+    stiffness, moves = data[7], data[8:]
     for j in range(n):
         d[j] = qp.lower[m + j] if qp.lower[m + j] == qp.upper[m + j] else 0.0
-    remaining, short = 1.0, 0  # the share of the first infeasibility that is left
+    remaining, short, shift = 1.0, 0, 0.0  # the share of the first infeasibility that is left
     for _ in range(_MAX_ITERATIONS):
         curvature, _ = _gather(qp, sides, d, y, values, residual)
         products = dot(slack[:count], above) + dot(excess[:elastic], below)
         # The gap is measured against the smooth part, which a small ρ would hide in the rest.
         size = abs(dot(qp.gradient, d)) + abs(curvature)
         closed = products <= tolerance * size + 1e-3 * qp.noise + 1e-16 * qp.initial
-        if (closed and remaining < tolerance) or short == 5:
+        if (closed and remaining < tolerance) or short == 5 or largest(d) > 1e12 * length:
             break
         for i in range(m + n):
             weights[i] = _PINNED * qp.unit[i] if i >= m and qp.lower[i] == qp.upper[i] else 0.0
@@ -172,13 +186,26 @@ def follow_path(
             )
             weights[row[s]] += stiffness[s]
             moves[1, s], moves[2, s] = -slack[s] * above[s], -excess[s] * below[s]
-        shift = qp.model.shift[0]
-        if not (np.isfinite(products) and refactor(qp, factor, memory, weights)):
+        shift = refactor(qp, factor, memory, weights, keep) if np.isfinite(products) else np.inf
+        if shift == np.inf:
             break
-        if qp.model.shift[0] != shift:
+        if shift and keep:
             _gather(qp, sides, d, y, values, residual)
         reach = min(
-            1.0, _direction(qp, factor, sides, weights, stiffness, values, residual, step, moves)
+            1.0,
+            _direction(
+                qp,
+                factor,
+                sides,
+                weights,
+                stiffness,
+                values,
+                residual,
+                step,
+                moves,
+                work[4],
+                work[5],
+            ),
         )
         predicted = 0.0
         for s in range(count):
@@ -189,7 +216,9 @@ def follow_path(
             cross = reach * moves[0, s]
             moves[1, s] = mu - slack[s] * above[s] - cross * moves[1, s]
             moves[2, s] = mu - excess[s] * below[s] + cross * moves[2, s] if s < elastic else 0.0
-        reach = _direction(qp, factor, sides, weights, stiffness, values, residual, step, moves)
+        reach = _direction(
+            qp, factor, sides, weights, stiffness, values, residual, step, moves, work[4], work[5]
+        )
         reach = min(1.0, _BOUNDARY * reach)
         if not np.isfinite(reach * dot(step, step)):
             break
@@ -212,7 +241,7 @@ def follow_path(
     return quality
 
 
-@kernel
+@routine
 def _round_multipliers(qp: Elastic, sides: _Sides, y: Array, ratio: float) -> None:
     """Of the two factors of each product, take the one that is smaller for its kind as zero."""
     for s in range(len(sides.row)):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -11,14 +12,24 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # infinity means "no limit" here.
 _FLAGS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
+ROUTINE_FLAGS = {**_FLAGS, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call, and keep the machine code on disk if possible."""
     try:
-        return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
+        return cast(Function, numba.njit(cache=True, _nrt=True, **_FLAGS)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return cast(Function, numba.njit(**_FLAGS)(function))
+        return cast(Function, numba.njit(_nrt=True, **_FLAGS)(function))
+
+
+def routine(function: Function) -> Function:
+    """Compile `function` into the kernels that call it. It must not allocate or return arrays.
+
+    Counting references to every array of every argument would double the time to compile.
+    """
+    return cast(Function, register_jitable(**ROUTINE_FLAGS)(function))

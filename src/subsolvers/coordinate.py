@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import kernel
+from subsolvers.compiled import kernel, routine
 from subsolvers.matrices import Array, Csr, LowRank, add_transposed, multiply
 from subsolvers.model import assign, dot
 from subsolvers.subproblem import Estimate, Subproblem
@@ -125,7 +125,7 @@ def _project_rows(rows: Csr, diagonal: Array, columns: Array, signs: Array) -> t
     return projected, curvature
 
 
-@kernel
+@routine
 def _best_multiplier(
     old: float, value: float, curvature: float, lower: float, upper: float, cap: float
 ) -> float:
@@ -137,7 +137,7 @@ def _best_multiplier(
     return np.sign(excess) * cap if cap < np.inf else 0.0
 
 
-@kernel
+@routine
 def _sweep(dual: _Dual, y: Array, scaled: Array, low_rank: Array, everything: bool) -> None:
     """Update y in place, and with it scaled = diag(e)·r and low_rank = SFr."""
     rows, _, diagonal, columns, projected, signs, curvature, lower, upper, cap = dual

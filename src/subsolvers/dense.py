@@ -7,8 +7,8 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
 
-from subsolvers.compiled import kernel
-from subsolvers.matrices import Array, add_transposed, multiply
+from subsolvers.compiled import routine
+from subsolvers.matrices import Array, Indices, add_transposed, multiply
 from subsolvers.model import Model, assign, dot
 
 # LAPACK is linked by name, because a kernel that holds an address cannot be cached on disk.
@@ -23,9 +23,15 @@ class DenseFactor(NamedTuple):
     """L, with LLᵀ = H + AᵀWA + diag, in the lower triangle of an n×n array."""
 
     lower: Array
+    work: Array
+    arguments: Indices  # of LAPACK, which takes them by address
+
+    @classmethod
+    def of(cls, m: int, n: int) -> "DenseFactor":
+        return cls(np.zeros((n, n)), np.empty(m), np.array((_LAPACK_UPPER, n, 0), np.int32))
 
 
-@kernel
+@routine
 def _add_outer(matrix: Array, first: int, vector: Array, weight: float) -> None:
     """Add weight·vvᵀ to the lower triangle, for v = `vector` placed from index `first` on."""
     for i in range(len(vector)):
@@ -34,15 +40,15 @@ def _add_outer(matrix: Array, first: int, vector: Array, weight: float) -> None:
             row[j] += scaled * vector[j]
 
 
-@kernel
-def factorize(factor: DenseFactor, model: Model, weights: Array, extra: float) -> bool:
-    """Factor H + AᵀWA + diag + extra·I; False if that is not positive definite."""
+@routine
+def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
+    """Factor H + AᵀWA + diag; False if that is not positive definite."""
     matrix, rows, entries = factor.lower, model.jacobian, model.entries
     n, m = len(matrix), len(rows.indptr) - 1
     for i in range(n):
         for j in range(i):
             matrix[i, j] = 0.0
-        matrix[i, i] = weights[m + i] + model.shift[0] + extra
+        matrix[i, i] = weights[m + i] + model.shift[0]
     for i in range(len(model.diagonal)):
         matrix[i, i] += model.scale * model.diagonal[i]
     for i in range(len(entries.indptr) - 1):
@@ -62,19 +68,18 @@ def factorize(factor: DenseFactor, model: Model, weights: Array, extra: float) -
             row, scaled = np.uint32(indices[p]), weights[i] * data[p]
             for q in range(np.uint32(start), np.uint32(p + 1)):
                 matrix[row, np.uint32(indices[q])] += scaled * data[q]
-    arguments = np.empty(3, np.int32)
-    arguments[0], arguments[1], arguments[2] = _LAPACK_UPPER, n, 0
+    arguments = factor.arguments
     size = arguments[1:].ctypes
     _dpotrf(arguments.ctypes, size, matrix.ctypes, size, arguments[2:].ctypes)
     return arguments[2] == 0 and np.isfinite(matrix[n - 1, n - 1])
 
 
-@kernel
+@routine
 def solve(factor: DenseFactor, model: Model, weights: Array, x: Array, v: Array) -> None:
     """Overwrite (x, v) = (r, s) with the solution of (H + diag)x + Aᵀv = r, v = W(Ax − s)."""
     matrix, rows = factor.lower, model.jacobian
     n, m = len(x), len(v)
-    work = np.empty(m)
+    work = factor.work
     for i in range(m):
         work[i] = weights[i] * v[i]
     add_transposed(rows.data, rows.indices, rows.indptr, work, x)

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import kernel
+from subsolvers.compiled import kernel, routine
 from subsolvers.matrices import Array
 from subsolvers.model import (
     Model,
     add_rows_transposed,
     apply_hessian,
     apply_rows,
+    assign,
     dot,
     largest,
     typical_curvature,
@@ -22,8 +23,8 @@ _ROUNDING = 4e-16
 _FLAT_SCALE = 1e-3
 # A dual residual below this share of the gradient is far under any stopping tolerance.
 _NEGLIGIBLE_RESIDUAL = 1e-10
-_FIRST_SHIFT = 1e-6  # of the typical curvature
-_SHIFT_GROWTH = 5.0
+_FIRST_SHIFT, _SHIFT_GROWTH = 1e-6, 5.0
+_LEAST_SHAPE = 1e-6  # of the stiffness, for when rounding spoils the pivot of a linear variable
 
 
 class Elastic(NamedTuple):
@@ -49,7 +50,7 @@ class Memory(NamedTuple):
     numbers: Array  # indexed by the constants below
 
 
-AUGMENTATION, LAST_SHIFT, STEPS, ADDED_SHIFT = range(4)
+AUGMENTATION, LAST_SHIFT, STEPS, ADDED_SHIFT, LENGTH = range(5)
 
 
 class Quality(NamedTuple):
@@ -61,6 +62,7 @@ class Quality(NamedTuple):
     gap_error: float
     residual_error: float
     curvature: float  # dᵀHd
+    decrease: float  # from d = 0
 
 
 @kernel
@@ -90,43 +92,76 @@ def elastic_form(
     return Elastic(model, scaled, lower, upper, cap, unit, noise, initial)
 
 
-@kernel
+@routine
 def stiffening(qp: Elastic, d: Array, y: Array) -> float:
     """Return the factor by which `unit` is too soft for multipliers as large as y."""
     return max(1.0, _FLAT_SCALE * largest(y[: len(y) - len(d)]) / qp.unit[-1])
 
 
-@kernel
-def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array) -> bool:
-    """Factor for `weights`, unless that is done already, adding to H as much of I as it takes.
+@routine
+def shift_shape(qp: Elastic, j: int) -> float:
+    """Return entry j of the diagonal matrix of which a multiple is added to H.
 
-    For an indefinite H the shift stays for the rest of the subproblem. For a convex one only
-    rounding can be at fault, and the shift just damps this factor's steps.
+    The absolute row sums make H diagonally dominant at a multiple of one, whatever the scale of
+    the variables, and leave those that enter linearly alone.
+    """
+    if not may_be_indefinite(qp.model):
+        return qp.unit[-1]
+    entries, total = qp.model.entries, 0.0
+    for entry in range(entries.indptr[j], entries.indptr[j + 1]):
+        total += abs(entries.data[entry])
+    return qp.model.scale * total + _LEAST_SHAPE * qp.unit[-1]
+
+
+@routine
+def may_be_indefinite(model: Model) -> bool:
+    return model.entries.columns > 0 and len(model.diagonal) > 0 and model.scale > 0.0
+
+
+@routine
+def convexify(qp: Elastic, memory: Memory, multiple: float) -> None:
+    """Add a multiple of the shift's shape to H, for the rest of this subproblem."""
+    for j in range(len(qp.gradient)):
+        qp.model.diagonal[j] += multiple * shift_shape(qp, j) / qp.model.scale
+    memory.numbers[ADDED_SHIFT] += multiple
+
+
+@routine
+def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array, keep: bool) -> float:
+    """Factor for `weights`, unless that is done already, with as large a shift as it takes.
+
+    With `keep`, the shift of an indefinite H becomes part of it. Otherwise it only damps this
+    factor's steps. Returns the multiple that was needed, or infinity if none helped.
     """
     same = True
     for i in range(len(weights)):
         same &= weights[i] == memory.weights[i]
-        memory.weights[i] = weights[i]
     if same:
-        return True
-    numbers, convex, extra = memory.numbers, len(qp.model.diagonal) > 0, 0.0
+        return 0.0
+    numbers, shifted, extra = memory.numbers, memory.weights, 0.0
     numbers[STEPS] += 1
-    while not factorize(factor, qp.model, weights, extra):
-        least = _FIRST_SHIFT * qp.unit[-1]
-        if not convex:
-            least = max(least, numbers[LAST_SHIFT] / _SHIFT_GROWTH, 2 * numbers[ADDED_SHIFT])
+    indefinite, m = may_be_indefinite(qp.model), len(weights) - len(qp.gradient)
+    assign(shifted, weights)
+    while not factorize(factor, qp.model, shifted):
+        least = _FIRST_SHIFT
+        if indefinite:
+            least = max(least, numbers[LAST_SHIFT] / _SHIFT_GROWTH, 0.5 * numbers[ADDED_SHIFT])
         extra = max(_SHIFT_GROWTH * extra, least)
-        if not extra < 1e30 * qp.unit[-1]:
-            memory.weights[0] = np.nan
-            return False
-    if extra > 0.0 and not convex:
-        qp.model.shift[0] += extra
-        numbers[ADDED_SHIFT] += extra
-        numbers[LAST_SHIFT] = numbers[ADDED_SHIFT]
-    return True
+        if extra > 1e20:
+            shifted[0] = np.nan
+            return np.inf
+        for j in range(len(qp.gradient)):
+            shifted[m + j] = weights[m + j] + extra * shift_shape(qp, j)
+    if extra > 0.0 and indefinite:
+        numbers[LAST_SHIFT] = numbers[ADDED_SHIFT] + extra
+        if not keep:
+            return extra
+        convexify(qp, memory, extra)
+    assign(shifted, weights)
+    return extra
 
 
-@kernel
+@routine
 def linearize(
     qp: Elastic, d: Array, y: Array, values: Array, residual: Array
 ) -> tuple[float, float]:
@@ -140,7 +175,7 @@ def linearize(
     return curvature, size
 
 
-@kernel
+@routine
 def assess(
     qp: Elastic, d: Array, y: Array, values: Array, residual: Array, tolerance: float
 ) -> Quality:
@@ -166,5 +201,13 @@ def assess(
     gap_error = gap / (tolerance * abs(qp.initial - primal) + noise + 1e-300)
     residual_error = largest(residual) / (0.1 * np.sqrt(tolerance) * pull + floor + 1e-300)
     if not np.isfinite(primal + gap + allowance):
-        return Quality(np.inf, np.inf, np.inf, np.inf, np.inf, 0.0)
-    return Quality(primal, gap + allowance, violation, gap_error, residual_error, curvature)
+        return Quality(np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
+    return Quality(
+        primal,
+        gap + allowance,
+        violation,
+        gap_error,
+        residual_error,
+        curvature,
+        qp.initial - primal,
+    )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import kernel
+from subsolvers.compiled import kernel, routine
 from subsolvers.matrices import Array, Csr, LowRank, add_transposed, multiply
 
 NO_VALUES: Array = np.empty(0)
@@ -15,7 +15,8 @@ _NO_FACTORS = np.empty((0, 0))
 class Model(NamedTuple):
     """The Jacobian A and H = scale·(diag(diagonal) + entries + FᵀSF) + shift[0]·I.
 
-    A part of H that is absent is empty. `shift` is an array so that a kernel can convexify H.
+    A part of H that is absent is empty. `entries` that may be indefinite come with a `diagonal`
+    of zeros, to which kernels add what it takes to make H convex.
     """
 
     jacobian: Csr
@@ -27,14 +28,22 @@ class Model(NamedTuple):
     shift: Array
 
     @classmethod
-    def of(cls, hessian: LowRank | Csr, jacobian: Csr, scale: float, shift: float) -> "Model":
+    def of(
+        cls,
+        hessian: LowRank | Csr,
+        jacobian: Csr,
+        scale: float,
+        shift: float,
+        indefinite: bool = False,
+    ) -> "Model":
         scale, shifts = float(scale), np.array((shift,), np.float64)
         if isinstance(hessian, LowRank):
             factors = np.ascontiguousarray(hessian.factors)
             return cls(
                 jacobian, hessian.diagonal, _NO_ENTRIES, factors, hessian.signs, scale, shifts
             )
-        return cls(jacobian, NO_VALUES, hessian, _NO_FACTORS, NO_VALUES, scale, shifts)
+        diagonal = np.zeros(hessian.columns) if indefinite else NO_VALUES
+        return cls(jacobian, diagonal, hessian, _NO_FACTORS, NO_VALUES, scale, shifts)
 
 
 @kernel
@@ -61,15 +70,17 @@ def assign(target: Array, source: Array) -> None:
         target[i] = source[i]
 
 
-@kernel
+@routine
 def apply_hessian(model: Model, vector: Array, out: Array) -> None:
     """out = H·vector."""
     entries, factors, diagonal = model.entries, model.factors, model.diagonal
-    if len(diagonal):
+    if entries.columns:
+        multiply(entries.data, entries.indices, entries.indptr, vector, out)
+        for j in range(len(diagonal)):
+            out[j] += diagonal[j] * vector[j]
+    else:
         for j in range(len(out)):
             out[j] = diagonal[j] * vector[j]
-    else:
-        multiply(entries.data, entries.indices, entries.indptr, vector, out)
     for k in range(len(model.signs)):
         factor = factors[k]
         weight = model.signs[k] * dot(factor, vector)
@@ -80,7 +91,7 @@ def apply_hessian(model: Model, vector: Array, out: Array) -> None:
         out[j] = scale * out[j] + shift * vector[j]
 
 
-@kernel
+@routine
 def apply_rows(jacobian: Csr, vector: Array, out: Array) -> None:
     """out = (A·vector, vector): the bounds count as rows m to m + n."""
     m = len(jacobian.indptr) - 1
@@ -88,7 +99,7 @@ def apply_rows(jacobian: Csr, vector: Array, out: Array) -> None:
     assign(out[m:], vector)
 
 
-@kernel
+@routine
 def add_rows_transposed(jacobian: Csr, multipliers: Array, out: Array) -> None:
     """out += Aᵀy + z, for multipliers = (y, z)."""
     m = len(jacobian.indptr) - 1
@@ -98,7 +109,7 @@ def add_rows_transposed(jacobian: Csr, multipliers: Array, out: Array) -> None:
         out[j] += bounds[j]
 
 
-@kernel
+@routine
 def typical_curvature(model: Model) -> float:
     """Return the mean size of the diagonal of H, without its low-rank part."""
     entries, total = model.entries, 0.0

@@ -7,7 +7,7 @@ pieces the augmented Lagrangian is quadratic (Chiche and Gilbert, 2016).
 
 import numpy as np
 
-from subsolvers.compiled import kernel
+from subsolvers.compiled import kernel, routine
 from subsolvers.elastic import (
     AUGMENTATION,
     Elastic,
@@ -29,13 +29,11 @@ FIRST_AUGMENTATION, _LAST_AUGMENTATION = 1e8, 1e15
 _DESIRED_RATE = 0.05  # of the row residuals, for each update of the multipliers
 _PINNED = 1e30  # a huge weight on the diagonal is harmless, and holds a bound exactly
 _MAX_STEPS = 40
-_MAX_SETBACKS = 2  # steps that change no fewer pieces than the best step before them
 
 
-@kernel
-def _guess_pieces(qp: Elastic, y: Array, m: int) -> np.ndarray:
+@routine
+def _guess_pieces(qp: Elastic, pieces: Array, y: Array, m: int) -> None:
     """Hold the equalities, the rows that had multipliers and the violated ones."""
-    pieces = np.zeros(len(y), np.int8)
     for i in range(len(y)):
         side = 0
         if y[i] > 0.0 and qp.upper[i] < np.inf:
@@ -47,11 +45,10 @@ def _guess_pieces(qp: Elastic, y: Array, m: int) -> np.ndarray:
         elif qp.lower[i] > 0.0:
             side, y[i] = -1, 0.0
         pieces[i] = side * (_SATURATED if i < m and abs(y[i]) >= qp.cap else _ACTIVE)
-    return pieces
 
 
-@kernel
-def _move_pieces(qp: Elastic, pieces: np.ndarray, values: Array, y: Array, m: int) -> int:
+@routine
+def _move_pieces(qp: Elastic, pieces: Array, values: Array, y: Array, m: int) -> int:
     """Move each misplaced row to the neighbouring piece, and count them."""
     changes, slack = 0, 1e-14 * largest(values[m:])
     for i in range(len(y)):
@@ -71,9 +68,16 @@ def _move_pieces(qp: Elastic, pieces: np.ndarray, values: Array, y: Array, m: in
     return changes
 
 
-@kernel
+@routine
 def settle(
-    qp: Elastic, factor: Factor, memory: Memory, d: Array, y: Array, tolerance: float
+    qp: Elastic,
+    factor: Factor,
+    memory: Memory,
+    d: Array,
+    y: Array,
+    tolerance: float,
+    patience: int,
+    work: Array,
 ) -> Quality:
     """Take full Newton steps from the pieces that y suggests, updating y after each.
 
@@ -81,10 +85,9 @@ def settle(
     errors, when the number of misplaced rows stops falling. Works in place on d and y.
     """
     n, m = len(d), len(y) - len(d)
-    values, weights, dual = np.empty(m + n), np.empty(m + n), np.empty(m + n)
-    step = np.empty(n)
-    pieces = _guess_pieces(qp, y, m)
-    failure = quality = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, 0.0)
+    values, weights, dual, pieces, step = work[0], work[1], work[2], work[3], work[4, :n]
+    _guess_pieces(qp, pieces, y, m)
+    failure = quality = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
     changes, fewest, setbacks = 1, m + n + 1, 0
     for _ in range(_MAX_STEPS):
         for i in range(m + n):
@@ -97,9 +100,10 @@ def settle(
             else:
                 weights[i] = _PINNED * qp.unit[i]
                 d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
-        if not refactor(qp, factor, memory, weights):
+        shift = refactor(qp, factor, memory, weights, np.bool_(True))
+        if shift == np.inf:
             return failure
-        if changes:
+        if changes or shift:
             linearize(qp, d, y, values, step)
         for j in range(n):
             step[j] = -step[j]
@@ -117,7 +121,7 @@ def settle(
         if changes:
             setbacks += changes >= fewest
             fewest = min(fewest, changes)
-            if setbacks > _MAX_SETBACKS:
+            if setbacks > patience:
                 return failure
             continue
         if max(quality.gap_error, quality.residual_error) <= 1.0:
@@ -134,7 +138,7 @@ def settle(
     return failure if changes else quality
 
 
-@kernel
+@routine
 def _multiplier(qp: Elastic, i: int, shifted: float, sigma: float, m: int) -> tuple[float, bool]:
     """Return clip(σ(t − P(t)), ±cap) for row i, and whether it varies with t."""
     excess = sigma * (shifted - min(max(shifted, qp.lower[i]), qp.upper[i]))
@@ -143,10 +147,12 @@ def _multiplier(qp: Elastic, i: int, shifted: float, sigma: float, m: int) -> tu
     return excess, excess != 0.0 or qp.lower[i] == qp.upper[i]
 
 
-@kernel
-def _exact_length(qp: Elastic, sigma: Array, shifted: Array, d: Array, step: Array) -> float:
+@routine
+def _exact_length(
+    qp: Elastic, sigma: Array, shifted: Array, d: Array, step: Array, change: Array, product: Array
+) -> float:
     """Minimise along `step`. The slope is piecewise linear, so Newton's method ends finitely."""
-    m, change, product = len(sigma) - len(d), np.empty(len(sigma)), np.empty(len(d))
+    m = len(sigma) - len(d)
     apply_rows(qp.model.jacobian, step, change)
     apply_hessian(qp.model, step, product)
     first_slope, bend = dot(qp.gradient, step) + dot(d, product), dot(step, product)
@@ -186,7 +192,7 @@ def update_multipliers(
             weights[i] = sigma[i] if varies else 0.0
         # A full step within one piece ends at the minimiser; a second one removes rounding.
         settled = settled + 1 if same and abs(length - 1.0) < 1e-3 else 0
-        if settled == 2 or not refactor(qp, factor, memory, weights):
+        if settled == 2 or refactor(qp, factor, memory, weights, np.bool_(True)) == np.inf:
             break
         linearize(qp, d, updated, dual, step)
         for j in range(n):
@@ -197,7 +203,7 @@ def update_multipliers(
         if largest(step) <= 1e-13 * largest(d):
             settled = 2
             break
-        length = _exact_length(qp, sigma, shifted, d, step)
+        length = _exact_length(qp, sigma, shifted, d, step, dual, np.empty(n))
         for j in range(n):
             d[j] += length * step[j]
     assign(y, updated)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,8 @@ class Accuracy(NamedTuple):
     iterations: int = 10_000
     deadline: float = np.inf  # on time.perf_counter
     violation: float = np.inf  # the most that the step may leave, for rows that must hold
+    shared_curvature: float = 0.0  # the share of the first ρB that is the rows' own, and so of H_0
+    deepest_fall: float = 0.0  # the least share of the first ρ that may be left
 
 
 @dataclass(slots=True)
@@ -77,6 +79,7 @@ class PenaltyDriver:
         estimate = solver.advance(accuracy.gap)
         outcome = Outcome(estimate, rho, initial)
         feasibility: _FeasibilityBound | None = None
+        least = max(rule.least_rho, accuracy.deepest_fall * rho)
         reference = initial + accuracy.shift
         while True:
             outcome.estimate = estimate
@@ -89,14 +92,16 @@ class PenaltyDriver:
             if outcome.iterations >= accuracy.iterations or time.perf_counter() > accuracy.deadline:
                 return outcome
             lower = False
-            if rule.kind != "fixed" and not fixed and outcome.rho > rule.least_rho:
+            if rule.kind != "fixed" and not fixed and outcome.rho > least:
                 r_phi_holds = gap <= (1 - rule.beta_phi) * (reference - estimate.dual) < np.inf
                 decrease = reference - estimate.violation
                 # The zero dual bounds the feasibility problem by 0, which usually settles (R_v).
                 if (solved or (r_phi_holds and rule.kind == "dust")) and (
                     decrease < rule.beta_v * reference or estimate.violation > accuracy.violation
                 ):
-                    feasibility = feasibility or _FeasibilityBound(self._second_solver(), problem)
+                    feasibility = feasibility or _FeasibilityBound(
+                        self._second_solver(), problem, accuracy.shared_curvature * rho
+                    )
                     lower = (not rule.needs_saturation or _saturated(estimate)) and (
                         estimate.violation > accuracy.violation
                         or not feasibility.exceeds(
@@ -104,7 +109,7 @@ class PenaltyDriver:
                         )
                     )
             if lower:
-                outcome.rho = max(rule.theta * outcome.rho, rule.least_rho)
+                outcome.rho = max(rule.theta * outcome.rho, least)
                 outcome.changes.append((outcome.iterations, rule.kind, outcome.rho))
                 solver.set_rho(outcome.rho)
             elif solved:
@@ -126,10 +131,11 @@ class _FeasibilityBound:
     # A first-order solver is slow on this nearly linear problem, and a weak bound only lowers ρ.
     _PATIENCE = 200
 
-    def __init__(self, solver: Subsolver, problem: Subproblem) -> None:
-        self._solver, self._problem = solver, problem
+    def __init__(self, solver: Subsolver, problem: Subproblem, rho: float) -> None:
+        self._solver, self._rho = solver, rho
+        self._problem = replace(problem, gradient=np.zeros(len(problem.gradient)))
         self._dual, self._primal = 0.0, np.inf
-        self._iterations, self._final = 0, problem.proximal == 0.0
+        self._iterations, self._final = 0, problem.proximal + rho == 0.0
 
     def exceeds(self, level: float, thorough: bool, accuracy: Accuracy) -> bool:
         """Try to prove D(w; 0) ≥ level, with one stretch of work unless `thorough`."""
@@ -137,7 +143,7 @@ class _FeasibilityBound:
             return False
         while self._dual < level <= self._primal and not self._final:
             if self._iterations == 0:
-                self._solver.start(self._problem, 0.0, None)
+                self._solver.start(self._problem, self._rho, None)
             estimate = self._solver.advance(accuracy.gap)
             self._iterations += estimate.iterations
             self._dual = max(self._dual, estimate.dual)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import kernel
+from subsolvers.compiled import kernel, routine
 from subsolvers.matrices import Array
 from subsolvers.model import Model
 from subsolvers.ordering import Structure
@@ -28,18 +28,25 @@ class SparseFactor(NamedTuple):
     border: Array  # Z, shape (n + m, r)
     middle: Array  # shape (r, r)
     work: Array
+    block: Array
 
     @classmethod
     def of(cls, structure: Structure, rank: int) -> "SparseFactor":
         size = len(structure.position)
         values, border = np.empty(len(structure.row)), np.empty((size, rank))
         return cls(
-            structure, values, np.empty(size), border, np.empty((rank, rank)), np.empty(size)
+            structure,
+            values,
+            np.empty(size),
+            border,
+            np.empty((rank, rank)),
+            np.empty(size),
+            np.empty((_BLOCK + 1, rank)),
         )
 
 
-@kernel
-def _assemble(factor: SparseFactor, model: Model, weights: Array, extra: float) -> None:
+@routine
+def _assemble(factor: SparseFactor, model: Model, weights: Array) -> None:
     """Put the matrix into the storage of L, and its diagonal into that of the pivots."""
     values, pivots, position = factor.values, factor.inverse_pivots, factor.structure.position
     rows, entries = model.jacobian, model.entries
@@ -48,7 +55,7 @@ def _assemble(factor: SparseFactor, model: Model, weights: Array, extra: float) 
     for entry in range(len(values)):
         values[entry] = 0.0
     for j in range(n):
-        diagonal[j] = weights[m + j] + model.shift[0] + extra
+        diagonal[j] = weights[m + j] + model.shift[0]
     for j in range(len(model.diagonal)):
         diagonal[j] += model.scale * model.diagonal[j]
     place = factor.structure.hessian_place
@@ -70,7 +77,7 @@ def _assemble(factor: SparseFactor, model: Model, weights: Array, extra: float) 
         pivots[position[j]] = diagonal[j]
 
 
-@kernel
+@routine
 def _eliminate(factor: SparseFactor, negatives: int) -> bool:
     """Compute L row by row; False unless exactly `negatives` pivots are negative."""
     _, column_start, row, row_start, column, place, _, _ = factor.structure
@@ -124,6 +131,21 @@ def _invert(matrix: Array) -> bool:
 
 
 @kernel
+def _add_product(total: Array, left: Array, right: Array) -> None:
+    product = np.dot(left.T, right)
+    for a in range(len(total)):
+        for c in range(len(total)):
+            total[a, c] += product[a, c]
+
+
+@kernel
+def _correct(work: Array, inverse_pivots: Array, border: Array, middle: Array) -> None:
+    correction = np.dot(border, np.dot(middle, np.dot(border.T, work)))
+    for k in range(len(work)):
+        work[k] -= inverse_pivots[k] * correction[k]
+
+
+@routine
 def _add_low_rank(factor: SparseFactor, model: Model) -> bool:
     position, _, _, row_start, column, place, _, _ = factor.structure
     border, middle, values, factors = factor.border, factor.middle, factor.values, model.factors
@@ -134,7 +156,7 @@ def _add_low_rank(factor: SparseFactor, model: Model) -> bool:
     for a in range(rank):
         for c in range(rank):
             middle[a, c] = model.signs[a] if a == c else 0.0
-    scaled, row = np.empty((_BLOCK, rank)), np.empty(rank)
+    scaled, row = factor.block, factor.block[_BLOCK]
     for first in range(0, size, _BLOCK):
         last = min(first + _BLOCK, size)
         for k in range(first, last):
@@ -148,23 +170,20 @@ def _add_low_rank(factor: SparseFactor, model: Model) -> bool:
             for c in range(rank):
                 border[k, c] = row[c]
                 scaled[k - first, c] = row[c] * factor.inverse_pivots[k]
-        product = np.dot(border[first:last].T, scaled[: last - first])
-        for a in range(rank):
-            for c in range(rank):
-                middle[a, c] += product[a, c]
+        _add_product(middle, border[first:last], scaled[: last - first])
     return _invert(middle)
 
 
-@kernel
-def factorize(factor: SparseFactor, model: Model, weights: Array, extra: float) -> bool:
-    """Factor with H + extra·I; False if H + AᵀWA + diag + extra·I is not positive definite."""
-    _assemble(factor, model, weights, extra)
+@routine
+def factorize(factor: SparseFactor, model: Model, weights: Array) -> bool:
+    """Factor the matrix; False if H + AᵀWA + diag is not positive definite."""
+    _assemble(factor, model, weights)
     if not _eliminate(factor, len(model.jacobian.indptr) - 1):
         return False
     return len(model.signs) == 0 or _add_low_rank(factor, model)
 
 
-@kernel
+@routine
 def solve(factor: SparseFactor, model: Model, weights: Array, x: Array, v: Array) -> None:
     """Overwrite (x, v) = (r, s) with the solution of (H + diag)x + Aᵀv = r, v = W(Ax − s)."""
     position, column_start, row, _, _, _, _, _ = factor.structure
@@ -179,9 +198,7 @@ def solve(factor: SparseFactor, model: Model, weights: Array, x: Array, v: Array
             work[row[entry]] -= values[entry] * value
         work[k] = value * pivots[k]
     if len(model.signs):
-        correction = np.dot(factor.border, np.dot(factor.middle, np.dot(work, factor.border)))
-        for k in range(len(work)):
-            work[k] -= pivots[k] * correction[k]
+        _correct(work, pivots, factor.border, factor.middle)
     for k in range(len(work) - 1, -1, -1):
         value = work[k]
         for entry in range(column_start[k], column_start[k + 1]):

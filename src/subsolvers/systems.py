@@ -1,12 +1,12 @@
 """The linear system that every second-order step solves: (H + AᵀWA + diag)x = r."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba.extending import overload
 
 from subsolvers import dense, ordering, sparse
-from subsolvers.compiled import kernel
+from subsolvers.compiled import ROUTINE_FLAGS, Function, kernel, routine
 from subsolvers.dense import DenseFactor
 from subsolvers.matrices import Array, Csr, LowRank
 from subsolvers.model import Model
@@ -19,43 +19,46 @@ _NEVER_DENSE = 5000  # variables; the dense factor would pass 200 MB
 _DENSE_SPEEDUP = 12.0  # flops that LAPACK does in the time of one indexed flop
 
 
-def _module(factor_class: type) -> Any:
-    return dense if factor_class is DenseFactor else sparse
+def _for_either_factor(dense_routine: Function, sparse_routine: Function) -> Function:
+    """Let the type of the first argument pick the routine, so only the one in use is compiled."""
+
+    def either(factor: Any, model: Any, weights: Any, *rest: Any) -> Any:
+        raise TypeError("only compiled code can call this")
+
+    @overload(either, strict=False, jit_options=ROUTINE_FLAGS)
+    def choose(*arguments: Any) -> Any:
+        return dense_routine if arguments[0].instance_class is DenseFactor else sparse_routine
+
+    return cast(Function, either)
 
 
-def factorize(factor: Factor, model: Model, weights: Array, extra: float) -> bool:
-    """Factor with the weights of the m rows and then the n bounds; False if not definite."""
-    return bool(_module(type(factor)).factorize(factor, model, weights, extra))
+factorize = _for_either_factor(dense.factorize, sparse.factorize)
+_solve_rows = _for_either_factor(dense.solve, sparse.solve)
 
 
-def solve_rows(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> None:
-    """Overwrite (x, v) = (r, s) with the solution of (H + diag)x + Aᵀv = r, v = W(Ax − s)."""
-    _module(type(factor)).solve(factor, model, weights, x, v)
-
-
-# In kernels the factor's type picks the code, so only the kind in use is ever compiled.
-@overload(factorize, strict=False)
-def _factorize(factor: Any, model: Any, weights: Any, extra: Any) -> Any:
-    chosen = _module(factor.instance_class).factorize
-    return lambda factor, model, weights, extra: chosen(factor, model, weights, extra)
-
-
-@overload(solve_rows, strict=False)
-def _solve_rows(factor: Any, model: Any, weights: Any, x: Any, v: Any) -> Any:
-    chosen = _module(factor.instance_class).solve
-    return lambda factor, model, weights, x, v: chosen(factor, model, weights, x, v)
-
-
-@kernel
+@routine
 def solve(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> None:
-    """As `solve_rows`, with the bounds as rows m to m + n of A, W and v."""
+    """Overwrite (x, v) = (r, s) with the solution of Hx + Aᵀv = r, v = W(Ax − s).
+
+    The bounds count as rows m to m + n of A, W and v.
+    """
     m = len(v) - len(x)
     bound_weights, bounds = weights[m:], v[m:]
     for j in range(len(x)):
         x[j] += bound_weights[j] * bounds[j]
-    solve_rows(factor, model, weights, x, v[:m])
+    _solve_rows(factor, model, weights, x, v[:m])
     for j in range(len(x)):
         bounds[j] = bound_weights[j] * (x[j] - bounds[j])
+
+
+@kernel
+def _factorize_kernel(factor: Factor, model: Model, weights: Array) -> bool:
+    return factorize(factor, model, weights)
+
+
+@kernel
+def _solve_kernel(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> None:
+    _solve_rows(factor, model, weights, x, v)
 
 
 class WeightedSystem:
@@ -72,9 +75,16 @@ class WeightedSystem:
         self._patterns: tuple[Csr, Csr] | None = None
         self._weights: Array
 
-    def load(self, hessian: LowRank | Csr, jacobian: Csr, scale: float, shift: float) -> None:
+    def load(
+        self,
+        hessian: LowRank | Csr,
+        jacobian: Csr,
+        scale: float,
+        shift: float,
+        indefinite: bool = False,
+    ) -> None:
         """Take H = scale·hessian + shift·I and A = jacobian."""
-        model = self.model = Model.of(hessian, jacobian, scale, shift)
+        model = self.model = Model.of(hessian, jacobian, scale, shift, indefinite)
         known = self._patterns
         if not (known and _alike(known[0], model.entries) and _alike(known[1], jacobian)):
             self._analyse(model.entries, jacobian)
@@ -88,12 +98,12 @@ class WeightedSystem:
         m, n = self.model.jacobian.shape
         self._weights = np.empty(m + n)
         self._weights[:m], self._weights[m:] = row_weights, diagonal
-        return factorize(self.storage, self.model, self._weights, 0.0)
+        return _factorize_kernel(self.storage, self.model, self._weights)
 
     def solve(self, rhs: Array) -> Array:
         x = np.array(rhs, np.float64)
         rows = np.zeros(len(self._weights) - len(x))
-        solve_rows(self.storage, self.model, self._weights, x, rows)
+        _solve_kernel(self.storage, self.model, self._weights, x, rows)
         return x
 
     def _analyse(self, entries: Csr, jacobian: Csr) -> None:
@@ -107,7 +117,7 @@ class WeightedSystem:
                 self.storage = SparseFactor.of(ordering.lay_out(elimination, entries, jacobian), 0)
                 self.cost = flops
                 return
-        self.storage = DenseFactor(np.zeros((n, n)))
+        self.storage = DenseFactor.of(*jacobian.shape)
 
 
 def _alike(first: Csr, second: Csr) -> bool:
