@@ -125,5 +125,5 @@ def solve_composite(
         if status is not None:
             return progress.result(status, x, z=z, multipliers=multipliers)
         if not penalty and rounds.settled(slope, gain * norm(multipliers - centre)):
-            centre, rho = multipliers, rho * rounds.stiffen()
+            centre, rho = multipliers, rounds.balance(rho, z, multipliers)
             iterates = alternate(best_x, best_z, x)

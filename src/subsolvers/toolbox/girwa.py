@@ -81,7 +81,8 @@ def girwa(
             momentum.restart()
         balanced = slopes - total / len(terms)
         if not any(given) and rounds.settled(norm(total), norm(balanced - centre)):
-            centre, steps = balanced, steps / rounds.stiffen()
+            centre = balanced
+            steps[:] = 1 / rounds.balance(1 / steps[0], new, centre / np.sqrt(len(terms)))
             momentum.restart()
         base, x = new + (momentum.next() if accelerated else 0.0) * (new - x), new
 

@@ -1,6 +1,8 @@
 """IRWA and ADAL under the contract of a subsolver."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
+import psqp
 from subsolvers import Intervals, LowRank
 from subsolvers.adal import Adal
 from subsolvers.fill import may_factor
@@ -123,3 +126,10 @@ def test_a_pattern_without_structure_is_not_factored():
     scattered = sp.random_array((n // 2, n), density=10 / n, rng=rng)
     verdicts = [may_factor(identity, Csr.of(A), 5e8) for A in (band, arrow, scattered)]
     assert verdicts == [True, True, False]
+
+
+@pytest.mark.parametrize("subsolver", ["irwa", "adal"])
+def test_psqp_solves_a_control_problem_through_an_operator(subsolver):
+    script = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "matrix_free.py"))
+    result = psqp.solve(script["control_problem"](15), {"subsolver": subsolver, "tol": 1e-8})
+    assert result.success and max(script["optimality_errors"](15, result.x)) <= 1e-5
