@@ -1,7 +1,7 @@
 """The lasso of section 5.3 of Wang's thesis: GIRWA against ADMM, on ½‖Ax − b‖² + β‖x‖₁.
 
 The thesis gives neither b, ε⁰ nor ADMM's penalty. Here b is standard normal, ε⁰ = 1, and ADMM
-runs with two penalties. Objectives are relative to a dual bound, whose own error the first row shows.
+runs with two penalties. Objectives are relative to a dual bound, whose error the first row shows.
 """
 
 import numpy as np

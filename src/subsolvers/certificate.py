@@ -6,7 +6,7 @@ import numpy as np
 
 from subsolvers.matrices import Array, Csr, LowRank
 from subsolvers.product import Product
-from subsolvers.reweighted import conjugate_gradients
+from subsolvers.reweighted import conjugate_gradients, woodbury
 from subsolvers.sets import Ball, Intervals
 from subsolvers.stacked import Stacked
 from subsolvers.subproblem import Estimate
@@ -80,7 +80,10 @@ class Certificate:
                 new.dual = old.dual
         new.dual = min(new.dual, new.primal)
         width = new.primal - new.dual
-        self._idle = 0 if width <= _PROGRESS * self._record else self._idle + 1
+        # Without a dual bound, only a change in the primal value shows that something happens.
+        moved = old is None or abs(new.primal - old.primal) > noise
+        progress = width <= _PROGRESS * self._record if width < np.inf else moved
+        self._idle = 0 if progress else self._idle + 1
         if not self._idle:
             self._record = width
         new.final = bool(width <= noise or self._idle >= self._patience)
@@ -150,8 +153,7 @@ class Certificate:
         if stacked.rho == 0:
             return lambda r: r / proximal
         if isinstance(hessian, LowRank):
-            whole = hessian.scaled(stacked.rho, proximal)
-            return whole.inverse().matvec if whole.diagonal.all() else None
+            return woodbury(hessian.scaled(stacked.rho, proximal))
         inverse: Callable[[Array], Array] = self._inverse_by_cg
         if isinstance(hessian, Csr):
             no_rows = Csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int32), n)

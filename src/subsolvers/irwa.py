@@ -25,8 +25,11 @@ _REDUCTION, _MILD_REDUCTION, _RISE = 0.1, 0.5, 3.0  # of ε after a quick, middl
 _SLIDING_SHARE = 0.1  # so a sliding block is held 10 times harder than its boundary curves
 _VIOLATED = 20.0  # distance in units of ε from which a block counts as outside its set
 _MAX_SHIFT = 100.0  # in units of ε; a longer shift would hold a multiplier at norm 1 for too long
-_LIGHTEST = 1e-12  # least share of its majorising weight that an inactive row keeps
-_MAX_DOUBLINGS = 20
+# The share of its majorising weight that a row far from its boundary keeps. It falls after a
+# nearly full step, and rises after a short one.
+_FIRST_LIGHTNESS, _LIGHTEST, _LIGHTEN, _BURDEN = 1e-3, 1e-12, 0.1, 3.0
+_MAX_EXTENSIONS = 20  # of a step, each by a factor of 4
+_LEVEL_SLOPE = 1e-3  # share of the first slope at which a line search need not go on
 _ROUNDING = 8 * np.finfo(float).eps
 # Iterations without a smaller gap, after which an estimate is final.
 _PATIENCE, _THESIS_PATIENCE = 100, 1000
@@ -135,7 +138,7 @@ class Irwa:
             self._level = self._given
             self._epsilon = np.full(stacked.sets.size, self._level)
             self._shift = np.zeros(stacked.sets.size)
-        self._centre, self._round, self._lightness = multipliers, 0, 1e-3
+        self._centre, self._round, self._lightness = multipliers, 0, _FIRST_LIGHTNESS
         self.residual = self._target = np.inf
         self._momentum = Momentum()
         self._iterate = self._base = self._at(x)
@@ -161,7 +164,7 @@ class Irwa:
         return self._stacked.linear + at.curved + self._stacked.rmatvec(at.multipliers)
 
     def _searched_step(self, base: _Iterate, gradient: Array) -> Array:
-        """Solve with light weights on the inactive rows, and minimise along the result."""
+        """Solve with light weights on the far rows, and minimise along the result."""
         stacked = self._stacked
         # At a depth δ inside the set, the weight 1/(ε + 2δ) is enough to majorise J.
         depth = stacked.sets.depth(base.rows + self._shift)
@@ -180,14 +183,14 @@ class Irwa:
             return first_slope + length * curvature + float(change)
 
         short, long = 0.0, 1.0
-        for _ in range(_MAX_DOUBLINGS):
+        for _ in range(_MAX_EXTENSIONS):
             end_slope = slope(long)
-            if end_slope > 1e-3 * first_slope:
+            if end_slope > _LEVEL_SLOPE * first_slope:
                 break
             short, long = long, 4 * long
-        if end_slope > -1e-3 * first_slope:
+        if end_slope > -_LEVEL_SLOPE * first_slope:
             long = brentq(slope, short, long, xtol=1e-300, rtol=1e-10, disp=False)
-        factor = 0.1 if long > 0.5 else 3.0
+        factor = _LIGHTEN if long > 0.5 else _BURDEN
         self._lightness = min(max(factor * self._lightness, _LIGHTEST), 1.0)
         return long * step
 

@@ -41,6 +41,17 @@ def conjugate_gradients(
     return size * solution, len(steps)
 
 
+def woodbury(matrix: LowRank) -> Product | None:
+    """Return the product with the inverse, or None if the matrix is singular or indefinite."""
+    if not (matrix.diagonal > 0).all():
+        return None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = matrix.inverse()
+    # The matrix is definite exactly if its middle matrix has the inertia of the signs.
+    definite = np.isfinite(inverse.factors).all() and inverse.signs.sum() == -matrix.signs.sum()
+    return inverse.matvec if definite else None
+
+
 class Reweighted:
     """Solves (H + ÃᵀWÃ)x = r, where Ã holds the rows of a `Stacked` problem.
 
@@ -83,12 +94,14 @@ class Reweighted:
         diagonal = stacked.diagonal + from_rows
         # A variable that appears nowhere needs some pivot too.
         diagonal[diagonal <= 0] = diagonal.max() or 1.0
-        if self.direct:
-            bounds = weights[stacked.m :] if stacked.bounded else 0.0
-            for damping in _DAMPINGS:
-                if self._system.factor(weights[: stacked.m], bounds + damping * diagonal):
-                    return
-            raise ValueError("the Hessian must be positive semidefinite, but is indefinite")
+        bounds = weights[stacked.m :] if stacked.bounded else 0.0
+        # Rounding can leave a quasi-Newton matrix indefinite; CG then takes over.
+        self._factored = self.direct and any(
+            self._system.factor(weights[: stacked.m], bounds + damping * diagonal)
+            for damping in _DAMPINGS
+        )
+        if self._factored:
+            return
         self._damping = _CG_DAMPING * diagonal
         hessian = stacked.problem.hessian
         self._precondition: Product = lambda residual: residual / diagonal
@@ -96,17 +109,19 @@ class Reweighted:
             shift = stacked.problem.proximal + from_rows + self._damping
             scaled = hessian.scaled(stacked.rho, 0.0)
             whole = LowRank(scaled.diagonal + shift, scaled.factors, scaled.signs)
-            self._precondition = whole.inverse().matvec
+            self._precondition = woodbury(whole) or self._precondition
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Solve; CG stops when it has reduced the residual by `tolerance`."""
-        if self.direct:
-            return self._system.solve(rhs)
-        solution, steps = conjugate_gradients(
-            self._product, rhs, self._precondition, tolerance, _MAX_CG_STEPS
-        )
-        self.cg_steps += steps
-        return solution
+        if self._factored:
+            solution = self._system.solve(rhs)
+        else:
+            solution, steps = conjugate_gradients(
+                self._product, rhs, self._precondition, tolerance, _MAX_CG_STEPS
+            )
+            self.cg_steps += steps
+        # After a breakdown the iterate stays where it is, and its estimate soon becomes final.
+        return solution if np.isfinite(solution).all() else np.zeros_like(rhs)
 
     def _product(self, x: Array) -> Array:
         stacked = self._stacked

@@ -21,6 +21,8 @@ from subsolvers.toolbox.result import Progress, Result, Status, ratio
 _FIRST_AUGMENTATION = 10.0  # over the weight at which an average row is as stiff as H
 _MAX_GROWTH = 100.0  # of r in one update, since a ratio of two rounding errors can be anything
 _PROXIMAL = 1e-9  # makes a singular H definite; relative to the stiffness of the first rows
+# Where x = 0 is the solution, this share of the gradient's own step sets the scale of the rows.
+_LEAST_REACH = 1e-4
 _MAX_NEWTON_STEPS, _MAX_PROXIMAL_STEPS = 200, 20
 _LAST_AUGMENTATION = 1e15  # in the same units; H is then lost in the rounding of rAᵀA
 
@@ -98,8 +100,7 @@ def _errors(stacked: Stacked, x: Array, multipliers: Array, shift: Array) -> tup
     # With no objective the multipliers vanish, and any feasible point is a solution.
     slope = stacked.linear + curved + jacobian.rmatvec(multipliers)
     stationarity = ratio(largest(slope), force) if largest(stacked.linear, curved) else 0.0
-    # Where x = 0 solves the problem, only the forces tell how large a row's value could be.
-    reach = largest(x) + largest(stacked.linear) / stacked.natural_weight(x) * 1e-4
+    reach = largest(x) + _LEAST_REACH * largest(stacked.linear) / stacked.natural_weight(x)
     missed = stacked.sets.project(rows) - rows
     feasible = ratio(
         largest(shift / np.sqrt(stacked.scales), missed / np.sqrt(stacked.scales)), reach

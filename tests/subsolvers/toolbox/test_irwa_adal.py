@@ -118,6 +118,19 @@ def test_the_thesis_irwa_lowers_its_smoothed_objective(reference, accelerated):
     assert values[-1][0] == pytest.approx(reference.penalty(g, H, A, b, sets), abs=1e-3)
 
 
+@SOLVERS
+@pytest.mark.parametrize("length", [1.0, 3.0])
+def test_a_hessian_spoilt_by_rounding_still_gives_a_step(make, length):
+    hessian = LowRank(np.ones(2), np.array([[length, 0.0]]), -np.ones(1))
+    free = Intervals(np.full(2, -np.inf), np.full(2, np.inf))
+    sets = Intervals(np.zeros(1), np.zeros(1))
+    problem = Subproblem(np.array([0.0, 1.0]), hessian, Csr.of([[0, 1]]), np.ones(1), sets, free)
+    solver = make()
+    solver.start(problem, 1.0, None)
+    last = run(solver, problem)[-1]
+    assert last.final and last.step == pytest.approx([0, -1])
+
+
 def test_a_pattern_without_structure_is_not_factored():
     n, rng = 20_000, np.random.default_rng(0)
     identity = LowRank(np.ones(n), np.zeros((0, n)), np.zeros(0))
