@@ -15,6 +15,7 @@ from subsolvers.systems import WeightedSystem
 _ROUNDING = 4 * np.finfo(float).eps
 _SINGULAR = 1e12  # condition number from which H⁻¹ would be mostly rounding error
 _PROGRESS = 0.99  # a gap that does not fall below this share of its record has not moved
+_PRIMAL_PROGRESS = 1e-9  # where there is no gap: the share of the decrease that counts as a move
 # CG approaches rᵀH⁻¹r from below. At this residual its relative error is under 1e-20·cond(H).
 _INVERSE_TOLERANCE = 1e-10
 _INVERSE_PERIOD = 10  # iterations between two such solves while the gap is clearly too large
@@ -36,7 +37,8 @@ class Certificate:
         self._inverse = self._invert()
         self._reference = stacked.value(stacked.origin())
         self._best: Estimate | None = None
-        self._record, self._idle, self._count = np.inf, 0, 0
+        self._record = self._lowest = np.inf
+        self._idle = self._count = 0
 
     @property
     def definite(self) -> bool:
@@ -80,12 +82,14 @@ class Certificate:
                 new.dual = old.dual
         new.dual = min(new.dual, new.primal)
         width = new.primal - new.dual
-        # Without a dual bound, only a change in the primal value shows that something happens.
-        moved = old is None or abs(new.primal - old.primal) > noise
-        progress = width <= _PROGRESS * self._record if width < np.inf else moved
+        if width < np.inf:
+            progress = width <= _PROGRESS * self._record
+        else:
+            least = noise + _PRIMAL_PROGRESS * abs(self._reference - new.primal)
+            progress = new.primal < self._lowest - least
         self._idle = 0 if progress else self._idle + 1
-        if not self._idle:
-            self._record = width
+        if progress:
+            self._record, self._lowest = width, new.primal
         new.final = bool(width <= noise or self._idle >= self._patience)
         self._best = new
         return new
