@@ -48,12 +48,13 @@ class _Derived:
 class Evaluator:
     """A checked `Problem`. Making one evaluates the functions at x0, to find m.
 
-    Arrays that it returns are fresh, contiguous float64, except that the Jacobian of linear
-    constraints is one shared object. Values that are not finite are returned as they are.
+    Arrays that it returns are contiguous float64 and never the user's own. It remembers them, so
+    they must not be changed. Values that are not finite are returned as they are.
 
     Attributes:
         n, m: The numbers of variables and of constraint rows.
         x0, xl, xu, cl, cu: The start, inside the box, and the limits, with ±inf for none.
+        limits: The same as one array for kernels: lower and upper, of x and then c.
         has_objective, has_hessian: Whether there is an f, and a Hessian that the options allow.
         linear: Whether there are constraints, and all of them are affine.
         uses_differences: Whether some derivative has the error of finite differences.
@@ -83,6 +84,7 @@ class Evaluator:
         self.m = len(self.values(self.x0)[1])
         self._capacity = _capacity(2 * self.n + self.m, _LEAST_REMEMBERED)
         self.cl, self.cu = _limits_of(self._blocks)
+        self.limits = np.concatenate((self.xl, self.cl, self.xu, self.cu)).reshape(2, -1)
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
         functions = [self._objective, *self._blocks]
         self.precision = max((each.precision for each in functions if each), default=0.0)
@@ -103,7 +105,7 @@ class Evaluator:
     def values(self, x: Array) -> tuple[float, Array]:
         """Return f(x) and c(x)."""
         point = self._point(x, _key(x))
-        return point.f, point.c.copy()
+        return point.f, point.c
 
     def derivatives(self, x: Array, f: float, c: Array) -> tuple[Array, Jacobian]:
         """Return ∇f(x) and J(x), given what `values` returned at x."""
@@ -119,10 +121,7 @@ class Evaluator:
             # An operator may refer to state that the user overwrites at the next point.
             entries = len(jacobian.data) if isinstance(jacobian, Csr) else _REMEMBERED_NUMBERS
             _remember(self._derived, key, known, _capacity(2 * self.n + entries, 1))
-        gradient, jacobian = known.gradient, known.jacobian
-        if isinstance(jacobian, Csr) and not self.linear:
-            jacobian = jacobian.with_data(jacobian.data.copy())
-        return gradient.copy(), jacobian
+        return known.gradient, known.jacobian
 
     def hessian(self, x: Array, y: Array, weight: float) -> Csr:
         """Return the whole symmetric matrix weight·∇²f(x) + Σ y_i·∇²c_i(x)."""

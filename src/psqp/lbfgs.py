@@ -2,124 +2,104 @@
 
 import numpy as np
 
-from subsolvers.compiled import kernel
+from subsolvers.compiled import kernel, routine
 from subsolvers.matrices import Array, LowRank
 from subsolvers.model import assign, dot
 
-BLEND = 0.5
-MODE = 2
 _DAMPING = 0.2  # the least share of sᵀBs that sᵀy may have (Powell)
-_SCALE_RANGE = 1e-30, 1e30
+_LEAST_SCALE, _LARGEST_SCALE = 1e-30, 1e30
+_LOST_IN_ROUNDING = 1e-14  # sᵀBs, as a share of γ·sᵀs
 
 
 class Lbfgs:
-    """B = γI updated by the latest pairs (s, y), with γ = sᵀy/sᵀs of the newest.
+    """B = γI updated by the latest pairs (s, y), with γ = ‖y‖/‖s‖ of the newest.
+
+    That γ is the geometric mean of the two usual ones. With sᵀy/sᵀs the steps of large problems
+    are several times too long, and with yᵀy/sᵀy those along curved constraints are too short.
 
     The compact form is kept unrolled, B = γI + Σ (bbᵀ − aaᵀ) with b = y/√(sᵀy) and
     a = Bs/√(sᵀBs), which stays accurate when the pairs are linearly dependent.
     """
 
-    def __init__(self, n: int, memory: int, scale: float) -> None:
-        self._steps, self._changes = np.empty((memory, n)), np.empty((memory, n))
+    matrix: LowRank
+
+    def __init__(self, n: int, memory: int) -> None:
+        self._pairs = np.empty((2, memory, n))
         self._signs = np.ones(2 * memory)
         self._signs[1::2] = -1.0
-        self.reset(scale)
+        self._seen, self._scale = 0, 0.0
 
     def reset(self, scale: float) -> None:
         """Forget every pair, and become scale·I."""
-        n = self._steps.shape[1]
-        self._seen = 0
-        self.current = LowRank(np.full(n, scale), np.empty((0, n)), self._signs[:0])
+        if self._seen or scale != self._scale:
+            n, self._seen, self._scale = self._pairs.shape[2], 0, scale
+            self.matrix = LowRank(np.full(n, scale), np.empty((0, n)), self._signs[:0])
 
     def update(self, step: Array, change: Array) -> None:
         """Learn that the gradient changed by `change` over `step`."""
-        old, count = self.current, min(self._seen + 1, len(self._steps))
-        diagonal, factors = np.empty(len(step)), np.empty((2 * count, len(step)))
-        if _update(
-            self._steps,
-            self._changes,
-            self._seen,
-            step,
-            change,
-            old.diagonal[0],
-            old.factors,
-            diagonal,
-            factors,
-            BLEND,
-            MODE,
-        ):
-            self._seen += 1
-            self.current = LowRank(diagonal, factors, self._signs[: 2 * count])
+        rank = 2 * min(self._seen + 1, self._pairs.shape[1])
+        old, new = self.matrix.factors, np.empty((rank + 1, len(step)))
+        scale = _update(self._pairs, self._seen, step, change, self._scale, old, new)
+        if scale:
+            self._seen, self._scale = self._seen + 1, scale
+            self.matrix = LowRank(new[rank], new[:rank], self._signs[:rank])
 
-    def pairs(self) -> tuple[Array, Array]:
-        """Return copies of the steps and the damped changes, oldest first."""
-        memory = len(self._steps)
-        order = np.arange(max(0, self._seen - memory), self._seen) % memory
-        return self._steps[order], self._changes[order]
+    def pairs(self) -> Array:
+        """Return the steps and the damped changes, oldest first, with shape (2, count, n)."""
+        memory = self._pairs.shape[1]
+        if self._seen <= memory:
+            return self._pairs[:, : self._seen].copy()
+        return np.roll(self._pairs, -self._seen, axis=1)
 
 
-@kernel
+@routine
 def _multiply(scale: float, factors: Array, vector: Array, out: Array) -> None:
     for j in range(len(out)):
         out[j] = scale * vector[j]
     for k in range(0, len(factors), 2):
+        plus = minus = 0.0
+        for j in range(len(out)):
+            plus += factors[k, j] * vector[j]
+            minus += factors[k + 1, j] * vector[j]
         added, removed = factors[k], factors[k + 1]
-        plus, minus = dot(added, vector), dot(removed, vector)
         for j in range(len(out)):
             out[j] += plus * added[j] - minus * removed[j]
 
 
 @kernel
 def _update(
-    steps: Array,
-    changes: Array,
-    seen: int,
-    step: Array,
-    change: Array,
-    old_scale: float,
-    old_factors: Array,
-    diagonal: Array,
-    factors: Array,
-    blend: float,
-    mode: int,
-) -> bool:
-    """Store the damped pair and fill the new matrix; False if the pair is useless."""
-    (memory, n), product = steps.shape, diagonal
-    _multiply(old_scale, old_factors, step, product)
-    expected, observed, length = dot(step, product), dot(step, change), dot(step, step)
+    pairs: Array, seen: int, step: Array, change: Array, old_scale: float, old: Array, new: Array
+) -> float:
+    """Store the damped pair, and fill `new` with the factors and then the diagonal.
+
+    Returns the new γ, or 0 if the pair is useless.
+    """
+    (_, memory, n), product, length = pairs.shape, new[-1], dot(step, step)
     if not (0.0 < length < np.inf and np.isfinite(dot(change, change))):
-        return False
-    if not expected > 0.0:  # Rounding has cost B its definiteness along this step.
-        expected = old_scale * length
-        _multiply(old_scale, old_factors[:0], step, product)
-    share = 1.0
+        return 0.0
+    _multiply(old_scale, old, step, product)
+    if not dot(step, product) > 0.0:  # Rounding has cost B its definiteness along this step.
+        _multiply(old_scale, old[:0], step, product)
+    expected, observed, share = dot(step, product), dot(step, change), 1.0
     if observed < _DAMPING * expected:
         share = (1.0 - _DAMPING) * expected / (expected - observed)
-    slot = seen % memory
-    assign(steps[slot], step)
+    assign(pairs[0, seen % memory], step)
+    damped = pairs[1, seen % memory]
     for j in range(n):
-        changes[slot, j] = share * change[j] + (1.0 - share) * product[j]
-    sy = dot(step, changes[slot])
-    scale = (sy / length) ** (1 - blend) * (dot(changes[slot], changes[slot]) / sy) ** blend
-    if share < 1.0 and mode == 1:
-        scale = sy / length
-    if share < 1.0 and mode == 2:
+        damped[j] = share * change[j] + (1.0 - share) * product[j]
+    scale = np.sqrt(dot(damped, damped) / length)
+    if share < 1.0:  # Less curvature than expected is no reason to stiffen B.
         scale = min(scale, old_scale)
-    if share < 1.0 and mode == 3:
-        scale = old_scale
-    if mode == 4:
-        scale = min(scale, 10 * old_scale)
-    scale = min(max(scale, _SCALE_RANGE[0]), _SCALE_RANGE[1])
-    count = len(factors) // 2
+    scale, count = min(max(scale, _LEAST_SCALE), _LARGEST_SCALE), len(new) // 2
     for k in range(count):
         slot = (seen + 1 - count + k) % memory
-        s, y, added, removed = steps[slot], changes[slot], factors[2 * k], factors[2 * k + 1]
-        _multiply(scale, factors[: 2 * k], s, removed)
-        old, new = dot(s, removed), dot(s, y)
-        usable = old > 1e-14 * scale * dot(s, s) and new > 0.0
-        plus, minus = (new**-0.5, old**-0.5) if usable else (0.0, 0.0)
+        s, y, added, removed = pairs[0, slot], pairs[1, slot], new[2 * k], new[2 * k + 1]
+        _multiply(scale, new[: 2 * k], s, removed)
+        before, after = dot(s, removed), dot(s, y)
+        usable = before > _LOST_IN_ROUNDING * scale * dot(s, s) and after > 0.0
+        plus, minus = (1 / np.sqrt(after), 1 / np.sqrt(before)) if usable else (0.0, 0.0)
         for j in range(n):
             added[j], removed[j] = plus * y[j], minus * removed[j]
     for j in range(n):
-        diagonal[j] = scale
-    return True
+        new[-1, j] = scale
+    return scale

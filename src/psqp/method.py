@@ -11,15 +11,23 @@ from subsolvers.penalty import PenaltyRule
 class Method:
     """What the options leave to the preset.
 
-    `safeguards` switches on everything that the thesis lacks: scaling, the second-order
-    correction, damping, a rho that recovers, restoration and restarts.
+    Attributes:
+        first_shift: The first ω, which keeps DUST's ratios defined at a feasible point.
+        safeguards: Whether to use all that the thesis lacks: scaling, the second-order correction,
+            the watchdog, damping, a rho that recovers, restoration and restarts.
     """
 
     maxiter: int
     tol: float
     subsolver: str
     rule: PenaltyRule
+    first_shift: float
     safeguards: bool
+
+    @property
+    def adapts_rho(self) -> bool:
+        """Whether our own rules may change rho between subproblems."""
+        return self.safeguards and self.rule.kind != "fixed"
 
     @staticmethod
     def of(options: Options) -> "Method":
@@ -28,14 +36,8 @@ class Method:
         )
 
 
-_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), True)
-_THESIS = Method(
-    100,
-    1e-3,
-    "cd",
-    PenaltyRule(beta_phi=0.7, beta_v=0.05, theta=0.5, needs_saturation=False),
-    False,
-)
+_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), 1e-6, True)
+_THESIS = Method(100, 1e-3, "cd", PenaltyRule(beta_v=0.05, theta=0.5), 1e-2, False)
 
 
 @lru_cache(maxsize=64)
@@ -43,10 +45,10 @@ def _method(
     preset: str | None, maxiter: int | None, tol: float | None, subsolver: str, update: str
 ) -> Method:
     base = _THESIS if preset == "thesis" else _OURS
-    return Method(
-        base.maxiter if maxiter is None else maxiter,
-        base.tol if tol is None else tol,
-        base.subsolver if subsolver == "auto" else subsolver,
-        replace(base.rule, kind=update),
-        base.safeguards,
+    return replace(
+        base,
+        maxiter=base.maxiter if maxiter is None else maxiter,
+        tol=base.tol if tol is None else tol,
+        subsolver=base.subsolver if subsolver == "auto" else subsolver,
+        rule=replace(base.rule, kind=update),
     )

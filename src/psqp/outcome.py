@@ -46,37 +46,35 @@ def conclude(
 ) -> Result:
     """A verified point outranks the limit that a search for a better one ran into."""
     evaluator, chosen = state.evaluator, monitor.best
-    assert chosen is not None
     if monitor.solution is not None and status not in (Status.STOPPED, Status.UNBOUNDED):
         status, chosen = Status.CONVERGED, monitor.solution
     elif status in _GAVE_UP and certificate is not None and not monitor.met_feasible:
         point, y = certificate.point, certificate.multipliers
-        residuals = kkt_residuals(evaluator, point, y, point.jacobian.rmatvec(y))
-        status, chosen = Status.INFEASIBLE, Candidate(point, y, residuals)
-    point, y, residuals = chosen
+        errors = kkt_residuals(evaluator, point, y, point.jacobian.rmatvec(y), 1.0)[:2]
+        status, chosen = Status.INFEASIBLE, Candidate(point, y, 1.0, *errors)
+    elif status == Status.INFEASIBLE:  # A feasible point was met, so the problem is not.
+        status = Status.STALLED
+    point, y, scaling = chosen.point, chosen.factor * chosen.weights, state.scaling
     result = _result(status, evaluator, point.x, point.f, point.c)
-    steps, changes = state.curvature.pairs()
-    if state.restoring:
-        steps, changes = steps[:0], changes[:0]
     result.update(
         jac=point.gradient,
         nit=len(monitor.history) - 1,
-        constr_violation=residuals.violation,
-        optimality=residuals.optimality,
+        constr_violation=chosen.violation,
+        optimality=chosen.optimality,
         multipliers=y,
         bound_multipliers=bound_multipliers(evaluator, point, y),
         rho=state.rho,
         history=monitor.history,
-        memory=Memory(steps, changes, state.scaling.objective, state.scaling.rows),
+        memory=None
+        if state.restoring
+        else Memory(state.lbfgs.pairs(), scaling.objective, scaling.rows),
     )
     return result
 
 
-def without_start(
-    status: Status, evaluator: Evaluator, x: Array, f: float, c: Array, rho: float
-) -> Result:
+def without_start(status: Status, evaluator: Evaluator, f: float, c: Array, rho: float) -> Result:
     """The result of a run that never had a complete point."""
-    result = _result(status, evaluator, x, f, c)
+    result = _result(status, evaluator, evaluator.x0, f, c)
     inside = np.clip(c, evaluator.cl, evaluator.cu)
     with np.errstate(invalid="ignore"):
         violation = (np.abs(c - inside) / np.maximum(1.0, np.abs(inside))).max(initial=0.0)

@@ -1,23 +1,36 @@
-"""What to do when the iteration is stuck, from the mildest remedy to a verdict."""
+"""What to do when the iteration is stuck, from the mildest remedy to a verdict.
 
+The remedies are: sharper differences; a fresh start at the same point, with new scaling and the
+other Hessian; restoration, which minimises the violation alone; and a restart from a random point
+nearby. Each is used a finite number of times.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from psqp.directions import Direction
-from psqp.point import Point, Scaling, evaluate
+from psqp.point import Point, evaluate
 from psqp.residuals import row_violations, violation_stationarity
 from psqp.result import Status
+from psqp.scaling import Scaling
 from psqp.state import SATURATED, State
 from subsolvers.matrices import Array
 
-# The sizes of the random moves, relative to x: the first leaves a saddle, the others a basin.
+# The sizes of the restarts' moves, relative to x: the first leaves a saddle, the others a basin.
 _KICKS = (0.01, 0.3, 1.0, 3.0)
 _RESTART_ITERATIONS = 100  # for a restart to beat a known stationary point of the violation
-_STATIONARY = 1e-6
-_STATIONARY_WHEN_STUCK = 1e-4  # where rounding hides any further decrease
-_BLOCKED_ITERATIONS = 5
-_WINDOW = 50
+_FRESH_STARTS, _RESTORATIONS = 2, 5  # before a restart
+_RESTORATION_GOAL = 0.01  # of the violation, the first time; later ones go all the way
+# Of the violation. The looser one serves where rounding hides any further decrease.
+_STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
+_NEARLY_OPTIMAL = 1e-4  # forward differences mislead from here on, and a restart gains nothing
+_VERY_SHORT_STEP = 1e-3
+# Steps are blocked when they leave most of the violation although the objective hardly counts.
+_BLOCKED_STEPS, _BLOCKED_SHARE, _BLOCKED_FORCE = 5, 0.9, 1e-3
+# The iteration creeps if a window of steps gains less than these shares.
+_WINDOW, _LEAST_VIOLATION_GAIN, _LEAST_OBJECTIVE_GAIN = 50, 1e-3, 1e-8
 
 
 @dataclass
@@ -30,7 +43,7 @@ class Certificate:
 
 
 class Recovery:
-    """Moves the state between optimising, restoring feasibility and restarting.
+    """Moves the state between optimising, restoring and restarting.
 
     Its methods return a status to end the run, or None to go on.
     """
@@ -38,146 +51,101 @@ class Recovery:
     def __init__(self, state: State, feasibility_tol: float) -> None:
         self.certificate: Certificate | None = None
         self._state, self._feasibility_tol = state, feasibility_tol
-        self._kicks = 0
-        self._start = state.point
-        self._new_phase()
-        needs_feasible_start = state.evaluator.linear or not state.point.gradient.any()
-        if needs_feasible_start and not self._feasible():
-            self._restore(state.scaling.rows)
-            self._goal = 0.0 if state.evaluator.linear else np.inf
-            self._restorations = 0
+        self._first_x, self._has_exact = state.point.x, state.trusts_exact
+        self._kicks = self._fresh_starts = self._restorations = 0
+        self._goal = 0.0
+        self._enter(None)
+
+    def prepare(self) -> None:
+        """Restore first where the rows are linear, or where there is no objective to follow."""
+        state = self._state
+        if (state.evaluator.linear or state.gradient_size == 0.0) and not self._feasible():
+            self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
+            self._goal = 0.0 if state.evaluator.linear else math.inf
 
     def at_stationary_violation(self, direction: Direction, tolerance: float = _STATIONARY) -> bool:
         state = self._state
-        return (
-            state.restoring
-            and state.largest_dual >= SATURATED
-            and direction.decrease <= 1e-3 * state.model.violation
-            and not self._feasible()
-            and violation_stationarity(
-                state.evaluator, state.point, state.rho * state.weights, state.scaling.rows
-            )
-            <= tolerance
-        )
+        if not (state.restoring and state.largest_dual >= SATURATED) or self._feasible():
+            return False
+        if direction.decrease > 10 * _STATIONARY_WHEN_STUCK * state.model.violation:
+            return False
+        y, rows = state.rho * state.weights, state.scaling.rows
+        return violation_stationarity(state.evaluator, state.point, y, rows) <= tolerance
 
     def leave_stationary_violation(self) -> Status | None:
         """Confirm the point in the user's own units, then look elsewhere before giving up."""
-        state, point = self._state, self._state.point
-        rows = state.scaling.rows
-        if rows.min() != rows.max():
-            self._restore(np.full(len(rows), np.exp(np.log(rows).mean())))
+        state = self._state
+        if self._level_rows():
             return None
         violation = self._user_violation()
         if self.certificate is None or violation < self.certificate.violation:
-            self.certificate = Certificate(point, state.rho * state.weights / rows, violation)
+            y = state.rho * state.weights / state.scaling.rows
+            self.certificate = Certificate(state.point, y, violation)
         return Status.INFEASIBLE if state.evaluator.linear else self._restart()
 
-    def after_failed_search(self, direction: Direction) -> Status | None:
+    def after_failure(self, direction: Direction) -> Status | None:
+        """Apply the mildest remedy that is left."""
         state = self._state
         if self._sharpen_differences():
             return None
         if self.at_stationary_violation(direction, _STATIONARY_WHEN_STUCK):
             return self.leave_stationary_violation()
-        return self._unstick()
+        if self._fresh_starts < _FRESH_STARTS:
+            self._fresh_starts += 1
+            self._switch_hessian()
+            self._enter(state.scaling if state.restoring else self._rescaled())
+            return None
+        if self._feasible():
+            return Status.STALLED if state.optimality < _NEARLY_OPTIMAL else self._restart()
+        if not state.restoring:
+            return self._restore()
+        return None if self._level_rows() else self._restart()
 
     def after_step(self, direction: Direction, length: float) -> Status | None:
         state = self._state
         self._age += 1
-        if length < 1e-3 or state.residuals.optimality < 1e-4:
+        if length < _VERY_SHORT_STEP or (
+            state.optimality < _NEARLY_OPTIMAL and not state.restoring
+        ):
             self._sharpen_differences()
-        if state.restoring:
-            if state.model.violation <= self._goal or self._feasible():
-                if state.point.gradient.any():
-                    self._optimize()
-                    return None
-            if self.certificate is not None and self._age >= _RESTART_ITERATIONS:
-                if self._user_violation() > 0.9 * self.certificate.violation:
-                    return self._restart()
-        else:
-            blocked = direction.estimate.violation > 0.9 * state.model.violation
-            blocked = (
-                blocked
-                and state.largest_dual >= 0.5
-                and not self._feasible()
-                and state.rho * state.model.gradient_size < 1e-3
-            )
-            self._blocked = self._blocked + 1 if blocked else 0
-            if self._blocked >= _BLOCKED_ITERATIONS:
-                self._restore(state.scaling.rows)
-                return None
-        if self._age % _WINDOW == 0 and self._creeping():
-            return self.after_failed_search(direction)
+        if not state.restoring:
+            self._blocked = self._blocked + 1 if self._is_blocked(direction) else 0
+            if self._blocked >= _BLOCKED_STEPS:
+                return self._restore()
+        elif state.gradient_size > 0.0 and (
+            state.model.violation <= self._goal or self._feasible()
+        ):
+            self._enter(self._rescaled())
+            return None
+        elif (
+            self.certificate is not None
+            and self._age >= _RESTART_ITERATIONS
+            and self._user_violation() > _BLOCKED_SHARE * self.certificate.violation
+        ):
+            return self._restart()
+        if self._age % _WINDOW == 0 and self._creeps():
+            return self.after_failure(direction)
         return None
 
-    def _creeping(self) -> bool:
-        """Tell whether a whole window of iterations has improved nothing by much."""
+    def _is_blocked(self, direction: Direction) -> bool:
+        state, model = self._state, self._state.model
+        return (
+            direction.violation > _BLOCKED_SHARE * model.violation
+            and state.largest_dual >= SATURATED / 2
+            and state.rho * model.gradient_size < _BLOCKED_FORCE
+            and not self._feasible()
+        )
+
+    def _creeps(self) -> bool:
         state = self._state
-        old, new = self._mark, (state.model.f, state.model.violation, state.residuals.optimality)
-        self._mark = new
+        f, violation, optimality = self._mark
+        self._mark = state.model.f, state.model.violation, state.optimality
         if state.restoring:
-            return new[1] > (1 - 1e-3) * old[1]
-        if not self._feasible() and new[1] < 0.5 * old[1]:
+            return state.model.violation > (1 - _LEAST_VIOLATION_GAIN) * violation
+        if not self._feasible() and state.model.violation < 0.5 * violation:
             return False
-        return old[0] - new[0] <= 1e-8 * abs(new[0]) and new[2] > 0.5 * old[2]
-
-    def _unstick(self) -> Status | None:
-        state = self._state
-        self._failures += 1
-        if self._failures <= 2:
-            failures, rows = self._failures, state.scaling.rows
-            if state.restoring:
-                state.begin(state.point, state.scaling)
-            else:
-                state.trusts_exact = not state.trusts_exact
-                self._optimize()
-            self._failures = failures
-            return None
-        if not state.restoring and not self._feasible():
-            self._restore(state.scaling.rows)
-            return None
-        rows = state.scaling.rows
-        if state.restoring and rows.min() != rows.max():
-            self._restore(np.full(len(rows), np.exp(np.log(rows).mean())))
-            return None
-        return self._restart()
-
-    def _restart(self) -> Status | None:
-        """Begin again from a random point nearby."""
-        state, evaluator = self._state, self._state.evaluator
-        while self._kicks < len(_KICKS):
-            centre = state.point.x if self._kicks % 2 == 0 else self._start.x
-            size = _KICKS[self._kicks] * np.maximum(1.0, np.abs(centre))
-            x = centre + size * np.random.default_rng(self._kicks).uniform(-1.0, 1.0, len(size))
-            self._kicks += 1
-            # Reflecting at the bounds moves a variable that sits on one.
-            x = 2 * np.clip(x, evaluator.xl, evaluator.xu) - x
-            point = evaluate(evaluator, np.clip(x, evaluator.xl, evaluator.xu))
-            if point is not None:
-                restoring = state.restoring or evaluator.linear
-                state.point = point
-                self._optimize()
-                if restoring and not self._feasible():
-                    self._restore(state.scaling.rows)
-                return None
-        return Status.STALLED
-
-    def _restore(self, rows: Array) -> None:
-        state = self._state
-        state.begin(state.point, Scaling(state.evaluator, 0.0, rows))
-        self._new_phase()
-        self._restorations = getattr(self, "_restorations", 0) + 1
-        thorough = state.evaluator.linear or self._restorations > 1
-        self._goal = 0.0 if thorough else 0.01 * state.model.violation
-
-    def _optimize(self) -> None:
-        state = self._state
-        state.begin(state.point, Scaling.at(state.evaluator, state.point))
-        self._new_phase()
-
-    def _new_phase(self) -> None:
-        state = self._state
-        self._age = self._blocked = self._failures = 0
-        self._mark = (np.inf, np.inf, np.inf)
+        stagnant = f - state.model.f <= _LEAST_OBJECTIVE_GAIN * abs(state.model.f)
+        return stagnant and state.optimality > 0.5 * optimality
 
     def _sharpen_differences(self) -> bool:
         state = self._state
@@ -185,11 +153,67 @@ class Recovery:
             return False
         state.point = evaluate(state.evaluator, state.point.x) or state.point
         state.model = state.scaling.linearize(state.point)
-        state.set_weights(state.weights)
+        state.measure()
         return True
 
+    def _switch_hessian(self) -> None:
+        if not self._state.restoring:
+            self._state.trusts_exact = self._has_exact and not self._state.trusts_exact
+
+    def _restore(self) -> Status | None:
+        state = self._state
+        self._restorations += 1
+        if self._restorations > _RESTORATIONS:
+            return self._restart()
+        if self._restorations > 2:
+            self._switch_hessian()
+        first = self._restorations == 1 and self._kicks == 0 and not state.evaluator.linear
+        self._goal = _RESTORATION_GOAL * state.model.violation if first else 0.0
+        self._fresh_starts = 0
+        self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
+        return None
+
+    def _level_rows(self) -> bool:
+        """Go on restoring with the rows weighted as the user wrote them, unless they already are."""
+        rows = self._state.scaling.rows
+        if rows.min() == rows.max():
+            return False
+        self._fresh_starts = 0
+        level = np.full(len(rows), np.exp(np.log(rows).mean()))
+        self._goal = 0.0
+        self._enter(Scaling(self._state.evaluator, 0.0, level))
+        return True
+
+    def _restart(self) -> Status | None:
+        """Begin again from a random point, in turn near this one and near the first."""
+        state, evaluator = self._state, self._state.evaluator
+        restoring = state.restoring or evaluator.linear
+        while self._kicks < len(_KICKS):
+            centre = self._first_x if self._kicks % 2 else state.point.x
+            size = _KICKS[self._kicks] * np.maximum(1.0, np.abs(centre))
+            x = centre + size * np.random.default_rng(self._kicks).uniform(-1.0, 1.0, len(size))
+            self._kicks += 1
+            # Reflecting at the bounds moves a variable that sits on one.
+            x = 2 * np.clip(x, evaluator.xl, evaluator.xu) - x
+            point = evaluate(evaluator, np.clip(x, evaluator.xl, evaluator.xu))
+            if point is not None:
+                state.point, self._fresh_starts, self._restorations = point, 0, 0
+                self._enter(self._rescaled())
+                return self._restore() if restoring and not self._feasible() else None
+        return Status.STALLED
+
+    def _enter(self, scaling: Scaling | None) -> None:
+        """Start a phase, at the current point with `scaling` if one is given."""
+        if scaling is not None:
+            self._state.begin(self._state.point, scaling)
+        self._age = self._blocked = 0
+        self._mark = math.inf, math.inf, math.inf
+
+    def _rescaled(self) -> Scaling:
+        return Scaling.at(self._state.evaluator, self._state.point)
+
     def _feasible(self) -> bool:
-        return self._state.residuals.violation <= self._feasibility_tol
+        return self._state.violation <= self._feasibility_tol
 
     def _user_violation(self) -> float:
         return float(row_violations(self._state.evaluator, self._state.point.c).sum())

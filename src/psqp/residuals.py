@@ -1,7 +1,5 @@
 """The measures behind every verdict, always in the user's own units."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from psqp.evaluator import Evaluator
@@ -10,42 +8,22 @@ from subsolvers.compiled import kernel
 from subsolvers.matrices import Array, Csr
 
 
-class Residuals(NamedTuple):
-    """How far a point with multipliers y is from the KKT conditions.
+def kkt_residuals(
+    evaluator: Evaluator, point: Point, weights: Array, pull: Array, factor: float
+) -> tuple[float, float, float]:
+    """Return the violation, the optimality and ‖∇f‖∞, for y = factor·weights and pull = Jᵀweights.
 
-    With v = (x, c(x)) and p its projection onto the limits, `violation` is max |v − p| / max(1, |p|).
-    With r = (−∇f − Jᵀy, y), `optimality` is max |r|·min(1, slack) / max(1, ‖∇f‖∞), an entry's
-    slack being the distance to the limit that its sign points at.
+    With v = (x, c(x)) and p its projection onto the limits, the violation is
+    max |v − p| / max(1, |p|). With r = (−∇f − Jᵀy, y), the optimality is
+    max |r|·min(1, slack) / max(1, ‖∇f‖∞), an entry's slack being the distance to the limit that its
+    sign points at.
     """
-
-    violation: float
-    optimality: float
-    gradient_size: float
-
-
-def kkt_residuals(evaluator: Evaluator, point: Point, y: Array, pull: Array) -> Residuals:
-    """Measure `point`, given pull = Jᵀy."""
-    return Residuals(
-        *_kkt(
-            point.x,
-            point.c,
-            point.gradient,
-            y,
-            pull,
-            evaluator.xl,
-            evaluator.xu,
-            evaluator.cl,
-            evaluator.cu,
-        )
-    )
+    return _kkt(point.x, point.c, point.gradient, weights, pull, factor, evaluator.limits)
 
 
 def bound_multipliers(evaluator: Evaluator, point: Point, y: Array) -> Array:
-    """Return z: the part of −∇f − Jᵀy that points at a nearby bound."""
-    wanted = -(point.gradient + point.jacobian.rmatvec(y))
-    slack = np.where(wanted > 0, evaluator.xu - point.x, point.x - evaluator.xl)
-    size = max(1.0, float(np.abs(point.gradient).max()))
-    return np.where(slack * size <= np.minimum(np.abs(wanted), size), wanted, 0.0)
+    """Return z: those entries of −∇f − Jᵀy that point at a bound and outweigh its distance."""
+    return _bound_multipliers(point.x, point.gradient, point.jacobian.rmatvec(y), evaluator.limits)
 
 
 def row_violations(evaluator: Evaluator, c: Array) -> Array:
@@ -71,27 +49,32 @@ def violation_stationarity(evaluator: Evaluator, point: Point, y: Array, rows: A
 
 @kernel
 def _kkt(
-    x: Array,
-    c: Array,
-    gradient: Array,
-    y: Array,
-    pull: Array,
-    xl: Array,
-    xu: Array,
-    cl: Array,
-    cu: Array,
+    x: Array, c: Array, gradient: Array, weights: Array, pull: Array, factor: float, limits: Array
 ) -> tuple[float, float, float]:
     violation = error = size = total = 0.0
     for j in range(len(x)):
-        size, wanted = max(size, abs(gradient[j])), -gradient[j] - pull[j]
-        slack = xu[j] - x[j] if wanted > 0.0 else x[j] - xl[j]
+        size, wanted = max(size, abs(gradient[j])), -gradient[j] - factor * pull[j]
+        slack = limits[1, j] - x[j] if wanted > 0.0 else x[j] - limits[0, j]
         error = max(error, abs(wanted) * min(1.0, slack))
         total += 0.0 * wanted
     for i in range(len(c)):
-        inside = min(max(c[i], cl[i]), cu[i])
+        lower, upper, y = limits[0, len(x) + i], limits[1, len(x) + i], factor * weights[i]
+        inside = min(max(c[i], lower), upper)
         violation = max(violation, abs(c[i] - inside) / max(1.0, abs(inside)))
-        slack = cu[i] - inside if y[i] > 0.0 else inside - cl[i]
-        error = max(error, abs(y[i]) * min(1.0, slack))
-        total += 0.0 * y[i]
+        error = max(error, abs(y) * min(1.0, upper - inside if y > 0.0 else inside - lower))
+        total += 0.0 * y
     # max() would pass over a NaN, and a NaN must never look like convergence.
     return violation, error / max(1.0, size) if total == 0.0 else np.inf, size
+
+
+@kernel
+def _bound_multipliers(x: Array, gradient: Array, pull: Array, limits: Array) -> Array:
+    z, size = np.zeros(len(x)), 1.0
+    for j in range(len(x)):
+        size = max(size, abs(gradient[j]))
+    for j in range(len(x)):
+        wanted = -gradient[j] - pull[j]
+        slack = limits[1, j] - x[j] if wanted > 0.0 else x[j] - limits[0, j]
+        if slack <= min(abs(wanted) / size, 1.0):
+            z[j] = wanted
+    return z

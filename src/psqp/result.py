@@ -46,8 +46,7 @@ class Iteration(NamedTuple):
 class Memory(NamedTuple):
     """What a warm start takes over besides x, y and rho: L-BFGS pairs, and their scaling."""
 
-    steps: Array
-    changes: Array
+    pairs: Array
     objective_scale: float
     row_scales: Array
 

@@ -1,12 +1,13 @@
 """The Armijo search on the merit function φ = ρf + violation."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from psqp.directions import Direction, Directions
-from psqp.point import EPSILON, Point, differentiate
+from psqp.point import Point, differentiate
+from psqp.scaling import EPSILON, Scaling
 from psqp.state import State
 from subsolvers.compiled import kernel
 from subsolvers.matrices import Array
@@ -14,108 +15,108 @@ from subsolvers.model import largest
 
 _ARMIJO = 1e-4
 _MAX_TRIALS = 30
-# No model is trusted for a step this many times longer than x.
-_LONGEST_STEP = 10.0
+_LEAST_CUT, _THESIS_CUT = 0.2, 0.5  # factors on the step length after a rejected trial
+_LONGEST_STEP = 10.0  # no model is trusted for a step this many times longer than x
 # φ may be unbounded below where the violation is this many times its first value (plus √m).
 _VIOLATION_GROWTH = 10.0
-_RELAXED_STEPS = 10
-_OMEGA = 2.0
-_FLOOR = 0.0
-_SOC = 0.5
-_SOCS = 1
-_RGROW = 10.0
+_WATCHDOG_STEPS = 10  # that may pass without a new lowest φ
+_SOC = 1
 
 
-class Accepted(NamedTuple):
+@dataclass(slots=True)
+class Step:
+    """An accepted point, and what the search met on the way."""
+
     point: Point
     length: float
-    hindered: bool  # the rows' curvature spoilt the full step
-    fenced: bool  # a trial point lowered φ, but its violation was too large
+    hindered: bool  # the rows' curvature spoilt a trial
+    fenced: bool  # a trial lowered φ, but its violation was too large
 
 
 class LineSearch:
+    """Backtracks along x + αd + α²e, where e corrects a full step that curved rows spoil.
+
+    A point where a value or a derivative is not finite is rejected like any other.
+    """
+
     def __init__(self, directions: Directions, safeguards: bool) -> None:
         self._directions, self._safeguards = directions, safeguards
-        self._scaling: object = None
+        self._scaling: Scaling | None = None
+        self._record, self._since_record, self._fence = (0.0, 0.0), 0, math.inf
 
-    def run(self, state: State, direction: Direction) -> Accepted | None:
-        """Backtrack along x + αd + α²e, where e corrects a full step that the rows' curvature spoils.
-
-        A point where a value or a derivative is not finite is rejected like any other.
-        Returns None if no step gives a decrease.
-        """
+    def run(self, state: State, direction: Direction) -> Step | None:
+        """Return the accepted step, or None if there is none."""
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
-        step, weight, safeguards = direction.step, state.rho * scaling.objective, self._safeguards
-        merit = state.rho * model.f + model.violation
+        merit, size = state.rho * model.f + model.violation, largest(direction.step)
         noise = 10 * (EPSILON * state.rho * abs(model.f) + model.noise)
-        size = largest(step)
         if not (direction.decrease > -noise and size > 0.0):
             return None
-        if scaling is not self._scaling:
-            self._scaling, self._record, self._since = scaling, (model.f, model.violation), 0
-            self._ceiling = _VIOLATION_GROWTH * (model.violation + math.sqrt(evaluator.m))
-        if merit < state.rho * self._record[0] + self._record[1]:
-            self._record, self._since = (model.f, model.violation), 0
-        self._since += 1
-        relaxed = safeguards and self._since <= _RELAXED_STEPS and not (state.restoring and not 1)
-        length, ceiling, correction, hindered, fenced, socs = 1.0, math.inf, None, False, False, 0
-        if safeguards and not (state.restoring and evaluator.linear):
-            length = min(1.0, _LONGEST_STEP * model.x_size / size)
-            ceiling = max(self._ceiling, model.violation)
+        guarded = self._safeguards and not (state.restoring and evaluator.linear)
+        lenient = guarded and self._watch(state, merit)
+        length = min(1.0, _LONGEST_STEP * model.x_size / size) if guarded else 1.0
+        correctable = guarded and length == 1.0 and not evaluator.linear and _SOC
+        correction, hindered, fenced = None, False, False
         for _ in range(_MAX_TRIALS):
-            move = step if correction is None else step + length * correction
+            move = direction.step if correction is None else direction.step + length * correction
             trial = np.empty(len(x))
-            if not _advance(x, move, length, evaluator.xl, evaluator.xu, trial):
+            if not _advance(x, move, length, evaluator.limits, trial):
                 return None
             f, c = evaluator.values(trial)
-            violation = scaling.violation(c)
-            change, expected = weight * f + violation - merit, length * direction.decrease
+            violation, expected = scaling.violation(c), length * direction.decrease
+            change = state.rho * scaling.objective * f + violation - merit
             finite = math.isfinite(change)
             good = finite and change <= noise - _ARMIJO * expected
-            spoilt = finite and violation - direction.estimate.violation > _SOC * change
-            hindered |= spoilt and not good
-            if (
-                relaxed
-                and finite
-                and not good
-                and spoilt
-                and (1 or length == 1.0)
-                and (correction is not None or not 0)
-            ):
-                eta = np.abs(state.duals.multipliers)
-                omega = scaling.rows * np.minimum(1.0, _OMEGA * eta + _FLOOR * eta.max())
-                cl, cu = evaluator.cl, evaluator.cu
-                gain = omega @ (
-                    np.abs(c - np.clip(c, cl, cu))
-                    - np.abs(state.point.c - np.clip(state.point.c, cl, cu))
-                )
-                good = weight * (f - state.point.f) + gain < 0.0 and violation <= _RGROW * (
-                    model.violation + 0.1 * math.sqrt(evaluator.m)
-                )
-            fenced |= good and violation > ceiling
-            if good and violation <= ceiling:
-                point = differentiate(evaluator, trial, f, c)
-                if point is not None:
-                    return Accepted(point, length, hindered, fenced)
-            elif safeguards and spoilt and length == 1.0 and socs < _SOCS and not evaluator.linear:
-                socs += 1
-                new = self._directions.correct(state, direction, move, c)
-                if 0.0 < largest(new) <= 1.0 * size:
-                    correction = new
+            spoilt = finite and violation - direction.violation > 0.5 * change
+            if spoilt and not good:
+                hindered, good = True, lenient and _lowers_weighted_merit(state, f, c, violation)
+            if good and violation > max(self._fence, model.violation):
+                good, fenced = False, True
+            if good and (point := differentiate(evaluator, trial, f, c)):
+                return Step(point, length, hindered, fenced)
+            if correctable and spoilt and not good:
+                correction, correctable = self._directions.correct(state, direction, c), False
+                if 0.0 < largest(correction) <= size:
                     continue
+                correction = None
             if expected < 0.01 * noise:
                 return None
             # The minimiser of the parabola through the two values and the first slope.
-            parabola = 0.5 * expected / (change + expected) if finite and change > 0.0 else 0.5
-            length *= min(max(parabola, 0.2), 0.5) if safeguards else 0.5
+            cut = 0.5 * expected / (change + expected) if finite and change > 0.0 else 0.5
+            length *= min(max(cut, _LEAST_CUT), 0.5) if guarded else _THESIS_CUT
+            correctable = False
         return None
+
+    def _watch(self, state: State, merit: float) -> bool:
+        """Tell whether φ has reached a new low recently enough for it to rise once more."""
+        model = state.model
+        fresh = state.scaling is not self._scaling
+        if fresh:
+            self._scaling = state.scaling
+            self._fence = _VIOLATION_GROWTH * (model.violation + math.sqrt(state.evaluator.m))
+        if fresh or merit < state.rho * self._record[0] + self._record[1]:
+            self._record, self._since_record = (model.f, model.violation), 0
+        self._since_record += 1
+        return self._since_record <= _WATCHDOG_STEPS
+
+
+def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -> bool:
+    """Weigh each row by twice its multiplier, as little as still makes the step a descent.
+
+    φ weighs every row like the one with the largest multiplier, which rejects good steps.
+    """
+    assert state.duals is not None
+    if violation > _VIOLATION_GROWTH * state.model.violation + math.sqrt(len(c)):
+        return False
+    weights = np.minimum(1.0, 2 * np.abs(state.duals.multipliers))
+    objective = state.rho * state.scaling.objective * (f - state.point.f)
+    return objective + state.scaling.weighted_change(state.point.c, c, weights) < 0.0
 
 
 @kernel
-def _advance(x: Array, step: Array, length: float, lower: Array, upper: Array, out: Array) -> bool:
+def _advance(x: Array, step: Array, length: float, limits: Array, out: Array) -> bool:
     """out = x + length·step inside the bounds; False if that is x itself."""
     moved = False
     for j in range(len(x)):
-        out[j] = min(max(x[j] + length * step[j], lower[j]), upper[j])
+        out[j] = min(max(x[j] + length * step[j], limits[0, j]), limits[1, j])
         moved |= out[j] != x[j]
     return moved

@@ -12,7 +12,7 @@ from psqp.options import Options
 from psqp.problem import Problem
 from psqp.recovery import Recovery
 from psqp.result import Result, Status
-from psqp.safeguards import RhoRecovery, adapt_damping
+from psqp.safeguards import RhoControl, adapt_damping
 from psqp.search import LineSearch
 from psqp.state import State
 
@@ -48,7 +48,7 @@ def solve(
 
 
 def _run(
-    evaluator: Evaluator, options: Options, method: Method, monitor: Monitor, warm: Result | None
+    evaluator: Evaluator, options: Options, method: Method, monitor: Monitor, earlier: Result | None
 ) -> Result:
     values, status = evaluator.values(evaluator.x0), Status.EVALUATION_ERROR
     try:
@@ -56,48 +56,52 @@ def _run(
     except BudgetExhausted as error:
         point, status = None, error.status
     if point is None:
-        return outcome.without_start(status, evaluator, evaluator.x0, *values, options.rho)
+        return outcome.without_start(status, evaluator, *values, options.rho)
     subsolver = start.choose_subsolver(method, point, options)
-    state = start.first_state(evaluator, point, options, method, subsolver)
-    if warm is not None:
-        start.warm_up(state, warm)
     directions = Directions(method, subsolver, monitor.deadline, options.feasibility_tol)
+    state = start.first_state(evaluator, point, options, method)
+    warm = earlier is not None and start.warm_up(state, earlier)
     recovery = Recovery(state, options.feasibility_tol)
+    if method.safeguards and not warm:
+        recovery.prepare()
     try:
-        ending = monitor.start(state, warm is not None)
-        status = (
-            _iterate(state, directions, recovery, monitor, method) if ending is None else ending
-        )
+        status = _iterate(state, method, directions, recovery, monitor, warm)
     except BudgetExhausted as error:
         status = error.status
     return outcome.conclude(status, state, monitor, recovery.certificate)
 
 
 def _iterate(
-    state: State, directions: Directions, recovery: Recovery, monitor: Monitor, method: Method
+    state: State,
+    method: Method,
+    directions: Directions,
+    recovery: Recovery,
+    monitor: Monitor,
+    warm: bool,
 ) -> Status:
-    rho_recovery, search = RhoRecovery(), LineSearch(directions, method.safeguards)
-    while True:
+    """Solve a subproblem, search along its step, adapt, and test."""
+    search, rho_control = (
+        LineSearch(directions, method.safeguards),
+        RhoControl(method.rule.least_rho),
+    )
+    status = monitor.start(state, warm)
+    while status is None:
         direction = directions.find(state)
-        if monitor.converged(state):
+        if monitor.converged_with_new_multipliers(state):
             return Status.CONVERGED
-        length = 0.0
+        length, verdict = 0.0, None
         if recovery.at_stationary_violation(direction):
             verdict = recovery.leave_stationary_violation()
-        elif accepted := search.run(state, direction):
-            state.move(accepted.point)
-            length, verdict = accepted.length, None
+        elif step := search.run(state, direction):
+            state.move(step.point)
+            length = step.length
+            if method.adapts_rho and not state.restoring:
+                rho_control.adapt(state, step)
             if method.safeguards:
                 adapt_damping(state, direction, length)
-                if method.rule.kind != "fixed":
-                    rho_recovery.adapt(state, accepted)
                 verdict = recovery.after_step(direction, length)
         else:
-            verdict = (
-                recovery.after_failed_search(direction) if method.safeguards else Status.STALLED
-            )
+            verdict = recovery.after_failure(direction) if method.safeguards else Status.STALLED
         status = monitor.record(state, length, direction.subsolver, direction.inner_iterations)
-        if status is not None:
-            return status
-        if verdict is not None:
-            return verdict
+        status = verdict if status is None else status
+    return status

@@ -1,27 +1,36 @@
 """The first state of a run: cold, or warm from an earlier result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from psqp.curvature import Exact, QuasiNewton
 from psqp.evaluator import Evaluator
+from psqp.exact import ExactHessian
+from psqp.lbfgs import Lbfgs
 from psqp.method import Method
 from psqp.options import Options
-from psqp.point import Point, Scaling, evaluate
+from psqp.point import Point, evaluate
 from psqp.problem import Problem
+from psqp.scaling import Scaling
 from psqp.state import State
+from subsolvers.adal import Adal
+from subsolvers.automatic import Automatic
+from subsolvers.coordinate import CoordinateDescent
+from subsolvers.irwa import Irwa
+from subsolvers.lagrangian import AugmentedLagrangian
 from subsolvers.matrices import Csr
-from subsolvers.subproblem import Estimate
+from subsolvers.subproblem import Estimate, Subsolver
 
-_NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where nothing is finite
+_NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where something is not finite
+# L-BFGS pairs are nearly free beside a small dense factor, and dominate the cost of a sparse one.
+_SMALL, _SMALL_MEMORY, _LARGE_MEMORY = 200, 20, 6
 
 
 def with_warm_point(problem: Problem, warm_start: Any) -> Problem:
     """Return the problem that starts at the earlier result's x."""
-    if not (isinstance(warm_start, Mapping) and "x" in warm_start and "multipliers" in warm_start):
+    if not (isinstance(warm_start, Mapping) and "x" in warm_start and "memory" in warm_start):
         raise TypeError(f"warm_start: expected a result of psqp, got {type(warm_start).__name__}")
     if np.size(warm_start["x"]) != np.size(problem.x0):
         raise ValueError(
@@ -35,68 +44,61 @@ def first_point(evaluator: Evaluator) -> Point | None:
     """Return x0, or failing that a point nearby, where all values and derivatives are finite."""
     point, x0 = evaluate(evaluator, evaluator.x0), evaluator.x0
     if point is None:
-        direction = np.random.default_rng(0).uniform(0.5, 1.0, len(x0)) * np.maximum(1.0, abs(x0))
-        below, above = x0 - evaluator.xl, evaluator.xu - x0
-        inwards = np.where(
-            above >= below, np.minimum(direction, above / 2), -np.minimum(direction, below / 2)
-        )
+        size = np.random.default_rng(0).uniform(0.5, 1.0, len(x0)) * np.maximum(1.0, np.abs(x0))
+        below, above = (x0 - evaluator.xl) / 2, (evaluator.xu - x0) / 2
+        inwards = np.where(above >= below, np.minimum(size, above), -np.minimum(size, below))
         for nudge in _NUDGES:
             point = point or evaluate(evaluator, x0 + nudge * inwards)
     return point
 
 
-def choose_subsolver(method: Method, point: Point, options: Options) -> str:
-    name = method.subsolver
+def choose_subsolver(method: Method, point: Point, options: Options) -> Callable[[], Subsolver]:
+    name, matrix = method.subsolver, isinstance(point.jacobian, Csr)
     if name == "cd" and options.hessian == "exact":
         raise ValueError('option subsolver: "cd" needs the L-BFGS Hessian, got hessian="exact"')
-    if isinstance(point.jacobian, Csr):
-        return name
-    if name in ("cd", "al"):
+    if name in ("cd", "al") and not matrix:
         raise ValueError(
             f'option subsolver: "{name}" needs the Jacobian as a matrix, got a LinearOperator; '
             'use "irwa", "adal" or "auto"'
         )
-    return "adal" if name == "auto" else name
+    if name == "auto":
+        return Automatic.for_size(len(point.x)) if matrix else Adal
+    return {"cd": CoordinateDescent, "al": AugmentedLagrangian, "irwa": Irwa, "adal": Adal}[name]
 
 
-def first_state(
-    evaluator: Evaluator, point: Point, options: Options, method: Method, subsolver: str
-) -> State:
+def first_state(evaluator: Evaluator, point: Point, options: Options, method: Method) -> State:
+    by_al = method.subsolver in ("auto", "al") and isinstance(point.jacobian, Csr)
     exact = None
-    factorising = subsolver in ("auto", "al")
-    if options.hessian == "exact" or (evaluator.has_hessian and factorising and method.safeguards):
-        exact = Exact(evaluator, definite=not factorising)
-    lbfgs = QuasiNewton(evaluator.n, options.memory or _default_memory(evaluator.n), 1.0)
+    if options.hessian == "exact" or (evaluator.has_hessian and by_al and method.safeguards):
+        exact = ExactHessian(evaluator, definite=not by_al)
+    memory = options.memory or (_SMALL_MEMORY if evaluator.n <= _SMALL else _LARGE_MEMORY)
+    state = State(evaluator, Lbfgs(evaluator.n, memory), exact, options.rho, method.adapts_rho)
     if method.safeguards:
-        scaling = Scaling.at(evaluator, point)
+        state.begin(point, Scaling.at(evaluator, point))
     else:
-        scaling = Scaling(evaluator, 1.0, np.ones(evaluator.m))
-    return State(evaluator, point, scaling, options.rho, lbfgs, exact)
+        state.begin(point, Scaling(evaluator, 1.0, np.ones(evaluator.m)))
+    return state
 
 
-def warm_up(state: State, earlier: Mapping[str, Any]) -> None:
-    """Take over the multipliers, rho, scaling and L-BFGS pairs of an earlier result."""
-    evaluator, y, memory = state.evaluator, earlier["multipliers"], earlier.get("memory")
+def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
+    """Take over an earlier result's multipliers, rho, scaling and L-BFGS pairs, if it has any."""
+    evaluator, y, memory = state.evaluator, earlier["multipliers"], earlier["memory"]
     if len(y) != evaluator.m:
         raise ValueError(
             f"warm_start: expected a result with {evaluator.m} constraint rows, got {len(y)}"
         )
-    if memory is None or memory.objective_scale == 0.0:
-        return
-    scale = memory.objective_scale
+    if memory is None:
+        return False
+    scale, rho = memory.objective_scale, earlier["rho"]
     state.begin(state.point, Scaling(evaluator, scale, memory.row_scales))
-    if isinstance(state.curvature, QuasiNewton):
-        for step, change in zip(memory.steps, memory.changes, strict=True):
-            state.curvature.update(step, change)
-    rho = earlier["rho"]
+    for step, change in zip(*memory.pairs, strict=True):
+        state.lbfgs.update(step, change)
     eta = np.clip(rho * scale * y / memory.row_scales, -1.0, 1.0)
     z = rho * scale * earlier["bound_multipliers"]
     # The limits may have changed, and no multiplier may point at one that is gone.
     eta[np.isinf(np.where(eta > 0, evaluator.cu, evaluator.cl))] = 0.0
     z[np.isinf(np.where(z > 0, evaluator.xu, evaluator.xl))] = 0.0
     state.take_duals(Estimate(np.zeros(evaluator.n), eta, z, np.inf, -np.inf, 0.0), rho)
-
-
-def _default_memory(n: int) -> int:
-    """Pairs are nearly free beside a small dense factor, and dominate the cost of a sparse one."""
-    return 20 if n <= 200 else 6
+    state.rho_changes.clear()
+    state.measure()
+    return True

@@ -1,18 +1,19 @@
 """The `auto` subsolver: cheap sweeps while they close the duality gap fast, `al` otherwise."""
 
 import math
+from collections.abc import Callable
 
 from subsolvers.coordinate import CoordinateDescent
 from subsolvers.lagrangian import AugmentedLagrangian
-from subsolvers.matrices import LowRank
+from subsolvers.matrices import Csr, LowRank
 from subsolvers.subproblem import Estimate, Subproblem, Subsolver
+from subsolvers.systems import ALWAYS_DENSE
 
 _SWEEPS_PER_LOOK = 5
 # A factorisation costs at least this many sweeps, counting its share of the analysis.
 _LEAST_BUDGET = 15
-# Rows this long on average may fill the factor, and finding that out is itself expensive.
-_SWEEPS_PER_SQUARED_LENGTH = 1.0
-_LARGEST_BUDGET = 2000
+# In a large matrix, long rows may fill the factor, though never beyond a dense one.
+_FEW_ENTRIES, _DENSE_FLOPS_PER_ENTRY, _LARGEST_BUDGET = 50_000, 100, 2000
 _FIRST_PAUSE, _PAUSE_GROWTH = 30, 4  # subproblems left to `al` after the sweeps fell behind
 _LOOSEST_GAP = 1e-6  # so that the quality of a step does not depend on who computed it
 
@@ -29,6 +30,11 @@ class Automatic:
         self._current: Subsolver = self._sweeps
         self._wait, self._pause = 0, _FIRST_PAUSE
         self.name = self._current.name
+
+    @classmethod
+    def for_size(cls, n: int) -> Callable[[], Subsolver]:
+        """With few variables, preparing the sweeps already costs more than a dense factor."""
+        return AugmentedLagrangian if n <= ALWAYS_DENSE else cls
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         self._wait -= 1
@@ -77,14 +83,15 @@ class Automatic:
         return self._done + needed > self._budget()
 
     def _budget(self) -> float:
+        """Guess the sweeps that a factorisation is worth, without paying for an ordering."""
         jacobian = self._problem.jacobian
-        length = len(jacobian.data) / max(1, jacobian.shape[0])
-        if len(jacobian.data) < 50_000:
+        assert isinstance(jacobian, Csr)
+        entries = len(jacobian.data)
+        if entries < _FEW_ENTRIES:
             return _LEAST_BUDGET
-        dense = (jacobian.columns**3 / len(jacobian.data) + length) / 100
-        return min(
-            _LEAST_BUDGET + min(_SWEEPS_PER_SQUARED_LENGTH * length**2, dense), _LARGEST_BUDGET
-        )
+        length = entries / jacobian.shape[0]
+        dense = (jacobian.columns**3 / entries + length) / _DENSE_FLOPS_PER_ENTRY
+        return min(_LEAST_BUDGET + min(length**2, dense), _LARGEST_BUDGET)
 
     def _use(self, solver: Subsolver) -> None:
         self._current, self.name = solver, solver.name

@@ -12,8 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import routine
-from subsolvers.elastic import Elastic, Memory, Quality, assess, linearize, refactor, stiffening
+from subsolvers.compiled import kernel, routine
+from subsolvers.elastic import (
+    LENGTH,
+    Data,
+    Elastic,
+    Memory,
+    Quality,
+    assess,
+    elastic_form,
+    finish,
+    linearize,
+    refactor,
+    stiffen,
+    stiffening,
+)
 from subsolvers.matrices import Array
 from subsolvers.model import assign, dot, largest
 from subsolvers.systems import Factor, solve
@@ -37,7 +50,7 @@ class _Sides(NamedTuple):
 
 
 @routine
-def count_sides(qp: Elastic, m: int) -> int:
+def _count_sides(qp: Elastic, m: int) -> int:
     count = 0
     for i in range(len(qp.lower)):
         if qp.lower[i] == qp.upper[i]:
@@ -142,25 +155,29 @@ def _gather(
 
 
 @routine
-def follow_path(
-    qp: Elastic,
-    factor: Factor,
-    memory: Memory,
-    d: Array,
-    y: Array,
-    tolerance: float,
-    length: float,
-    force: float,
-    keep: bool,
-    space: tuple[Array, Array, np.ndarray],
-) -> Quality:
-    """Solve from scratch into d and y; `length` and `force` guess their sizes.
+def _scales(qp: Elastic, memory: Memory, y: Array, m: int) -> tuple[float, float]:
+    """Guess the sizes of the step and of the multipliers from the last ones."""
+    length = memory.numbers[LENGTH] if memory.numbers[LENGTH] > 0.0 else 1.0
+    for i in range(m):
+        length = max(length, qp.lower[i], -qp.upper[i])
+    return length, min(max(largest(y), largest(qp.gradient), 1e-3 * qp.unit[-1] * length), qp.cap)
 
+
+@kernel
+def follow_path(
+    problem: Data, factor: Factor, memory: Memory, d: Array, y: Array, tolerance: float, keep: bool
+) -> Quality:
+    """Solve from scratch into d and y, which on entry only hints at the multipliers' size.
+
+    With `keep`, the shifts that an indefinite H needs stay in it. Without, they only damp single
+    steps, so the path ends at a local minimiser of the true model, or runs off if there is none.
     The multipliers of the rows that end up inactive or saturated are rounded to 0 or ±cap.
     """
-    n, m = len(d), len(y) - len(d)
-    work, data, row = space
-    elastic, count = _centre(qp, m, length, force, row, data), len(row)
+    qp, n, m = elastic_form(*problem), len(d), len(y) - len(d)
+    stiffen(qp, d, y)
+    (length, force), count = _scales(qp, memory, y, m), _count_sides(qp, m)
+    work, data, row = np.empty((6, m + n)), np.zeros((11, count)), np.empty(count, np.uint32)
+    elastic = _centre(qp, m, length, force, row, data)
     sides = _Sides(row, data[0], data[1], data[2], data[3], data[4], data[5], data[6], elastic)
     _, _, _, multiplier, slack, above, excess, below, _ = sides
     values, weights, residual, step = work[0], work[1], work[2, :n], work[3, :n]
@@ -233,8 +250,7 @@ def follow_path(
                 excess[s] += reach * moves[2, s]
         remaining *= 1.0 - reach
         short = short + 1 if reach < 1e-4 else 0
-    for j in range(n):
-        d[j] = min(max(d[j], qp.lower[m + j]), qp.upper[m + j])
+    finish(qp, memory, d)
     _gather(qp, sides, d, y, values, residual)
     quality = assess(qp, d, y, values, residual, tolerance)
     _round_multipliers(qp, sides, y, largest(y) / max(largest(d), 1e-300))

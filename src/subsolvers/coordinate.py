@@ -220,7 +220,9 @@ def _advance(
             if y[i] != 0.0:
                 room = (upper[i] if y[i] > 0.0 else lower[i]) - value
                 gap += y[i] * room
-                distance = max(room, 0.0) if i < m and abs(y[i]) == dual.cap else abs(room)
+                distance = (
+                    max(room * np.sign(y[i]), 0.0) if i < m and abs(y[i]) == dual.cap else abs(room)
+                )
             residual = max(residual, distance)
         curvature = spill = 0.0
         for j in range(n):

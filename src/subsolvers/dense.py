@@ -23,12 +23,21 @@ class DenseFactor(NamedTuple):
     """L, with LLᵀ = H + AᵀWA + diag, in the lower triangle of an n×n array."""
 
     lower: Array
+    low_rank: Array  # that part of H, formed once for each model
     work: Array
-    arguments: Indices  # of LAPACK, which takes them by address
+    arguments: Indices  # three for LAPACK, which takes them by address, and whether low_rank is set
 
     @classmethod
     def of(cls, m: int, n: int) -> "DenseFactor":
-        return cls(np.zeros((n, n)), np.empty(m), np.array((_LAPACK_UPPER, n, 0), np.int32))
+        return cls(
+            np.zeros((n, n)),
+            np.zeros((n, n)),
+            np.empty(m),
+            np.array((_LAPACK_UPPER, n, 0, 0), np.int32),
+        )
+
+    def forget_model(self) -> None:
+        self.arguments[3] = 0
 
 
 @routine
@@ -41,21 +50,36 @@ def _add_outer(matrix: Array, first: int, vector: Array, weight: float) -> None:
 
 
 @routine
+def _form_low_rank(matrix: Array, model: Model) -> None:
+    for i in range(len(matrix)):
+        row = matrix[i]
+        for j in range(len(row)):
+            row[j] = 0.0
+        # Whole blocks of 16 keep the loop vectorised.
+        length = min(len(row), (i | 15) + 1)
+        for k in range(len(model.signs)):
+            vector, weight = model.factors[k], model.scale * model.signs[k] * model.factors[k, i]
+            for j in range(length):
+                row[j] += weight * vector[j]
+
+
+@routine
 def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
     """Factor H + AᵀWA + diag; False if that is not positive definite."""
     matrix, rows, entries = factor.lower, model.jacobian, model.entries
     n, m = len(matrix), len(rows.indptr) - 1
+    if len(model.signs) and not factor.arguments[3]:
+        _form_low_rank(factor.low_rank, model)
+        factor.arguments[3] = 1
     for i in range(n):
-        for j in range(i):
-            matrix[i, j] = 0.0
-        matrix[i, i] = weights[m + i] + model.shift[0]
+        for j in range(i + 1):
+            matrix[i, j] = factor.low_rank[i, j] if len(model.signs) else 0.0
+        matrix[i, i] += weights[m + i] + model.shift[0]
     for i in range(len(model.diagonal)):
         matrix[i, i] += model.scale * model.diagonal[i]
     for i in range(len(entries.indptr) - 1):
         for entry in range(entries.indptr[i], entries.indptr[i + 1]):
             matrix[i, entries.indices[entry]] += model.scale * entries.data[entry]
-    for k in range(len(model.signs)):
-        _add_outer(matrix, np.int64(0), model.factors[k], model.scale * model.signs[k])
     data, indices = rows.data, rows.indices
     for i in range(m):
         start, stop = np.int64(rows.indptr[i]), np.int64(rows.indptr[i + 1])

@@ -24,6 +24,7 @@ _FLAT_SCALE = 1e-3
 # A dual residual below this share of the gradient is far under any stopping tolerance.
 _NEGLIGIBLE_RESIDUAL = 1e-10
 _FIRST_SHIFT, _SHIFT_GROWTH = 1e-6, 5.0
+_FIRST_GROWTH = 30.0  # while no earlier shift hints at the size
 _LEAST_SHAPE = 1e-6  # of the stiffness, for when rounding spoils the pivot of a linear variable
 
 
@@ -49,7 +50,13 @@ class Memory(NamedTuple):
     weights: Array  # those of the current factor; weights[0] is NaN when there is none
     numbers: Array  # indexed by the constants below
 
+    @classmethod
+    def of(cls, size: int) -> "Memory":
+        return cls(np.full(size, np.nan), np.zeros(5))
 
+
+# σ over the unit; the shift that the last indefinite H needed; factorisations so far; the shift of
+# this H; and the size of the last step.
 AUGMENTATION, LAST_SHIFT, STEPS, ADDED_SHIFT, LENGTH = range(5)
 
 
@@ -61,8 +68,13 @@ class Quality(NamedTuple):
     violation: float
     gap_error: float
     residual_error: float
+    error: float  # the larger of the two
     curvature: float  # dᵀHd
     decrease: float  # from d = 0
+
+
+# The arguments of `elastic_form`. Kernels take them, since handing an `Elastic` over costs more.
+Data = tuple[Model, Array, Array, tuple[Array, Array, Array, Array], float, float]
 
 
 @kernel
@@ -99,6 +111,24 @@ def stiffening(qp: Elastic, d: Array, y: Array) -> float:
 
 
 @routine
+def stiffen(qp: Elastic, d: Array, y: Array) -> None:
+    """Raise the units by a power of 16, so that similar multipliers leave the factor valid."""
+    factor = 16.0 ** np.floor(0.25 * np.log2(stiffening(qp, d, y)))
+    for i in range(len(y)):
+        qp.unit[i] *= factor
+
+
+@routine
+def finish(qp: Elastic, memory: Memory, d: Array) -> None:
+    """Put d inside its bounds to the last bit, and remember its size."""
+    m = len(qp.lower) - len(d)
+    for j in range(len(d)):
+        d[j] = min(max(d[j], qp.lower[m + j]), qp.upper[m + j])
+    if largest(d) < np.inf:
+        memory.numbers[LENGTH] = largest(d)
+
+
+@routine
 def shift_shape(qp: Elastic, j: int) -> float:
     """Return entry j of the diagonal matrix of which a multiple is added to H.
 
@@ -126,6 +156,16 @@ def convexify(qp: Elastic, memory: Memory, multiple: float) -> None:
     memory.numbers[ADDED_SHIFT] += multiple
 
 
+@kernel
+def bend_up(data: Data, memory: Memory, d: Array, curvature: float) -> None:
+    """Turn the negative curvature along d into as much positive curvature."""
+    qp, size = elastic_form(*data), 0.0
+    for j in range(len(d)):
+        size += shift_shape(qp, j) * d[j] ** 2
+    convexify(qp, memory, max(-2 * curvature / size, memory.numbers[ADDED_SHIFT]))
+    memory.weights[0] = np.nan
+
+
 @routine
 def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array, keep: bool) -> float:
     """Factor for `weights`, unless that is done already, with as large a shift as it takes.
@@ -146,7 +186,8 @@ def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array, keep: 
         least = _FIRST_SHIFT
         if indefinite:
             least = max(least, numbers[LAST_SHIFT] / _SHIFT_GROWTH, 0.5 * numbers[ADDED_SHIFT])
-        extra = max(_SHIFT_GROWTH * extra, least)
+        growth = _SHIFT_GROWTH if numbers[LAST_SHIFT] > 0.0 or extra > 0.01 else _FIRST_GROWTH
+        extra = max(growth * extra, least)
         if extra > 1e20:
             shifted[0] = np.nan
             return np.inf
@@ -201,13 +242,8 @@ def assess(
     gap_error = gap / (tolerance * abs(qp.initial - primal) + noise + 1e-300)
     residual_error = largest(residual) / (0.1 * np.sqrt(tolerance) * pull + floor + 1e-300)
     if not np.isfinite(primal + gap + allowance):
-        return Quality(np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
+        return Quality(np.inf, np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
+    error, decrease = max(gap_error, residual_error), qp.initial - primal
     return Quality(
-        primal,
-        gap + allowance,
-        violation,
-        gap_error,
-        residual_error,
-        curvature,
-        qp.initial - primal,
+        primal, gap + allowance, violation, gap_error, residual_error, error, curvature, decrease
     )

@@ -10,12 +10,16 @@ import numpy as np
 from subsolvers.compiled import kernel, routine
 from subsolvers.elastic import (
     AUGMENTATION,
+    Data,
     Elastic,
     Memory,
     Quality,
     assess,
+    elastic_form,
+    finish,
     linearize,
     refactor,
+    stiffen,
 )
 from subsolvers.matrices import Array
 from subsolvers.model import apply_hessian, apply_rows, assign, dot, largest
@@ -28,7 +32,9 @@ _ACTIVE, _SATURATED = 1, 2
 FIRST_AUGMENTATION, _LAST_AUGMENTATION = 1e8, 1e15
 _DESIRED_RATE = 0.05  # of the row residuals, for each update of the multipliers
 _PINNED = 1e30  # a huge weight on the diagonal is harmless, and holds a bound exactly
-_MAX_STEPS = 40
+# Damped steps cross more breakpoints with a softer σ, and compute y with a rounding error of σ·ε.
+_FIRST_DAMPED, _LAST_DAMPED = 1e3, 1e12
+_MAX_STEPS, _MAX_UPDATES = 40, 20
 
 
 @routine
@@ -68,16 +74,9 @@ def _move_pieces(qp: Elastic, pieces: Array, values: Array, y: Array, m: int) ->
     return changes
 
 
-@routine
+@kernel
 def settle(
-    qp: Elastic,
-    factor: Factor,
-    memory: Memory,
-    d: Array,
-    y: Array,
-    tolerance: float,
-    patience: int,
-    work: Array,
+    data: Data, factor: Factor, memory: Memory, d: Array, y: Array, tolerance: float, patience: int
 ) -> Quality:
     """Take full Newton steps from the pieces that y suggests, updating y after each.
 
@@ -85,9 +84,13 @@ def settle(
     errors, when the number of misplaced rows stops falling. Works in place on d and y.
     """
     n, m = len(d), len(y) - len(d)
+    qp, work = elastic_form(*data), np.empty((5, m + n))
+    stiffen(qp, d, y)
+    if np.isnan(memory.weights[0]):  # New matrices may do with less.
+        memory.numbers[AUGMENTATION] = max(FIRST_AUGMENTATION, 0.5 * memory.numbers[AUGMENTATION])
     values, weights, dual, pieces, step = work[0], work[1], work[2], work[3], work[4, :n]
     _guess_pieces(qp, pieces, y, m)
-    failure = quality = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
+    failure = quality = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
     changes, fewest, setbacks = 1, m + n + 1, 0
     for _ in range(_MAX_STEPS):
         for i in range(m + n):
@@ -124,18 +127,19 @@ def settle(
             if setbacks > patience:
                 return failure
             continue
-        if max(quality.gap_error, quality.residual_error) <= 1.0:
+        if quality.error <= 1.0:
             break
         rate = quality.gap_error / previous.gap_error
         augmentation = memory.numbers[AUGMENTATION]
         if quality.gap_error > 1.0 and rate > _DESIRED_RATE and augmentation < _LAST_AUGMENTATION:
             growth = max(100.0, rate / _DESIRED_RATE / max(1.0 - rate, 1e-3))
             memory.numbers[AUGMENTATION] = min(growth * augmentation, _LAST_AUGMENTATION)
-        elif max(quality.gap_error, quality.residual_error) > 0.5 * max(
-            previous.gap_error, previous.residual_error
-        ):
+        elif quality.error > 0.5 * previous.error:
             break
-    return failure if changes else quality
+    if changes:
+        return failure
+    finish(qp, memory, d)
+    return quality
 
 
 @routine
@@ -212,7 +216,7 @@ def update_multipliers(
 
 @kernel
 def descend(
-    qp: Elastic, factor: Factor, memory: Memory, d: Array, y: Array, tolerance: float, steps: int
+    data: Data, factor: Factor, memory: Memory, d: Array, y: Array, tolerance: float, steps: int
 ) -> Quality:
     """Run the globally convergent method from (d, y), in place, for about `steps` steps each.
 
@@ -220,22 +224,24 @@ def descend(
     miss the desired rate.
     """
     n, m = len(d), len(y) - len(d)
+    qp = elastic_form(*data)
+    stiffen(qp, d, y)
     sigma, before, values = np.empty(m + n), np.empty(m + n), np.empty(m + n)
     inside, residual = np.empty(n), np.empty(n)
-    augmentation, last = 1e3, np.inf
-    for _ in range(20):
+    augmentation, last = _FIRST_DAMPED, np.inf
+    for _ in range(_MAX_UPDATES):
         for i in range(m + n):
             sigma[i], before[i] = augmentation * qp.unit[i], y[i]
         solved = update_multipliers(qp, factor, memory, sigma, d, y, steps)
         for j in range(n):
             inside[j] = min(max(d[j], qp.lower[m + j]), qp.upper[m + j])
         quality = assess(qp, inside, y, values, residual, tolerance)
-        if not solved or max(quality.gap_error, quality.residual_error) <= 1.0:
+        if not solved or quality.error <= 1.0:
             break
         size = 0.0
         for i in range(m + n):
             size += (y[i] - before[i]) ** 2 / sigma[i] / augmentation
         growth = max(1.0, np.sqrt(size / last) / _DESIRED_RATE) if last > 0.0 else 1.0
-        augmentation, last = min(growth * augmentation, 1e12), size
+        augmentation, last = min(growth * augmentation, _LAST_DAMPED), size
     assign(d, inside)
     return quality

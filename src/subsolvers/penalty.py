@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from subsolvers.model import largest
 from subsolvers.subproblem import Estimate, Subproblem, Subsolver
 
 # Where every multiplier is well inside its cap the penalty is exact, and a lower ρ cannot help.
@@ -23,50 +24,46 @@ class PenaltyRule:
 
     kind: str = "dust"
     beta_phi: float = 0.7
-    beta_v: float = 0.1
-    theta: float = 0.25
+    beta_v: float = 0.05
+    theta: float = 0.5
     least_rho: float = 1e-12
-    needs_saturation: bool = True
 
 
-class Accuracy(NamedTuple):
-    """When to stop."""
+@dataclass(slots=True)
+class Demand:
+    """What is asked of one solve."""
 
-    gap: float  # relative to the best possible decrease
+    gap: float  # the duality gap at which to stop, relative to the best possible decrease
     shift: float = 0.0  # ω, added to J(0) in both ratios, which are 0/0 at a feasible point
     iterations: int = 10_000
     deadline: float = np.inf  # on time.perf_counter
     violation: float = np.inf  # the most that the step may leave, for rows that must hold
-    shared_curvature: float = 0.0  # the share of the first ρB that is the rows' own, and so of H_0
+    rows_curvature: float = 0.0  # the share of the first ρB that the feasibility subproblem keeps
     deepest_fall: float = 0.0  # the least share of the first ρ that may be left
 
 
-@dataclass(slots=True)
-class Outcome:
+class Outcome(NamedTuple):
     """The last estimate, with its ρ and each change as (inner iteration, rule, new ρ)."""
 
     estimate: Estimate
     rho: float
-    initial_violation: float
-    iterations: int = 0
-    changes: list[tuple[int, str, float]] = field(default_factory=list)
+    iterations: int
+    changes: list[tuple[int, str, float]]
 
 
 class PenaltyDriver:
     """Solves a sequence of subproblems with the solvers that `make_solver` returns."""
 
     def __init__(self, make_solver: Callable[[], Subsolver], rule: PenaltyRule) -> None:
-        self.solver = make_solver()
-        self._make_solver = make_solver
-        self._feasibility_solver: Subsolver | None = None
-        self._rule = rule
+        self.solver, self._rule = make_solver(), rule
+        self._feasibility = _FeasibilityBound(make_solver)
 
     def solve(
         self,
         problem: Subproblem,
         rho: float,
         warm: Estimate | None,
-        accuracy: Accuracy,
+        demand: Demand,
         initial: float,
         fixed: bool = False,
     ) -> Outcome:
@@ -74,55 +71,46 @@ class PenaltyDriver:
 
         `initial` is J(0), the violation of the zero step.
         """
-        rule, solver = self._rule, self.solver
+        rule, solver, reference = self._rule, self.solver, initial + demand.shift
+        least = (
+            rho if fixed or rule.kind == "fixed" else max(rule.least_rho, demand.deepest_fall * rho)
+        )
         solver.start(problem, rho, warm)
-        estimate = solver.advance(accuracy.gap)
-        outcome = Outcome(estimate, rho, initial)
-        feasibility: _FeasibilityBound | None = None
-        least = max(rule.least_rho, accuracy.deepest_fall * rho)
-        reference = initial + accuracy.shift
+        self._feasibility.reset(problem, demand.rows_curvature * rho, initial)
+        iterations, changes = 0, []
         while True:
-            outcome.estimate = estimate
-            outcome.iterations += estimate.iterations
-            gap = estimate.primal - estimate.dual
-            solved = estimate.final or (
-                gap <= accuracy.gap * (initial - estimate.dual) + problem.noise < np.inf
-                and (estimate.violation <= accuracy.violation or _saturated(estimate))
+            estimate = solver.advance(demand.gap)
+            iterations += estimate.iterations
+            gap, too_violated = (
+                estimate.primal - estimate.dual,
+                estimate.violation > demand.violation,
             )
-            if outcome.iterations >= accuracy.iterations or time.perf_counter() > accuracy.deadline:
-                return outcome
-            lower = False
-            if rule.kind != "fixed" and not fixed and outcome.rho > least:
-                r_phi_holds = gap <= (1 - rule.beta_phi) * (reference - estimate.dual) < np.inf
-                decrease = reference - estimate.violation
-                # The zero dual bounds the feasibility problem by 0, which usually settles (R_v).
-                if (solved or (r_phi_holds and rule.kind == "dust")) and (
-                    decrease < rule.beta_v * reference or estimate.violation > accuracy.violation
-                ):
-                    feasibility = feasibility or _FeasibilityBound(
-                        self._second_solver(), problem, accuracy.shared_curvature * rho
-                    )
-                    lower = (not rule.needs_saturation or _saturated(estimate)) and (
-                        estimate.violation > accuracy.violation
-                        or not feasibility.exceeds(
-                            reference - decrease / rule.beta_v, solved, accuracy
-                        )
-                    )
-            if lower:
-                outcome.rho = max(rule.theta * outcome.rho, least)
-                outcome.changes.append((outcome.iterations, rule.kind, outcome.rho))
-                solver.set_rho(outcome.rho)
+            solved = estimate.final or (
+                gap <= demand.gap * (initial - estimate.dual) + problem.noise < np.inf
+                and (not too_violated or _saturated(estimate))
+            )
+            r_phi = gap <= (1 - rule.beta_phi) * (reference - estimate.dual) < np.inf
+            # (R_v) asks for D(w; 0) ≥ level. The zero dual gives 0, which usually settles it.
+            level = reference - (reference - estimate.violation) / rule.beta_v
+            if iterations >= demand.iterations or time.perf_counter() > demand.deadline:
+                break
+            if (
+                (level > 0.0 or too_violated)
+                and rho > least
+                and (solved or (r_phi and rule.kind == "dust"))
+                and _saturated(estimate)
+                and (too_violated or not self._feasibility.reaches(level, solved, demand))
+            ):
+                rho = max(rule.theta * rho, least)
+                changes.append((iterations, rule.kind, rho))
+                solver.set_rho(rho)
             elif solved:
-                return outcome
-            estimate = solver.advance(accuracy.gap)
-
-    def _second_solver(self) -> Subsolver:
-        self._feasibility_solver = self._feasibility_solver or self._make_solver()
-        return self._feasibility_solver
+                break
+        return Outcome(estimate, rho, iterations, changes)
 
 
 def _saturated(estimate: Estimate) -> bool:
-    return bool(np.abs(estimate.multipliers).max(initial=0.0) >= _NEAR_CAP)
+    return largest(estimate.multipliers) >= _NEAR_CAP
 
 
 class _FeasibilityBound:
@@ -131,24 +119,27 @@ class _FeasibilityBound:
     # A first-order solver is slow on this nearly linear problem, and a weak bound only lowers ρ.
     _PATIENCE = 200
 
-    def __init__(self, solver: Subsolver, problem: Subproblem, rho: float) -> None:
-        self._solver, self._rho = solver, rho
-        self._problem = replace(problem, gradient=np.zeros(len(problem.gradient)))
-        self._dual, self._primal = 0.0, np.inf
+    def __init__(self, make_solver: Callable[[], Subsolver]) -> None:
+        self._make_solver = make_solver
+        self._solver: Subsolver | None = None
+
+    def reset(self, problem: Subproblem, rho: float, initial: float) -> None:
+        """Turn to `problem` without its gradient, with H_0 = ρB + proximal·I."""
+        self._problem, self._rho, self._dual, self._primal = problem, rho, 0.0, initial
         self._iterations, self._final = 0, problem.proximal + rho == 0.0
 
-    def exceeds(self, level: float, thorough: bool, accuracy: Accuracy) -> bool:
+    def reaches(self, level: float, thorough: bool, demand: Demand) -> bool:
         """Try to prove D(w; 0) ≥ level, with one stretch of work unless `thorough`."""
-        if level > self._problem.sets.distance(self._problem.offset):
-            return False
         while self._dual < level <= self._primal and not self._final:
+            solver = self._solver = self._solver or self._make_solver()
             if self._iterations == 0:
-                self._solver.start(self._problem, self._rho, None)
-            estimate = self._solver.advance(accuracy.gap)
+                flat = replace(self._problem, gradient=np.zeros(len(self._problem.gradient)))
+                solver.start(flat, self._rho, None)
+            estimate = solver.advance(demand.gap)
             self._iterations += estimate.iterations
             self._dual = max(self._dual, estimate.dual)
             self._primal = min(self._primal, estimate.primal)
             self._final = estimate.final or self._iterations >= self._PATIENCE
-            if not thorough or time.perf_counter() > accuracy.deadline:
+            if not thorough or time.perf_counter() > demand.deadline:
                 break
         return self._dual >= level

@@ -14,7 +14,7 @@ from subsolvers.sparse import SparseFactor
 
 Factor = DenseFactor | SparseFactor
 
-_ALWAYS_DENSE = 60  # variables; up to here an ordering costs more than it could save
+ALWAYS_DENSE = 60  # variables; up to here an ordering costs more than it could save
 _NEVER_DENSE = 5000  # variables; the dense factor would pass 200 MB
 _DENSE_SPEEDUP = 12.0  # flops that LAPACK does in the time of one indexed flop
 
@@ -90,7 +90,9 @@ class WeightedSystem:
             self._analyse(model.entries, jacobian)
         self._patterns = model.entries, jacobian
         rank = len(model.signs)
-        if isinstance(self.storage, SparseFactor) and len(self.storage.middle) != rank:
+        if isinstance(self.storage, DenseFactor):
+            self.storage.forget_model()
+        elif len(self.storage.middle) != rank:
             self.storage = SparseFactor.of(self.storage.structure, rank)
 
     def factor(self, row_weights: Array, diagonal: Array | float) -> bool:
@@ -110,7 +112,7 @@ class WeightedSystem:
         n = jacobian.columns
         self.cost = n**3 / 3 + len(jacobian.data) ** 2 / max(1, jacobian.shape[0])
         full = n <= _NEVER_DENSE and 4 * max(len(entries.data), len(jacobian.data)) > n * n
-        if n > _ALWAYS_DENSE and not full:
+        if n > ALWAYS_DENSE and not full:
             elimination = ordering.eliminate(entries, jacobian)
             flops = elimination.flops
             if n > _NEVER_DENSE or _DENSE_SPEEDUP * flops < self.cost:
