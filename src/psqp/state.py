@@ -58,7 +58,7 @@ class State:
         share = 1.0 if self.restoring else min(1.0, _FEW_ROWS / max(1, self.evaluator.m))
         if self._adapts_rho and self.rho != share * self.first_rho:
             self.change_rho(share * self.first_rho, "start")
-        self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1.0 / self.model.x_size**0.0)
+        self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1.0 / self.model.x_size**1.0)
         self.weights = np.zeros(self.evaluator.m)
         self.measure()
 
