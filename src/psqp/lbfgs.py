@@ -44,12 +44,11 @@ class Lbfgs:
             self._seen, self._scale = self._seen + 1, scale
             self.matrix = LowRank(new[rank], new[:rank], self._signs[:rank])
 
-    def pairs(self) -> Array:
-        """Return the steps and the damped changes, oldest first, with shape (2, count, n)."""
-        memory = self._pairs.shape[1]
-        if self._seen <= memory:
-            return self._pairs[:, : self._seen].copy()
-        return np.roll(self._pairs, -self._seen, axis=1)
+    def pairs(self) -> list[tuple[Array, Array]]:
+        """Return views of the steps and their damped changes, oldest first."""
+        steps, changes = self._pairs
+        kept = range(max(0, self._seen - len(steps)), self._seen)
+        return [(steps[k % len(steps)], changes[k % len(steps)]) for k in kept]
 
 
 @routine

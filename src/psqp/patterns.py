@@ -93,7 +93,9 @@ class Pattern:
         parts = [self._keys, keys]
         if self._symmetric:
             parts.append(keys % columns * columns + keys // columns)
-        union = np.sort(np.concatenate(parts))
+        union = np.concatenate(parts)
+        if not (union[1:] >= union[:-1]).all():  # Rows in order, the usual case, need no sort.
+            union.sort()
         union = union[np.diff(union, prepend=-1) > 0]
         if len(union) > len(self._keys):
             self._keys, self._structure = union, ()

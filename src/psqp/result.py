@@ -46,7 +46,7 @@ class Iteration(NamedTuple):
 class Memory(NamedTuple):
     """What a warm start takes over besides x, y and rho: L-BFGS pairs, and their scaling."""
 
-    pairs: Array
+    pairs: list[tuple[Array, Array]]
     objective_scale: float
     row_scales: Array
 

@@ -91,7 +91,7 @@ def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
         return False
     scale, rho = memory.objective_scale, earlier["rho"]
     state.begin(state.point, Scaling(evaluator, scale, memory.row_scales))
-    for step, change in zip(*memory.pairs, strict=True):
+    for step, change in memory.pairs:
         state.lbfgs.update(step, change)
     eta = np.clip(rho * scale * y / memory.row_scales, -1.0, 1.0)
     z = rho * scale * earlier["bound_multipliers"]

@@ -64,6 +64,7 @@ class Automatic:
                 estimate.final = True
             elif estimate.final or self._falls_behind(estimate, target):
                 self._wait, self._pause = self._pause, _PAUSE_GROWTH * self._pause
+                self._sweeps = CoordinateDescent(sweeps=_SWEEPS_PER_LOOK)  # frees its arrays
                 self._use(self._newton)
                 self._newton.start(self._problem, self._rho, self._warm)
                 estimate = self._newton.advance(gap)

@@ -176,7 +176,7 @@ def follow_path(
     qp, n, m = elastic_form(*problem), len(d), len(y) - len(d)
     stiffen(qp, d, y)
     (length, force), count = _scales(qp, memory, y, m), _count_sides(qp, m)
-    work, data, row = np.empty((6, m + n)), np.zeros((11, count)), np.empty(count, np.uint32)
+    work, data, row = memory.work, np.zeros((11, count)), np.empty(count, np.uint32)
     elastic = _centre(qp, m, length, force, row, data)
     sides = _Sides(row, data[0], data[1], data[2], data[3], data[4], data[5], data[6], elastic)
     _, _, _, multiplier, slack, above, excess, below, _ = sides

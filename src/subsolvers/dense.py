@@ -74,7 +74,7 @@ def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
     for i in range(n):
         for j in range(i + 1):
             matrix[i, j] = factor.low_rank[i, j] if len(model.signs) else 0.0
-        matrix[i, i] += weights[m + i] + model.shift[0]
+        matrix[i, i] += weights[m + i] + model.shift
     for i in range(len(model.diagonal)):
         matrix[i, i] += model.scale * model.diagonal[i]
     for i in range(len(entries.indptr) - 1):

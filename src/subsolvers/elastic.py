@@ -49,10 +49,11 @@ class Memory(NamedTuple):
 
     weights: Array  # those of the current factor; weights[0] is NaN when there is none
     numbers: Array  # indexed by the constants below
+    work: Array  # six rows for the method and four for `Elastic`, since fresh pages are slow
 
     @classmethod
     def of(cls, size: int) -> "Memory":
-        return cls(np.full(size, np.nan), np.zeros(5))
+        return cls(np.full(size, np.nan), np.zeros(5), np.empty((10, size)))
 
 
 # σ over the unit; the shift that the last indefinite H needed; factorisations so far; the shift of
@@ -74,7 +75,7 @@ class Quality(NamedTuple):
 
 
 # The arguments of `elastic_form`. Kernels take them, since handing an `Elastic` over costs more.
-Data = tuple[Model, Array, Array, tuple[Array, Array, Array, Array], float, float]
+Data = tuple[Model, Array, Array, tuple[Array, Array, Array, Array], float, float, Array]
 
 
 @kernel
@@ -85,10 +86,11 @@ def elastic_form(
     limits: tuple[Array, Array, Array, Array],
     cap: float,
     noise: float,
+    work: Array,
 ) -> Elastic:
     """Move the offset into the limits, and scale the gradient by ρ."""
     rows, m, n = model.jacobian, len(offset), len(gradient)
-    lower, upper, unit, scaled = np.empty(m + n), np.empty(m + n), np.empty(m + n), np.empty(n)
+    lower, upper, unit, scaled = work[6], work[7], work[8], work[9, :n]
     stiffness = max(typical_curvature(model), _FLAT_SCALE * model.scale * largest(gradient), 1e-100)
     initial = 0.0
     for i in range(m):

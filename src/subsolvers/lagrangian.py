@@ -126,7 +126,7 @@ class AugmentedLagrangian:
         problem, sets, domain = self._problem, self._problem.sets, self._problem.domain
         limits = sets.lower, sets.upper, domain.lower, domain.upper
         model, noise = self._system.model, float(problem.noise)
-        return model, problem.gradient, problem.offset, limits, self._cap, noise
+        return model, problem.gradient, problem.offset, limits, self._cap, noise, self._memory.work
 
     def _load(self) -> None:
         problem = self._problem

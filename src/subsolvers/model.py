@@ -13,7 +13,7 @@ _NO_FACTORS = np.empty((0, 0))
 
 
 class Model(NamedTuple):
-    """The Jacobian A and H = scale·(diag(diagonal) + entries + FᵀSF) + shift[0]·I.
+    """The Jacobian A and H = scale·(diag(diagonal) + entries + FᵀSF) + shift·I.
 
     A part of H that is absent is empty. `entries` that may be indefinite come with a `diagonal`
     of zeros, to which kernels add what it takes to make H convex.
@@ -25,7 +25,7 @@ class Model(NamedTuple):
     factors: Array
     signs: Array
     scale: float
-    shift: Array
+    shift: float
 
     @classmethod
     def of(
@@ -36,14 +36,14 @@ class Model(NamedTuple):
         shift: float,
         indefinite: bool = False,
     ) -> "Model":
-        scale, shifts = float(scale), np.array((shift,), np.float64)
+        scale, shift = float(scale), float(shift)
         if isinstance(hessian, LowRank):
             factors = np.ascontiguousarray(hessian.factors)
             return cls(
-                jacobian, hessian.diagonal, _NO_ENTRIES, factors, hessian.signs, scale, shifts
+                jacobian, hessian.diagonal, _NO_ENTRIES, factors, hessian.signs, scale, shift
             )
         diagonal = np.zeros(hessian.columns) if indefinite else NO_VALUES
-        return cls(jacobian, diagonal, hessian, _NO_FACTORS, NO_VALUES, scale, shifts)
+        return cls(jacobian, diagonal, hessian, _NO_FACTORS, NO_VALUES, scale, shift)
 
 
 @kernel
@@ -86,7 +86,7 @@ def apply_hessian(model: Model, vector: Array, out: Array) -> None:
         weight = model.signs[k] * dot(factor, vector)
         for j in range(len(out)):
             out[j] += weight * factor[j]
-    scale, shift = model.scale, model.shift[0]
+    scale, shift = model.scale, model.shift
     for j in range(len(out)):
         out[j] = scale * out[j] + shift * vector[j]
 
@@ -119,4 +119,4 @@ def typical_curvature(model: Model) -> float:
         for entry in range(entries.indptr[row], entries.indptr[row + 1]):
             if entries.indices[entry] == row:
                 total += abs(entries.data[entry])
-    return model.scale * total / model.jacobian.columns + model.shift[0]
+    return model.scale * total / model.jacobian.columns + model.shift

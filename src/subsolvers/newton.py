@@ -84,7 +84,7 @@ def settle(
     errors, when the number of misplaced rows stops falling. Works in place on d and y.
     """
     n, m = len(d), len(y) - len(d)
-    qp, work = elastic_form(*data), np.empty((5, m + n))
+    qp, work = elastic_form(*data), memory.work
     stiffen(qp, d, y)
     if np.isnan(memory.weights[0]):  # New matrices may do with less.
         memory.numbers[AUGMENTATION] = max(FIRST_AUGMENTATION, 0.5 * memory.numbers[AUGMENTATION])

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,13 +94,17 @@ class PenaltyDriver:
             level = reference - (reference - estimate.violation) / rule.beta_v
             if iterations >= demand.iterations or time.perf_counter() > demand.deadline:
                 break
+            helper = solver if estimate.final else None  # A finished solver can serve for both.
             if (
                 (level > 0.0 or too_violated)
                 and rho > least
                 and (solved or (r_phi and rule.kind == "dust"))
                 and _saturated(estimate)
-                and (too_violated or not self._feasibility.reaches(level, solved, demand))
+                and (too_violated or not self._feasibility.reaches(level, solved, demand, helper))
             ):
+                if self._feasibility.borrowed:
+                    self._feasibility.borrowed = False
+                    solver.start(problem, rho, estimate)
                 rho = max(rule.theta * rho, least)
                 changes.append((iterations, rule.kind, rho))
                 solver.set_rho(rho)
@@ -121,25 +125,31 @@ class _FeasibilityBound:
 
     def __init__(self, make_solver: Callable[[], Subsolver]) -> None:
         self._make_solver = make_solver
-        self._solver: Subsolver | None = None
+        self._own: Any = None
 
     def reset(self, problem: Subproblem, rho: float, initial: float) -> None:
         """Turn to `problem` without its gradient, with H_0 = ρB + proximal·I."""
         self._problem, self._rho, self._dual, self._primal = problem, rho, 0.0, initial
-        self._iterations, self._final = 0, problem.proximal + rho == 0.0
+        self._iterations, self._final, self.borrowed = 0, problem.proximal + rho == 0.0, False
 
-    def reaches(self, level: float, thorough: bool, demand: Demand) -> bool:
-        """Try to prove D(w; 0) ≥ level, with one stretch of work unless `thorough`."""
+    def reaches(self, level: float, thorough: bool, demand: Demand, idle: Subsolver | None) -> bool:
+        """Try to prove D(w; 0) ≥ level, with one stretch of work unless `thorough`.
+
+        An `idle` solver is borrowed for that, which saves a second factor and its analysis.
+        """
         while self._dual < level <= self._primal and not self._final:
-            solver = self._solver = self._solver or self._make_solver()
             if self._iterations == 0:
+                if idle is None:
+                    self._own = self._own or self._make_solver()
+                self._solver, self.borrowed = idle or self._own, idle is not None
                 flat = replace(self._problem, gradient=np.zeros(len(self._problem.gradient)))
-                solver.start(flat, self._rho, None)
-            estimate = solver.advance(demand.gap)
+                self._solver.start(flat, self._rho, None)
+            estimate = self._solver.advance(demand.gap)
             self._iterations += estimate.iterations
             self._dual = max(self._dual, estimate.dual)
             self._primal = min(self._primal, estimate.primal)
             self._final = estimate.final or self._iterations >= self._PATIENCE
             if not thorough or time.perf_counter() > demand.deadline:
                 break
+        self._final |= self.borrowed
         return self._dual >= level

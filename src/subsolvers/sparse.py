@@ -55,7 +55,7 @@ def _assemble(factor: SparseFactor, model: Model, weights: Array) -> None:
     for entry in range(len(values)):
         values[entry] = 0.0
     for j in range(n):
-        diagonal[j] = weights[m + j] + model.shift[0]
+        diagonal[j] = weights[m + j] + model.shift
     for j in range(len(model.diagonal)):
         diagonal[j] += model.scale * model.diagonal[j]
     place = factor.structure.hessian_place

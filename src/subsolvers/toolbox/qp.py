@@ -132,8 +132,9 @@ class _Lagrangian:
         free = np.full(stacked.n, np.inf)
         sides = limits.lower, limits.upper, -free, free
         model = self._system.model
-        self._qp = elastic_form(model, problem.gradient, problem.offset, sides, np.inf, 0.0)
-        self._memory = Memory(np.full(stacked.m + stacked.n, np.nan), np.zeros(5))
+        self._memory = Memory.of(stacked.m + stacked.n)
+        work = self._memory.work
+        self._qp = elastic_form(model, problem.gradient, problem.offset, sides, np.inf, 0.0, work)
 
     def minimize(
         self, x: Array, multipliers: Array, augmentation: float
@@ -143,7 +144,7 @@ class _Lagrangian:
         sigma = np.full(stacked.m + stacked.n, augmentation)
         for _ in range(_MAX_PROXIMAL_STEPS):
             centre, x, updated = x, x.copy(), np.append(multipliers, np.zeros(stacked.n))
-            proximal = qp.model.shift[0]
+            proximal = qp.model.shift
             qp.gradient[:] = stacked.linear - proximal * centre
             solved = newton.update_multipliers(
                 qp, self._system.storage, memory, sigma, x, updated, _MAX_NEWTON_STEPS
@@ -152,8 +153,7 @@ class _Lagrangian:
             ray = None if self._definite else descent_ray(stacked, x - centre, True)
             if ray is not None:
                 return centre, multipliers, ray
-            # The kernel raises the proximal term when rounding makes a factorisation fail.
-            pull = qp.model.shift[0] * x - proximal * centre
+            pull = proximal * (x - centre)
             wanted = 1e-3 * self._progress.tol * np.abs(stacked.linear).max()
             if not solved or np.abs(pull).max() <= wanted:
                 break
