@@ -18,9 +18,8 @@ _PROXIMAL = 1e-8
 _FLAT_GRADIENT = 1e-3  # stands in for a gradient of zero
 # The model's decrease must keep this share of the decrease in linearised violation.
 _FAIR_SHARE = 0.1
-# The relative duality gap asked of the subsolver, far from a solution and near one.
-_LOOSEST_GAP, _TIGHTEST_GAP = 1e-2, 1e-6
-_INNER_ITERATIONS = 2000
+# The relative duality gap asked of the subsolver near a solution.
+_TIGHTEST_GAP = 1e-6
 # Once rows stay violated, B has learnt their curvature. Without a share of it the feasibility
 # subproblem would promise what no step can give, and DUST would send rho to its floor.
 _ROWS_CURVATURE, _DEEPEST_FALL = 0.1, 1e-3
@@ -96,7 +95,7 @@ class Directions:
     def _demand(self, state: State) -> Demand:
         """Tighten the gap as the KKT error falls, or convergence would be linear."""
         model, allowed, curvature, fall = state.model, math.inf, 0.0, 0.0
-        gap = min(max(state.violation + state.optimality, _TIGHTEST_GAP), _LOOSEST_GAP)
+        gap = min(max(state.violation + state.optimality, _TIGHTEST_GAP), self._method.loosest_gap)
         if state.evaluator.linear and not state.restoring:
             tolerated = 0.1 * self._feasibility_tol * state.scaling.rows.min()
             allowed = max(model.violation, tolerated) + 10 * model.noise
@@ -104,4 +103,4 @@ class Directions:
             curvature = _ROWS_CURVATURE if state.largest_dual >= SATURATED else 0.0
             fall = _DEEPEST_FALL
         shift = self._shift + 100 * model.noise
-        return Demand(gap, shift, _INNER_ITERATIONS, self._deadline, allowed, curvature, fall)
+        return Demand(gap, shift, self._deadline, allowed, curvature, fall)

@@ -13,6 +13,8 @@ class Method:
 
     Attributes:
         first_shift: The first ω, which keeps DUST's ratios defined at a feasible point.
+        loosest_gap: The relative duality gap asked of the subsolver far from a solution. The thesis
+            stops as soon as (R_φ) holds.
         safeguards: Whether to use all that the thesis lacks: scaling, the second-order correction,
             the watchdog, damping, a rho that recovers, restoration and restarts.
     """
@@ -22,6 +24,7 @@ class Method:
     subsolver: str
     rule: PenaltyRule
     first_shift: float
+    loosest_gap: float
     safeguards: bool
 
     @property
@@ -36,8 +39,8 @@ class Method:
         )
 
 
-_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), 1e-6, True)
-_THESIS = Method(100, 1e-3, "cd", PenaltyRule(beta_v=0.05, theta=0.5), 1e-2, False)
+_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), 1e-6, 1e-2, True)
+_THESIS = Method(100, 1e-3, "cd", PenaltyRule(beta_v=0.05, theta=0.5), 1e-2, 0.3, False)
 
 
 @lru_cache(maxsize=64)

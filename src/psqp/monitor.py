@@ -21,6 +21,7 @@ from subsolvers.matrices import Array
 # The KKT test is absolute for gradients below 1. If they were that small from the start, a few
 # more iterations go to a test relative to the first gradient. They also serve `Options.aim`.
 _POLISHING_ITERATIONS = 5
+_SHORT_RUN, _SECOND_LOOK_ITERATIONS = 12, 50
 # Beyond these, doubles no longer resolve a step of one.
 _MINUS_INFINITY, _FAR_AWAY = -1e20, 1e15
 
@@ -58,11 +59,46 @@ class Monitor:
         self.deadline = time.perf_counter() + (options.time_limit or math.inf)
         self._options, self._method, self._callback = options, method, callback
         self._rank = math.inf, math.inf, math.inf
-        self._gradient_scale, self._polished = 1.0, 0
+        self._gradient_scale, self._polished, self._maxiter = 1.0, 0, method.maxiter
+        self._aside: Candidate | None = None
 
     @property
     def met_feasible(self) -> bool:
         return self.best.violation <= self._options.feasibility_tol
+
+    @property
+    def ended_early(self) -> bool:
+        """Whether the run was too short for rounding to break a symmetry, and may go on."""
+        return len(self.history) < min(self._maxiter, _SHORT_RUN)
+
+    def set_solution_aside(self) -> None:
+        """Search for a better solution, for a limited number of iterations."""
+        self._aside, self.solution, self._polished = self.solution, None, 0
+        self._maxiter = min(self._maxiter - 1, len(self.history) + _SECOND_LOOK_ITERATIONS)
+
+    def final_solution(self, state: State) -> Candidate | None:
+        """Return the better solution. If that is the one set aside, the history returns to it."""
+        first, second = self._aside, self.solution
+        if first is None:
+            return second
+        if second is not None and second.point.f < first.point.f - self._method.tol * max(
+            1.0, abs(first.point.f)
+        ):
+            return second
+        errors = first.violation, first.optimality
+        self._add(
+            Iteration(
+                len(self.history),
+                first.point.f,
+                *errors,
+                state.rho,
+                0.0,
+                "",
+                0,
+                tuple(state.rho_changes),
+            )
+        )
+        return first
 
     def start(self, state: State, warm: bool) -> Status | None:
         if self._method.safeguards and not warm and state.gradient_size > 0.0:
@@ -86,9 +122,7 @@ class Monitor:
             inner,
             changes,
         )
-        self.history.append(row)
-        if self._options.verbose == 2:
-            printing.print_row(row)
+        self._add(row)
         self._polished += self.solution is not None
         converged = self.converged(state)
         if self._callback is not None and iteration and _stops(self._callback, state, iteration):
@@ -98,7 +132,7 @@ class Monitor:
         if (f <= _MINUS_INFINITY or state.model.x_size >= _FAR_AWAY) and self._unbounded(state):
             self.best = Candidate.of(state)
             return Status.UNBOUNDED
-        if iteration >= self._method.maxiter:
+        if iteration >= self._maxiter:
             return Status.ITERATION_LIMIT
         return Status.TIME_LIMIT if time.perf_counter() > self.deadline else None
 
@@ -121,6 +155,11 @@ class Monitor:
             return False
         state.measure()
         return self.converged(state)
+
+    def _add(self, row: Iteration) -> None:
+        self.history.append(row)
+        if self._options.verbose == 2:
+            printing.print_row(row)
 
     def _unbounded(self, state: State) -> bool:
         """So far out, the rows can hold only to their rounding error."""

@@ -46,8 +46,8 @@ def conclude(
 ) -> Result:
     """A verified point outranks the limit that a search for a better one ran into."""
     evaluator, chosen = state.evaluator, monitor.best
-    if monitor.solution is not None and status not in (Status.STOPPED, Status.UNBOUNDED):
-        status, chosen = Status.CONVERGED, monitor.solution
+    if status != Status.STOPPED and (solution := monitor.final_solution(state)):
+        status, chosen = Status.CONVERGED, solution
     elif status in _GAVE_UP and certificate is not None and not monitor.met_feasible:
         point, y = certificate.point, certificate.multipliers
         errors = kkt_residuals(evaluator, point, y, point.jacobian.rmatvec(y), 1.0)[:2]

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from psqp.evaluator import Evaluator
 from subsolvers.compiled import kernel
 from subsolvers.matrices import Array, Csr, Jacobian
@@ -28,6 +30,15 @@ def evaluate(evaluator: Evaluator, x: Array) -> Point | None:
     """Return the point x, or None if a value or a derivative there is not finite."""
     f, c = evaluator.values(x)
     return differentiate(evaluator, x, f, c) if math.isfinite(f) and _finite(c, c) else None
+
+
+def nearby(evaluator: Evaluator, centre: Array, size: float, seed: int) -> Array:
+    """Return a random point in the bounds, within size·max(1, |centre|) of `centre`."""
+    move = np.random.default_rng(seed).uniform(-size, size, len(centre))
+    x = centre + move * np.maximum(1.0, np.abs(centre))
+    # Reflecting at the bounds moves a variable that sits on one.
+    reflected = 2 * np.minimum(np.maximum(x, evaluator.xl), evaluator.xu) - x
+    return np.minimum(np.maximum(reflected, evaluator.xl), evaluator.xu)
 
 
 @kernel

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from psqp.directions import Direction
-from psqp.point import Point, evaluate
+from psqp.point import Point, evaluate, nearby
 from psqp.residuals import row_violations, violation_stationarity
 from psqp.result import Status
+from psqp.saddles import point_to_look_from
 from psqp.scaling import Scaling
 from psqp.state import SATURATED, State
 from subsolvers.matrices import Array
@@ -62,6 +63,14 @@ class Recovery:
         if (state.evaluator.linear or state.gradient_size == 0.0) and not self._feasible():
             self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
             self._goal = 0.0 if state.evaluator.linear else math.inf
+
+    def look_again(self) -> bool:
+        """Move away from a solution that may be a saddle; False if there is no such doubt."""
+        point = point_to_look_from(self._state, self._first_x)
+        if point is not None:
+            self._state.point, self._kicks = point, len(_KICKS)
+            self._enter(self._rescaled())
+        return point is not None
 
     def at_stationary_violation(self, direction: Direction, tolerance: float = _STATIONARY) -> bool:
         state = self._state
@@ -190,12 +199,8 @@ class Recovery:
         restoring = state.restoring or evaluator.linear
         while self._kicks < len(_KICKS):
             centre = self._first_x if self._kicks % 2 else state.point.x
-            size = _KICKS[self._kicks] * np.maximum(1.0, np.abs(centre))
-            x = centre + size * np.random.default_rng(self._kicks).uniform(-1.0, 1.0, len(size))
+            point = evaluate(evaluator, nearby(evaluator, centre, _KICKS[self._kicks], self._kicks))
             self._kicks += 1
-            # Reflecting at the bounds moves a variable that sits on one.
-            x = 2 * np.clip(x, evaluator.xl, evaluator.xu) - x
-            point = evaluate(evaluator, np.clip(x, evaluator.xl, evaluator.xu))
             if point is not None:
                 state.point, self._fresh_starts, self._restorations = point, 0, 0
                 self._enter(self._rescaled())

@@ -65,26 +65,28 @@ def _run(
     if method.safeguards and not warm:
         recovery.prepare()
     try:
-        status = _iterate(state, method, directions, recovery, monitor, warm)
+        ending = monitor.start(state, warm)
+        status = (
+            _iterate(state, method, directions, recovery, monitor) if ending is None else ending
+        )
+        doubtful = status == Status.CONVERGED and ending is None and method.safeguards and not warm
+        if doubtful and monitor.ended_early and recovery.look_again():
+            monitor.set_solution_aside()
+            status = _iterate(state, method, directions, recovery, monitor)
     except BudgetExhausted as error:
         status = error.status
     return outcome.conclude(status, state, monitor, recovery.certificate)
 
 
 def _iterate(
-    state: State,
-    method: Method,
-    directions: Directions,
-    recovery: Recovery,
-    monitor: Monitor,
-    warm: bool,
+    state: State, method: Method, directions: Directions, recovery: Recovery, monitor: Monitor
 ) -> Status:
     """Solve a subproblem, search along its step, adapt, and test."""
     search, rho_control = (
         LineSearch(directions, method.safeguards),
         RhoControl(method.rule.least_rho),
     )
-    status = monitor.start(state, warm)
+    status = None
     while status is None:
         direction = directions.find(state)
         if monitor.converged_with_new_multipliers(state):

@@ -25,7 +25,7 @@ from subsolvers.subproblem import Estimate, Subsolver
 
 _NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where something is not finite
 # L-BFGS pairs are nearly free beside a small dense factor, and dominate the cost of a sparse one.
-_SMALL, _SMALL_MEMORY, _LARGE_MEMORY = 200, 10, 6
+_SMALL, _SMALL_MEMORY, _LARGE_MEMORY = 200, 20, 6
 
 
 def with_warm_point(problem: Problem, warm_start: Any) -> Problem:

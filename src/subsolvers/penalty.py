@@ -35,11 +35,11 @@ class Demand:
 
     gap: float  # the duality gap at which to stop, relative to the best possible decrease
     shift: float = 0.0  # ω, added to J(0) in both ratios, which are 0/0 at a feasible point
-    iterations: int = 10_000
     deadline: float = np.inf  # on time.perf_counter
     violation: float = np.inf  # the most that the step may leave, for rows that must hold
     rows_curvature: float = 0.0  # the share of the first ρB that the feasibility subproblem keeps
     deepest_fall: float = 0.0  # the least share of the first ρ that may be left
+    advances: int = 2000  # calls of the solver; a call on a small problem does many iterations
 
 
 class Outcome(NamedTuple):
@@ -78,7 +78,7 @@ class PenaltyDriver:
         solver.start(problem, rho, warm)
         self._feasibility.reset(problem, demand.rows_curvature * rho, initial)
         iterations, changes = 0, []
-        while True:
+        for left in range(demand.advances, 0, -1):
             estimate = solver.advance(demand.gap)
             iterations += estimate.iterations
             gap, too_violated = (
@@ -92,7 +92,7 @@ class PenaltyDriver:
             r_phi = gap <= (1 - rule.beta_phi) * (reference - estimate.dual) < np.inf
             # (R_v) asks for D(w; 0) ≥ level. The zero dual gives 0, which usually settles it.
             level = reference - (reference - estimate.violation) / rule.beta_v
-            if iterations >= demand.iterations or time.perf_counter() > demand.deadline:
+            if left == 1 or time.perf_counter() > demand.deadline:
                 break
             helper = solver if estimate.final else None  # A finished solver can serve for both.
             if (
