@@ -6,16 +6,18 @@ from subsolvers.compiled import kernel, routine
 from subsolvers.matrices import Array, LowRank
 from subsolvers.model import assign, dot
 
+_FIRST_BLEND, _STIFFEN, _SOFTEN = 0.25, 0.35, 0.1
 _DAMPING = 0.2  # the least share of sᵀBs that sᵀy may have (Powell)
 _LEAST_SCALE, _LARGEST_SCALE = 1e-30, 1e30
 _LOST_IN_ROUNDING = 1e-14  # sᵀBs, as a share of γ·sᵀs
 
 
 class Lbfgs:
-    """B = γI updated by the latest pairs (s, y), with γ = ‖y‖/‖s‖ of the newest.
+    """B = γI updated by the latest pairs (s, y), with γ from the newest.
 
-    That γ is the geometric mean of the two usual ones. With sᵀy/sᵀs the steps of large problems
-    are several times too long, and with yᵀy/sᵀy those along curved constraints are too short.
+    With γ = sᵀy/sᵀs the steps of some problems are several times too long, and with yᵀy/sᵀy those
+    of others are too short. So γ is a geometric blend, which moves towards the second whenever the
+    search cuts a step and drifts back while it does not.
 
     The compact form is kept unrolled, B = γI + Σ (bbᵀ − aaᵀ) with b = y/√(sᵀy) and
     a = Bs/√(sᵀBs), which stays accurate when the pairs are linearly dependent.
@@ -27,7 +29,7 @@ class Lbfgs:
         self._pairs = np.empty((2, memory, n))
         self._signs = np.ones(2 * memory)
         self._signs[1::2] = -1.0
-        self._seen, self._scale = 0, 0.0
+        self._seen, self._scale, self._blend = 0, 0.0, _FIRST_BLEND
 
     def reset(self, scale: float) -> None:
         """Forget every pair, and become scale·I."""
@@ -35,11 +37,12 @@ class Lbfgs:
             n, self._seen, self._scale = self._pairs.shape[2], 0, scale
             self.matrix = LowRank(np.full(n, scale), np.empty((0, n)), self._signs[:0])
 
-    def update(self, step: Array, change: Array) -> None:
-        """Learn that the gradient changed by `change` over `step`."""
+    def update(self, step: Array, change: Array, cut: bool = False) -> None:
+        """Learn that the gradient changed by `change` over `step`, which may have been `cut`."""
+        self._blend = min(max(self._blend + (_STIFFEN if cut else -_SOFTEN), 0.0), 1.0)
         rank = 2 * min(self._seen + 1, self._pairs.shape[1])
         old, new = self.matrix.factors, np.empty((rank + 1, len(step)))
-        scale = _update(self._pairs, self._seen, step, change, self._scale, old, new)
+        scale = _update(self._pairs, self._seen, step, change, self._scale, self._blend, old, new)
         if scale:
             self._seen, self._scale = self._seen + 1, scale
             self.matrix = LowRank(new[rank], new[:rank], self._signs[:rank])
@@ -67,7 +70,14 @@ def _multiply(scale: float, factors: Array, vector: Array, out: Array) -> None:
 
 @kernel
 def _update(
-    pairs: Array, seen: int, step: Array, change: Array, old_scale: float, old: Array, new: Array
+    pairs: Array,
+    seen: int,
+    step: Array,
+    change: Array,
+    old_scale: float,
+    blend: float,
+    old: Array,
+    new: Array,
 ) -> float:
     """Store the damped pair, and fill `new` with the factors and then the diagonal.
 
@@ -86,7 +96,8 @@ def _update(
     damped = pairs[1, seen % memory]
     for j in range(n):
         damped[j] = share * change[j] + (1.0 - share) * product[j]
-    scale = np.sqrt(dot(damped, damped) / length)
+    soft = dot(step, damped) / length
+    scale = soft * (dot(damped, damped) / (length * soft**2)) ** blend if soft > 0.0 else old_scale
     if share < 1.0:  # Less curvature than expected is no reason to stiffen B.
         scale = min(scale, old_scale)
     scale, count = min(max(scale, _LEAST_SCALE), _LARGEST_SCALE), len(new) // 2

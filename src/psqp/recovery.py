@@ -55,7 +55,8 @@ class Recovery:
         self._first_x, self._has_exact = state.point.x, state.trusts_exact
         self._kicks = self._fresh_starts = self._restorations = 0
         self._goal = 0.0
-        self._enter(None)
+        self._age = self._blocked = 0
+        self._mark = math.inf, math.inf, math.inf
 
     def prepare(self) -> None:
         """Restore first where the rows are linear, or where there is no objective to follow."""
@@ -183,7 +184,7 @@ class Recovery:
         return None
 
     def _level_rows(self) -> bool:
-        """Go on restoring with the rows weighted as the user wrote them, unless they already are."""
+        """Go on restoring with the rows weighted as the user wrote them, if they are not yet."""
         rows = self._state.scaling.rows
         if rows.min() == rows.max():
             return False
@@ -207,10 +208,9 @@ class Recovery:
                 return self._restore() if restoring and not self._feasible() else None
         return Status.STALLED
 
-    def _enter(self, scaling: Scaling | None) -> None:
-        """Start a phase, at the current point with `scaling` if one is given."""
-        if scaling is not None:
-            self._state.begin(self._state.point, scaling)
+    def _enter(self, scaling: Scaling) -> None:
+        """Start a phase at the current point."""
+        self._state.begin(self._state.point, scaling)
         self._age = self._blocked = 0
         self._mark = math.inf, math.inf, math.inf
 

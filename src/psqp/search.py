@@ -16,7 +16,7 @@ from subsolvers.model import largest
 _ARMIJO = 1e-4
 _MAX_TRIALS = 30
 _LEAST_CUT, _THESIS_CUT = 0.2, 0.5  # factors on the step length after a rejected trial
-_LONGEST_STEP = 10.0  # no model is trusted for a step this many times longer than x
+_LONGEST_STEP = 10.0  # no model is trusted for a step this many times longer than x has ever been
 # φ may be unbounded below where the violation is this many times its first value (plus √m).
 _VIOLATION_GROWTH = 10.0
 _WATCHDOG_STEPS = 10  # that may pass without a new lowest φ
@@ -42,6 +42,7 @@ class LineSearch:
     def __init__(self, directions: Directions, safeguards: bool) -> None:
         self._directions, self._safeguards = directions, safeguards
         self._scaling: Scaling | None = None
+        self._reach = 0.0
         self._record, self._since_record, self._fence = (0.0, 0.0), 0, math.inf
 
     def run(self, state: State, direction: Direction) -> Step | None:
@@ -51,9 +52,10 @@ class LineSearch:
         noise = 10 * (EPSILON * state.rho * abs(model.f) + model.noise)
         if not (direction.decrease > -noise and size > 0.0):
             return None
+        self._reach = max(self._reach, model.x_size)
         guarded = self._safeguards and not (state.restoring and evaluator.linear)
         lenient = guarded and self._watch(state, merit)
-        length = min(1.0, _LONGEST_STEP * model.x_size / size) if guarded else 1.0
+        length = min(1.0, _LONGEST_STEP * self._reach / size) if guarded else 1.0
         correctable = guarded and length == 1.0 and not evaluator.linear and _SOC
         correction, hindered, fenced = None, False, False
         for _ in range(_MAX_TRIALS):

@@ -95,7 +95,7 @@ def _iterate(
         if recovery.at_stationary_violation(direction):
             verdict = recovery.leave_stationary_violation()
         elif step := search.run(state, direction):
-            state.move(step.point)
+            state.move(step.point, step.length)
             length = step.length
             if method.adapts_rho and not state.restoring:
                 rho_control.adapt(state, step)

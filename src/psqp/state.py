@@ -18,6 +18,7 @@ SATURATED = 0.99  # a multiplier this near its cap belongs to a row that the ste
 _RESTORING_CURVATURE = 1e-10
 # The multipliers of a discretised problem grow with its rows, so beyond this many rho starts lower.
 _FEW_ROWS = 3.0
+_NEAR_SOLUTION = 0.1  # KKT errors below which the active rows are taken as known
 
 
 class State:
@@ -74,7 +75,9 @@ class State:
     def hessian(self) -> LowRank | Csr:
         """Return B, the model of the scaled Lagrangian's Hessian."""
         if self._uses_exact and self._exact is not None:
-            return self._exact.at(self.point.x, self.weights, self.scaling.objective)
+            near = self.duals if max(self.violation, self.optimality) < _NEAR_SOLUTION else None
+            objective, jacobian = self.scaling.objective, self.model.jacobian
+            return self._exact.at(self.point.x, self.weights, objective, jacobian, near)
         return self.lbfgs.matrix
 
     def take_duals(self, estimate: Estimate, rho: float) -> None:
@@ -94,7 +97,7 @@ class State:
         self.rho = rho
         self.rho_changes.append(RhoChange(inner_iteration, rule, rho))
 
-    def move(self, point: Point) -> None:
+    def move(self, point: Point, length: float) -> None:
         """Go to the point that the line search accepted, and learn the curvature on the way."""
         old, self.point, self.model = self.point, point, self.scaling.linearize(point)
         pull = self.measure()
@@ -105,7 +108,7 @@ class State:
             step, change = np.empty(len(pull)), np.empty(len(pull))
             new, objective = (point.x, point.gradient, pull), self.scaling.objective
             _secant((old.x, old.gradient, before), new, objective, step, change)
-            self.lbfgs.update(step, change)
+            self.lbfgs.update(step, change, length < 1.0)
 
     def measure(self) -> Array:
         """Update the KKT errors for the current weights, and return Jᵀ·weights."""
@@ -132,7 +135,7 @@ def _secant(
     step: Array,
     change: Array,
 ) -> None:
-    """From (x, ∇f, Jᵀy) at two points, fill the step and the change of the Lagrangian's gradient."""
+    """From (x, ∇f, Jᵀy) at two points, fill s and the change of the Lagrangian's gradient."""
     for j in range(len(step)):
         step[j] = new[0][j] - old[0][j]
         change[j] = objective * (new[1][j] - old[1][j]) + (new[2][j] - old[2][j])

@@ -16,15 +16,16 @@ _FLAGS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
-ROUTINE_FLAGS = {**_FLAGS, "_nrt": False}
+_KERNEL_FLAGS: Any = {**_FLAGS, "_nrt": True}
+ROUTINE_FLAGS: Any = {**_FLAGS, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call, and keep the machine code on disk if possible."""
     try:
-        return cast(Function, numba.njit(cache=True, _nrt=True, **_FLAGS)(function))
+        return cast(Function, numba.njit(cache=True, **_KERNEL_FLAGS)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return cast(Function, numba.njit(_nrt=True, **_FLAGS)(function))
+        return cast(Function, numba.njit(**_KERNEL_FLAGS)(function))
 
 
 def routine(function: Function) -> Function:

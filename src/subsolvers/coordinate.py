@@ -112,10 +112,10 @@ def _project_rows(rows: Csr, diagonal: Array, columns: Array, signs: Array) -> t
     projected, curvature = np.zeros((m, rank)), np.zeros(m + n)
     for i in range(m):
         for entry in range(rows.indptr[i], rows.indptr[i + 1]):
-            j, value = np.uint32(rows.indices[entry]), rows.data[entry]
-            curvature[i] += value * value * diagonal[j]
+            column, value = np.uint32(rows.indices[entry]), rows.data[entry]
+            curvature[i] += value * value * diagonal[column]
             for k in range(rank):
-                projected[i, k] += value * columns[j, k]
+                projected[i, k] += value * columns[column, k]
         for k in range(rank):
             curvature[i] += signs[k] * projected[i, k] ** 2
     for j in range(n):
@@ -155,8 +155,8 @@ def _sweep(dual: _Dual, y: Array, scaled: Array, low_rank: Array, everything: bo
         change, y[i] = new - y[i], new
         if change != 0.0:
             for entry in range(start, stop):
-                j = np.uint32(indices[entry])
-                scaled[j] += change * data[entry] * diagonal[j]
+                column = np.uint32(indices[entry])
+                scaled[column] += change * data[entry] * diagonal[column]
             for k in range(rank):
                 low_rank[k] += change * signs[k] * projected[i, k]
     for j in range(len(scaled)):

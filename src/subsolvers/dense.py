@@ -1,6 +1,6 @@
 """Dense Cholesky factors of H + AᵀWA + diag, for few variables or heavy fill."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numpy as np
@@ -15,7 +15,7 @@ from subsolvers.model import Model, assign, dot
 llvmlite.binding.add_symbol(
     "subsolvers_dpotrf", get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf")
 )
-_dpotrf = types.ExternalFunction("subsolvers_dpotrf", types.void(*[types.voidptr] * 5))
+_dpotrf: Any = types.ExternalFunction("subsolvers_dpotrf", types.void(*[types.voidptr] * 5))
 _LAPACK_UPPER = ord("U")  # Its upper triangle by columns is our lower triangle by rows.
 
 
@@ -86,7 +86,7 @@ def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
         if weights[i] == 0.0 or start == stop:
             continue
         if stop - start > 16 and indices[stop - 1] - indices[start] == stop - start - 1:
-            _add_outer(matrix, np.int64(indices[start]), data[start:stop], weights[i])
+            _add_outer(matrix, indices[start], data[start:stop], weights[i])
             continue
         for p in range(start, stop):
             row, scaled = np.uint32(indices[p]), weights[i] * data[p]

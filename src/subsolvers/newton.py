@@ -5,6 +5,8 @@ clip(σ(t − P(t)), ±cap). Each row is therefore on one of five pieces, and on
 pieces the augmented Lagrangian is quadratic (Chiche and Gilbert, 2016).
 """
 
+from typing import Any
+
 import numpy as np
 
 from subsolvers.compiled import kernel, routine
@@ -31,6 +33,7 @@ _ACTIVE, _SATURATED = 1, 2
 # ends where H is lost in rounding.
 FIRST_AUGMENTATION, _LAST_AUGMENTATION = 1e8, 1e15
 _DESIRED_RATE = 0.05  # of the row residuals, for each update of the multipliers
+_KEEP: Any = np.True_  # A literal True would make numba compile the callee a second time.
 _PINNED = 1e30  # a huge weight on the diagonal is harmless, and holds a bound exactly
 # Damped steps cross more breakpoints with a softer σ, and compute y with a rounding error of σ·ε.
 _FIRST_DAMPED, _LAST_DAMPED = 1e3, 1e12
@@ -39,16 +42,17 @@ _MAX_STEPS, _MAX_UPDATES = 40, 20
 
 @routine
 def _guess_pieces(qp: Elastic, pieces: Array, y: Array, m: int) -> None:
-    """Hold the equalities, the rows that had multipliers and the violated ones."""
+    """Hold the equalities and the rows with multipliers; without any, the violated rows."""
+    cold = largest(y) == 0.0
     for i in range(len(y)):
         side = 0
         if y[i] > 0.0 and qp.upper[i] < np.inf:
             side = 1
         elif y[i] < 0.0 and qp.lower[i] > -np.inf:
             side = -1
-        elif qp.upper[i] < 0.0 or qp.lower[i] == qp.upper[i]:
+        elif (cold and qp.upper[i] < 0.0) or qp.lower[i] == qp.upper[i]:
             side, y[i] = 1, 0.0
-        elif qp.lower[i] > 0.0:
+        elif cold and qp.lower[i] > 0.0:
             side, y[i] = -1, 0.0
         pieces[i] = side * (_SATURATED if i < m and abs(y[i]) >= qp.cap else _ACTIVE)
 
@@ -103,7 +107,7 @@ def settle(
             else:
                 weights[i] = _PINNED * qp.unit[i]
                 d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
-        shift = refactor(qp, factor, memory, weights, np.bool_(True))
+        shift = refactor(qp, factor, memory, weights, _KEEP)
         if shift == np.inf:
             return failure
         if changes or shift:
@@ -196,7 +200,7 @@ def update_multipliers(
             weights[i] = sigma[i] if varies else 0.0
         # A full step within one piece ends at the minimiser; a second one removes rounding.
         settled = settled + 1 if same and abs(length - 1.0) < 1e-3 else 0
-        if settled == 2 or refactor(qp, factor, memory, weights, np.bool_(True)) == np.inf:
+        if settled == 2 or refactor(qp, factor, memory, weights, _KEEP) == np.inf:
             break
         linearize(qp, d, updated, dual, step)
         for j in range(n):
