@@ -33,6 +33,8 @@ GRACE_SECONDS, GRACE_SHARE = 2.0, 0.1
 HARMLESS_COMPILATION = 0.01
 # Each attempt that is cut short by compiling gets further than the last.
 ATTEMPTS = 3
+# A solve this quick is mostly the page faults of a new process, so the fastest of a few counts.
+QUICK_SECONDS, QUICK_REPEATS = 0.05, 2
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,12 @@ def _run(trial: Trial, announce: Announce) -> Row:
             # The solver's own clock ran during a compilation, so it gets a fresh start.
             if measured["compile_time"] <= HARMLESS_COMPILATION * measured["time"]:
                 break
+        if measured["time"] < QUICK_SECONDS:
+            for _ in range(QUICK_REPEATS):
+                _evaluate_once(problem, trial.solver.exact)
+                announce(facts, trial.allowance)
+                again = _measure(trial, problem, best_objective, announce)
+                measured = min(measured, again, key=lambda row: row["time"])
         return measured
     except MemoryError as error:
         return _failure("MEMORY_LIMIT", error)

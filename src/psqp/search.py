@@ -20,7 +20,6 @@ _LONGEST_STEP = 10.0  # no model is trusted for a step this many times longer th
 # φ may be unbounded below where the violation is this many times its first value (plus √m).
 _VIOLATION_GROWTH = 10.0
 _WATCHDOG_STEPS = 10  # that may pass without a new lowest φ
-_SOC = 1
 
 
 @dataclass(slots=True)
@@ -56,7 +55,7 @@ class LineSearch:
         guarded = self._safeguards and not (state.restoring and evaluator.linear)
         lenient = guarded and self._watch(state, merit)
         length = min(1.0, _LONGEST_STEP * self._reach / size) if guarded else 1.0
-        correctable = guarded and length == 1.0 and not evaluator.linear and _SOC
+        correctable = guarded and length == 1.0 and not evaluator.linear
         correction, hindered, fenced = None, False, False
         for _ in range(_MAX_TRIALS):
             move = direction.step if correction is None else direction.step + length * correction

@@ -15,6 +15,7 @@ import numpy as np
 from subsolvers.compiled import kernel, routine
 from subsolvers.elastic import (
     LENGTH,
+    PINNED,
     Data,
     Elastic,
     Memory,
@@ -33,7 +34,9 @@ from subsolvers.systems import Factor, solve
 
 _MAX_ITERATIONS = 80
 _STIFFEST = 1e13  # the largest weight of a row, in units of the stiffness of H
-_PINNED = 1e30
+_SHORT_STEP, _MAX_SHORT_STEPS = 1e-4, 5
+_RUN_OFF = 1e12  # times the expected step: the model has no minimiser
+_ZERO_SHARE = 0.01  # leans towards keeping a row active
 _BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 
 
@@ -46,6 +49,8 @@ class _Sides(NamedTuple):
     above: Array
     excess: Array
     below: Array
+    stiffness: Array
+    moves: Array
     elastic: int  # the sides before this one belong to rows, the others to bounds
 
 
@@ -92,29 +97,36 @@ def _centre(qp: Elastic, m: int, length: float, force: float, row: np.ndarray, d
 
 
 @routine
-def _direction(
-    qp: Elastic,
-    factor: Factor,
-    sides: _Sides,
-    weights: Array,
-    stiffness: Array,
-    values: Array,
-    residual: Array,
-    step: Array,
-    moves: Array,
-    target: Array,
-    dual: Array,
-) -> float:
-    """Solve the Newton system, and return the longest step that keeps the signs.
+def _weigh(qp: Elastic, sides: _Sides, stiffest: float, weights: Array, m: int) -> None:
+    """Set each side's stiffness, and the weights of the Newton system from them."""
+    for i in range(len(weights)):
+        weights[i] = PINNED * qp.unit[i] if i >= m and qp.lower[i] == qp.upper[i] else 0.0
+    for s in range(len(sides.row)):
+        give = sides.slack[s] / sides.above[s] + sides.excess[s] / sides.below[s]
+        if s < sides.elastic:
+            give += 1.0 / (stiffest * qp.unit[sides.row[s]])
+        sides.stiffness[s] = 1.0 / give
+        weights[sides.row[s]] += sides.stiffness[s]
 
-    On entry moves[1] and moves[2] hold the wanted changes of slack·above and excess·below; on
-    return the three rows hold the changes of the multiplier, the slack and the excess.
+
+@routine
+def _direction(
+    qp: Elastic, factor: Factor, sides: _Sides, work: Array, mu: float, reach: float
+) -> float:
+    """Find the step towards products of μ, and return the longest length that keeps the signs.
+
+    `reach` of the previous direction's second-order term is made up for. The step goes to
+    work[3], and the changes of the multiplier, the slack and the excess to `sides.moves`.
     """
-    row, sign, limit, _, slack, above, excess, below, elastic = sides
-    count = len(row)
+    row, sign, limit, _, slack, above, excess, below, stiffness, moves, elastic = sides
+    values, weights, target, dual = work[0], work[1], work[4], work[5]
+    residual, step = work[2, : len(qp.gradient)], work[3, : len(qp.gradient)]
     for i in range(len(target)):
         target[i] = 0.0
-    for s in range(count):
+    for s in range(len(row)):
+        cross = reach * moves[0, s]
+        moves[1, s] = mu - slack[s] * above[s] - cross * moves[1, s]
+        moves[2, s] = mu - excess[s] * below[s] + cross * moves[2, s] if s < elastic else 0.0
         mismatch = sign[s] * (values[row[s]] - limit[s]) - excess[s] + slack[s]
         moves[0, s] = moves[2, s] / below[s] - moves[1, s] / above[s] - mismatch
         target[row[s]] += sign[s] * moves[0, s] * stiffness[s] / weights[row[s]]
@@ -123,18 +135,39 @@ def _direction(
         step[j] = -residual[j]
     solve(factor, qp.model, weights, step, dual)
     rate = 1e-10
-    for s in range(count):
+    for s in range(len(row)):
         i = row[s]
-        change = stiffness[s] * (
-            sign[s] * dual[i] / weights[i] + (sign[s] * target[i] - moves[0, s])
-        )
-        moves[0, s] = change
+        shortfall = sign[s] * target[i] - moves[0, s]
+        change = moves[0, s] = stiffness[s] * (sign[s] * dual[i] / weights[i] + shortfall)
         moves[1, s] = (moves[1, s] - slack[s] * change) / above[s]
         rate = max(rate, -change / above[s], -moves[1, s] / slack[s])
         if s < elastic:
             moves[2, s] = (moves[2, s] + excess[s] * change) / below[s]
             rate = max(rate, change / below[s], -moves[2, s] / excess[s])
     return 1.0 / rate
+
+
+@routine
+def _products(sides: _Sides, reach: float) -> float:
+    """Sum the complementarity products after a step of length `reach`."""
+    moves, total = sides.moves, 0.0
+    for s in range(len(sides.row)):
+        change = reach * moves[0, s]
+        total += (sides.slack[s] + reach * moves[1, s]) * (sides.above[s] + change)
+        total += (sides.excess[s] + reach * moves[2, s]) * (sides.below[s] - change)
+    return total
+
+
+@routine
+def _move(sides: _Sides, reach: float) -> None:
+    moves = sides.moves
+    for s in range(len(sides.row)):
+        sides.multiplier[s] += reach * moves[0, s]
+        sides.above[s] += reach * moves[0, s]
+        sides.slack[s] += reach * moves[1, s]
+        if s < sides.elastic:
+            sides.below[s] -= reach * moves[0, s]
+            sides.excess[s] += reach * moves[2, s]
 
 
 @routine
@@ -176,80 +209,52 @@ def follow_path(
     qp, n, m = elastic_form(*problem), len(d), len(y) - len(d)
     stiffen(qp, d, y)
     (length, force), count = _scales(qp, memory, y, m), _count_sides(qp, m)
-    work, data, row = memory.work, np.zeros((11, count)), np.empty(count, np.uint32)
+    row, data = np.empty(count, np.uint32), np.zeros((11, count))
     elastic = _centre(qp, m, length, force, row, data)
-    sides = _Sides(row, data[0], data[1], data[2], data[3], data[4], data[5], data[6], elastic)
-    _, _, _, multiplier, slack, above, excess, below, _ = sides
+    sides = _Sides(
+        row,
+        data[0],
+        data[1],
+        data[2],
+        data[3],
+        data[4],
+        data[5],
+        data[6],
+        data[7],
+        data[8:],
+        elastic,
+    )
+    work = memory.work
     values, weights, residual, step = work[0], work[1], work[2, :n], work[3, :n]
-    stiffness, moves = data[7], data[8:]
     for j in range(n):
         d[j] = qp.lower[m + j] if qp.lower[m + j] == qp.upper[m + j] else 0.0
-    remaining, short, shift = 1.0, 0, 0.0  # the share of the first infeasibility that is left
+    infeasibility, short_steps = 1.0, 0  # the former as a share of its first value
     for _ in range(_MAX_ITERATIONS):
         curvature, _ = _gather(qp, sides, d, y, values, residual)
-        products = dot(slack[:count], above) + dot(excess[:elastic], below)
+        products = _products(sides, 0.0)
         # The gap is measured against the smooth part, which a small ρ would hide in the rest.
-        size = abs(dot(qp.gradient, d)) + abs(curvature)
-        closed = products <= tolerance * size + 1e-3 * qp.noise + 1e-16 * qp.initial
-        if (closed and remaining < tolerance) or short == 5 or largest(d) > 1e12 * length:
+        smooth = abs(dot(qp.gradient, d)) + abs(curvature)
+        closed = products <= tolerance * smooth + 1e-3 * qp.noise + 1e-16 * qp.initial
+        lost = short_steps == _MAX_SHORT_STEPS or not largest(d) + products < np.inf
+        if (closed and infeasibility < tolerance) or lost or largest(d) > _RUN_OFF * length:
             break
-        for i in range(m + n):
-            weights[i] = _PINNED * qp.unit[i] if i >= m and qp.lower[i] == qp.upper[i] else 0.0
-        stiffest = _STIFFEST * stiffening(qp, d, y)
-        for s in range(count):
-            give = slack[s] / above[s] + excess[s] / below[s]
-            stiffness[s] = 1.0 / (
-                give + (1.0 / (stiffest * qp.unit[row[s]]) if s < elastic else 0.0)
-            )
-            weights[row[s]] += stiffness[s]
-            moves[1, s], moves[2, s] = -slack[s] * above[s], -excess[s] * below[s]
-        shift = refactor(qp, factor, memory, weights, keep) if np.isfinite(products) else np.inf
+        _weigh(qp, sides, _STIFFEST * stiffening(qp, d, y), weights, m)
+        shift = refactor(qp, factor, memory, weights, keep)
         if shift == np.inf:
             break
         if shift and keep:
             _gather(qp, sides, d, y, values, residual)
-        reach = min(
-            1.0,
-            _direction(
-                qp,
-                factor,
-                sides,
-                weights,
-                stiffness,
-                values,
-                residual,
-                step,
-                moves,
-                work[4],
-                work[5],
-            ),
-        )
-        predicted = 0.0
-        for s in range(count):
-            predicted += (slack[s] + reach * moves[1, s]) * (above[s] + reach * moves[0, s])
-            predicted += (excess[s] + reach * moves[2, s]) * (below[s] - reach * moves[0, s])
-        mu = min(1.0, predicted / products) ** 3 * products / (count + elastic) if count else 0.0
-        for s in range(count):
-            cross = reach * moves[0, s]
-            moves[1, s] = mu - slack[s] * above[s] - cross * moves[1, s]
-            moves[2, s] = mu - excess[s] * below[s] + cross * moves[2, s] if s < elastic else 0.0
-        reach = _direction(
-            qp, factor, sides, weights, stiffness, values, residual, step, moves, work[4], work[5]
-        )
-        reach = min(1.0, _BOUNDARY * reach)
+        reach = min(1.0, _direction(qp, factor, sides, work, 0.0, 0.0))
+        centring = min(1.0, _products(sides, reach) / products) ** 3 if count else 0.0
+        mu = centring * products / max(1, count + elastic)
+        reach = min(1.0, _BOUNDARY * _direction(qp, factor, sides, work, mu, reach))
         if not np.isfinite(reach * dot(step, step)):
             break
         for j in range(n):
             d[j] += reach * step[j]
-        for s in range(count):
-            multiplier[s] += reach * moves[0, s]
-            above[s] += reach * moves[0, s]
-            slack[s] += reach * moves[1, s]
-            if s < elastic:
-                below[s] -= reach * moves[0, s]
-                excess[s] += reach * moves[2, s]
-        remaining *= 1.0 - reach
-        short = short + 1 if reach < 1e-4 else 0
+        _move(sides, reach)
+        infeasibility *= 1.0 - reach
+        short_steps = short_steps + 1 if reach < _SHORT_STEP else 0
     finish(qp, memory, d)
     _gather(qp, sides, d, y, values, residual)
     quality = assess(qp, d, y, values, residual, tolerance)
@@ -264,8 +269,8 @@ def _round_multipliers(qp: Elastic, sides: _Sides, y: Array, ratio: float) -> No
         y[sides.row[s]] = 0.0
     for s in range(len(sides.row)):
         i, value = sides.row[s], sides.multiplier[s]
-        if sides.above[s] < 0.01 * ratio * sides.slack[s]:
+        if sides.above[s] < _ZERO_SHARE * ratio * sides.slack[s]:
             value = -qp.cap if qp.lower[i] == qp.upper[i] else 0.0
-        elif s < sides.elastic and sides.below[s] < 0.01 * ratio * sides.excess[s]:
+        elif s < sides.elastic and sides.below[s] < _ZERO_SHARE * ratio * sides.excess[s]:
             value = qp.cap
         y[i] += sides.sign[s] * value

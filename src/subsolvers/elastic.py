@@ -18,6 +18,7 @@ from subsolvers.model import (
 )
 from subsolvers.systems import Factor, factorize
 
+PINNED = 1e30  # A huge weight on the diagonal is harmless, and holds a bound exactly.
 _ROUNDING = 4e-16
 # Without curvature, the scale of the weights comes from this share of the gradient.
 _FLAT_SCALE = 1e-3

@@ -12,6 +12,7 @@ import numpy as np
 from subsolvers.compiled import kernel, routine
 from subsolvers.elastic import (
     AUGMENTATION,
+    PINNED,
     Data,
     Elastic,
     Memory,
@@ -34,7 +35,6 @@ _ACTIVE, _SATURATED = 1, 2
 FIRST_AUGMENTATION, _LAST_AUGMENTATION = 1e8, 1e15
 _DESIRED_RATE = 0.05  # of the row residuals, for each update of the multipliers
 _KEEP: Any = np.True_  # A literal True would make numba compile the callee a second time.
-_PINNED = 1e30  # a huge weight on the diagonal is harmless, and holds a bound exactly
 # Damped steps cross more breakpoints with a softer σ, and compute y with a rounding error of σ·ε.
 _FIRST_DAMPED, _LAST_DAMPED = 1e3, 1e12
 _MAX_STEPS, _MAX_UPDATES = 40, 20
@@ -105,7 +105,7 @@ def settle(
             elif i < m:
                 weights[i] = memory.numbers[AUGMENTATION] * qp.unit[i]
             else:
-                weights[i] = _PINNED * qp.unit[i]
+                weights[i] = PINNED * qp.unit[i]
                 d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
         shift = refactor(qp, factor, memory, weights, _KEEP)
         if shift == np.inf:

@@ -52,7 +52,7 @@ def test_a_cold_compilation_stays_the_kill_and_is_not_charged(run, monkeypatch):
         return boast(problem)
 
     row, allowances = run(solve)
-    assert attempts == [2.0, 2.0]
+    assert attempts == [2.0] * (2 + trial.QUICK_REPEATS)
     assert allowances[:3] == [13.0, trial.SETUP_LIMIT, 13.0]
     assert (row["compile_time"], row["objective_evaluations"]) == (0, 1)
 

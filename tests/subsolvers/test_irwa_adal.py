@@ -143,6 +143,6 @@ def test_a_pattern_without_structure_is_not_factored():
 
 @pytest.mark.parametrize("subsolver", ["irwa", "adal"])
 def test_psqp_solves_a_control_problem_through_an_operator(subsolver):
-    script = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "matrix_free.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "matrix_free.py"))
     result = psqp.solve(script["control_problem"](15), {"subsolver": subsolver, "tol": 1e-8})
     assert result.success and max(script["optimality_errors"](15, result.x)) <= 1e-5
