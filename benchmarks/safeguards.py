@@ -12,9 +12,11 @@ from unittest.mock import patch
 import numpy as np
 
 import psqp
-from cutest_runs import sources, suites
+from cutest_runs import sources, suites, variants
+from cutest_runs.solvers import parse_solver
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.verdict import judge
+from cutest_runs.warmup import warm_up
 from psqp.scaling import Scaling
 
 
@@ -25,49 +27,58 @@ def unscaled(evaluator, point):
 WITHOUT = {
     "nothing": None,
     "scaling": ("psqp.scaling.Scaling.at", unscaled),
-    "a lower first rho": ("psqp.state._FEW_ROWS", math.inf),
-    "rho's recovery": ("psqp.safeguards._MAX_RISES", 0),
-    "the rows' curvature in DUST": ("psqp.directions._ROWS_CURVATURE", 0.0),
-    "the second-order correction": (
+    "first-rho": ("psqp.state._FEW_ROWS", math.inf),
+    "recovery": ("psqp.safeguards._MAX_RISES", 0),
+    "correction": (
         "psqp.directions.Directions.correct",
         lambda self, state, direction, c: 0 * direction.step,
     ),
-    "the watchdog": ("psqp.search._WATCHDOG_STEPS", 0),
-    "the fence": ("psqp.search._VIOLATION_GROWTH", 1e100),
+    "watchdog": ("psqp.search._WATCHDOG_STEPS", 0),
+    "fence": ("psqp.search._TOO_GOOD", 1e300),
     "damping": ("psqp.safeguards._SHORT_STEP", 0.0),
-    "fresh starts": ("psqp.recovery._FRESH_STARTS", 0),
+    "fresh-starts": ("psqp.recovery._FRESH_STARTS", 0),
     "restarts": ("psqp.recovery._KICKS", ()),
-    "the second look": ("psqp.monitor._SHORT_RUN", 0),
+    "second-look": ("psqp.monitor._SHORT_RUN", 0),
 }
 
 
 def outcomes(job):
-    """Return (solved, infeasible with reason, lowest objective, evaluations) for each variant."""
-    spec, source, seconds = job
-    problem, best, rows = sources.load(spec, source), spec.best_objective, []
-    for change in WITHOUT.values():
-        with patch(*change) if change else contextlib.nullcontext(), np.errstate(all="ignore"):
-            result = psqp.solve(as_psqp_problem(problem, False), {"time_limit": seconds})
+    """Return (solved, found infeasible, lowest objective, evaluations, inner) for each variant."""
+    spec, args = job
+    problem, best, rows = sources.load(spec, args.source), spec.best_objective, []
+    if args.rescale is not None:
+        problem = variants.rescale(problem, args.rescale)
+        best = best and best * problem.objective_scale
+    for name in args.without:
+        change = patch(*WITHOUT[name]) if WITHOUT[name] else contextlib.nullcontext()
+        with change, np.errstate(all="ignore"):
+            options = {"time_limit": args.time_limit}
+            result = psqp.solve(as_psqp_problem(problem, args.exact), options)
         verdict = judge(problem, result.x, result.multipliers, best)
         lowest = verdict.solved and (best is None or verdict.f <= best + 1e-6 * max(1, abs(best)))
         infeasible = best is None and result.status == psqp.Status.INFEASIBLE
-        rows.append((verdict.solved, infeasible, lowest, result.nfev))
+        inner = 1 + sum(row.inner_iterations for row in result.history)
+        rows.append((verdict.solved, infeasible, lowest, result.nfev, inner))
     return rows
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=["small"])
-    parser.add_argument("--source", default="auto")
-    parser.add_argument("--time-limit", type=float, default=1.0)
+    parser.add_argument("--source", default="auto", type=sources.choose)
+    parser.add_argument("--time-limit", type=float, default=0.5)
+    parser.add_argument("--rescale", type=int, metavar="SEED")
+    parser.add_argument("--exact", action="store_true", help="use exact Hessians")
+    parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT))
     args = parser.parse_args()
-    source = sources.choose(args.source)
-    jobs = [(spec, source, args.time_limit) for spec in suites.resolve(args.problems)]
+    jobs = [(spec, args) for spec in suites.resolve(args.problems)]
+    warm_up(parse_solver("psqp"))
     with multiprocessing.Pool() as pool:
-        table = np.array(pool.map(outcomes, jobs, chunksize=4), float)
+        table = np.array(pool.map(outcomes, jobs, chunksize=1), float)
     common = table[:, :, 0].all(axis=1)
-    print("| Without | Solved | Found infeasible | Lowest known objective | Evaluations |")
-    print("|---|---|---|---|---|")
-    for k, name in enumerate(WITHOUT):
-        counts = " | ".join(f"{count:.0f}" for count in table[:, k, :3].sum(axis=0))
-        print(f"| {name} | {counts} | {np.exp(np.log(table[common, k, 3]).mean()):.1f} |")
+    print("| Without | Solved | Found infeasible | Lowest known objective | Evaluations | Inner |")
+    print("|---" * 6 + "|")
+    for k, name in enumerate(args.without):
+        counts = [f"{count:.0f}" for count in table[:, k, :3].sum(axis=0)]
+        means = [f"{mean:.1f}" for mean in np.exp(np.log(table[common, k, 3:]).mean(axis=0))]
+        print("|", " | ".join([name, *counts, *means]), "|")

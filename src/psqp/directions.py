@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from psqp.method import Method
 from psqp.result import RhoChange
-from psqp.state import SATURATED, State
+from psqp.state import State
 from subsolvers.matrices import Array
 from subsolvers.model import dot
 from subsolvers.penalty import Demand, PenaltyDriver
@@ -20,9 +20,9 @@ _FLAT_GRADIENT = 1e-3  # stands in for a gradient of zero
 _FAIR_SHARE = 0.1
 # The relative duality gap asked of the subsolver near a solution.
 _TIGHTEST_GAP = 1e-6
-# Once rows stay violated, B has learnt their curvature. Without a share of it the feasibility
-# subproblem would promise what no step can give, and DUST would send rho to its floor.
-_ROWS_CURVATURE, _DEEPEST_FALL = 0.1, 1e-3
+# The feasibility subproblem knows no curvature and may promise what no step can give, so one
+# inconsistent linearisation could send rho to its floor.
+_DEEPEST_FALL = 1e-3
 
 
 @dataclass(slots=True)
@@ -94,13 +94,12 @@ class Directions:
 
     def _demand(self, state: State) -> Demand:
         """Tighten the gap as the KKT error falls, or convergence would be linear."""
-        model, allowed, curvature, fall = state.model, math.inf, 0.0, 0.0
+        model, allowed, fall = state.model, math.inf, 0.0
         gap = min(max(state.violation + state.optimality, _TIGHTEST_GAP), self._method.loosest_gap)
         if state.evaluator.linear and not state.restoring:
             tolerated = 0.1 * self._feasibility_tol * state.scaling.rows.min()
             allowed = max(model.violation, tolerated) + 10 * model.noise
         elif self._method.safeguards:
-            curvature = _ROWS_CURVATURE if state.largest_dual >= SATURATED else 0.0
             fall = _DEEPEST_FALL
         shift = self._shift + 100 * model.noise
-        return Demand(gap, shift, self._deadline, allowed, curvature, fall)
+        return Demand(gap, shift, self._deadline, allowed, fall)

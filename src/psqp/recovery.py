@@ -24,6 +24,9 @@ _KICKS = (0.01, 0.3, 1.0, 3.0)
 _RESTART_ITERATIONS = 100  # for a restart to beat a known stationary point of the violation
 _FRESH_STARTS, _RESTORATIONS = 2, 5  # before a restart
 _RESTORATION_GOAL = 0.01  # of the violation, the first time; later ones go all the way
+# After trouble the rows are probably inconsistent, and without damping the subproblem is nearly a
+# linear program, which is hard on every subsolver. Relative to violation/‖x‖².
+_RESTORING_DAMPING = 0.01
 # Of the violation. The looser one serves where rounding hides any further decrease.
 _STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
 _NEARLY_OPTIMAL = 1e-4  # forward differences mislead from here on, and a restart gains nothing
@@ -63,7 +66,7 @@ class Recovery:
         state = self._state
         if (state.evaluator.linear or state.gradient_size == 0.0) and not self._feasible():
             self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
-            self._goal = 0.0 if state.evaluator.linear else math.inf
+            self._goal, state.damping = 0.0 if state.evaluator.linear else math.inf, 0.0
 
     def look_again(self) -> bool:
         """Move away from a solution that may be a saddle; False if there is no such doubt."""
@@ -210,7 +213,10 @@ class Recovery:
 
     def _enter(self, scaling: Scaling) -> None:
         """Start a phase at the current point."""
-        self._state.begin(self._state.point, scaling)
+        state = self._state
+        state.begin(state.point, scaling)
+        if state.restoring:
+            state.damping = _RESTORING_DAMPING * state.model.violation / state.model.x_size**2
         self._age = self._blocked = 0
         self._mark = math.inf, math.inf, math.inf
 

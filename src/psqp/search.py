@@ -17,8 +17,10 @@ _ARMIJO = 1e-4
 _MAX_TRIALS = 30
 _LEAST_CUT, _THESIS_CUT = 0.2, 0.5  # factors on the step length after a rejected trial
 _LONGEST_STEP = 10.0  # no model is trusted for a step this many times longer than x has ever been
-# φ may be unbounded below where the violation is this many times its first value (plus √m).
-_VIOLATION_GROWTH = 10.0
+# Away from the rows φ may be unbounded below. The sign is a trial that adds to a sizeable
+# violation, yet gains this many times what the model promised.
+_TOO_GOOD, _SIZEABLE = 100.0, 0.01
+_VIOLATION_GROWTH = 10.0  # the most, beyond √m, in a step that raises φ
 _WATCHDOG_STEPS = 10  # that may pass without a new lowest φ
 
 
@@ -29,7 +31,7 @@ class Step:
     point: Point
     length: float
     hindered: bool  # the rows' curvature spoilt a trial
-    fenced: bool  # a trial lowered φ, but its violation was too large
+    fenced: bool  # a trial was too good to be true
 
 
 class LineSearch:
@@ -42,7 +44,7 @@ class LineSearch:
         self._directions, self._safeguards = directions, safeguards
         self._scaling: Scaling | None = None
         self._reach = 0.0
-        self._record, self._since_record, self._fence = (0.0, 0.0), 0, math.inf
+        self._record, self._since_record = (0.0, 0.0), 0
 
     def run(self, state: State, direction: Direction) -> Step | None:
         """Return the accepted step, or None if there is none."""
@@ -70,7 +72,11 @@ class LineSearch:
             spoilt = finite and violation - direction.violation > 0.5 * change
             if spoilt and not good:
                 hindered, good = True, lenient and _lowers_weighted_merit(state, f, c, violation)
-            if good and violation > max(self._fence, model.violation):
+            if (
+                guarded
+                and -change > _TOO_GOOD * expected
+                and violation > max(_SIZEABLE, model.violation)
+            ):
                 good, fenced = False, True
             if good and (point := differentiate(evaluator, trial, f, c)):
                 return Step(point, length, hindered, fenced)
@@ -90,10 +96,7 @@ class LineSearch:
     def _watch(self, state: State, merit: float) -> bool:
         """Tell whether φ has reached a new low recently enough for it to rise once more."""
         model = state.model
-        fresh = state.scaling is not self._scaling
-        if fresh:
-            self._scaling = state.scaling
-            self._fence = _VIOLATION_GROWTH * (model.violation + math.sqrt(state.evaluator.m))
+        fresh, self._scaling = state.scaling is not self._scaling, state.scaling
         if fresh or merit < state.rho * self._record[0] + self._record[1]:
             self._record, self._since_record = (model.f, model.violation), 0
         self._since_record += 1

@@ -50,13 +50,13 @@ def solve(
 def _run(
     evaluator: Evaluator, options: Options, method: Method, monitor: Monitor, earlier: Result | None
 ) -> Result:
-    values, status = evaluator.values(evaluator.x0), Status.EVALUATION_ERROR
+    values = evaluator.values(evaluator.x0)
     try:
         point = start.first_point(evaluator)
     except BudgetExhausted as error:
-        point, status = None, error.status
+        return outcome.without_start(error.status, evaluator, *values, options.rho)
     if point is None:
-        return outcome.without_start(status, evaluator, *values, options.rho)
+        return outcome.without_start(Status.EVALUATION_ERROR, evaluator, *values, options.rho)
     subsolver = start.choose_subsolver(method, point, options)
     directions = Directions(method, subsolver, monitor.deadline, options.feasibility_tol)
     state = start.first_state(evaluator, point, options, method)
@@ -65,14 +65,13 @@ def _run(
     if method.safeguards and not warm:
         recovery.prepare()
     try:
-        ending = monitor.start(state, warm)
-        status = (
-            _iterate(state, method, directions, recovery, monitor) if ending is None else ending
-        )
-        doubtful = status == Status.CONVERGED and ending is None and method.safeguards and not warm
-        if doubtful and monitor.ended_early and recovery.look_again():
-            monitor.set_solution_aside()
+        status = monitor.start(state, warm)
+        if status is None:
             status = _iterate(state, method, directions, recovery, monitor)
+            doubtful = status == Status.CONVERGED and monitor.ended_early
+            if doubtful and method.safeguards and not warm and recovery.look_again():
+                monitor.set_solution_aside()
+                status = _iterate(state, method, directions, recovery, monitor)
     except BudgetExhausted as error:
         status = error.status
     return outcome.conclude(status, state, monitor, recovery.certificate)
@@ -82,10 +81,8 @@ def _iterate(
     state: State, method: Method, directions: Directions, recovery: Recovery, monitor: Monitor
 ) -> Status:
     """Solve a subproblem, search along its step, adapt, and test."""
-    search, rho_control = (
-        LineSearch(directions, method.safeguards),
-        RhoControl(method.rule.least_rho),
-    )
+    search = LineSearch(directions, method.safeguards)
+    rho_control = RhoControl(method.rule.least_rho)
     status = None
     while status is None:
         direction = directions.find(state)

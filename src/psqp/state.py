@@ -18,6 +18,7 @@ SATURATED = 0.99  # a multiplier this near its cap belongs to a row that the ste
 _RESTORING_CURVATURE = 1e-10
 # The multipliers of a discretised problem grow with its rows, so beyond this many rho starts lower.
 _FEW_ROWS = 3.0
+_FIRST_STEP = 0.1  # of the size of x; a step of one would be lost on large variables
 _NEAR_SOLUTION = 0.1  # KKT errors below which the active rows are taken as known
 
 
@@ -59,7 +60,8 @@ class State:
         share = 1.0 if self.restoring else min(1.0, _FEW_ROWS / max(1, self.evaluator.m))
         if self._adapts_rho and self.rho != share * self.first_rho:
             self.change_rho(share * self.first_rho, "start")
-        self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1.0 / self.model.x_size**1.0)
+        first_step = max(1.0, _FIRST_STEP * self.model.x_size)
+        self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1.0 / first_step)
         self.weights = np.zeros(self.evaluator.m)
         self.measure()
 

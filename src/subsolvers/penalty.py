@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,6 @@ class Demand:
     shift: float = 0.0  # ω, added to J(0) in both ratios, which are 0/0 at a feasible point
     deadline: float = np.inf  # on time.perf_counter
     violation: float = np.inf  # the most that the step may leave, for rows that must hold
-    rows_curvature: float = 0.0  # the share of the first ρB that the feasibility subproblem keeps
     deepest_fall: float = 0.0  # the least share of the first ρ that may be left
     advances: int = 2000  # calls of the solver; a call on a small problem does many iterations
 
@@ -76,7 +75,7 @@ class PenaltyDriver:
             rho if fixed or rule.kind == "fixed" else max(rule.least_rho, demand.deepest_fall * rho)
         )
         solver.start(problem, rho, warm)
-        self._feasibility.reset(problem, demand.rows_curvature * rho, initial)
+        self._feasibility.reset(problem, initial)
         iterations, changes = 0, []
         for left in range(demand.advances, 0, -1):
             estimate = solver.advance(demand.gap)
@@ -127,10 +126,9 @@ class _FeasibilityBound:
         self._make_solver = make_solver
         self._own: Any = None
 
-    def reset(self, problem: Subproblem, rho: float, initial: float) -> None:
-        """Turn to `problem` without its gradient, with H_0 = ρB + proximal·I."""
-        self._problem, self._rho, self._dual, self._primal = problem, rho, 0.0, initial
-        self._iterations, self._final, self.borrowed = 0, problem.proximal + rho == 0.0, False
+    def reset(self, problem: Subproblem, initial: float) -> None:
+        self._problem, self._dual, self._primal = problem, 0.0, initial
+        self._iterations, self._final, self.borrowed = 0, problem.proximal == 0.0, False
 
     def reaches(self, level: float, thorough: bool, demand: Demand, idle: Subsolver | None) -> bool:
         """Try to prove D(w; 0) ≥ level, with one stretch of work unless `thorough`.
@@ -142,8 +140,7 @@ class _FeasibilityBound:
                 if idle is None:
                     self._own = self._own or self._make_solver()
                 self._solver, self.borrowed = idle or self._own, idle is not None
-                flat = replace(self._problem, gradient=np.zeros(len(self._problem.gradient)))
-                self._solver.start(flat, self._rho, None)
+                self._solver.start(self._problem, 0.0, None)
             estimate = self._solver.advance(demand.gap)
             self._iterations += estimate.iterations
             self._dual = max(self._dual, estimate.dual)
