@@ -13,8 +13,8 @@ SWEEP_RULES = [f"psqp:subsolver=cd,penalty_update={rule}" for rule in ("steering
 
 # Each is the problems, the solvers, and further keywords of `cutest_runs.run`.
 COMPARISONS = {
-    "small": ("small", ["psqp", "slsqp", "uno-lbfgs", "pounce-lbfgs", "ipopt-lbfgs"], {}),
-    "small-exact": ("small", [EXACT, "uno", "pounce", "ipopt"], {}),
+    "small": ("small", ["psqp", "slsqp", "uno-lbfgs"], {}),
+    "peers": ("small", [EXACT, "uno", "pounce", "ipopt", "pounce-lbfgs", "ipopt-lbfgs"], {}),
     "objectives": ("small", ["psqp", "ipopt"], {"tol": 1e-8}),
     "perturbed": ("small", WITHOUT_HESSIANS, {"perturb": 1}),
     "rescaled": ("small", WITHOUT_HESSIANS, {"rescale": 1}),
@@ -23,7 +23,7 @@ COMPARISONS = {
     "large": ("large", ["psqp", "pounce-lbfgs"], {}),
     "large-exact": ("thesis large", [EXACT, "pounce"], {}),
     "subsolvers": ("hs", ["psqp", *SUBSOLVERS, *SWEEP_RULES], {}),
-    "subsolvers-large": ("thesis", ["psqp", *SUBSOLVERS, *RULES], {"time_limit": 5.0}),
+    "subsolvers-large": ("thesis", ["psqp", *SUBSOLVERS, *RULES], {"time_limit": 3.0}),
     "rules": ("small", ["psqp", *RULES], {"time_limit": 0.5}),
     "preset": ("thesis", ["psqp:preset=thesis,tol=1e-3,maxiter=100"], {}),
 }

@@ -24,8 +24,9 @@ from subsolvers.matrices import Csr
 from subsolvers.subproblem import Estimate, Subsolver
 
 _NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where something is not finite
-# L-BFGS pairs are nearly free beside a small dense factor, and dominate the cost of a sparse one.
-_SMALL, _SMALL_MEMORY, _LARGE_MEMORY = 200, 20, 6
+# L-BFGS pairs for up to so many variables. They are nearly free beside a small dense factor, and
+# dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
+_MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
 
 
 def with_warm_point(problem: Problem, warm_start: Any) -> Problem:
@@ -71,7 +72,7 @@ def first_state(evaluator: Evaluator, point: Point, options: Options, method: Me
     exact = None
     if options.hessian == "exact" or (evaluator.has_hessian and by_al and method.safeguards):
         exact = ExactHessian(evaluator, definite=not by_al)
-    memory = options.memory or (_SMALL_MEMORY if evaluator.n <= _SMALL else _LARGE_MEMORY)
+    memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
     state = State(evaluator, Lbfgs(evaluator.n, memory), exact, options.rho, method.adapts_rho)
     if method.safeguards:
         state.begin(point, Scaling.at(evaluator, point))

@@ -88,7 +88,8 @@ def test_profiles_keep_failures_in_the_denominator(duel):
     assert ratios.tolist() == [[1, 1, np.inf, np.inf], [2, 8, 1, np.inf]]
 
 
-def test_two_folders_show_what_was_won_and_lost(tmp_path):
+def test_two_folders_show_what_was_won_and_lost(tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "400")  # A narrow terminal lists only the rows that ran.
     old = folder(tmp_path / "old/x", [row("A", "s", 1, solved=False), row("B", "s", 1)])
     rows = [row("A", "s", 1), row("B", "s", 1, solved=False), row("C", "s", 1)]
     text = cutest_runs.table(old, folder(tmp_path / "new/x", rows, tol=1e-3))
