@@ -21,6 +21,7 @@ from subsolvers.matrices import Array
 # The KKT test is absolute for gradients below 1. If they were that small from the start, a few
 # more iterations go to a test relative to the first gradient. They also serve `Options.aim`.
 _POLISHING_ITERATIONS = 5
+# Rows of the history below which a solution may get a second look, and the iterations for that.
 _SHORT_RUN, _SECOND_LOOK_ITERATIONS = 12, 50
 # Beyond these, doubles no longer resolve a step of one.
 _MINUS_INFINITY, _FAR_AWAY = -1e20, 1e15

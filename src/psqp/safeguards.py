@@ -5,12 +5,12 @@ from psqp.search import Step
 from psqp.state import State
 from subsolvers.model import dot
 
-_SHORT_STEP = 0.02
+_SHORT_STEP = 0.02  # ordinary backtracking stays above this, and damping it would only slow it
 _DAMPING_SHARE, _DAMPING_DECAY = 0.1, 0.2
-_LARGEST_RISE, _LEAST_RISE = 5.0, 2.0
+_LARGEST_RISE, _LEAST_RISE = 5.0, 2.0  # the latter keeps rho still near a solution
 _DUAL_MARGIN = 0.5  # a rise leaves the multipliers at this share of their cap
 _MAX_RISES = 100  # finitely many, so that the convergence theory holds from the last one on
-_FENCE_FALL, _FENCE_PAUSE = 0.25, 5
+_FENCE_FALL, _FENCE_PAUSE = 0.25, 5  # the pause, in steps, keeps a rise from undoing the fall
 _TINY = 1e-12
 
 

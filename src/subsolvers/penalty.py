@@ -71,19 +71,16 @@ class PenaltyDriver:
         `initial` is J(0), the violation of the zero step.
         """
         rule, solver, reference = self._rule, self.solver, initial + demand.shift
-        least = (
-            rho if fixed or rule.kind == "fixed" else max(rule.least_rho, demand.deepest_fall * rho)
-        )
+        least = max(rule.least_rho, demand.deepest_fall * rho)
+        fixed = fixed or rule.kind == "fixed"
         solver.start(problem, rho, warm)
         self._feasibility.reset(problem, initial)
         iterations, changes = 0, []
         for left in range(demand.advances, 0, -1):
             estimate = solver.advance(demand.gap)
             iterations += estimate.iterations
-            gap, too_violated = (
-                estimate.primal - estimate.dual,
-                estimate.violation > demand.violation,
-            )
+            gap = estimate.primal - estimate.dual
+            too_violated = estimate.violation > demand.violation
             solved = estimate.final or (
                 gap <= demand.gap * (initial - estimate.dual) + problem.noise < np.inf
                 and (not too_violated or _saturated(estimate))
@@ -93,13 +90,13 @@ class PenaltyDriver:
             level = reference - (reference - estimate.violation) / rule.beta_v
             if left == 1 or time.perf_counter() > demand.deadline:
                 break
-            helper = solver if estimate.final else None  # A finished solver can serve for both.
+            idle = solver if estimate.final else None  # A finished solver can serve for both.
             if (
                 (level > 0.0 or too_violated)
-                and rho > least
+                and not (fixed or rho <= least)
                 and (solved or (r_phi and rule.kind == "dust"))
                 and _saturated(estimate)
-                and (too_violated or not self._feasibility.reaches(level, solved, demand, helper))
+                and (too_violated or not self._feasibility.reaches(level, solved, demand, idle))
             ):
                 if self._feasibility.borrowed:
                     self._feasibility.borrowed = False
