@@ -1,13 +1,22 @@
 """A penalty-SQP solver for smooth constrained nonlinear programs."""
 
-from psqp.adapters import from_casadi, from_cyipopt, from_jax
-from psqp.derivative_check import check_derivatives
-from psqp.options import Options
-from psqp.plot import plot_history
-from psqp.problem import Problem
-from psqp.result import Result, Status
-from psqp.scipy_style.minimize import minimize
-from psqp.solver import solve
+import gc
+
+# SciPy and numba make many objects and no garbage, so collections would only slow the import.
+_collecting = gc.isenabled()
+gc.disable()
+try:
+    from psqp.adapters import from_casadi, from_cyipopt, from_jax
+    from psqp.derivative_check import check_derivatives
+    from psqp.options import Options
+    from psqp.plot import plot_history
+    from psqp.problem import Problem
+    from psqp.result import Result, Status
+    from psqp.scipy_style.minimize import minimize
+    from psqp.solver import solve
+finally:
+    if _collecting:
+        gc.enable()
 
 __all__ = [
     "Options",
