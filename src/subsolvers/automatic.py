@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from subsolvers.coordinate import CoordinateDescent
-from subsolvers.lagrangian import AugmentedLagrangian
+from subsolvers.lagrangian import LOOSEST_GAP, AugmentedLagrangian
 from subsolvers.matrices import Csr, LowRank
 from subsolvers.subproblem import Estimate, Subproblem, Subsolver
 from subsolvers.systems import ALWAYS_DENSE
@@ -15,7 +15,6 @@ _LEAST_BUDGET = 15
 # In a large matrix, long rows may fill the factor, though never beyond a dense one.
 _FEW_ENTRIES, _DENSE_FLOPS_PER_ENTRY, _LARGEST_BUDGET = 50_000, 100, 2000
 _FIRST_PAUSE, _PAUSE_GROWTH = 30, 4  # subproblems left to `al` after the sweeps fell behind
-_LOOSEST_GAP = 1e-6  # so that the quality of a step does not depend on who computed it
 
 
 class Automatic:
@@ -29,7 +28,10 @@ class Automatic:
         self._newton = AugmentedLagrangian()
         self._current: Subsolver = self._sweeps
         self._wait, self._pause = 0, _FIRST_PAUSE
-        self.name = self._current.name
+
+    @property
+    def name(self) -> str:
+        return self._current.name
 
     @classmethod
     def for_size(cls, n: int) -> Callable[[], Subsolver]:
@@ -42,9 +44,9 @@ class Automatic:
             self._problem, self._rho, self._warm = problem, rho, warm
             self._initial = problem.sets.distance(problem.offset)
             self._done, self._last_gap = 0, math.inf
-            self._use(self._sweeps)
+            self._current = self._sweeps
         else:
-            self._use(self._newton)
+            self._current = self._newton
         self._current.start(problem, rho, warm)
 
     def set_rho(self, rho: float) -> None:
@@ -54,7 +56,7 @@ class Automatic:
     def advance(self, gap: float) -> Estimate:
         if self._current is self._newton:
             return self._newton.advance(gap)
-        gap = min(gap, _LOOSEST_GAP)
+        gap = min(gap, LOOSEST_GAP)  # A step's quality must not depend on who computed it.
         iterations = 0
         while True:
             estimate = self._sweeps.advance(gap)
@@ -65,7 +67,7 @@ class Automatic:
             elif estimate.final or self._falls_behind(estimate, target):
                 self._wait, self._pause = self._pause, _PAUSE_GROWTH * self._pause
                 self._sweeps = CoordinateDescent(sweeps=_SWEEPS_PER_LOOK)  # frees its arrays
-                self._use(self._newton)
+                self._current = self._newton
                 self._newton.start(self._problem, self._rho, self._warm)
                 estimate = self._newton.advance(gap)
                 iterations += estimate.iterations
@@ -93,6 +95,3 @@ class Automatic:
         length = entries / jacobian.shape[0]
         dense = (jacobian.columns**3 / entries + length) / _DENSE_FLOPS_PER_ENTRY
         return min(_LEAST_BUDGET + min(length**2, dense), _LARGEST_BUDGET)
-
-    def _use(self, solver: Subsolver) -> None:
-        self._current, self.name = solver, solver.name

@@ -12,7 +12,7 @@ from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.systems import WeightedSystem
 
 # Newton steps make accuracy cheap, so a looser gap than this is never worth its risk.
-_LOOSEST_GAP = 1e-6
+LOOSEST_GAP = 1e-6
 # Rounding may keep the errors this far above their targets in a point that is still good.
 _TOLERABLE_ERROR = 1e3
 _USEFUL_GAP = 0.1  # of the decrease; a step this good is not worth a last attempt
@@ -73,7 +73,7 @@ class AugmentedLagrangian:
         self._load()
 
     def advance(self, gap: float) -> Estimate:
-        problem, numbers, gap = self._problem, self._memory.numbers, min(gap, _LOOSEST_GAP)
+        problem, numbers, gap = self._problem, self._memory.numbers, min(gap, LOOSEST_GAP)
         numbers[STEPS] = 0.0
         for bends in range(_MAX_CONVEXIFICATIONS):
             d, y, quality = self._attempt(newton.settle, self._multipliers, gap, _PATIENCE)

@@ -47,7 +47,9 @@ class Subsolver(Protocol):
     learnt: a symbolic factorisation, a step size.
     """
 
-    name: str
+    @property
+    def name(self) -> str:
+        """What the history calls the solver at work."""
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         """Take a new subproblem. The multipliers of `warm` are already scaled to this ρ."""
