@@ -1,0 +1,101 @@
+"""What earlier releases promised: their public names, and the results that users stored.
+
+Both pickles were written by commit 46a154e, and must never be made again.
+"""
+
+import inspect
+import pickle
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import psqp
+import subsolvers as ss
+
+HERE = Path(__file__).parent
+
+# Names are only ever added to this list.
+PUBLIC = {
+    "psqp": "Options Problem Result Status check_derivatives from_casadi from_cyipopt from_jax "
+    "minimize plot_history solve",
+    "psqp.result": "Iteration Memory Result RhoChange Status",
+    "subsolvers": "Ball Box Function Intervals LowRank Orthant Point Projection Result "
+    "SecondOrderCone Status alternating_minimization constrained_lasso fermat_weber girwa irls "
+    "l1_regression ripadm solve_composite solve_penalty solve_qp twin_svm",
+    "subsolvers.toolbox.result": "Record Result Status",
+    "cutest_runs": "UsageError list_problems load report run table",
+    "cutest_runs.problem": "CutestProblem MissingProblem",
+    "cutest_runs.sources": "SOURCES MissingProblem choose load version",
+    "cutest_runs.suites": "KINDS SUITES Spec catalogue resolve",
+    "cutest_runs.variants": "Rescaled make_infeasible perturb rescale",
+}
+
+HS71 = {
+    "fun": lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+    "x0": [1, 5, 5, 1],
+    "bounds": [(1, 5)] * 4,
+    "constraints": [
+        {"type": "ineq", "fun": lambda x: x.prod() - 25},
+        {"type": "eq", "fun": lambda x: x @ x - 40},
+    ],
+}
+
+
+def stored(name):
+    return pickle.loads((HERE / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_public_names_stay(module):
+    imported = import_module(module)
+    assert [name for name in PUBLIC[module].split() if not hasattr(imported, name)] == []
+
+
+def test_every_name_that_the_manual_imports_is_listed():
+    root = HERE.parents[1]
+    pages = [root / "README.md", *root.glob("docs/*.md"), *root.glob("examples/*.py")]
+    text = "\n".join(page.read_text("utf-8") for page in pages)
+    lines = re.findall(r"^from ((?:psqp|subsolvers|cutest_runs)[\w.]*) import (.+)", text, re.M)
+    imported = {(module, name) for module, names in lines for name in names.split(", ")}
+    assert ("cutest_runs.sources", "load") in imported
+    assert {pair for pair in imported if pair[1] not in PUBLIC.get(pair[0], "").split()} == set()
+
+
+def test_positional_arguments_keep_their_order():
+    for function, names in [
+        (psqp.solve, "problem options callback warm_start"),
+        (psqp.minimize, "fun x0 args jac hess hessp bounds constraints tol callback options"),
+        (ss.solve_qp, "g H A lower upper"),
+        (ss.solve_penalty, "g H A b sets domain"),
+    ]:
+        assert " ".join(inspect.signature(function).parameters).startswith(names)
+
+
+def test_a_stored_result_of_psqp_opens_whole(tmp_path):
+    result = stored("psqp-result-1")
+    assert type(result) is psqp.Result and result.status is psqp.Status.CONVERGED
+    assert result.fun == pytest.approx(17.0140173)
+    assert [row.iteration for row in result.history] == list(range(7))
+    assert result.history[-1].fun == result.fun and len(result.memory.pairs) == 6
+    assert "CONVERGED" in repr(result)
+    assert psqp.plot_history(result, tmp_path / "history.png").axes
+
+
+def test_a_stored_result_of_psqp_warm_starts_a_solve():
+    warm = psqp.minimize(**HS71, warm_start=stored("psqp-result-1"))
+    assert warm.success and warm.fun == pytest.approx(17.0140173)
+    assert warm.nit <= 2 < psqp.minimize(**HS71).nit
+
+
+def test_a_stored_result_of_the_toolbox_opens_whole_and_warm_starts_a_solve():
+    result = stored("subsolvers-result-1")
+    assert type(result) is ss.Result and result.success and "CONVERGED" in repr(result)
+    assert len(result.history) == result.iterations == 5
+    limits = ss.Intervals(np.array([-np.inf]), np.array([4.0]))
+    problem = [-2.0, -4.0], np.diag([2.0, 2.0]), np.array([[4.0, 4.0]]), [0.0], limits
+    warm = ss.solve_penalty(*problem, warm_start=result)
+    assert warm.success and warm.x == pytest.approx([0, 1], abs=1e-4)
+    assert warm.iterations < ss.solve_penalty(*problem).iterations
