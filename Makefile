@@ -21,7 +21,7 @@ demo: .venv/installed-cutest .venv/kernels
 	$(BIN)/psqp report runs/demo
 
 # numba notices a change in a kernel's own file, but not in the routines compiled into it.
-.venv/kernels: $(wildcard src/subsolvers/*.py) | $(BIN)/pip
+.venv/kernels: $(wildcard src/subsolvers/*.py src/subsolvers/*/*.py) | $(BIN)/pip
 	find src -name '*.nb[ic]' -delete
 	touch $@
 

@@ -13,11 +13,11 @@ import numpy as np
 
 import psqp
 from cutest_runs import sources, suites, variants
+from cutest_runs.execution.warmup import warm_up
 from cutest_runs.solvers import parse_solver
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.verdict import judge
-from cutest_runs.warmup import warm_up
-from psqp.scaling import Scaling
+from psqp.sqp.scaling import Scaling
 
 
 def unscaled(evaluator, point):
@@ -26,19 +26,19 @@ def unscaled(evaluator, point):
 
 WITHOUT = {
     "nothing": None,
-    "scaling": ("psqp.scaling.Scaling.at", unscaled),
-    "first-rho": ("psqp.state._FEW_ROWS", math.inf),
-    "recovery": ("psqp.safeguards._MAX_RISES", 0),
+    "scaling": ("psqp.sqp.scaling.Scaling.at", unscaled),
+    "first-rho": ("psqp.sqp.state._FEW_ROWS", math.inf),
+    "recovery": ("psqp.sqp.adaptation._MAX_RISES", 0),
     "correction": (
-        "psqp.directions.Directions.correct",
+        "psqp.sqp.directions.Directions.correct",
         lambda self, state, direction, c: 0 * direction.step,
     ),
-    "watchdog": ("psqp.search._WATCHDOG_STEPS", 0),
-    "fence": ("psqp.search._TOO_GOOD", 1e300),
-    "damping": ("psqp.safeguards._SHORT_STEP", 0.0),
-    "fresh-starts": ("psqp.recovery._FRESH_STARTS", 0),
-    "restarts": ("psqp.recovery._KICKS", ()),
-    "second-look": ("psqp.monitor._SHORT_RUN", 0),
+    "watchdog": ("psqp.sqp.line_search._WATCHDOG_STEPS", 0),
+    "fence": ("psqp.sqp.line_search._TOO_GOOD", 1e300),
+    "damping": ("psqp.sqp.adaptation._SHORT_STEP", 0.0),
+    "fresh-starts": ("psqp.sqp.recovery._FRESH_STARTS", 0),
+    "restarts": ("psqp.sqp.recovery._KICKS", ()),
+    "second-look": ("psqp.sqp.stopping._SHORT_RUN", 0),
 }
 
 

@@ -10,8 +10,8 @@ import problems
 from common import arguments, generator, write_figure, write_table
 
 from subsolvers import LowRank, solve_penalty
-from subsolvers.adal import Adal
-from subsolvers.irwa import Irwa
+from subsolvers.splitting.adal import Adal
+from subsolvers.splitting.irwa import Irwa
 from subsolvers.toolbox.penalty import read_problem
 
 REDUCTIONS = (0.5, 0.75, 0.9, 0.95)

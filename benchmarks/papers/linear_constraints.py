@@ -12,7 +12,7 @@ from common import arguments, generator, peak_memory, write_figure, write_table
 from scipy.optimize import Bounds, LinearConstraint
 
 import psqp
-from subsolvers.coordinate import CoordinateDescent
+from subsolvers.coordinate_descent import CoordinateDescent
 from subsolvers.toolbox.penalty import read_problem
 
 MOST_SWEEPS = 200

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cutest_runs.errors import UsageError, needs_extra, require
-from cutest_runs.settings import Settings
+from cutest_runs.records.settings import Settings
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -69,7 +69,7 @@ def run(
         scheduler: The address of a Dask scheduler to run on instead.
         progress: Whether to draw a progress bar on standard error.
     """
-    from cutest_runs.batch import run_batch
+    from cutest_runs.execution.batch import run_batch
 
     settings = Settings(source, tol, maxiter, time_limit, memory_limit, perturb, rescale)
     keys = set(run_batch(problems, solvers, out, settings, jobs, scheduler, progress))
@@ -83,7 +83,7 @@ def load(*folders: PathLike) -> "DataFrame":
     """The folders' rows in the order planned, with the fields of results.jsonl and `run`, the
     folder's name."""
     from cutest_runs.presentation.comparison import compare
-    from cutest_runs.rows import BLANK
+    from cutest_runs.records.rows import BLANK
 
     comparison = compare(folders)
     records = [

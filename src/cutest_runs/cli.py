@@ -13,7 +13,7 @@ from cutest_runs import api
 from cutest_runs.errors import UsageError, needs_extra
 from cutest_runs.presentation.formats import FORMATS, printable, terminal_table
 from cutest_runs.presentation.grid import Grid, cell
-from cutest_runs.settings import Settings
+from cutest_runs.records.settings import Settings
 from cutest_runs.solvers import NAMES, parse_options
 from cutest_runs.sources import SOURCES
 from cutest_runs.suites import KINDS, SUITES, catalogue
@@ -82,7 +82,7 @@ def _list(arguments: argparse.Namespace) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from cutest_runs.batch import run_batch
+    from cutest_runs.execution.batch import run_batch
 
     settings = Settings(
         **{field.name: getattr(arguments, field.name) for field in fields(Settings)}

@@ -5,9 +5,9 @@ from typing import Any
 
 import psqp
 from cutest_runs import sources
-from cutest_runs.environment import choose_source
 from cutest_runs.errors import UsageError
 from cutest_runs.problem import MissingProblem
+from cutest_runs.records.environment import choose_source
 from cutest_runs.solvers import psqp_solver
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.suites import resolve

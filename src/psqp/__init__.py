@@ -8,12 +8,12 @@ gc.disable()
 try:
     from psqp.adapters import from_casadi, from_cyipopt, from_jax
     from psqp.derivative_check import check_derivatives
+    from psqp.display.plot import plot_history
     from psqp.options import Options
-    from psqp.plot import plot_history
     from psqp.problem import Problem
     from psqp.result import Result, Status
     from psqp.scipy_style.minimize import minimize
-    from psqp.solver import solve
+    from psqp.sqp.loop import solve
 finally:
     if _collecting:
         gc.enable()

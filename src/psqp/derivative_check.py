@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from psqp import checks
-from psqp.evaluator import Evaluator
+from psqp.evaluation import arguments
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.patterns import Stack
 from psqp.options import Options
-from psqp.patterns import Stack
 from psqp.problem import Problem
-from subsolvers.matrices import Array, Csr, Jacobian
+from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 MAX_MISMATCHES = 20
 
@@ -207,7 +207,7 @@ def _check_transpose(jacobian: Jacobian, random: np.random.Generator) -> list[Mi
 def _point(evaluator: Evaluator, x: ArrayLike | None, random: np.random.Generator) -> Array:
     if x is None:
         return evaluator.x0 + _steps(evaluator, evaluator.x0, _NUDGE, random)
-    point = checks.point("x", x, evaluator.n)
+    point = arguments.point("x", x, evaluator.n)
     outside = (point < evaluator.xl) | (point > evaluator.xu)
     if outside.any():
         index = outside.argmax()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scipy.optimize import OptimizeResult
 
-from subsolvers.matrices import Array
+from subsolvers.linalg.matrices import Array
 
 
 class Status(IntEnum):

@@ -7,8 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from subsolvers.matrices import LowRank
-    from subsolvers.sets import Ball, Box, Intervals, Orthant, Point, Projection, SecondOrderCone
+    from subsolvers.linalg.matrices import LowRank
+    from subsolvers.sets.basic import (
+        Ball,
+        Box,
+        Intervals,
+        Orthant,
+        Point,
+        Projection,
+        SecondOrderCone,
+    )
     from subsolvers.toolbox.alternating import alternating_minimization, solve_composite
     from subsolvers.toolbox.functions import Function
     from subsolvers.toolbox.girwa import girwa
@@ -45,8 +53,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "matrices": ["LowRank"],
-    "sets": ["Ball", "Box", "Intervals", "Orthant", "Point", "Projection", "SecondOrderCone"],
+    "linalg.matrices": ["LowRank"],
+    "sets.basic": ["Ball", "Box", "Intervals", "Orthant", "Point", "Projection", "SecondOrderCone"],
     "toolbox.alternating": ["alternating_minimization", "solve_composite"],
     "toolbox.functions": ["Function"],
     "toolbox.girwa": ["girwa"],

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
-from subsolvers.coordinate import CoordinateDescent
-from subsolvers.lagrangian import LOOSEST_GAP, AugmentedLagrangian
-from subsolvers.matrices import Csr, LowRank
+from subsolvers.al.solver import LOOSEST_GAP, AugmentedLagrangian
+from subsolvers.coordinate_descent import CoordinateDescent
+from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.linalg.systems import ALWAYS_DENSE
 from subsolvers.subproblem import Estimate, Subproblem, Subsolver
-from subsolvers.systems import ALWAYS_DENSE
 
 _SWEEPS_PER_LOOK = 5
 # A factorisation costs at least this many sweeps, counting its share of the analysis.

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from subsolvers.matrices import Array, Hessian, Jacobian
-from subsolvers.sets import Intervals
+from subsolvers.linalg.matrices import Array, Hessian, Jacobian
+from subsolvers.sets.basic import Intervals
 
 
 @dataclass(slots=True)

@@ -10,7 +10,7 @@ import cutest_runs
 from cutest_runs.cli import main
 from cutest_runs.suites import resolve
 
-VERSION_1 = str(Path(__file__).parent / "folders" / "version-1")
+VERSION_1 = str(Path(__file__).parents[1] / "released" / "folders" / "version-1")
 
 
 @pytest.mark.parametrize("flags", [[], ["--subsolver", "irwa"], ["--hessian", "exact"]])
@@ -63,7 +63,7 @@ def test_mistakes_get_a_message(capsys, monkeypatch, tmp_path, command, complain
 
 
 def test_a_missing_extra_gets_the_install_command(capsys, monkeypatch, tmp_path):
-    monkeypatch.delitem(sys.modules, "cutest_runs.batch", raising=False)
+    monkeypatch.delitem(sys.modules, "cutest_runs.execution.batch", raising=False)
     monkeypatch.setitem(sys.modules, "rich.console", None)
     assert main(["run", "HS71", "--out", str(tmp_path)]) == 2
     assert 'pip install ".[cutest]"' in capsys.readouterr().err

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cutest_runs.execution.warmup import Circles
 from cutest_runs.verdict import judge
-from cutest_runs.warmup import Circles
 
 SOLUTION = np.tile([2.0, 1.0], 2) / np.sqrt(5)
 MULTIPLIERS = np.full(2, np.sqrt(5) - 1)

@@ -8,15 +8,15 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from subsolvers import barrier, newton
-from subsolvers.adal import Adal
+from subsolvers.al import interior_point, newton
+from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
-from subsolvers.coordinate import CoordinateDescent
-from subsolvers.irwa import Irwa
-from subsolvers.lagrangian import AugmentedLagrangian
-from subsolvers.matrices import Csr, LowRank
-from subsolvers.penalty import Demand, PenaltyDriver, PenaltyRule
-from subsolvers.sets import Intervals
+from subsolvers.coordinate_descent import CoordinateDescent
+from subsolvers.dust import Demand, PenaltyDriver, PenaltyRule
+from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.sets.basic import Intervals
+from subsolvers.splitting.adal import Adal
+from subsolvers.splitting.irwa import Irwa
 from subsolvers.subproblem import Subproblem
 
 KINDS = ["regular", "infeasible", "rank-deficient", "zero-row"]
@@ -68,7 +68,7 @@ def test_every_estimate_brackets_the_optimum_and_the_gap_closes(reference, make,
 
 
 @pytest.mark.parametrize(
-    ("method", "setting"), [(barrier.follow_path, False), (newton.descend, 50)]
+    ("method", "setting"), [(interior_point.follow_path, False), (newton.descend, 50)]
 )
 @SEEDED
 @given(st.integers(0, 10**6), st.sampled_from(KINDS))

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from cutest_runs.errors import UsageError
-from cutest_runs.folder import Run, read_run
 from cutest_runs.problem import Vector
-from cutest_runs.rows import Row
+from cutest_runs.records.folder import Run, read_run
+from cutest_runs.records.rows import Row
 from cutest_runs.verdict import OBJECTIVE_MARGIN
 
 # The least cost that a solve counts as, so that a ratio exists when the start is the solution.

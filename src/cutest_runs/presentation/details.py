@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from cutest_runs.errors import UsageError
 from cutest_runs.presentation.comparison import Comparison, Entrant, evaluations
 from cutest_runs.presentation.grid import Cell, Grid, cell
-from cutest_runs.rows import Row
+from cutest_runs.records.rows import Row
 
 
 class Column(NamedTuple):

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from cutest_runs.presentation.comparison import Comparison, performance_ratios
 from cutest_runs.presentation.formats import printable
-from cutest_runs.rows import Row
+from cutest_runs.records.rows import Row
 
 MEASURES = {"time": "Wall time", "iterations": "Iterations", "evaluations": "Evaluations"}
 # Okabe and Ito's colours, which colour-blind readers can tell apart; dashes do the same in print.

@@ -13,7 +13,7 @@ from cutest_runs.presentation.comparison import Comparison
 from cutest_runs.presentation.details import COLUMNS, side_by_side
 from cutest_runs.presentation.grid import Grid
 from cutest_runs.presentation.totals import named_problems, totals
-from cutest_runs.rows import Row
+from cutest_runs.records.rows import Row
 
 PLOTTED = ("iteration", "f", "violation", "optimality", "rho")
 # Digits beyond these would not show in a plot, and would triple the size of the file.

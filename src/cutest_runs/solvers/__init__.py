@@ -1,4 +1,7 @@
-"""The solvers of a batch, by name: psqp with any options, and its peers."""
+"""The solvers of a batch, by name: psqp with any options, and its peers.
+
+Each has a module that meets the `contract`, and is imported only when it is used.
+"""
 
 import difflib
 from dataclasses import dataclass

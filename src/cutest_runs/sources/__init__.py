@@ -1,4 +1,7 @@
-"""Two sources of CUTEst problems behind one interface: pycutest (Fortran) and S2MPJ (Python)."""
+"""Where CUTEst problems come from, behind one interface.
+
+`fortran` goes through pycutest, and `s2mpj` needs only Python.
+"""
 
 from importlib import import_module
 from types import ModuleType

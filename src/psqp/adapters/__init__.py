@@ -1,4 +1,7 @@
-"""Models written for other tools, as a `Problem`. Each library is imported only when used."""
+"""Models written for other tools, as a `Problem`.
+
+There is a module for each tool, which imports its library only when it is used.
+"""
 
 from psqp.adapters.casadi import from_casadi
 from psqp.adapters.cyipopt import from_cyipopt

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from psqp import checks
 from psqp.adapters.triplets import Triplets
+from psqp.evaluation import arguments
 from psqp.extras import require
 from psqp.problem import Problem
-from subsolvers.matrices import Array
+from subsolvers.linalg.matrices import Array
 
 
 def from_casadi(
@@ -89,6 +89,6 @@ def from_casadi(
 
 def _numbers(name: str, value: Any, size: int) -> Array:
     """As in CasADi, one number serves every entry, and a matrix is read column by column."""
-    array = checks.real_array(name, value.full() if hasattr(value, "full") else value)
+    array = arguments.real_array(name, value.full() if hasattr(value, "full") else value)
     flat = array.ravel(order="F")
-    return np.full(size, flat[0]) if len(flat) == 1 else checks.vector(name, flat, size)
+    return np.full(size, flat[0]) if len(flat) == 1 else arguments.vector(name, flat, size)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psqp import checks
 from psqp.adapters.triplets import Triplets
+from psqp.evaluation import arguments
 from psqp.problem import Problem
 
 
@@ -27,12 +27,12 @@ def from_cyipopt(
     each constraint. Missing first derivatives come from differences, and `intermediate` is not
     called. The multipliers have Ipopt's signs, with z = mult_x_U − mult_x_L.
     """
-    n = len(checks.point("x0", x0))
+    n = len(arguments.point("x0", x0))
     m = max(0 if limit is None else np.size(limit) for limit in (cl, cu))
-    checks.function("problem_obj.objective", getattr(problem_obj, "objective", None))
+    arguments.function("problem_obj.objective", getattr(problem_obj, "objective", None))
     parts: dict[str, Any] = {"gradient": _callback(problem_obj, "gradient", n)}
     if m:
-        checks.function("problem_obj.constraints", getattr(problem_obj, "constraints", None))
+        arguments.function("problem_obj.constraints", getattr(problem_obj, "constraints", None))
         places = _structure(problem_obj, "jacobianstructure")
         parts |= {"constraints": _callback(problem_obj, "constraints", m), "cl": cl, "cu": cu}
         if jacobian := _callback(problem_obj, "jacobian", len(places[0]) if places else m * n):
@@ -55,8 +55,10 @@ def _has_rows(problem_obj: Any, x0: ArrayLike, lb: Any, ub: Any) -> bool:
     """Tell forgotten limits from the empty `constraints` method of an unconstrained model."""
     if getattr(problem_obj, "constraints", None) is None:
         return False
-    start = checks.point("x0", x0)
-    values = problem_obj.constraints(start.clip(*checks.limits(("lb", "ub"), lb, ub, len(start))))
+    start = arguments.point("x0", x0)
+    values = problem_obj.constraints(
+        start.clip(*arguments.limits(("lb", "ub"), lb, ub, len(start)))
+    )
     return values is not None and np.size(values) > 0
 
 

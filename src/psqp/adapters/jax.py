@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psqp import checks
 from psqp.adapters.triplets import Triplets
+from psqp.evaluation import arguments
 from psqp.extras import require
 from psqp.problem import Problem
 
@@ -31,10 +31,10 @@ def from_jax(
     where the Hessian of the Lagrangian is large and dense.
     """
     jax, asdex = require("jax", "jax"), require("asdex", "jax")
-    start = checks.point("x0", x0)
+    start = arguments.point("x0", x0)
     for name, function in (("objective", objective), ("constraints", constraints)):
         if function is not None:
-            checks.function(name, function)
+            arguments.function(name, function)
 
     def f(x: Any) -> Any:
         value = jax.numpy.asarray(0.0 if objective is None else objective(x), dtype=x.dtype)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from psqp import checks
+from psqp.evaluation import arguments
 
 
 class Triplets:
@@ -34,7 +34,7 @@ class Triplets:
         self._template = scipy.sparse.coo_array((np.zeros(len(places[0])), places), shape=shape)
 
     def __call__(self, values: Any) -> scipy.sparse.coo_array:
-        data = checks.vector(self._name, np.ravel(values), self._count)
+        data = arguments.vector(self._name, np.ravel(values), self._count)
         matrix = copy.copy(self._template)  # The constructor would check the structure again.
         matrix.data = np.append(data, data[self._mirrored]) if len(self._mirrored) else data
         return matrix

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from psqp import checks
+from psqp.evaluation import arguments
 
 
 def read_callback(callback: Any) -> Callable[[OptimizeResult], bool] | None:
     """Tell the forms apart by their parameters, and return the form that `solve` takes."""
     if callback is None:
         return None
-    checks.function("callback", callback)
+    arguments.function("callback", callback)
     try:
         parameters = list(inspect.signature(callback).parameters.values())
     except ValueError:  # Some built-in functions have no signature.

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from psqp import checks
-from psqp.functions import Function, Names
-from subsolvers.matrices import Array
+from psqp.evaluation import arguments
+from psqp.evaluation.functions import Function, Names
+from subsolvers.linalg.matrices import Array
 
 _KEYS = ("type", "fun", "jac", "hess", "args")
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
@@ -36,7 +36,7 @@ def with_args(function: Any, args: tuple[Any, ...]) -> Any:
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     """Accept `Bounds`, a (min, max) pair for each variable, one pair for all, or None."""
     if isinstance(bounds, Bounds):
-        return checks.limits(("bounds.lb", "bounds.ub"), bounds.lb, bounds.ub, n)
+        return arguments.limits(("bounds.lb", "bounds.ub"), bounds.lb, bounds.ub, n)
     try:
         pairs = [] if bounds is None else list(bounds)
         lower, upper = [low for low, _ in pairs], [high for _, high in pairs]
@@ -46,7 +46,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         ) from None
     if len(pairs) not in (0, 1, n):
         raise ValueError(f"bounds: expected {n} pairs, one for each variable, got {len(pairs)}")
-    return checks.limits(("bounds (min)", "bounds (max)"), lower or None, upper or None, n)
+    return arguments.limits(("bounds (min)", "bounds (max)"), lower or None, upper or None, n)
 
 
 def read_constraints(constraints: Any, n: int, scheme: str | None) -> list[Constraint]:
@@ -100,7 +100,9 @@ def _nonlinear(name: str, constraint: NonlinearConstraint) -> Constraint:
         *(getattr(constraint, part) for part in parts),
     )
     if constraint.finite_diff_rel_step is not None:
-        block.step = checks.steps(f"{name}.finite_diff_rel_step", constraint.finite_diff_rel_step)
+        block.step = arguments.steps(
+            f"{name}.finite_diff_rel_step", constraint.finite_diff_rel_step
+        )
     return Constraint(block, f"{name}.hess", constraint.hess)
 
 
@@ -115,7 +117,7 @@ def _dictionary(name: str, constraint: Mapping[str, Any], scheme: str | None) ->
     if not isinstance(kind, str) or kind.lower() not in _UPPER_LIMITS:
         raise ValueError(f"{name}['type']: expected 'eq' or 'ineq', got {kind!r}")
     names = Names(f"{name}['fun']", f"{name}['jac']", sparsity="a NonlinearConstraint's sparsity")
-    checks.function(names.function, constraint.get("fun"))
+    arguments.function(names.function, constraint.get("fun"))
     args = constraint.get("args", ())
     args = tuple(args) if np.iterable(args) else (args,)
     jac = constraint.get("jac")

@@ -11,21 +11,21 @@ import scipy.sparse
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from psqp import checks
-from psqp.differences import SCHEMES
+from psqp.evaluation import arguments
+from psqp.evaluation.differences import SCHEMES
 from psqp.scipy_style.constraints import Constraint
-from subsolvers.matrices import Array
+from subsolvers.linalg.matrices import Array
 
 
 def objective_hessian(hess: Any, hessp: Any) -> Any:
     """Return `hess`, or else `hessp` dressed as a `hess` that gives an operator."""
     if hessp is None or callable(hess):
         return hess
-    checks.function("hessp", hessp)
+    arguments.function("hessp", hessp)
 
     def operator(x: Array) -> LinearOperator:
         def matvec(direction: Array) -> Array:
-            return checks.vector("hessp", hessp(x.copy(), direction.flatten()), len(x))
+            return arguments.vector("hessp", hessp(x.copy(), direction.flatten()), len(x))
 
         return LinearOperator((len(x), len(x)), matvec=matvec, dtype=np.float64)
 
@@ -78,7 +78,7 @@ def _square(name: str, matrix: Any, n: int) -> Any:
     if scipy.sparse.issparse(matrix):
         matrix = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     elif not isinstance(matrix, LinearOperator):
-        matrix = np.atleast_2d(checks.real_array(name, matrix))
+        matrix = np.atleast_2d(arguments.real_array(name, matrix))
     if matrix.shape != (n, n):
         raise ValueError(f"{name}: expected shape {(n, n)}, got shape {matrix.shape}")
     return matrix

@@ -7,8 +7,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from psqp import checks
-from psqp.functions import Blocks, Names, Objective
+from psqp.evaluation import arguments
+from psqp.evaluation.functions import Blocks, Names, Objective
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Result
@@ -16,7 +16,7 @@ from psqp.scipy_style.callbacks import read_callback
 from psqp.scipy_style.constraints import read_bounds, read_constraints, with_args
 from psqp.scipy_style.hessians import lagrangian_hessian, objective_hessian
 from psqp.scipy_style.settings import read_settings
-from psqp.solver import solve
+from psqp.sqp.loop import solve
 
 
 def minimize(
@@ -63,7 +63,7 @@ def minimize(
     started = time.perf_counter()
     settings, warm_start = read_settings(options, more_options, tol)
     args = args if isinstance(args, tuple) else (args,)
-    start = checks.point("x0", x0)
+    start = arguments.point("x0", x0)
     xl, xu = read_bounds(bounds, len(start))
     objective = _objective(fun, jac, args)
     read = read_constraints(constraints, len(start), jac if isinstance(jac, str) else None)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from psqp import checks
+from psqp.evaluation import arguments
 from psqp.options import DEFAULT_TOL, Options, checked_number, refuse_unknown
 
 _TOLERANCES = ("ftol", "gtol")
@@ -49,7 +49,7 @@ def read_settings(options: Any, keywords: Mapping[str, Any], tol: Any) -> tuple[
         given["verbose"] = min(max(others.get("iprint", 1), 0), 2)
     for name in _STEPS:
         if others.get(name) is not None:
-            given.setdefault("difference_step", checks.steps(name, others[name]).tolist())
+            given.setdefault("difference_step", arguments.steps(name, others[name]).tolist())
     # As in SciPy, a solver's own tolerance takes precedence over the `tol` argument.
     asked = {name: others[name] for name in _TOLERANCES if others.get(name) is not None}
     asked = asked or ({} if tol is None else {"tol": tol})

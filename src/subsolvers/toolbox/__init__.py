@@ -1,1 +1,4 @@
-"""The public functions of `subsolvers`: they check their input and return a `Result`."""
+"""The public convex solvers, a module for each method.
+
+Each checks its `inputs` and returns the `result` that all of them share.
+"""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subsolvers.matrices import Array
+from subsolvers.linalg.matrices import Array
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.functions import Checked, Function
 from subsolvers.toolbox.proximal_gradient import ProximalGradient

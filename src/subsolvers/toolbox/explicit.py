@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsolvers.certificate import Certificate
-from subsolvers.coordinate import CoordinateDescent
-from subsolvers.lagrangian import AugmentedLagrangian
-from subsolvers.matrices import Csr, LowRank
-from subsolvers.sets import Intervals
-from subsolvers.stacked import Stacked
+from subsolvers.al.solver import AugmentedLagrangian
+from subsolvers.coordinate_descent import CoordinateDescent
+from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.sets.basic import Intervals
+from subsolvers.splitting.duality_gap import Certificate
+from subsolvers.splitting.stacked import Stacked
 from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs
 

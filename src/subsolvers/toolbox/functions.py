@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subsolvers.matrices import Array, Csr
-from subsolvers.reweighted import conjugate_gradients
+from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.splitting.weighted_step import conjugate_gradients
 from subsolvers.toolbox import inputs, set_inputs
 
 _LARGEST_DECOMPOSED = 25_000_000  # entries (200 MB) of a matrix whose SVD gives every prox

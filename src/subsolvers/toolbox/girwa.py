@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subsolvers.matrices import Array
-from subsolvers.momentum import Momentum
+from subsolvers.linalg.matrices import Array
+from subsolvers.splitting.momentum import Momentum
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.functions import Checked, Function
 from subsolvers.toolbox.result import Progress, Result

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from subsolvers.matrices import Array, Csr, Hessian, Jacobian, LowRank
+from subsolvers.linalg.matrices import Array, Csr, Hessian, Jacobian, LowRank
 
 _LARGEST_FORMED = 25_000_000  # entries (200 MB) of an operator that may be turned into a matrix
 _LARGEST_CHECKED = 3000  # order up to which a dense Cholesky test of convexity is quick

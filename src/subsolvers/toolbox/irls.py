@@ -8,12 +8,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from subsolvers.irwa import Irwa
-from subsolvers.matrices import Array, Csr
-from subsolvers.product import Product
-from subsolvers.reweighted import Reweighted
-from subsolvers.sets import Ball, Intervals, Point, Projection
-from subsolvers.stacked import Stacked
+from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.sets.basic import Ball, Intervals, Point, Projection
+from subsolvers.sets.product import Product
+from subsolvers.splitting.irwa import Irwa
+from subsolvers.splitting.stacked import Stacked
+from subsolvers.splitting.weighted_step import Reweighted
 from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs, set_inputs
 from subsolvers.toolbox.alternating import alternate

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from subsolvers.matrices import Array
+from subsolvers.linalg.matrices import Array
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.functions import Function
 from subsolvers.toolbox.result import Result

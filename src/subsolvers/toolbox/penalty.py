@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subsolvers.adal import Adal
-from subsolvers.irwa import Irwa
-from subsolvers.stacked import Stacked
+from subsolvers.splitting.adal import Adal
+from subsolvers.splitting.irwa import Irwa
+from subsolvers.splitting.stacked import Stacked
 from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs, set_inputs
 from subsolvers.toolbox.explicit import ExplicitSolver

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from subsolvers.matrices import Array
-from subsolvers.momentum import Momentum
+from subsolvers.linalg.matrices import Array
+from subsolvers.splitting.momentum import Momentum
 
 _MAX_STEPS = 2000
 _ROUNDING = 16 * np.finfo(float).eps

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subsolvers import newton
-from subsolvers.certificate import Certificate
-from subsolvers.elastic import STEPS, Memory, elastic_form
-from subsolvers.matrices import Array, Csr, LowRank
-from subsolvers.sets import Intervals
-from subsolvers.stacked import Stacked
-from subsolvers.systems import WeightedSystem
+from subsolvers.al import newton
+from subsolvers.al.elastic import STEPS, Memory, elastic_form
+from subsolvers.linalg.matrices import Array, Csr, LowRank
+from subsolvers.linalg.systems import WeightedSystem
+from subsolvers.sets.basic import Intervals
+from subsolvers.splitting.duality_gap import Certificate
+from subsolvers.splitting.stacked import Stacked
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.explicit import with_matrices
 from subsolvers.toolbox.penalty import read_problem

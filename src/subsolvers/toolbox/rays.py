@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from subsolvers.matrices import Array
-from subsolvers.stacked import Stacked
+from subsolvers.linalg.matrices import Array
+from subsolvers.splitting.stacked import Stacked
 
 _FLAT = 1e-8  # relative curvature or drift out of a set that counts as none
 _STEEP = 1e-6  # the least slope, relative to the gradient, that counts as a descent

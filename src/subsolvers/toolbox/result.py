@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsolvers.matrices import Array
+from subsolvers.linalg.matrices import Array
 from subsolvers.toolbox import inputs
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from subsolvers.matrices import Array, Csr, Jacobian
+from subsolvers.linalg.matrices import Array, Csr, Jacobian
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.functions import Checked, Function
 from subsolvers.toolbox.proximal_gradient import ProximalGradient

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subsolvers.matrices import Array
+from subsolvers.linalg.matrices import Array
 from subsolvers.toolbox.result import ratio
 
 Number = float | np.floating

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from subsolvers.product import Product
-from subsolvers.sets import (
+from subsolvers.sets.basic import (
     Ball,
     Blocks,
     Box,
@@ -16,6 +15,7 @@ from subsolvers.sets import (
     SecondOrderCone,
     Set,
 )
+from subsolvers.sets.product import Product
 from subsolvers.toolbox import inputs
 
 _KINDS = "Intervals, Point, Orthant, Box, Ball, SecondOrderCone or Projection"

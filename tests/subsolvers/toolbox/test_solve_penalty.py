@@ -21,7 +21,7 @@ from subsolvers import (
     Status,
     solve_penalty,
 )
-from subsolvers.product import Product
+from subsolvers.sets.product import Product
 
 METHODS = pytest.mark.parametrize("method", ["irwa", "adal", "cd", "al"])
 MATRIX_FREE = pytest.mark.parametrize("method", ["irwa", "adal"])

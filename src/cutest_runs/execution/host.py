@@ -1,0 +1,117 @@
+"""A long-lived, single-threaded process that keeps solvers warm and forks one child for each row.
+
+The caller may have threads of its own, as a notebook or a Dask worker does, and its libraries have
+long chosen their thread counts, so it cannot be the one to fork.
+"""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import psutil
+
+from cutest_runs.execution.isolation import describe_exit, kill_tree
+
+Answer = TypeVar("Answer")
+
+# One thread for every solver's linear algebra, POUNCE's own included: times are then comparable,
+# parallel rows do not fight, and no thread pool is lost in a fork.
+ONE_THREAD = {
+    **{f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")},
+    "VECLIB_MAXIMUM_THREADS": "1",
+    "FERAL_PARALLEL": "0",
+}
+
+
+class HostLost(RuntimeError):
+    """The host died before it answered. The next call starts a new one."""
+
+
+class HostClosed(RuntimeError):
+    """The host was closed on purpose, so its silence says nothing about the work."""
+
+
+class Host:
+    """A handle on a host process, which starts at the first call. `close` may come from any
+    thread."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._closed = False
+        self._lock = threading.Lock()
+
+    def call(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
+        """`function(*arguments)` as run in the host. What it raises is raised here."""
+        with self._lock:
+            if self._closed:
+                raise HostClosed
+            process = self._process = self._process or _start()
+        assert process.stdin and process.stdout
+        try:
+            pickle.dump((function, arguments), process.stdin)
+            process.stdin.flush()
+            succeeded, answer = pickle.load(process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            self._stop()
+            if self._closed:
+                raise HostClosed from None
+            raise HostLost(f"the host process {describe_exit(process.wait())}") from None
+        if not succeeded:
+            raise answer
+        return answer
+
+    def close(self) -> None:
+        """End the host and any row in progress."""
+        self._closed = True
+        self._stop()
+
+    def _stop(self) -> None:
+        with self._lock:
+            process, self._process = self._process, None
+            if process is None:
+                return
+            with suppress(ProcessLookupError, PermissionError, psutil.NoSuchProcess):
+                if sys.platform == "win32":
+                    kill_tree(psutil.Process(process.pid))
+                else:
+                    # The group also holds a child whose host has died.
+                    os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+            for pipe in filter(None, (process.stdin, process.stdout)):
+                with suppress(OSError):
+                    pipe.close()
+
+
+def _start() -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        # Ctrl-C must reach only the caller, or an interrupted row would be recorded as a crash.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )
+
+
+def serve() -> None:
+    """The host's side: answer calls until the caller goes away."""
+    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    for descriptor in (0, 1, 2):
+        os.dup2(nowhere, descriptor)
+    with suppress(EOFError, BrokenPipeError):
+        while True:
+            function, arguments = pickle.load(requests)
+            try:
+                answer = True, function(*arguments)
+            except Exception as error:
+                answer = False, error
+            answers.write(pickle.dumps(answer))
+            answers.flush()

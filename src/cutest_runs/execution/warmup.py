@@ -1,0 +1,81 @@
+"""Solving a toy problem first, so that imports, kernel loading and first calls go untimed."""
+
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+
+from cutest_runs.execution.metering import Metered
+from cutest_runs.problem import CutestProblem, Pattern, Vector
+from cutest_runs.solvers import Solver
+from cutest_runs.solvers.contract import Limits
+
+# Numbers of rows that take a solver down its paths for dense and for sparse input, and psqp down
+# the one for sparse factors.
+TINY, SPARSE, LARGE = 2, 40, 600
+# Generous, because a cold compilation happens inside these solves.
+WHOLE_SOLVE = Limits(tol=1e-6, maxiter=30, time_limit=3600.0)
+FEW_STEPS = Limits(tol=1e-6, maxiter=3, time_limit=3600.0)
+
+
+class Circles(CutestProblem):
+    """min ‖x − t‖² for t = (2, 1, 2, 1, …) and x ≥ 0, with m pairs of variables that lie, in turn,
+    on the unit circle and in the unit disc. The solution is t/√5."""
+
+    def __init__(self, m: int) -> None:
+        lower = np.where(np.arange(m) % 2, -np.inf, 1.0)
+        start = np.linspace(0.2, 1.5, 2 * m)
+        super().__init__("CIRCLES", start, 0 * start, np.full(2 * m, np.inf), lower, np.ones(m))
+        self.target = np.tile([2.0, 1.0], m)
+
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        return np.arange(self.n) // 2, np.arange(self.n)
+
+    @property
+    def hessian_pattern(self) -> Pattern:
+        return np.arange(self.n), np.arange(self.n)
+
+    def objective(self, x: Vector) -> float:
+        return float(np.sum((x - self.target) ** 2))
+
+    def gradient(self, x: Vector) -> Vector:
+        return 2 * (x - self.target)
+
+    def constraints(self, x: Vector) -> Vector:
+        return x[::2] ** 2 + x[1::2] ** 2
+
+    def jacobian(self, x: Vector) -> Vector:
+        return 2 * x
+
+    def hessian(self, x: Vector, y: Vector, weight: float = 1.0) -> Vector:
+        return 2 * (weight + np.repeat(y, 2))
+
+
+@cache
+def warm_up(solver: Solver) -> None:
+    """Take the solver down each of its paths, once in a process."""
+    variants, sizes = [solver], [TINY, SPARSE]
+    if solver.name == "psqp":
+        sizes.append(LARGE)
+        options = dict(solver.options)
+        if options.get("subsolver", "auto") == "auto":
+            # An easy problem would not make `auto` turn to both of its subsolvers.
+            for subsolver in ("cd", "al"):
+                variants.append(Solver("psqp", tuple({**options, "subsolver": subsolver}.items())))
+    for variant in variants:
+        for size in sizes:
+            _attempt(variant, size, WHOLE_SOLVE)
+
+
+def touch_pages(solver: Solver, sparse: bool) -> None:
+    """Take the page faults of a freshly forked process, which would cost a small solve dearly."""
+    if sparse:
+        _attempt(solver, SPARSE, FEW_STEPS)
+    _attempt(solver, TINY, WHOLE_SOLVE)
+
+
+def _attempt(solver: Solver, size: int, limits: Limits) -> None:
+    # A solver that raises here will do so on the real problem too, where the row records why.
+    with suppress(Exception):
+        solver.solve(Metered(Circles(size)), limits)

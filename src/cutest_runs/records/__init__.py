@@ -1,0 +1,4 @@
+"""What a batch leaves on disk: the run `folder`.
+
+It holds the `settings`, the `environment` and the `rows` of results.
+"""

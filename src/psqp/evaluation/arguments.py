@@ -1,0 +1,105 @@
+"""Checks of the arrays that users pass in. Every error names the argument."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from subsolvers.linalg.matrices import Array
+
+# CUTEst writes "no limit" as 1e20, and Ipopt's users as anything from 1e19.
+NO_LIMIT = 1e19
+
+
+def real_array(name: str, value: Any) -> Array:
+    """Return a fresh float64 array with the entries of `value`."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value.astype(np.float64, order="C")
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    try:
+        array = _from_nested(value)
+        # NumPy would turn None into NaN, parse text and drop imaginary parts.
+        if array.dtype.kind in "fiub":
+            return array.astype(np.float64, order="C")
+        if array.dtype.kind == "O":
+            return np.array([float(entry) for entry in array.flat]).reshape(array.shape)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name}: expected real numbers, got {reprlib.repr(value)}")
+
+
+def _from_nested(value: Any) -> np.ndarray:
+    try:
+        return np.asarray(value)
+    except ValueError:  # A list that mixes numbers with arrays of one number.
+        return np.array([np.asarray(entry).item() for entry in value])
+
+
+def vector(name: str, value: Any, size: int | None) -> Array:
+    """Return a fresh array of shape (size,). A row, a column or a lone number is flattened."""
+    array = real_array(name, value)
+    if array.shape == (size,):
+        return array
+    flat = array.size in array.shape or array.size <= 1
+    if not flat or (size is not None and array.size != size):
+        expected = "a vector" if size is None else f"shape ({size},)"
+        raise ValueError(f"{name}: expected {expected}, got shape {array.shape}")
+    return array.ravel()
+
+
+def point(name: str, value: Any, size: int | None = None) -> Array:
+    """Return a vector with at least one entry, all of them finite."""
+    x = vector(name, value, size)
+    if x.size == 0:
+        raise ValueError(f"{name}: expected at least one variable, got none")
+    if not np.isfinite(x).all():
+        index = np.argmin(np.isfinite(x))
+        raise ValueError(f"{name}: expected finite numbers, got {x[index]} at index {index}")
+    return x
+
+
+def limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
+    """Return lower and upper limits of shape (size,), with ±inf where there is none."""
+    low, high = _limit(names[0], lower, size, -np.inf), _limit(names[1], upper, size, np.inf)
+    if (low > high).any():
+        index = np.argmax(low > high)
+        raise ValueError(
+            f"{names[0]}: expected at most {names[1]}, "
+            f"got {low[index]} > {high[index]} at index {index}"
+        )
+    return low, high
+
+
+def _limit(name: str, value: Any, size: int, absent: float) -> Array:
+    if value is None:
+        return np.full(size, absent)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        value = np.where(np.equal(value, np.array(None)), absent, value)
+    elif isinstance(value, list | tuple):
+        value = [absent if entry is None else entry for entry in value]
+    array = real_array(name, value)
+    array = np.full(size, array.item()) if array.size == 1 else vector(name, array, size)
+    outward = array if absent > 0 else -array
+    if not (outward > -np.inf).all():  # NaN, or an infinity that no point satisfies
+        index = np.argmin(outward > -np.inf)
+        raise ValueError(
+            f"{name}: expected a number, None or {absent}, got {array[index]} at index {index}"
+        )
+    array[outward >= NO_LIMIT] = absent
+    return array
+
+
+def steps(name: str, value: Any) -> Array:
+    """Return difference steps as a vector. Their signs are dropped, as the box decides those."""
+    sizes = np.abs(vector(name, value, None))
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise ValueError(f"{name}: expected finite nonzero steps, got {reprlib.repr(value)}")
+    return sizes
+
+
+def function(name: str, value: Any) -> None:
+    """Refuse what cannot be called."""
+    if not callable(value):
+        raise TypeError(f"{name}: expected a function, got {reprlib.repr(value)}")

@@ -1,0 +1,187 @@
+"""First derivatives of a problem's functions: the user's where given, differences elsewhere."""
+
+from collections.abc import Callable
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from psqp.evaluation import arguments
+from psqp.evaluation.differences import (
+    MAX_DENSE_ENTRIES,
+    MAX_EVALUATIONS,
+    ColouredColumns,
+    DenseColumns,
+    Differences,
+)
+from psqp.evaluation.functions import Function, Objective
+from psqp.evaluation.patterns import FULL_PATTERN_ENTRIES, Pattern, Stack, checked_operator
+from subsolvers.linalg.matrices import Array, Csr, Jacobian
+
+# An affine function has no truncation error, so a long step only lessens the rounding.
+_AFFINE_STEP = 0.25
+
+
+class Derivatives:
+    """Computes ∇f and J. The functions must have been called once, so that their sizes are known.
+
+    Functions with the same scheme and step are differenced together. They then see each point one
+    after the other, and can share an expensive simulation.
+    """
+
+    def __init__(
+        self,
+        objective: Objective | None,
+        blocks: tuple[Function, ...],
+        box: tuple[Array, Array],
+        step: Any,
+        count_point: Callable[[], None],
+    ) -> None:
+        self._objective, self._blocks, self._box = objective, blocks, box
+        self._count_point = count_point
+        self._n = n = len(box[0])
+        # Each function's rows within (f, c).
+        edges = list(accumulate((block.size or 0 for block in blocks), initial=1))
+        self._rows = {block: slice(edges[k], edges[k + 1]) for k, block in enumerate(blocks)}
+        if objective is not None:
+            self._rows = {objective: slice(0, 1)} | self._rows
+        full = (edges[-1] - 1) * n <= FULL_PATTERN_ENTRIES
+        self._patterns = {
+            block: Pattern(block.names.derivative, (block.size or 0, n), full=full)
+            for block in blocks
+        }
+        self._stack = Stack(n)
+        self._constant: dict[Function, Jacobian] = {}
+        self._constant_whole: Jacobian | None = None
+        self._linear = all(block.linear for block in blocks)
+        self._groups = self._plan_differences(step)
+        self.uses_differences = any(not members[0].linear for members, _ in self._groups)
+
+    def refine(self) -> bool:
+        """Go from forward to central differences. Return False if there is nothing to refine."""
+        refined = [scheme.refine() for members, scheme in self._groups if not members[0].linear]
+        return any(refined)
+
+    def __call__(
+        self, x: Array, f: float, c: Array, exact: dict[Function, Any]
+    ) -> tuple[Array, Jacobian]:
+        """Return ∇f and J at x.
+
+        `exact` holds what the user's derivatives are known to return at x, and gets the rest.
+        """
+        differenced = self._difference(x, f, c) if self._groups else {}
+        objective = self._objective
+        if objective is None:
+            gradient = np.zeros(self._n)
+        elif objective in differenced:
+            gradient = differenced[objective].flatten()
+        elif objective in exact:
+            gradient = exact[objective]
+        else:
+            returned = objective.derivative(x.copy())
+            gradient = arguments.vector(objective.names.derivative, returned, self._n)
+            exact[objective] = gradient
+        if self._constant_whole is not None:
+            return gradient, self._constant_whole
+        parts = []
+        for block in self._blocks:
+            if block in self._constant:
+                part = self._constant[block]
+            elif block in differenced:
+                part = self._conform(block, differenced[block])
+            elif block in exact:
+                part = exact[block]
+            else:
+                part = exact[block] = self._conform(block, block.derivative(x.copy()))
+            if block.linear:
+                self._constant[block] = part
+            parts.append(part)
+        jacobian = self._stack(parts)
+        if self._linear:
+            self._constant_whole = jacobian
+        return gradient, jacobian
+
+    def _conform(self, block: Function, jacobian: Any) -> Jacobian:
+        if isinstance(jacobian, LinearOperator):
+            return checked_operator(block.names.derivative, jacobian, (block.size or 0, self._n))
+        if isinstance(jacobian, Csr) and block.differenced:
+            return jacobian
+        return self._patterns[block].conform(jacobian)
+
+    def _difference(self, x: Array, f: float, c: Array) -> dict[Function, Any]:
+        values = np.concatenate(([f], c))
+        jacobians: dict[Function, Any] = {}
+        for members, scheme in self._groups:
+            if members[0] in self._constant:
+                continue
+            matrix = scheme(x, np.concatenate([values[self._rows[member]] for member in members]))
+            start = 0
+            for member in members:
+                stop = start + (member.size or 0)
+                jacobians[member] = matrix if isinstance(matrix, Csr) else matrix[start:stop]
+                start = stop
+        return jacobians
+
+    def _plan_differences(self, default_step: Any) -> list[tuple[list[Function], Differences]]:
+        groups: dict[Any, tuple[list[Function], Any]] = {}
+        for function in self._rows:
+            if function.differenced:
+                step = self._step(function, default_step)
+                alike = (function.derivative, function.linear, function.precision)
+                key = (*alike, np.asarray(step, float).tobytes())
+                alone = function.sparsity is not None
+                groups.setdefault(function if alone else key, ([], step))[0].append(function)
+        return [(members, self._scheme(members, step)) for members, step in groups.values()]
+
+    def _step(self, function: Function, default: Any) -> Any:
+        if function.linear:
+            return _AFFINE_STEP
+        step = default if function.step is None else function.step
+        if np.ndim(step) == 0 or np.size(step) == 1:
+            return step if step is None else float(np.ravel(step)[0])
+        return arguments.vector("the difference step", step, self._n)
+
+    def _scheme(self, members: list[Function], step: Any) -> Differences:
+        def sample(x: NDArray[Any]) -> NDArray[Any]:
+            self._count_point()
+            if len(members) == 1:
+                return members[0].sample(x)
+            return np.concatenate([member.sample(x) for member in members])
+
+        first = members[0]
+        columns = self._dense(members) if first.sparsity is None else self._coloured(first)
+        return Differences(sample, columns, self._box, first.derivative, step, first.precision)
+
+    def _dense(self, members: list[Function]) -> DenseColumns:
+        rows = sum(member.size or 0 for member in members)
+        if self._n > MAX_EVALUATIONS or rows * self._n > MAX_DENSE_ENTRIES:
+            largest = max(members, key=lambda member: member.size or 0)
+            names = largest.names
+            other = (
+                "" if isinstance(largest, Objective) else f", or its pattern as {names.sparsity}"
+            )
+            raise ValueError(
+                f"{names.derivative}: dense differences of shape {(rows, self._n)} are too large "
+                f"(the limits are {MAX_EVALUATIONS:,} variables and {MAX_DENSE_ENTRIES:,} "
+                f"entries). Pass a function as {names.derivative}{other}. "
+                "psqp.from_jax and psqp.from_casadi derive such functions for you."
+            )
+        return DenseColumns((rows, self._n))
+
+    def _coloured(self, block: Function) -> ColouredColumns:
+        names, sparsity = block.names, block.sparsity
+        if not scipy.sparse.issparse(sparsity):
+            sparsity = arguments.real_array(names.sparsity, sparsity)
+        pattern = Pattern(names.sparsity, (block.size or 0, self._n), full=False).conform(sparsity)
+        lengths = np.diff(pattern.indptr)
+        if lengths.max(initial=0) > MAX_EVALUATIONS:
+            raise ValueError(
+                f"{names.sparsity}: row {lengths.argmax()} has {lengths.max():,} entries, and each "
+                f"needs an evaluation of its own (the limit is {MAX_EVALUATIONS:,}). Pass a "
+                f"function as {names.derivative}, or give psqp.minimize that row as a constraint "
+                "of its own with its jac."
+            )
+        return ColouredColumns(pattern)

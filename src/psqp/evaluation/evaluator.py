@@ -1,0 +1,229 @@
+"""The solver's only way to the user's functions: checked, counted and never repeated."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psqp.evaluation import arguments
+from psqp.evaluation.derivatives import Derivatives
+from psqp.evaluation.functions import Blocks, Function, Names, Objective
+from psqp.evaluation.hessian import UserHessian
+from psqp.options import Options
+from psqp.problem import Problem
+from psqp.result import Status
+from subsolvers.linalg.matrices import Array, Csr, Jacobian
+
+# Points are remembered up to about this many numbers: a whole run of a small problem, and only
+# the current iterate and its last trial points of a large one.
+_REMEMBERED_NUMBERS = 1_000_000
+_LEAST_REMEMBERED = 3
+_NUMBERS_A_RECORD = 100  # what Python's own objects take
+
+
+class BudgetExhausted(Exception):
+    """One more evaluation would pass `maxfev`, or differences have run past `time_limit`."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status.name)
+        self.status = status
+
+
+@dataclass(slots=True)
+class _Point:
+    f: float
+    c: Array
+    gradient: Array | None  # if the objective returns it with f
+
+
+@dataclass(slots=True)
+class _Derived:
+    gradient: Array
+    jacobian: Jacobian
+    refinements: int  # of the differences, when these were computed
+    exact: dict[Function, Any]  # the parts that a refinement need not compute again
+
+
+class Evaluator:
+    """A checked `Problem`. Making one evaluates the functions at x0, to find m.
+
+    Arrays that it returns are contiguous float64 and never the user's own. It remembers them, so
+    they must not be changed. Values that are not finite are returned as they are.
+
+    Attributes:
+        n, m: The numbers of variables and of constraint rows.
+        x0, xl, xu, cl, cu: The start, inside the box, and the limits, with ±inf for none.
+        limits: The same as one array for kernels: lower and upper, of x and then c.
+        has_objective, has_hessian: Whether there is an f, and a Hessian that the options allow.
+        linear: Whether there are constraints, and all of them are affine.
+        uses_differences: Whether some derivative has the error of finite differences.
+        precision: The relative rounding of the values, larger if they come in single precision.
+        nfev, njev, nhev: The points at which values (for differences too), first derivatives and
+            Hessians were computed.
+    """
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem: expected a psqp.Problem, got {type(problem).__name__}")
+        start = arguments.point("x0", problem.x0)
+        self.n = len(start)
+        self.xl, self.xu = arguments.limits(("xl", "xu"), problem.xl, problem.xu, self.n)
+        self.x0 = np.minimum(np.maximum(start, self.xl), self.xu)
+        self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
+        self._hessian = _hessian_of(problem, options, self.n)
+        self.has_objective = self._objective is not None
+        self.nfev = self.njev = 0
+        self._maxfev = options.maxfev
+        self._deadline = time.perf_counter() + (options.time_limit or np.inf)
+        self._points: dict[bytes, _Point] = {}
+        self._derived: dict[bytes, _Derived] = {}
+        self._refinements = 0
+        self._capacity = _LEAST_REMEMBERED
+
+        self.m = len(self.values(self.x0)[1])
+        self._capacity = _capacity(2 * self.n + self.m, _LEAST_REMEMBERED)
+        self.cl, self.cu = _limits_of(self._blocks)
+        self.limits = np.concatenate((self.xl, self.cl, self.xu, self.cu)).reshape(2, -1)
+        self.linear = self.m > 0 and all(block.linear for block in self._blocks)
+        functions = [self._objective, *self._blocks]
+        self.precision = max((each.precision for each in functions if each), default=0.0)
+        box = self.xl, self.xu
+        self._derivatives = Derivatives(
+            self._objective, self._blocks, box, options.difference_step, self._count_sample
+        )
+        self.uses_differences = self._derivatives.uses_differences
+
+        self.has_hessian = self._hessian is not None
+        if self._hessian is not None and options.hessian == "auto":
+            self.has_hessian = self._hessian.is_affordable(self.x0, self.m)
+
+    @property
+    def nhev(self) -> int:
+        return 0 if self._hessian is None else self._hessian.calls
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        """Return f(x) and c(x)."""
+        point = self._point(x, _key(x))
+        return point.f, point.c
+
+    def derivatives(self, x: Array, f: float, c: Array) -> tuple[Array, Jacobian]:
+        """Return ∇f(x) and J(x), given what `values` returned at x."""
+        key = _key(x)
+        known = self._derived.get(key)
+        if known is None or known.refinements < self._refinements:
+            exact = self._with_value(x, key) if known is None else known.exact
+            gradient, jacobian = self._derivatives(x, f, c, exact)
+            self.njev += 1
+            known = _Derived(gradient, jacobian, self._refinements, exact)
+            if not self.uses_differences:
+                exact.clear()
+            # An operator may refer to state that the user overwrites at the next point.
+            entries = len(jacobian.data) if isinstance(jacobian, Csr) else _REMEMBERED_NUMBERS
+            _remember(self._derived, key, known, _capacity(2 * self.n + entries, 1))
+        return known.gradient, known.jacobian
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Csr:
+        """Return the whole symmetric matrix weight·∇²f(x) + Σ y_i·∇²c_i(x)."""
+        assert self._hessian is not None, "has_hessian is False"
+        return self._hessian(x, y, weight)
+
+    def refine_differences(self) -> bool:
+        """Go from forward to central differences. Return False if there is nothing to refine."""
+        refined = self._derivatives.refine()
+        self._refinements += refined
+        return refined
+
+    def _point(self, x: Array, key: bytes) -> _Point:
+        point = self._points.get(key)
+        if point is None:
+            self._count_point()
+            f, gradient = (0.0, None) if self._objective is None else self._objective.value(x)
+            c = self._blocks[0].values(x) if len(self._blocks) == 1 else self._blocks(x)
+            point = _Point(f, c, gradient)
+            _remember(self._points, key, point, self._capacity)
+        return point
+
+    def _with_value(self, x: Array, key: bytes) -> dict[Function, Any]:
+        """Return the gradient that came with f(x), if the objective gives one."""
+        if self._objective is None or self._objective.derivative is not True:
+            return {}
+        return {self._objective: self._point(x, key).gradient}
+
+    def _count_point(self) -> None:
+        if self.nfev == self._maxfev:
+            raise BudgetExhausted(Status.ITERATION_LIMIT)
+        self.nfev += 1
+
+    def _count_sample(self) -> None:
+        """Differences take up to n evaluations, too long to leave the clock to the loop."""
+        if time.perf_counter() > self._deadline:
+            raise BudgetExhausted(Status.TIME_LIMIT)
+        self._count_point()
+
+
+def _key(x: Array) -> bytes:
+    return (x + 0.0).tobytes()  # The sum turns −0.0 into 0.0.
+
+
+def _capacity(numbers: int, least: int) -> int:
+    return max(least, _REMEMBERED_NUMBERS // (numbers + _NUMBERS_A_RECORD))
+
+
+def _remember(memory: dict[bytes, Any], key: bytes, value: Any, capacity: int) -> None:
+    memory.pop(key, None)
+    memory[key] = value
+    while len(memory) > capacity:
+        del memory[next(iter(memory))]
+
+
+def _objective_of(problem: Problem) -> Objective | None:
+    if isinstance(problem.objective, Objective):
+        return problem.objective
+    if problem.objective is None:
+        if callable(problem.gradient):
+            raise ValueError("gradient: expected None, because there is no objective")
+        return None
+    return Objective(Names("objective", "gradient"), problem.objective, problem.gradient)
+
+
+def _blocks_of(problem: Problem) -> Blocks:
+    if isinstance(problem.constraints, Blocks):
+        return problem.constraints
+    if problem.constraints is None:
+        for name in ("cl", "cu"):
+            if getattr(problem, name) is not None and np.size(getattr(problem, name)):
+                raise ValueError(f"{name}: expected None, because there are no constraints")
+        return Blocks()
+    names = Names("constraints", "jacobian")
+    block = Function(
+        names,
+        problem.constraints,
+        problem.jacobian,
+        problem.cl,
+        problem.cu,
+        problem.jacobian_sparsity,
+        problem.linear,
+    )
+    if problem.cl is None and problem.cu is None:
+        raise ValueError("constraints: expected limits in cl or cu, got None for both")
+    return Blocks([block])
+
+
+def _hessian_of(problem: Problem, options: Options, n: int) -> UserHessian | None:
+    if problem.hessian is not None:
+        arguments.function("hessian", problem.hessian)
+        return None if options.hessian == "lbfgs" else UserHessian(problem.hessian, n)
+    if options.hessian == "exact":
+        raise ValueError('option hessian: "exact" needs Problem.hessian, which is None')
+    return None
+
+
+def _limits_of(blocks: Blocks) -> tuple[Array, Array]:
+    lower, upper = [np.empty(0)], [np.empty(0)]
+    for block in blocks:
+        names = block.names.lower, block.names.upper
+        low, high = arguments.limits(names, block.lower, block.upper, block.size or 0)
+        lower.append(low)
+        upper.append(high)
+    return np.concatenate(lower), np.concatenate(upper)

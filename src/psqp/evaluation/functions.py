@@ -1,0 +1,135 @@
+"""The user's functions, each with its derivative and the names that errors give them."""
+
+import reprlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psqp.evaluation import arguments
+from psqp.evaluation.differences import SCHEMES, NotComplex
+from subsolvers.linalg.matrices import Array
+
+_DOUBLE = float(np.finfo(np.float64).eps)
+
+
+class Names(NamedTuple):
+    """What the user called the parts of a function."""
+
+    function: str
+    derivative: str
+    lower: str = "cl"
+    upper: str = "cu"
+    sparsity: str = "jacobian_sparsity"
+
+
+@dataclass(eq=False)
+class Function:
+    """The objective, or a block of constraint rows lower ≤ function(x) ≤ upper.
+
+    `derivative` is a function or a difference scheme, or True for an objective that returns its
+    gradient with its value. The first call finds `size`, and `precision`, the values' rounding.
+    """
+
+    names: Names
+    function: Callable[..., Any]
+    derivative: Any
+    lower: Any = None
+    upper: Any = None
+    sparsity: Any = None
+    linear: bool = False
+    step: Any = None
+    size: int | None = None
+    precision: float = 0.0
+
+    def __post_init__(self) -> None:
+        arguments.function(self.names.function, self.function)
+        if isinstance(self.derivative, np.bool_):
+            self.derivative = bool(self.derivative)
+        if self.derivative is None or self.derivative is False:
+            self.derivative = "2-point"
+        known = isinstance(self.derivative, str) and self.derivative in SCHEMES
+        joint = self.derivative is True and isinstance(self, Objective)
+        if not (known or joint or callable(self.derivative)):
+            raise ValueError(
+                f"{self.names.derivative}: expected a function or one of {SCHEMES}, "
+                f"got {reprlib.repr(self.derivative)}"
+            )
+
+    @property
+    def differenced(self) -> bool:
+        return isinstance(self.derivative, str)
+
+    def values(self, x: Array) -> Array:
+        """Call the function on a copy of x, and return a fresh vector."""
+        returned = self.function(x.copy())
+        values = arguments.vector(self.names.function, returned, self.size)
+        if not self.precision:
+            self.size, self.precision = len(values), _precision(returned)
+        return values
+
+    def sample(self, x: NDArray[Any]) -> NDArray[Any]:
+        """Like `values`, but x may be complex."""
+        if x.dtype.kind != "c":
+            return self.values(x)
+        values = np.array(self.function(x.copy())).ravel()
+        if values.size and values.dtype.kind != "c":
+            raise NotComplex(self.names.function)
+        return values
+
+
+class Objective(Function):
+    """A function with one value."""
+
+    def value(self, x: Array) -> tuple[float, Array | None]:
+        """Return f(x), and ∇f(x) if it comes with it."""
+        returned, gradient = self.function(x.copy()), None
+        if self.derivative is True:
+            if not isinstance(returned, tuple | list) or len(returned) != 2:
+                raise TypeError(
+                    f"{self.names.function}: expected a pair (value, gradient) because "
+                    f"{self.names.derivative} is True, got {reprlib.repr(returned)}"
+                )
+            returned, gradient = returned
+            gradient = arguments.vector(
+                f"the gradient from {self.names.function}", gradient, len(x)
+            )
+        if not self.precision:
+            self.size, self.precision = 1, _precision(returned)
+        return float(returned) if isinstance(returned, float) else self._number(returned), gradient
+
+    def values(self, x: Array) -> Array:
+        return np.array([self.value(x)[0]])
+
+    def __call__(self, x: Array) -> float:
+        return self.value(x)[0]
+
+    def _number(self, returned: Any) -> float:
+        if isinstance(returned, tuple) and len(returned) == 2:
+            raise ValueError(
+                f"{self.names.function}: expected one number, got a pair. "
+                f"If that is (value, gradient), pass {self.names.derivative}=True"
+            )
+        value = arguments.real_array(self.names.function, returned)
+        if value.size != 1:
+            raise ValueError(f"{self.names.function}: expected one number, got shape {value.shape}")
+        return float(value.item())
+
+
+class Blocks(tuple[Function, ...]):
+    """Constraints in blocks, each with its own derivative and limits, as `minimize` gets them."""
+
+    def __call__(self, x: Array) -> Array:
+        return np.concatenate([block.values(x) for block in self]) if self else np.empty(0)
+
+
+def _precision(returned: Any) -> float:
+    """Values in single precision need a longer difference step."""
+    if isinstance(returned, list | tuple) and returned:
+        returned = returned[0]
+    dtype = getattr(returned, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
+        return float(np.finfo(dtype).eps)
+    return _DOUBLE

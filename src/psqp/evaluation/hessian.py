@@ -1,0 +1,70 @@
+"""The user's Hessian of the Lagrangian, as a sparse matrix on a stable pattern."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from psqp.evaluation.patterns import FULL_PATTERN_ENTRIES, Pattern, checked_operator, matrix_of
+from subsolvers.linalg.matrices import Array, Csr
+
+# Forming a Hessian from products takes n of them an iteration, which pays only for small n.
+MAX_OPERATOR_SIZE = 200
+
+# The first Hessian, at y = 0, often lacks the constraints' entries, so look at the next ones too.
+_CALLS_CHECKED = 3
+# An entry this far below the largest may be rounding, whose mirror image can well be zero.
+_NEGLIGIBLE = 1e-8
+
+
+class UserHessian:
+    """Calls `Problem.hessian`, which may return an array, a sparse matrix or an operator."""
+
+    def __init__(self, function: Callable[..., Any], n: int) -> None:
+        self.calls = 0
+        self._function, self._shape = function, (n, n)
+        full = n * n <= FULL_PATTERN_ENTRIES
+        self._pattern = Pattern("hessian", self._shape, full=full, symmetric=True)
+        self._last: tuple[Any, Csr] | None = None
+        self._seen_whole = False
+
+    def __call__(self, x: Array, y: Array, weight: float) -> Csr:
+        key = x.tobytes(), y.tobytes(), weight
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._conform(self._call(x, y, weight))
+        matrix = self._last[1]
+        return matrix.with_data(matrix.data.copy())
+
+    def is_affordable(self, x: Array, m: int) -> bool:
+        """Return False for a large operator. Only a call can tell, so its result is kept."""
+        if len(x) <= MAX_OPERATOR_SIZE:
+            return True
+        y = np.zeros(m)
+        returned = self._call(x, y, 1.0)
+        if isinstance(returned, LinearOperator):
+            return False
+        self._last = (x.tobytes(), y.tobytes(), 1.0), self._conform(returned)
+        return True
+
+    def _call(self, x: Array, y: Array, weight: float) -> Any:
+        self.calls += 1
+        return self._function(x.copy(), y.copy(), weight)
+
+    def _conform(self, returned: Any) -> Csr:
+        if isinstance(returned, LinearOperator):
+            returned = matrix_of(checked_operator("hessian", returned, self._shape))
+        matrix = self._pattern.conform(returned)
+        if self.calls <= _CALLS_CHECKED and not self._seen_whole:
+            self._seen_whole = _has_both_triangles(matrix)
+        return matrix
+
+
+def _has_both_triangles(matrix: Csr) -> bool:
+    """Return False for a diagonal matrix, and refuse a lone triangle, which is Ipopt's form."""
+    rows = np.repeat(np.arange(matrix.columns), np.diff(matrix.indptr))
+    sizes = np.abs(matrix.data)
+    sides = [sizes[side].max(initial=0) for side in (matrix.indices < rows, matrix.indices > rows)]
+    if min(sides) == 0 and max(sides) > _NEGLIGIBLE * sizes.max(initial=0):
+        raise ValueError("hessian: expected the whole symmetric matrix, got one triangle")
+    return bool(min(sides) > 0)

@@ -1,0 +1,179 @@
+"""Users' matrices, in any format, brought onto a sparsity pattern that stays put."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from psqp.evaluation import arguments
+from subsolvers.linalg.matrices import Array, Csr, Jacobian
+
+Positions = NDArray[np.int64]
+
+# Up to this many entries, carrying a dense matrix's zeros is cheaper than looking for them.
+FULL_PATTERN_ENTRIES = 400
+
+
+class Pattern:
+    """Converts the successive values of one matrix to `Csr` on a pattern that only grows.
+
+    Results share their `indices` and `indptr` until a new entry appears, so a solver can keep its
+    symbolic analysis. A sparse input with the structure of the last one costs one scatter.
+    """
+
+    def __init__(
+        self, name: str, shape: tuple[int, int], *, full: bool, symmetric: bool = False
+    ) -> None:
+        """With `full`, a dense input keeps its zeros. With `symmetric`, so is the pattern."""
+        self._name, self._shape, self._full, self._symmetric = name, shape, full, symmetric
+        self._keys: Positions = np.empty(0, np.int64)  # row·columns + column, ascending
+        self._indices = np.empty(0, np.int32)
+        self._indptr = np.zeros(shape[0] + 1, np.int32)
+        self._structure: tuple[Any, ...] = ()  # of the last sparse input
+        self._scatter: Positions | None = None  # where its entries go; None if they stay
+
+    def conform(self, matrix: Any) -> Csr:
+        """Return a copy of `matrix` on the pattern."""
+        if isinstance(matrix, Csr):
+            matrix = matrix.to_scipy()
+        if type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix):
+            data = self._sparse_data(matrix)
+        else:
+            data = self._dense_data(arguments.real_array(self._name, matrix))
+        return Csr(data, self._indices, self._indptr, self._shape[1])
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Refuse any other shape, but let a single row or column come as a vector."""
+        if shape != self._shape and [k for k in shape if k != 1] != [
+            k for k in self._shape if k != 1
+        ]:
+            raise ValueError(f"{self._name}: expected shape {self._shape}, got shape {shape}")
+
+    def _dense_data(self, matrix: Array) -> Array:
+        if matrix.size or self._shape[0]:
+            self.check_shape(matrix.shape)
+        flat = matrix.ravel()
+        if len(self._keys) == len(flat):
+            return flat
+        data = flat[self._keys]
+        if self._full or np.count_nonzero(data) != np.count_nonzero(flat):
+            self._grow(np.arange(len(flat)) if self._full else np.flatnonzero(flat))
+            data = flat[self._keys]
+        return data
+
+    def _sparse_data(self, matrix: Any) -> Array:
+        if matrix.shape != self._shape:
+            self.check_shape(matrix.shape)
+            matrix = matrix.tocoo().reshape(self._shape)
+        if matrix.format not in ("csr", "csc", "coo"):
+            matrix = matrix.tocoo()
+        first, second = matrix.coords if matrix.format == "coo" else (matrix.indices, matrix.indptr)
+        structure = (matrix.format, first.tobytes(), second.tobytes())
+        if structure != self._structure:
+            self._locate(matrix.tocoo(copy=False))
+            self._structure = structure
+        data = arguments.real_array(self._name, matrix.data[: matrix.nnz])
+        if self._scatter is None:
+            return data
+        return np.bincount(self._scatter, data, len(self._keys)).astype(np.float64, copy=False)
+
+    def _locate(self, entries: Any) -> None:
+        """Find the place of each stored entry, repeated ones included."""
+        keys = entries.row.astype(np.int64) * self._shape[1] + entries.col
+        self._grow(keys)
+        same = np.array_equal(keys, self._keys)
+        self._scatter = None if same else np.searchsorted(self._keys, keys)
+
+    def _grow(self, keys: Positions) -> None:
+        rows, columns = self._shape
+        parts = [self._keys, keys]
+        if self._symmetric:
+            parts.append(keys % columns * columns + keys // columns)
+        union = np.concatenate(parts)
+        if not (union[1:] >= union[:-1]).all():  # Rows in order, the usual case, need no sort.
+            union.sort()
+        union = union[np.diff(union, prepend=-1) > 0]
+        if len(union) > len(self._keys):
+            self._keys, self._structure = union, ()
+            self._indices = (union % columns).astype(np.int32)
+            self._indptr = np.searchsorted(union, np.arange(rows + 1) * columns).astype(np.int32)
+
+
+class Stack:
+    """Puts Jacobians on top of each other, and keeps the pattern while theirs stay."""
+
+    def __init__(self, columns: int) -> None:
+        self._patterns: list[Any] = []
+        self._stacked = Csr(np.empty(0), np.empty(0, np.int32), np.zeros(1, np.int32), columns)
+
+    def __call__(self, parts: Sequence[Jacobian]) -> Jacobian:
+        if len(parts) <= 1:
+            return parts[0] if parts else self._stacked
+        matrices = [part for part in parts if isinstance(part, Csr)]
+        if len(matrices) < len(parts):
+            return _stacked_operator(parts)
+        data = np.concatenate([matrix.data for matrix in matrices])
+        if not self._patterns or any(
+            matrix.indices is not known
+            for matrix, known in zip(matrices, self._patterns, strict=True)
+        ):
+            self._patterns = [matrix.indices for matrix in matrices]
+            lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+            indptr = np.cumsum(lengths, dtype=np.int32)
+            self._stacked = Csr(data, np.concatenate(self._patterns), indptr, matrices[0].columns)
+        return self._stacked.with_data(data)
+
+
+def _stacked_operator(parts: Sequence[Jacobian]) -> LinearOperator:
+    edges = np.cumsum([0, *(part.shape[0] for part in parts)])
+
+    def matvec(vector: Array) -> Array:
+        return np.concatenate([part.matvec(vector.ravel()) for part in parts])
+
+    def rmatvec(vector: Array) -> Array:
+        total = np.zeros(parts[0].shape[1])
+        for part, (start, stop) in zip(parts, pairwise(edges), strict=True):
+            total += part.rmatvec(vector.ravel()[start:stop])
+        return total
+
+    shape = (edges[-1], parts[0].shape[1])
+    return LinearOperator(shape, matvec=matvec, rmatvec=rmatvec, dtype=np.float64)
+
+
+def checked_operator(name: str, operator: LinearOperator, shape: tuple[int, int]) -> LinearOperator:
+    """Wrap a user's operator, so that it neither keeps nor changes the solver's vectors."""
+    if operator.shape != shape:
+        raise ValueError(f"{name}: expected shape {shape}, got shape {operator.shape}")
+
+    def matvec(vector: Array) -> Array:
+        return arguments.real_array(name, operator.matvec(vector.flatten()))
+
+    def rmatvec(vector: Array) -> Array:
+        try:
+            return arguments.real_array(name, operator.rmatvec(vector.flatten()))
+        except NotImplementedError as error:
+            raise TypeError(
+                f"{name}: expected an operator with rmatvec, got one without"
+            ) from error
+
+    return LinearOperator(shape, matvec=matvec, rmatvec=rmatvec, dtype=np.float64)
+
+
+def matrix_of(operator: LinearOperator) -> scipy.sparse.csc_array:
+    """Form the nonzeros of an operator, by one product a column."""
+    columns = operator.shape[1]
+    indices, data = [], []
+    for index in range(columns):
+        unit = np.zeros(columns)
+        unit[index] = 1.0
+        column = operator.matvec(unit)
+        indices.append(np.flatnonzero(column))
+        data.append(column[indices[-1]])
+    indptr = np.cumsum([0, *map(len, indices)])
+    return scipy.sparse.csc_array(
+        (np.concatenate(data), np.concatenate(indices), indptr), shape=operator.shape
+    )

@@ -1,0 +1,51 @@
+"""A point of the problem with its values and first derivatives, in the user's units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from psqp.evaluation.evaluator import Evaluator
+from subsolvers.compiled import kernel
+from subsolvers.linalg.matrices import Array, Csr, Jacobian
+
+
+@dataclass(slots=True)
+class Point:
+    x: Array
+    f: float
+    c: Array
+    gradient: Array
+    jacobian: Jacobian
+
+
+def differentiate(evaluator: Evaluator, x: Array, f: float, c: Array) -> Point | None:
+    """Complete a point, or return None if a derivative there is not finite."""
+    gradient, jacobian = evaluator.derivatives(x, f, c)
+    entries = jacobian.data if type(jacobian) is Csr else gradient
+    return Point(x, f, c, gradient, jacobian) if _finite(gradient, entries) else None
+
+
+def evaluate(evaluator: Evaluator, x: Array) -> Point | None:
+    """Return the point x, or None if a value or a derivative there is not finite."""
+    f, c = evaluator.values(x)
+    return differentiate(evaluator, x, f, c) if math.isfinite(f) and _finite(c, c) else None
+
+
+def nearby(evaluator: Evaluator, centre: Array, size: float, seed: int) -> Array:
+    """Return a random point in the bounds, within size·max(1, |centre|) of `centre`."""
+    move = np.random.default_rng(seed).uniform(-size, size, len(centre))
+    x = centre + move * np.maximum(1.0, np.abs(centre))
+    # Reflecting at the bounds moves a variable that sits on one.
+    reflected = 2 * np.minimum(np.maximum(x, evaluator.xl), evaluator.xu) - x
+    return np.minimum(np.maximum(reflected, evaluator.xl), evaluator.xu)
+
+
+@kernel
+def _finite(first: Array, second: Array) -> bool:
+    total = 0.0
+    for i in range(len(first)):
+        total += 0.0 * first[i]
+    for i in range(len(second)):
+        total += 0.0 * second[i]
+    return total == 0.0

@@ -1,0 +1,105 @@
+"""Search directions: the subproblem at each iterate, and what is asked of its solver."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from psqp.result import RhoChange
+from psqp.sqp.presets import Method
+from psqp.sqp.state import State
+from subsolvers.dust import Demand, PenaltyDriver
+from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import dot
+from subsolvers.subproblem import Subproblem, Subsolver
+
+_SHIFT_DECAY = 0.7  # ω fades, so that it cannot hide a violation for long
+# H_0, relative to the curvature at which the gradient would move x by its own size.
+_PROXIMAL = 1e-8
+_FLAT_GRADIENT = 1e-3  # stands in for a gradient of zero
+# The model's decrease must keep this share of the decrease in linearised violation.
+_FAIR_SHARE = 0.1
+# The relative duality gap asked of the subsolver near a solution.
+_TIGHTEST_GAP = 1e-6
+# The feasibility subproblem knows no curvature and may promise what no step can give, so one
+# inconsistent linearisation could send rho to its floor.
+_DEEPEST_FALL = 1e-3
+
+
+@dataclass(slots=True)
+class Direction:
+    """A step, with the subproblem that it solves."""
+
+    step: Array
+    violation: float  # of the linearised rows
+    decrease: float  # of the merit function's linear model
+    subproblem: Subproblem
+    demand: Demand
+    subsolver: str
+    inner_iterations: int
+
+
+class Directions:
+    """Solves the subproblems, and leaves the new rho and multipliers in the state."""
+
+    def __init__(
+        self,
+        method: Method,
+        make_solver: Callable[[], Subsolver],
+        deadline: float,
+        feasibility_tol: float,
+    ) -> None:
+        self._driver = PenaltyDriver(make_solver, method.rule)
+        self._method, self._deadline, self._feasibility_tol = method, deadline, feasibility_tol
+        self._shift = method.first_shift
+
+    def find(self, state: State) -> Direction:
+        model, rule = state.model, self._method.rule
+        force = state.rho * (model.gradient_size or _FLAT_GRADIENT)
+        subproblem = Subproblem(
+            model.gradient,
+            state.hessian(),
+            model.jacobian,
+            model.c,
+            state.scaling.sets,
+            model.room,
+            state.damping + _PROXIMAL * force / model.x_size,
+            model.noise,
+        )
+        self._shift *= _SHIFT_DECAY
+        demand = self._demand(state)
+        estimate, rho, iterations, changes = self._driver.solve(
+            subproblem, state.rho, state.duals, demand, model.violation, state.restoring
+        )
+        state.rho_changes += map(RhoChange._make, changes)
+        state.take_duals(estimate, rho)
+        slope, gain = dot(model.gradient, estimate.step), model.violation - estimate.violation
+        allowed = (1 - _FAIR_SHARE) * (gain + demand.shift)
+        if rho * slope > allowed > 0.0 and rule.kind != "fixed":
+            state.change_rho(max(allowed / slope, min(rule.least_rho, rho)), "share", iterations)
+        decrease, name = gain - state.rho * slope, self._driver.solver.name
+        return Direction(
+            estimate.step, estimate.violation, decrease, subproblem, demand, name, iterations
+        )
+
+    def correct(self, state: State, direction: Direction, c: Array) -> Array:
+        """Return the second-order correction, given the rows' values c after the full step."""
+        first, step = direction.subproblem, direction.step
+        offset = state.scaling.rows * c - first.jacobian.matvec(step)
+        second, initial = replace(first, offset=offset), first.sets.distance(offset)
+        outcome = self._driver.solve(
+            second, state.rho, state.duals, direction.demand, initial, True
+        )
+        direction.inner_iterations += outcome.iterations
+        return outcome.estimate.step - step
+
+    def _demand(self, state: State) -> Demand:
+        """Tighten the gap as the KKT error falls, or convergence would be linear."""
+        model, allowed, fall = state.model, math.inf, 0.0
+        gap = min(max(state.violation + state.optimality, _TIGHTEST_GAP), self._method.loosest_gap)
+        if state.evaluator.linear and not state.restoring:
+            tolerated = 0.1 * self._feasibility_tol * state.scaling.rows.min()
+            allowed = max(model.violation, tolerated) + 10 * model.noise
+        elif self._method.safeguards:
+            fall = _DEEPEST_FALL
+        shift = self._shift + 100 * model.noise
+        return Demand(gap, shift, self._deadline, allowed, fall)

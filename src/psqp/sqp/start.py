@@ -1,0 +1,105 @@
+"""The first state of a run: cold, or warm from an earlier result."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import Point, evaluate
+from psqp.options import Options
+from psqp.problem import Problem
+from psqp.sqp.exact_hessian import ExactHessian
+from psqp.sqp.lbfgs import Lbfgs
+from psqp.sqp.presets import Method
+from psqp.sqp.scaling import Scaling
+from psqp.sqp.state import State
+from subsolvers.al.solver import AugmentedLagrangian
+from subsolvers.automatic import Automatic
+from subsolvers.coordinate_descent import CoordinateDescent
+from subsolvers.linalg.matrices import Csr
+from subsolvers.splitting.adal import Adal
+from subsolvers.splitting.irwa import Irwa
+from subsolvers.subproblem import Estimate, Subsolver
+
+_NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where something is not finite
+# L-BFGS pairs for up to so many variables. They are nearly free beside a small dense factor, and
+# dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
+_MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
+
+
+def with_warm_point(problem: Problem, warm_start: Any) -> Problem:
+    """Return the problem that starts at the earlier result's x."""
+    if not (isinstance(warm_start, Mapping) and "x" in warm_start and "memory" in warm_start):
+        raise TypeError(f"warm_start: expected a result of psqp, got {type(warm_start).__name__}")
+    if np.size(warm_start["x"]) != np.size(problem.x0):
+        raise ValueError(
+            f"warm_start: expected a result with {np.size(problem.x0)} variables, "
+            f"got {np.size(warm_start['x'])}"
+        )
+    return replace(problem, x0=warm_start["x"])
+
+
+def first_point(evaluator: Evaluator) -> Point | None:
+    """Return x0, or failing that a point nearby, where all values and derivatives are finite."""
+    point, x0 = evaluate(evaluator, evaluator.x0), evaluator.x0
+    if point is None:
+        size = np.random.default_rng(0).uniform(0.5, 1.0, len(x0)) * np.maximum(1.0, np.abs(x0))
+        below, above = (x0 - evaluator.xl) / 2, (evaluator.xu - x0) / 2
+        inwards = np.where(above >= below, np.minimum(size, above), -np.minimum(size, below))
+        for nudge in _NUDGES:
+            point = point or evaluate(evaluator, x0 + nudge * inwards)
+    return point
+
+
+def choose_subsolver(method: Method, point: Point, options: Options) -> Callable[[], Subsolver]:
+    name, matrix = method.subsolver, isinstance(point.jacobian, Csr)
+    if name == "cd" and options.hessian == "exact":
+        raise ValueError('option subsolver: "cd" needs the L-BFGS Hessian, got hessian="exact"')
+    if name in ("cd", "al") and not matrix:
+        raise ValueError(
+            f'option subsolver: "{name}" needs the Jacobian as a matrix, got a LinearOperator; '
+            'use "irwa", "adal" or "auto"'
+        )
+    if name == "auto":
+        return Automatic.for_size(len(point.x)) if matrix else Adal
+    return {"cd": CoordinateDescent, "al": AugmentedLagrangian, "irwa": Irwa, "adal": Adal}[name]
+
+
+def first_state(evaluator: Evaluator, point: Point, options: Options, method: Method) -> State:
+    by_al = method.subsolver in ("auto", "al") and isinstance(point.jacobian, Csr)
+    exact = None
+    if options.hessian == "exact" or (evaluator.has_hessian and by_al and method.safeguards):
+        exact = ExactHessian(evaluator, definite=not by_al)
+    memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
+    state = State(evaluator, Lbfgs(evaluator.n, memory), exact, options.rho, method.adapts_rho)
+    if method.safeguards:
+        state.begin(point, Scaling.at(evaluator, point))
+    else:
+        state.begin(point, Scaling(evaluator, 1.0, np.ones(evaluator.m)))
+    return state
+
+
+def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
+    """Take over an earlier result's multipliers, rho, scaling and L-BFGS pairs, if it has any."""
+    evaluator, y, memory = state.evaluator, earlier["multipliers"], earlier["memory"]
+    if len(y) != evaluator.m:
+        raise ValueError(
+            f"warm_start: expected a result with {evaluator.m} constraint rows, got {len(y)}"
+        )
+    if memory is None:
+        return False
+    scale, rho = memory.objective_scale, earlier["rho"]
+    state.begin(state.point, Scaling(evaluator, scale, memory.row_scales))
+    for step, change in memory.pairs:
+        state.lbfgs.update(step, change)
+    eta = np.clip(rho * scale * y / memory.row_scales, -1.0, 1.0)
+    z = rho * scale * earlier["bound_multipliers"]
+    # The limits may have changed, and no multiplier may point at one that is gone.
+    eta[np.isinf(np.where(eta > 0, evaluator.cu, evaluator.cl))] = 0.0
+    z[np.isinf(np.where(z > 0, evaluator.xu, evaluator.xl))] = 0.0
+    state.take_duals(Estimate(np.zeros(evaluator.n), eta, z, np.inf, -np.inf, 0.0), rho)
+    state.rho_changes.clear()
+    state.measure()
+    return True

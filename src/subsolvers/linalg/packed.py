@@ -1,0 +1,122 @@
+"""The two matrices of a subproblem, in the form that compiled kernels take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsolvers.compiled import kernel, routine
+from subsolvers.linalg.matrices import Array, Csr, LowRank, add_transposed, multiply
+
+NO_VALUES: Array = np.empty(0)
+_NO_ENTRIES = Csr(NO_VALUES, np.empty(0, np.int32), np.zeros(1, np.int32), 0)
+_NO_FACTORS = np.empty((0, 0))
+
+
+class Model(NamedTuple):
+    """The Jacobian A and H = scale·(diag(diagonal) + entries + FᵀSF) + shift·I.
+
+    A part of H that is absent is empty. `entries` that may be indefinite come with a `diagonal`
+    of zeros, to which kernels add what it takes to make H convex.
+    """
+
+    jacobian: Csr
+    diagonal: Array
+    entries: Csr
+    factors: Array
+    signs: Array
+    scale: float
+    shift: float
+
+    @classmethod
+    def of(
+        cls,
+        hessian: LowRank | Csr,
+        jacobian: Csr,
+        scale: float,
+        shift: float,
+        indefinite: bool = False,
+    ) -> "Model":
+        scale, shift = float(scale), float(shift)
+        if isinstance(hessian, LowRank):
+            factors = np.ascontiguousarray(hessian.factors)
+            return cls(
+                jacobian, hessian.diagonal, _NO_ENTRIES, factors, hessian.signs, scale, shift
+            )
+        diagonal = np.zeros(hessian.columns) if indefinite else NO_VALUES
+        return cls(jacobian, diagonal, hessian, _NO_FACTORS, NO_VALUES, scale, shift)
+
+
+@kernel
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def largest(vector: Array) -> float:
+    """Return the infinity norm."""
+    size = 0.0
+    for i in range(len(vector)):
+        size = max(size, abs(vector[i]))
+    return size
+
+
+@kernel
+def assign(target: Array, source: Array) -> None:
+    """target[:] = source, which as a slice would take seconds to compile."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@routine
+def apply_hessian(model: Model, vector: Array, out: Array) -> None:
+    """out = H·vector."""
+    entries, factors, diagonal = model.entries, model.factors, model.diagonal
+    if entries.columns:
+        multiply(entries.data, entries.indices, entries.indptr, vector, out)
+        for j in range(len(diagonal)):
+            out[j] += diagonal[j] * vector[j]
+    else:
+        for j in range(len(out)):
+            out[j] = diagonal[j] * vector[j]
+    for k in range(len(model.signs)):
+        factor = factors[k]
+        weight = model.signs[k] * dot(factor, vector)
+        for j in range(len(out)):
+            out[j] += weight * factor[j]
+    scale, shift = model.scale, model.shift
+    for j in range(len(out)):
+        out[j] = scale * out[j] + shift * vector[j]
+
+
+@routine
+def apply_rows(jacobian: Csr, vector: Array, out: Array) -> None:
+    """out = (A·vector, vector): the bounds count as rows m to m + n."""
+    m = len(jacobian.indptr) - 1
+    multiply(jacobian.data, jacobian.indices, jacobian.indptr, vector, out[:m])
+    assign(out[m:], vector)
+
+
+@routine
+def add_rows_transposed(jacobian: Csr, multipliers: Array, out: Array) -> None:
+    """out += Aᵀy + z, for multipliers = (y, z)."""
+    m = len(jacobian.indptr) - 1
+    add_transposed(jacobian.data, jacobian.indices, jacobian.indptr, multipliers[:m], out)
+    bounds = multipliers[m:]
+    for j in range(len(out)):
+        out[j] += bounds[j]
+
+
+@routine
+def typical_curvature(model: Model) -> float:
+    """Return the mean size of the diagonal of H, without its low-rank part."""
+    entries, total = model.entries, 0.0
+    for j in range(len(model.diagonal)):
+        total += model.diagonal[j]
+    for row in range(len(entries.indptr) - 1):
+        for entry in range(entries.indptr[row], entries.indptr[row + 1]):
+            if entries.indices[entry] == row:
+                total += abs(entries.data[entry])
+    return model.scale * total / model.jacobian.columns + model.shift

@@ -1,0 +1,133 @@
+"""The linear system that every second-order step solves: (H + AᵀWA + diag)x = r."""
+
+from typing import Any, cast
+
+import numpy as np
+from numba.extending import overload
+
+from subsolvers.compiled import ROUTINE_FLAGS, Function, kernel, routine
+from subsolvers.linalg import dense, ordering, sparse
+from subsolvers.linalg.dense import DenseFactor
+from subsolvers.linalg.matrices import Array, Csr, LowRank
+from subsolvers.linalg.packed import Model
+from subsolvers.linalg.sparse import SparseFactor
+
+Factor = DenseFactor | SparseFactor
+
+ALWAYS_DENSE = 60  # variables; up to here an ordering costs more than it could save
+_NEVER_DENSE = 5000  # variables; the dense factor would pass 200 MB
+_DENSE_SPEEDUP = 12.0  # flops that LAPACK does in the time of one indexed flop
+
+
+def _for_either_factor(dense_routine: Function, sparse_routine: Function) -> Function:
+    """Let the type of the first argument pick the routine, so only the one in use is compiled."""
+
+    def either(factor: Any, model: Any, weights: Any, *rest: Any) -> Any:
+        raise TypeError("only compiled code can call this")
+
+    @overload(either, strict=False, jit_options=ROUTINE_FLAGS)
+    def choose(*arguments: Any) -> Any:
+        return dense_routine if arguments[0].instance_class is DenseFactor else sparse_routine
+
+    return cast(Function, either)
+
+
+factorize = _for_either_factor(dense.factorize, sparse.factorize)
+_solve_rows = _for_either_factor(dense.solve, sparse.solve)
+
+
+@routine
+def solve(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> None:
+    """Overwrite (x, v) = (r, s) with the solution of Hx + Aᵀv = r, v = W(Ax − s).
+
+    The bounds count as rows m to m + n of A, W and v.
+    """
+    m = len(v) - len(x)
+    bound_weights, bounds = weights[m:], v[m:]
+    for j in range(len(x)):
+        x[j] += bound_weights[j] * bounds[j]
+    _solve_rows(factor, model, weights, x, v[:m])
+    for j in range(len(x)):
+        bounds[j] = bound_weights[j] * (x[j] - bounds[j])
+
+
+@kernel
+def _factorize_kernel(factor: Factor, model: Model, weights: Array) -> bool:
+    return factorize(factor, model, weights)
+
+
+@kernel
+def _solve_kernel(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> None:
+    _solve_rows(factor, model, weights, x, v)
+
+
+class WeightedSystem:
+    """Solves (H + AᵀWA + diag)x = r, and keeps its analysis while the patterns stay the same.
+
+    After `load`, `cost` estimates the flops of one factorisation.
+    """
+
+    model: Model
+    storage: Factor
+    cost: float
+
+    def __init__(self) -> None:
+        self._patterns: tuple[Csr, Csr] | None = None
+        self._weights: Array
+
+    def load(
+        self,
+        hessian: LowRank | Csr,
+        jacobian: Csr,
+        scale: float,
+        shift: float,
+        indefinite: bool = False,
+    ) -> None:
+        """Take H = scale·hessian + shift·I and A = jacobian."""
+        model = self.model = Model.of(hessian, jacobian, scale, shift, indefinite)
+        known = self._patterns
+        if not (known and _alike(known[0], model.entries) and _alike(known[1], jacobian)):
+            self._analyse(model.entries, jacobian)
+        self._patterns = model.entries, jacobian
+        rank = len(model.signs)
+        if isinstance(self.storage, DenseFactor):
+            self.storage.forget_model()
+        elif len(self.storage.middle) != rank:
+            self.storage = SparseFactor.of(self.storage.structure, rank)
+
+    def factor(self, row_weights: Array, diagonal: Array | float) -> bool:
+        """Factor for these weights; False if the matrix is not positive definite."""
+        m, n = self.model.jacobian.shape
+        self._weights = np.empty(m + n)
+        self._weights[:m], self._weights[m:] = row_weights, diagonal
+        return _factorize_kernel(self.storage, self.model, self._weights)
+
+    def solve(self, rhs: Array) -> Array:
+        x = np.array(rhs, np.float64)
+        rows = np.zeros(len(self._weights) - len(x))
+        _solve_kernel(self.storage, self.model, self._weights, x, rows)
+        return x
+
+    def _analyse(self, entries: Csr, jacobian: Csr) -> None:
+        n = jacobian.columns
+        self.cost = n**3 / 3 + len(jacobian.data) ** 2 / max(1, jacobian.shape[0])
+        full = n <= _NEVER_DENSE and 4 * max(len(entries.data), len(jacobian.data)) > n * n
+        if n > ALWAYS_DENSE and not full:
+            elimination = ordering.eliminate(entries, jacobian)
+            flops = elimination.flops
+            if n > _NEVER_DENSE or _DENSE_SPEEDUP * flops < self.cost:
+                self.storage = SparseFactor.of(ordering.lay_out(elimination, entries, jacobian), 0)
+                self.cost = flops
+                return
+        self.storage = DenseFactor.of(*jacobian.shape)
+
+
+def _alike(first: Csr, second: Csr) -> bool:
+    """Tell whether two matrices have the same pattern."""
+    return first.columns == second.columns and (
+        (first.indices is second.indices and first.indptr is second.indptr)
+        or (
+            np.array_equal(first.indptr, second.indptr)
+            and np.array_equal(first.indices, second.indices)
+        )
+    )
