@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
-from importlib import metadata
+from importlib import import_module, metadata
 from typing import Any
 
 from cutest_runs import api
@@ -34,6 +34,10 @@ SOLVE_FLAGS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit code."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    # AMPL and Pyomo call a solver as `psqp STUB -AMPL`, and ask for its version with `psqp -v`.
+    if "-AMPL" in argv or argv == ["-v"]:
+        return import_module("cutest_runs.ampl").main(argv)
     arguments = _parser().parse_args(argv)
     try:
         with needs_extra("cutest"):
@@ -116,6 +120,10 @@ def _report(arguments: argparse.Namespace) -> None:
         print(printable(str(page.with_name("figures"))))
 
 
+def _compile(arguments: argparse.Namespace) -> None:
+    import_module("psqp").compile()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="psqp", description="Solve and compare CUTEst problems.")
     parser.add_argument("--version", action="version", version=f"psqp {metadata.version('psqp')}")
@@ -126,6 +134,7 @@ def _parser() -> argparse.ArgumentParser:
         (_run, _describe_run, "run solvers on problems, or resume such a batch"),
         (_table, _describe_table, "compare the solvers of run folders"),
         (_report, _describe_report, "write report.html, with profiles and histories"),
+        (_compile, lambda add: None, "compile the solver's kernels now, so that no solve waits"),
     ):
         subparser = commands.add_parser(command.__name__[1:], help=summary, description=summary)
         subparser.set_defaults(command=command)
