@@ -44,6 +44,7 @@ class Options:
         verbose: 0 is silent, 1 prints a final summary, 2 also the iteration table.
         difference_step: The relative step of finite differences, one number or one a variable.
             None suits functions that are accurate to rounding.
+        record_inner: Whether each row of the history keeps the inner iterates of its subproblem.
     """
 
     maxiter: int | None = None
@@ -60,6 +61,7 @@ class Options:
     memory: int | None = None
     verbose: int = 0
     difference_step: float | Sequence[float] | None = None
+    record_inner: bool = False
 
     def __new__(cls, /, **settings: Any) -> Options:
         # The generated __init__ would refuse an unknown name too, but without a suggestion.
@@ -71,7 +73,9 @@ class Options:
             _check_choice(name, getattr(self, name), choices)
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            if name not in _CHOICES and value is not field.default:
+            if isinstance(field.default, bool):
+                object.__setattr__(self, name, _checked_flag(name, value))
+            elif name not in _CHOICES and value is not field.default:
                 object.__setattr__(self, name, checked_number(name, value))
 
     @classmethod
@@ -109,6 +113,12 @@ def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> Non
         hint = suggestion(value, filter(None, choices))
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"option {name}: expected one of {listed}, got {value!r}.{hint}")
+
+
+def _checked_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"option {name}: expected True or False, got {value!r}")
+    return bool(value)
 
 
 def checked_number(name: str, value: Any) -> Any:

@@ -29,6 +29,16 @@ class RhoChange(NamedTuple):
     rho: float
 
 
+class InnerIteration(NamedTuple):
+    """One estimate of a subproblem's solution, as the rule for rho saw it."""
+
+    iteration: int  # inner iterations since the subproblem began
+    gap: float  # the duality gap, relative to the best possible decrease
+    r_phi: float  # the share of the best possible decrease that the step is known to give
+    r_v: float  # the same for the linearised violation alone
+    rho: float
+
+
 class Iteration(NamedTuple):
     """One row of `Result.history`, in the user's units. Row 0 is the start."""
 
@@ -41,6 +51,8 @@ class Iteration(NamedTuple):
     subsolver: str
     inner_iterations: int
     rho_changes: tuple[RhoChange, ...]
+    factorizations: int = 0
+    inner: tuple[InnerIteration, ...] = ()  # filled with the option `record_inner`
 
 
 class Memory(NamedTuple):

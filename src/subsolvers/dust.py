@@ -48,13 +48,17 @@ class Outcome(NamedTuple):
     rho: float
     iterations: int
     changes: list[tuple[int, str, float]]
+    factorizations: int
+    trace: list[tuple[int, float, float, float, float]]  # (inner iteration, gap, r_φ, r_v, ρ)
 
 
 class PenaltyDriver:
     """Solves a sequence of subproblems with the solvers that `make_solver` returns."""
 
-    def __init__(self, make_solver: Callable[[], Subsolver], rule: PenaltyRule) -> None:
-        self.solver, self._rule = make_solver(), rule
+    def __init__(
+        self, make_solver: Callable[[], Subsolver], rule: PenaltyRule, record: bool = False
+    ) -> None:
+        self.solver, self._rule, self._record = make_solver(), rule, record
         self._feasibility = _FeasibilityBound(make_solver)
 
     def solve(
@@ -75,11 +79,15 @@ class PenaltyDriver:
         fixed = fixed or rule.kind == "fixed"
         solver.start(problem, rho, warm)
         self._feasibility.reset(problem, initial)
-        iterations, changes = 0, []
+        iterations, factorizations, changes, trace = 0, 0, [], []
         for left in range(demand.advances, 0, -1):
             estimate = solver.advance(demand.gap)
             iterations += estimate.iterations
+            factorizations += estimate.factorizations
             gap = estimate.primal - estimate.dual
+            if self._record:
+                ratios = _ratios(estimate, initial, reference, self._feasibility.dual)
+                trace.append((iterations, *ratios, rho))
             too_violated = estimate.violation > demand.violation
             solved = estimate.final or (
                 gap <= demand.gap * (initial - estimate.dual) + problem.noise < np.inf
@@ -106,7 +114,23 @@ class PenaltyDriver:
                 solver.set_rho(rho)
             elif solved:
                 break
-        return Outcome(estimate, rho, iterations, changes)
+        factorizations += self._feasibility.factorizations
+        return Outcome(estimate, rho, iterations, changes, factorizations, trace)
+
+
+def _ratios(
+    estimate: Estimate, initial: float, reference: float, least_violation: float
+) -> tuple[float, float, float]:
+    """Return the relative gap, r_φ and r_v. A ratio is NaN where it has no positive divisor."""
+
+    def ratio(part: float, whole: float) -> float:
+        return float(part / whole) if 0.0 < whole < np.inf else np.nan
+
+    return (
+        ratio(estimate.primal - estimate.dual, initial - estimate.dual),
+        ratio(reference - estimate.primal, reference - estimate.dual),
+        ratio(reference - estimate.violation, reference - least_violation),
+    )
 
 
 def _saturated(estimate: Estimate) -> bool:
@@ -124,7 +148,8 @@ class _FeasibilityBound:
         self._own: Any = None
 
     def reset(self, problem: Subproblem, initial: float) -> None:
-        self._problem, self._dual, self._primal = problem, 0.0, initial
+        self._problem, self.dual, self._primal = problem, 0.0, initial
+        self.factorizations = 0
         self._iterations, self._final, self.borrowed = 0, problem.proximal == 0.0, False
 
     def reaches(self, level: float, thorough: bool, demand: Demand, idle: Subsolver | None) -> bool:
@@ -132,7 +157,7 @@ class _FeasibilityBound:
 
         An `idle` solver is borrowed for that, which saves a second factor and its analysis.
         """
-        while self._dual < level <= self._primal and not self._final:
+        while self.dual < level <= self._primal and not self._final:
             if self._iterations == 0:
                 if idle is None:
                     self._own = self._own or self._make_solver()
@@ -140,10 +165,11 @@ class _FeasibilityBound:
                 self._solver.start(self._problem, 0.0, None)
             estimate = self._solver.advance(demand.gap)
             self._iterations += estimate.iterations
-            self._dual = max(self._dual, estimate.dual)
+            self.factorizations += estimate.factorizations
+            self.dual = max(self.dual, estimate.dual)
             self._primal = min(self._primal, estimate.primal)
             self._final = estimate.final or self._iterations >= self._PATIENCE
             if not thorough or time.perf_counter() > demand.deadline:
                 break
         self._final |= self.borrowed
-        return self._dual >= level
+        return self.dual >= level

@@ -38,6 +38,7 @@ class Estimate:
     violation: float  # Σ dist(A_i·d + b_i, C_i)
     iterations: int = 1  # inner iterations that this estimate took since the previous one
     final: bool = False  # True when advancing further at this ρ cannot improve the pair
+    factorizations: int = 0  # since the previous estimate
 
 
 class Subsolver(Protocol):

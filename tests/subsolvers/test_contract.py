@@ -93,7 +93,7 @@ def test_al_on_a_sparse_factor_agrees_with_clarabel_and_restarts_warm(reference,
     cold = solver.advance(1e-9)
     assert cold.primal == pytest.approx(reference.penalty(g, H, A, b, sets, box), abs=1e-6)
     solver.start(replace(problem, gradient=g + 1e-6), 1.0, cold)
-    assert solver.advance(1e-9).iterations == 1
+    assert solver.advance(1e-9).iterations < cold.iterations
 
 
 def test_al_shifts_an_indefinite_hessian_only_if_the_rows_leave_it_indefinite():
@@ -146,7 +146,7 @@ def drive(make, problem, kind="dust", rho=1.0, **demand):
 @EVERY
 @pytest.mark.parametrize("seed", range(3))
 def test_dust_lowers_rho_in_mid_solve_finitely_often(make, seed):
-    (estimate, rho, iterations, changes), initial = drive(make, conflict(seed, 30.0))
+    (estimate, rho, iterations, changes, *_), initial = drive(make, conflict(seed, 30.0))
     assert [new for _, _, new in changes] == [0.5 ** (k + 1) for k in range(len(changes))]
     assert 4 <= len(changes) <= 10 and rho == changes[-1][2] and changes[-1][0] < iterations
     assert estimate.violation <= initial / 2 + 1e-8

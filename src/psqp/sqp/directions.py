@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from psqp.result import RhoChange
+from psqp.options import Options
+from psqp.result import InnerIteration, RhoChange
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from subsolvers.dust import Demand, PenaltyDriver
@@ -26,6 +27,16 @@ _DEEPEST_FALL = 1e-3
 
 
 @dataclass(slots=True)
+class Effort:
+    """What the history keeps of the work on one direction, its correction included."""
+
+    subsolver: str = ""
+    inner_iterations: int = 0
+    factorizations: int = 0
+    inner: tuple[InnerIteration, ...] = ()
+
+
+@dataclass(slots=True)
 class Direction:
     """A step, with the subproblem that it solves."""
 
@@ -34,8 +45,7 @@ class Direction:
     decrease: float  # of the merit function's linear model
     subproblem: Subproblem
     demand: Demand
-    subsolver: str
-    inner_iterations: int
+    effort: Effort
 
 
 class Directions:
@@ -46,10 +56,11 @@ class Directions:
         method: Method,
         make_solver: Callable[[], Subsolver],
         deadline: float,
-        feasibility_tol: float,
+        options: Options,
     ) -> None:
-        self._driver = PenaltyDriver(make_solver, method.rule)
-        self._method, self._deadline, self._feasibility_tol = method, deadline, feasibility_tol
+        self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
+        self._method, self._deadline = method, deadline
+        self._feasibility_tol = options.feasibility_tol
         self._shift = method.first_shift
 
     def find(self, state: State) -> Direction:
@@ -67,7 +78,7 @@ class Directions:
         )
         self._shift *= _SHIFT_DECAY
         demand = self._demand(state)
-        estimate, rho, iterations, changes = self._driver.solve(
+        estimate, rho, iterations, changes, factorizations, trace = self._driver.solve(
             subproblem, state.rho, state.duals, demand, model.violation, state.restoring
         )
         state.rho_changes += map(RhoChange._make, changes)
@@ -76,10 +87,9 @@ class Directions:
         allowed = (1 - _FAIR_SHARE) * (gain + demand.shift)
         if rho * slope > allowed > 0.0 and rule.kind != "fixed":
             state.change_rho(max(allowed / slope, min(rule.least_rho, rho)), "share", iterations)
-        decrease, name = gain - state.rho * slope, self._driver.solver.name
-        return Direction(
-            estimate.step, estimate.violation, decrease, subproblem, demand, name, iterations
-        )
+        decrease, inner = gain - state.rho * slope, tuple(map(InnerIteration._make, trace))
+        effort = Effort(self._driver.solver.name, iterations, factorizations, inner)
+        return Direction(estimate.step, estimate.violation, decrease, subproblem, demand, effort)
 
     def correct(self, state: State, direction: Direction, c: Array) -> Array:
         """Return the second-order correction, given the rows' values c after the full step."""
@@ -89,7 +99,8 @@ class Directions:
         outcome = self._driver.solve(
             second, state.rho, state.duals, direction.demand, initial, True
         )
-        direction.inner_iterations += outcome.iterations
+        direction.effort.inner_iterations += outcome.iterations
+        direction.effort.factorizations += outcome.factorizations
         return outcome.estimate.step - step
 
     def _demand(self, state: State) -> Demand:

@@ -59,7 +59,7 @@ def _run(
     if point is None:
         return conclusion.without_start(Status.EVALUATION_ERROR, evaluator, *values, options.rho)
     subsolver = start.choose_subsolver(method, point, options)
-    directions = Directions(method, subsolver, monitor.deadline, options.feasibility_tol)
+    directions = Directions(method, subsolver, monitor.deadline, options)
     state = start.first_state(evaluator, point, options, method)
     warm = earlier is not None and start.warm_up(state, earlier)
     recovery = Recovery(state, options.feasibility_tol)
@@ -102,6 +102,6 @@ def _iterate(
                 verdict = recovery.after_step(direction, length)
         else:
             verdict = recovery.after_failure(direction) if method.safeguards else Status.STALLED
-        status = monitor.record(state, length, direction.subsolver, direction.inner_iterations)
+        status = monitor.record(state, length, direction.effort)
         status = verdict if status is None else status
     return status

@@ -13,6 +13,7 @@ from psqp.display import printing
 from psqp.evaluation.point import Point
 from psqp.options import Options
 from psqp.result import Iteration, Status
+from psqp.sqp.directions import Effort
 from psqp.sqp.presets import Method
 from psqp.sqp.scaling import LARGEST_SCALE
 from psqp.sqp.state import State
@@ -106,9 +107,9 @@ class Monitor:
             least = 1.0 / (LARGEST_SCALE * state.model.x_size)
             self._gradient_scale = min(1.0, max(state.gradient_size, least))
         self.best = Candidate.of(state)
-        return self.record(state, 0.0, "", 0)
+        return self.record(state, 0.0, Effort())
 
-    def record(self, state: State, length: float, subsolver: str, inner: int) -> Status | None:
+    def record(self, state: State, length: float, effort: Effort) -> Status | None:
         """Add a row to the history, and apply every stopping test."""
         iteration, f, changes = len(self.history), state.point.f, tuple(state.rho_changes)
         state.rho_changes.clear()
@@ -119,9 +120,11 @@ class Monitor:
             state.optimality,
             state.rho,
             length,
-            subsolver,
-            inner,
+            effort.subsolver,
+            effort.inner_iterations,
             changes,
+            effort.factorizations,
+            effort.inner,
         )
         self._add(row)
         self._polished += self.solution is not None
