@@ -27,7 +27,7 @@ def unscaled(evaluator, point):
 WITHOUT = {
     "nothing": None,
     "scaling": ("psqp.sqp.scaling.Scaling.at", unscaled),
-    "first-rho": ("psqp.sqp.state._FEW_ROWS", math.inf),
+    "first-rho": ("psqp.sqp.penalty._FEW_ROWS", math.inf),
     "recovery": ("psqp.sqp.adaptation._MAX_RISES", 0),
     "correction": (
         "psqp.sqp.directions.Directions.correct",

@@ -20,10 +20,10 @@ def adapt_damping(state: State, direction: Direction, length: float) -> None:
     Backtracking alone keeps a direction that a nearly singular Jacobian has spoilt.
     """
     if length >= 1.0:
-        state.damping *= _DAMPING_DECAY
+        state.penalty.damp(_DAMPING_DECAY * state.penalty.damping)
     elif length < _SHORT_STEP:
         needed = direction.decrease / (length * dot(direction.step, direction.step) + 1e-300)
-        state.damping = max(2 * state.damping, _DAMPING_SHARE * needed)
+        state.penalty.damp(max(2 * state.penalty.damping, _DAMPING_SHARE * needed))
 
 
 class RhoControl:
@@ -38,16 +38,16 @@ class RhoControl:
 
     def adapt(self, state: State, step: Step) -> None:
         self._pause -= 1
-        if step.fenced and state.rho > self._least_rho:
-            state.change_rho(max(_FENCE_FALL * state.rho, self._least_rho), "growth")
+        if step.fenced and state.penalty.rho > self._least_rho:
+            state.penalty.change(max(_FENCE_FALL * state.penalty.rho, self._least_rho), "growth")
             self._pause = _FENCE_PAUSE
         if self._pause > 0 or self._rises >= _MAX_RISES:
             return
-        highest = state.first_rho
+        highest = state.penalty.first_rho
         if step.hindered:  # The objective may have become far flatter than where it was scaled.
             highest /= min(1.0, max(state.model.gradient_size, _TINY))
-        rise = min(_DUAL_MARGIN / max(state.largest_dual, _TINY), _LARGEST_RISE)
-        rho = min(rise * state.rho, highest)
-        if rho >= _LEAST_RISE * state.rho:
+        rise = min(_DUAL_MARGIN / max(state.penalty.largest_dual, _TINY), _LARGEST_RISE)
+        rho = min(rise * state.penalty.rho, highest)
+        if rho >= _LEAST_RISE * state.penalty.rho:
             self._rises += 1
-            state.change_rho(rho, "recovery")
+            state.penalty.change(rho, "recovery")

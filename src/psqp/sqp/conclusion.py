@@ -63,7 +63,7 @@ def conclude(
         optimality=chosen.optimality,
         multipliers=y,
         bound_multipliers=bound_multipliers(evaluator, point, y),
-        rho=state.rho,
+        rho=state.penalty.rho,
         history=monitor.history,
         memory=None
         if state.restoring

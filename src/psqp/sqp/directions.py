@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from psqp.options import Options
-from psqp.result import InnerIteration, RhoChange
+from psqp.result import InnerIteration
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from subsolvers.dust import Demand, PenaltyDriver
@@ -65,7 +65,7 @@ class Directions:
 
     def find(self, state: State) -> Direction:
         model, rule = state.model, self._method.rule
-        force = state.rho * (model.gradient_size or _FLAT_GRADIENT)
+        force = state.penalty.rho * (model.gradient_size or _FLAT_GRADIENT)
         subproblem = Subproblem(
             model.gradient,
             state.hessian(),
@@ -73,21 +73,27 @@ class Directions:
             model.c,
             state.scaling.sets,
             model.room,
-            state.damping + _PROXIMAL * force / model.x_size,
+            state.penalty.damping + _PROXIMAL * force / model.x_size,
             model.noise,
         )
         self._shift *= _SHIFT_DECAY
         demand = self._demand(state)
         estimate, rho, iterations, changes, factorizations, trace = self._driver.solve(
-            subproblem, state.rho, state.duals, demand, model.violation, state.restoring
+            subproblem,
+            state.penalty.rho,
+            state.penalty.duals,
+            demand,
+            model.violation,
+            state.restoring,
         )
-        state.rho_changes += map(RhoChange._make, changes)
-        state.take_duals(estimate, rho)
+        state.penalty.adopt(estimate, rho, changes)
         slope, gain = dot(model.gradient, estimate.step), model.violation - estimate.violation
         allowed = (1 - _FAIR_SHARE) * (gain + demand.shift)
         if rho * slope > allowed > 0.0 and rule.kind != "fixed":
-            state.change_rho(max(allowed / slope, min(rule.least_rho, rho)), "share", iterations)
-        decrease, inner = gain - state.rho * slope, tuple(map(InnerIteration._make, trace))
+            state.penalty.change(
+                max(allowed / slope, min(rule.least_rho, rho)), "share", iterations
+            )
+        decrease, inner = gain - state.penalty.rho * slope, tuple(map(InnerIteration._make, trace))
         effort = Effort(self._driver.solver.name, iterations, factorizations, inner)
         return Direction(estimate.step, estimate.violation, decrease, subproblem, demand, effort)
 
@@ -97,7 +103,7 @@ class Directions:
         offset = state.scaling.rows * c - first.jacobian.matvec(step)
         second, initial = replace(first, offset=offset), first.sets.distance(offset)
         outcome = self._driver.solve(
-            second, state.rho, state.duals, direction.demand, initial, True
+            second, state.penalty.rho, state.penalty.duals, direction.demand, initial, True
         )
         direction.effort.inner_iterations += outcome.iterations
         direction.effort.factorizations += outcome.factorizations

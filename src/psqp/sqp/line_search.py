@@ -49,8 +49,8 @@ class LineSearch:
     def run(self, state: State, direction: Direction) -> Step | None:
         """Return the accepted step, or None if there is none."""
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
-        merit, size = state.rho * model.f + model.violation, largest(direction.step)
-        noise = 10 * (EPSILON * state.rho * abs(model.f) + model.noise)
+        merit, size = state.penalty.rho * model.f + model.violation, largest(direction.step)
+        noise = 10 * (EPSILON * state.penalty.rho * abs(model.f) + model.noise)
         if not (direction.decrease > -noise and size > 0.0):
             return None
         self._reach = max(self._reach, model.x_size)
@@ -66,7 +66,7 @@ class LineSearch:
                 return None
             f, c = evaluator.values(trial)
             violation, expected = scaling.violation(c), length * direction.decrease
-            change = state.rho * scaling.objective * f + violation - merit
+            change = state.penalty.rho * scaling.objective * f + violation - merit
             finite = math.isfinite(change)
             good = finite and change <= noise - _ARMIJO * expected
             spoilt = finite and violation - direction.violation > 0.5 * change
@@ -97,7 +97,7 @@ class LineSearch:
         """Tell whether φ has reached a new low recently enough for it to rise once more."""
         model = state.model
         fresh, self._scaling = state.scaling is not self._scaling, state.scaling
-        if fresh or merit < state.rho * self._record[0] + self._record[1]:
+        if fresh or merit < state.penalty.rho * self._record[0] + self._record[1]:
             self._record, self._since_record = (model.f, model.violation), 0
         self._since_record += 1
         return self._since_record <= _WATCHDOG_STEPS
@@ -108,11 +108,11 @@ def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -
 
     φ weighs every row like the one with the largest multiplier, which rejects good steps.
     """
-    assert state.duals is not None
+    assert state.penalty.duals is not None
     if violation > _VIOLATION_GROWTH * state.model.violation + math.sqrt(len(c)):
         return False
-    weights = np.minimum(1.0, 2 * np.abs(state.duals.multipliers))
-    objective = state.rho * state.scaling.objective * (f - state.point.f)
+    weights = np.minimum(1.0, 2 * np.abs(state.penalty.duals.multipliers))
+    objective = state.penalty.rho * state.scaling.objective * (f - state.point.f)
     return objective + state.scaling.weighted_change(state.point.c, c, weights) < 0.0
 
 

@@ -13,16 +13,17 @@ import numpy as np
 from psqp.evaluation.point import Point, evaluate, nearby
 from psqp.result import Status
 from psqp.sqp.directions import Direction
+from psqp.sqp.penalty import SATURATED
+from psqp.sqp.phases import Phases
 from psqp.sqp.residuals import row_violations, violation_stationarity
 from psqp.sqp.saddles import point_to_look_from
 from psqp.sqp.scaling import Scaling
-from psqp.sqp.state import SATURATED, State
+from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
 
 # The sizes of the restarts' moves, relative to x: the first leaves a saddle, the others a basin.
 _KICKS = (0.01, 0.3, 1.0, 3.0)
 _RESTART_ITERATIONS = 100  # for a restart to beat a known stationary point of the violation
-_FRESH_STARTS, _RESTORATIONS = 2, 5  # before a restart
 _RESTORATION_GOAL = 0.01  # of the violation, the first time; later ones go all the way
 # After trouble the rows are probably inconsistent, and without damping the subproblem is nearly a
 # linear program, which is hard on every subsolver. Relative to violation/‖x‖².
@@ -55,8 +56,7 @@ class Recovery:
     def __init__(self, state: State, feasibility_tol: float) -> None:
         self.certificate: Certificate | None = None
         self._state, self._feasibility_tol = state, feasibility_tol
-        self._first_x, self._has_exact = state.point.x, state.trusts_exact
-        self._kicks = self._fresh_starts = self._restorations = 0
+        self._first_x, self._phases = state.point.x, Phases()
         self._goal = 0.0
         self._age = self._blocked = 0
         self._mark = math.inf, math.inf, math.inf
@@ -65,24 +65,26 @@ class Recovery:
         """Restore first where the rows are linear, or where there is no objective to follow."""
         state = self._state
         if (state.evaluator.linear or state.gradient_size == 0.0) and not self._feasible():
+            self._phases.take("prepare")
             self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
-            self._goal, state.damping = 0.0 if state.evaluator.linear else math.inf, 0.0
+            self._goal = 0.0 if state.evaluator.linear else math.inf
+            state.penalty.damp(0.0)
 
     def look_again(self) -> bool:
         """Move away from a solution that may be a saddle; False if there is no such doubt."""
         point = point_to_look_from(self._state, self._first_x)
         if point is not None:
-            self._state.point, self._kicks = point, len(_KICKS)
-            self._enter(self._rescaled())
+            self._phases.take("look again")
+            self._enter(Scaling.at(self._state.evaluator, point), point)
         return point is not None
 
     def at_stationary_violation(self, direction: Direction, tolerance: float = _STATIONARY) -> bool:
         state = self._state
-        if not (state.restoring and state.largest_dual >= SATURATED) or self._feasible():
+        if not (state.restoring and state.penalty.largest_dual >= SATURATED) or self._feasible():
             return False
         if direction.decrease > 10 * _STATIONARY_WHEN_STUCK * state.model.violation:
             return False
-        y, rows = state.rho * state.weights, state.scaling.rows
+        y, rows = state.penalty.rho * state.penalty.weights, state.scaling.rows
         return violation_stationarity(state.evaluator, state.point, y, rows) <= tolerance
 
     def leave_stationary_violation(self) -> Status | None:
@@ -92,7 +94,7 @@ class Recovery:
             return None
         violation = self._user_violation()
         if self.certificate is None or violation < self.certificate.violation:
-            y = state.rho * state.weights / state.scaling.rows
+            y = state.penalty.rho * state.penalty.weights / state.scaling.rows
             self.certificate = Certificate(state.point, y, violation)
         return Status.INFEASIBLE if state.evaluator.linear else self._restart()
 
@@ -103,9 +105,8 @@ class Recovery:
             return None
         if self.at_stationary_violation(direction, _STATIONARY_WHEN_STUCK):
             return self.leave_stationary_violation()
-        if self._fresh_starts < _FRESH_STARTS:
-            self._fresh_starts += 1
-            self._switch_hessian()
+        if self._phases.take("fresh start"):
+            state.switch_hessian()
             self._enter(state.scaling if state.restoring else self._rescaled())
             return None
         if self._feasible():
@@ -128,6 +129,7 @@ class Recovery:
         elif state.gradient_size > 0.0 and (
             state.model.violation <= self._goal or self._feasible()
         ):
+            self._phases.take("resume")
             self._enter(self._rescaled())
             return None
         elif (
@@ -144,8 +146,8 @@ class Recovery:
         state, model = self._state, self._state.model
         return (
             direction.violation > _BLOCKED_SHARE * model.violation
-            and state.largest_dual >= SATURATED / 2
-            and state.rho * model.gradient_size < _BLOCKED_FORCE
+            and state.penalty.largest_dual >= SATURATED / 2
+            and state.penalty.rho * model.gradient_size < _BLOCKED_FORCE
             and not self._feasible()
         )
 
@@ -164,25 +166,18 @@ class Recovery:
         state = self._state
         if not (state.evaluator.uses_differences and state.evaluator.refine_differences()):
             return False
-        state.point = evaluate(state.evaluator, state.point.x) or state.point
-        state.model = state.scaling.linearize(state.point)
-        state.measure()
+        state.replace(evaluate(state.evaluator, state.point.x) or state.point)
         return True
 
-    def _switch_hessian(self) -> None:
-        if not self._state.restoring:
-            self._state.trusts_exact = self._has_exact and not self._state.trusts_exact
-
     def _restore(self) -> Status | None:
-        state = self._state
-        self._restorations += 1
-        if self._restorations > _RESTORATIONS:
+        state, spent = self._state, self._phases.spent
+        if not self._phases.take("restore"):
             return self._restart()
-        if self._restorations > 2:
-            self._switch_hessian()
-        first = self._restorations == 1 and self._kicks == 0 and not state.evaluator.linear
+        if spent["restore"] > 2:
+            state.switch_hessian()
+        moved = spent["restart"] or spent["look again"]
+        first = spent["restore"] == 1 and not moved and not state.evaluator.linear
         self._goal = _RESTORATION_GOAL * state.model.violation if first else 0.0
-        self._fresh_starts = 0
         self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
         return None
 
@@ -191,7 +186,7 @@ class Recovery:
         rows = self._state.scaling.rows
         if rows.min() == rows.max():
             return False
-        self._fresh_starts = 0
+        self._phases.take("level")
         level = np.full(len(rows), np.exp(np.log(rows).mean()))
         self._goal = 0.0
         self._enter(Scaling(self._state.evaluator, 0.0, level))
@@ -201,22 +196,22 @@ class Recovery:
         """Begin again from a random point, in turn near this one and near the first."""
         state, evaluator = self._state, self._state.evaluator
         restoring = state.restoring or evaluator.linear
-        while self._kicks < len(_KICKS):
-            centre = self._first_x if self._kicks % 2 else state.point.x
-            point = evaluate(evaluator, nearby(evaluator, centre, _KICKS[self._kicks], self._kicks))
-            self._kicks += 1
+        while self._phases.take("restart"):
+            kick = self._phases.spent["restart"] - 1
+            centre = self._first_x if kick % 2 else state.point.x
+            point = evaluate(evaluator, nearby(evaluator, centre, _KICKS[kick], kick))
             if point is not None:
-                state.point, self._fresh_starts, self._restorations = point, 0, 0
-                self._enter(self._rescaled())
+                self._phases.take("resume")
+                self._enter(Scaling.at(evaluator, point), point)
                 return self._restore() if restoring and not self._feasible() else None
         return Status.STALLED
 
-    def _enter(self, scaling: Scaling) -> None:
-        """Start a phase at the current point."""
+    def _enter(self, scaling: Scaling, point: Point | None = None) -> None:
+        """Start a phase at `point`, or else at the current one."""
         state = self._state
-        state.begin(state.point, scaling)
+        state.begin(point or state.point, scaling)
         if state.restoring:
-            state.damping = _RESTORING_DAMPING * state.model.violation / state.model.x_size**2
+            state.penalty.damp(_RESTORING_DAMPING * state.model.violation / state.model.x_size**2)
         self._age = self._blocked = 0
         self._mark = math.inf, math.inf, math.inf
 

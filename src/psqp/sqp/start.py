@@ -12,6 +12,7 @@ from psqp.options import Options
 from psqp.problem import Problem
 from psqp.sqp.exact_hessian import ExactHessian
 from psqp.sqp.lbfgs import Lbfgs
+from psqp.sqp.penalty import Penalty
 from psqp.sqp.presets import Method
 from psqp.sqp.scaling import Scaling
 from psqp.sqp.state import State
@@ -73,7 +74,9 @@ def first_state(evaluator: Evaluator, point: Point, options: Options, method: Me
     if options.hessian == "exact" or (evaluator.has_hessian and by_al and method.safeguards):
         exact = ExactHessian(evaluator, definite=not by_al)
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
-    state = State(evaluator, Lbfgs(evaluator.n, memory), exact, options.rho, method.adapts_rho)
+    state = State(
+        evaluator, Lbfgs(evaluator.n, memory), exact, Penalty(options.rho, method.adapts_rho)
+    )
     if method.safeguards:
         state.begin(point, Scaling.at(evaluator, point))
     else:
@@ -99,7 +102,7 @@ def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
     # The limits may have changed, and no multiplier may point at one that is gone.
     eta[np.isinf(np.where(eta > 0, evaluator.cu, evaluator.cl))] = 0.0
     z[np.isinf(np.where(z > 0, evaluator.xu, evaluator.xl))] = 0.0
-    state.take_duals(Estimate(np.zeros(evaluator.n), eta, z, np.inf, -np.inf, 0.0), rho)
-    state.rho_changes.clear()
+    state.penalty.adopt(Estimate(np.zeros(evaluator.n), eta, z, np.inf, -np.inf, 0.0), rho, [])
+    state.penalty.pop_changes()
     state.measure()
     return True

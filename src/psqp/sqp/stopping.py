@@ -40,7 +40,9 @@ class Candidate:
 
     @classmethod
     def of(cls, state: State) -> "Candidate":
-        return cls(state.point, state.weights, state.unscale, state.violation, state.optimality)
+        return cls(
+            state.point, state.penalty.weights, state.unscale, state.violation, state.optimality
+        )
 
 
 class Monitor:
@@ -93,11 +95,11 @@ class Monitor:
                 len(self.history),
                 first.point.f,
                 *errors,
-                state.rho,
+                state.penalty.rho,
                 0.0,
                 "",
                 0,
-                tuple(state.rho_changes),
+                state.penalty.pop_changes(),
             )
         )
         return first
@@ -111,14 +113,13 @@ class Monitor:
 
     def record(self, state: State, length: float, effort: Effort) -> Status | None:
         """Add a row to the history, and apply every stopping test."""
-        iteration, f, changes = len(self.history), state.point.f, tuple(state.rho_changes)
-        state.rho_changes.clear()
+        iteration, f, changes = len(self.history), state.point.f, state.penalty.pop_changes()
         row = Iteration(
             iteration,
             f,
             state.violation,
             state.optimality,
-            state.rho,
+            state.penalty.rho,
             length,
             effort.subsolver,
             effort.inner_iterations,
@@ -180,7 +181,7 @@ def _stops(callback: Callable[..., Any], state: State, iteration: int) -> bool:
         constr_violation=state.violation,
         optimality=state.optimality,
         multipliers=state.multipliers,
-        rho=state.rho,
+        rho=state.penalty.rho,
     )
     try:
         answer = callback(view)
