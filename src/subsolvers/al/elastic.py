@@ -1,6 +1,6 @@
 """The subproblem with intervals as kernels see it, and how good a point of it is."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,25 +45,59 @@ class Elastic(NamedTuple):
     initial: float  # the value at d = 0
 
 
-class Memory(NamedTuple):
-    """What the kernels carry from one call to the next."""
+_NOTES = np.dtype(
+    (
+        np.record,
+        [
+            ("augmentation", float),  # σ over the unit
+            ("last_shift", float),  # what the last indefinite H needed
+            ("added_shift", float),  # what has become part of this H
+            ("length", float),  # of the last step
+            ("steps", int),  # matrices factored, each once however many shifts it took
+            ("factorizations", int),  # with those that met the wrong inertia
+            ("factored", bool),  # whether the factor is that of `Memory.weights`
+        ],
+    ),
+    align=True,
+)
 
-    weights: Array  # those of the current factor; weights[0] is NaN when there is none
-    numbers: Array  # indexed by the constants below
-    work: Array  # six rows for the method and four for `Elastic`, since fresh pages are slow
+
+class Memory(NamedTuple):
+    """What the kernels carry from one call to the next.
+
+    Vectors share a block, because each array that is handed to a kernel costs time, and they are
+    kept, because fresh pages are slow.
+    """
+
+    weights: Array  # those of the current factor
+    notes: Any  # a record of `_NOTES`, which kernels change in place
+    scratch: Array  # holds the `Vectors`
+    form: Array  # holds the vectors of `Elastic`
 
     @classmethod
     def of(cls, size: int) -> "Memory":
-        return cls(np.full(size, np.nan), np.zeros(5), np.empty((10, size)))
+        notes = np.zeros(1, _NOTES)[0]
+        return cls(np.empty(size), notes, np.empty((6, size)), np.empty((4, size)))
 
 
-# σ over the unit; the shift that the last indefinite H needed; factorisations so far; the shift of
-# this H; and the size of the last step.
-AUGMENTATION, LAST_SHIFT, STEPS, ADDED_SHIFT, LENGTH = range(5)
+class Vectors(NamedTuple):
+    """The work space of a Newton step."""
+
+    values: Array  # (Ad, d)
+    weights: Array
+    target: Array  # for the change in `values`
+    dual: Array  # the change in the multipliers
+    residual: Array  # of stationarity
+    step: Array
+
+
+@kernel
+def vectors_in(scratch: Array, n: int) -> Vectors:
+    return Vectors(scratch[0], scratch[1], scratch[2], scratch[3], scratch[4, :n], scratch[5, :n])
 
 
 class Quality(NamedTuple):
-    """A point's values. It is accurate enough when both errors are at most 1."""
+    """A pair's objective, gap and errors. It is accurate enough when `error` is at most 1."""
 
     primal: float
     gap: float
@@ -87,22 +121,23 @@ def elastic_form(
     limits: tuple[Array, Array, Array, Array],
     cap: float,
     noise: float,
-    work: Array,
+    form: Array,
 ) -> Elastic:
-    """Move the offset into the limits, and scale the gradient by ρ."""
+    """Build the `Elastic` in `form`: move the offset into the limits, and scale g by ρ."""
     rows, m, n = model.jacobian, len(offset), len(gradient)
-    lower, upper, unit, scaled = work[6], work[7], work[8], work[9, :n]
+    lower, upper, unit, scaled = form[0], form[1], form[2], form[3, :n]
+    row_lower, row_upper, step_lower, step_upper = limits
     stiffness = max(typical_curvature(model), _FLAT_SCALE * model.scale * largest(gradient), 1e-100)
     initial = 0.0
     for i in range(m):
-        lower[i], upper[i] = limits[0][i] - offset[i], limits[1][i] - offset[i]
+        lower[i], upper[i] = row_lower[i] - offset[i], row_upper[i] - offset[i]
         initial += max(lower[i], -upper[i], 0.0)
         square = 0.0
         for entry in range(rows.indptr[i], rows.indptr[i + 1]):
             square += rows.data[entry] ** 2
         unit[i] = stiffness / square if square > 1e-100 else stiffness
     for j in range(n):
-        lower[m + j], upper[m + j], unit[m + j] = limits[2][j], limits[3][j], stiffness
+        lower[m + j], upper[m + j], unit[m + j] = step_lower[j], step_upper[j], stiffness
         scaled[j] = model.scale * gradient[j]
     return Elastic(model, scaled, lower, upper, cap, unit, noise, initial)
 
@@ -128,7 +163,7 @@ def finish(qp: Elastic, memory: Memory, d: Array) -> None:
     for j in range(len(d)):
         d[j] = min(max(d[j], qp.lower[m + j]), qp.upper[m + j])
     if largest(d) < np.inf:
-        memory.numbers[LENGTH] = largest(d)
+        memory.notes.length = largest(d)
 
 
 @routine
@@ -156,17 +191,17 @@ def convexify(qp: Elastic, memory: Memory, multiple: float) -> None:
     """Add a multiple of the shift's shape to H, for the rest of this subproblem."""
     for j in range(len(qp.gradient)):
         qp.model.diagonal[j] += multiple * shift_shape(qp, j) / qp.model.scale
-    memory.numbers[ADDED_SHIFT] += multiple
+    memory.notes.added_shift += multiple
 
 
 @kernel
 def bend_up(data: Data, memory: Memory, d: Array, curvature: float) -> None:
-    """Turn the negative curvature along d into as much positive curvature."""
+    """Shift H so that `curvature` = dᵀHd < 0 changes its sign, and at least double the shift."""
     qp, size = elastic_form(*data), 0.0
     for j in range(len(d)):
         size += shift_shape(qp, j) * d[j] ** 2
-    convexify(qp, memory, max(-2 * curvature / size, memory.numbers[ADDED_SHIFT]))
-    memory.weights[0] = np.nan
+    convexify(qp, memory, max(-2 * curvature / size, memory.notes.added_shift))
+    memory.notes.factored = False
 
 
 @routine
@@ -176,28 +211,31 @@ def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array, keep: 
     With `keep`, the shift of an indefinite H becomes part of it. Otherwise it only damps this
     factor's steps. Returns the multiple that was needed, or infinity if none helped.
     """
-    same = True
+    same = memory.notes.factored
     for i in range(len(weights)):
         same &= weights[i] == memory.weights[i]
     if same:
         return 0.0
-    numbers, shifted, extra = memory.numbers, memory.weights, 0.0
-    numbers[STEPS] += 1
+    notes, shifted, extra = memory.notes, memory.weights, 0.0
+    notes.steps += 1
+    notes.factorizations += 1
+    notes.factored = False
     indefinite, m = may_be_indefinite(qp.model), len(weights) - len(qp.gradient)
     assign(shifted, weights)
     while not factorize(factor, qp.model, shifted):
         least = _FIRST_SHIFT
         if indefinite:
-            least = max(least, numbers[LAST_SHIFT] / _SHIFT_GROWTH, 0.5 * numbers[ADDED_SHIFT])
-        growth = _SHIFT_GROWTH if numbers[LAST_SHIFT] > 0.0 or extra > 0.01 else _FIRST_GROWTH
+            least = max(least, notes.last_shift / _SHIFT_GROWTH, 0.5 * notes.added_shift)
+        growth = _SHIFT_GROWTH if notes.last_shift > 0.0 or extra > 0.01 else _FIRST_GROWTH
         extra = max(growth * extra, least)
         if extra > 1e20:
-            shifted[0] = np.nan
             return np.inf
+        notes.factorizations += 1
         for j in range(len(qp.gradient)):
             shifted[m + j] = weights[m + j] + extra * shift_shape(qp, j)
+    notes.factored = True
     if extra > 0.0 and indefinite:
-        numbers[LAST_SHIFT] = numbers[ADDED_SHIFT] + extra
+        notes.last_shift = notes.added_shift + extra
         if not keep:
             return extra
         convexify(qp, memory, extra)

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from subsolvers.al.elastic import (
-    LENGTH,
     PINNED,
     Data,
     Elastic,
     Memory,
     Quality,
+    Vectors,
     assess,
     elastic_form,
     finish,
@@ -26,6 +26,7 @@ from subsolvers.al.elastic import (
     refactor,
     stiffen,
     stiffening,
+    vectors_in,
 )
 from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Array
@@ -50,14 +51,17 @@ class _Sides(NamedTuple):
     excess: Array
     below: Array
     stiffness: Array
-    moves: Array
+    change: Array  # of the multiplier, along the current direction
+    slack_change: Array
+    excess_change: Array
     elastic: int  # the sides before this one belong to rows, the others to bounds
 
 
 @routine
-def _count_sides(qp: Elastic, m: int) -> int:
+def _count_sides(qp: Elastic, m: int, stop: int) -> int:
+    """Count the sides of the rows and bounds before `stop`."""
     count = 0
-    for i in range(len(qp.lower)):
+    for i in range(stop):
         if qp.lower[i] == qp.upper[i]:
             count += i < m
         else:
@@ -66,9 +70,9 @@ def _count_sides(qp: Elastic, m: int) -> int:
 
 
 @routine
-def _centre(qp: Elastic, m: int, length: float, force: float, row: np.ndarray, data: Array) -> int:
-    """Start at d = 0 with the products near length·force; return the number of elastic sides."""
-    count, elastic, mu = 0, 0, length * force
+def _centre(qp: Elastic, m: int, length: float, force: float, sides: _Sides) -> None:
+    """Start at d = 0 with the products near length·force."""
+    s, mu = 0, length * force
     for i in range(len(qp.lower)):
         equality = qp.lower[i] == qp.upper[i]
         for side in range(1 if equality else 2):
@@ -88,12 +92,10 @@ def _centre(qp: Elastic, m: int, length: float, force: float, row: np.ndarray, d
                 multiplier = above = min(mu / slack, 0.5 * qp.cap)
                 below = qp.cap - above
                 excess = mu / below
-            row[count], data[0, count], data[1, count], data[2, count] = i, sign, limit, multiplier
-            data[3, count], data[4, count] = slack, above
-            data[5, count], data[6, count] = excess, below
-            count += 1
-            elastic += i < m
-    return elastic
+            sides.row[s], sides.sign[s], sides.limit[s] = i, sign, limit
+            sides.multiplier[s], sides.slack[s], sides.above[s] = multiplier, slack, above
+            sides.excess[s], sides.below[s] = excess, below
+            s += 1
 
 
 @routine
@@ -111,25 +113,27 @@ def _weigh(qp: Elastic, sides: _Sides, stiffest: float, weights: Array, m: int) 
 
 @routine
 def _direction(
-    qp: Elastic, factor: Factor, sides: _Sides, work: Array, mu: float, reach: float
+    qp: Elastic, factor: Factor, sides: _Sides, vectors: Vectors, mu: float, reach: float
 ) -> float:
     """Find the step towards products of μ, and return the longest length that keeps the signs.
 
     `reach` of the previous direction's second-order term is made up for. The step goes to
-    work[3], and the changes of the multiplier, the slack and the excess to `sides.moves`.
+    `vectors.step`, and the other changes to `sides`.
     """
-    row, sign, limit, _, slack, above, excess, below, stiffness, moves, elastic = sides
-    values, weights, target, dual = work[0], work[1], work[4], work[5]
-    residual, step = work[2, : len(qp.gradient)], work[3, : len(qp.gradient)]
+    row, sign, limit, _, slack, above, excess, below, stiffness = sides[:9]
+    changes, slack_change, excess_change, elastic = sides[9:]
+    values, weights, target, dual, residual, step = vectors
     for i in range(len(target)):
         target[i] = 0.0
     for s in range(len(row)):
-        cross = reach * moves[0, s]
-        moves[1, s] = mu - slack[s] * above[s] - cross * moves[1, s]
-        moves[2, s] = mu - excess[s] * below[s] + cross * moves[2, s] if s < elastic else 0.0
+        cross = reach * changes[s]
+        slack_change[s] = mu - slack[s] * above[s] - cross * slack_change[s]
+        excess_change[s] = (
+            mu - excess[s] * below[s] + cross * excess_change[s] if s < elastic else 0.0
+        )
         mismatch = sign[s] * (values[row[s]] - limit[s]) - excess[s] + slack[s]
-        moves[0, s] = moves[2, s] / below[s] - moves[1, s] / above[s] - mismatch
-        target[row[s]] += sign[s] * moves[0, s] * stiffness[s] / weights[row[s]]
+        changes[s] = excess_change[s] / below[s] - slack_change[s] / above[s] - mismatch
+        target[row[s]] += sign[s] * changes[s] * stiffness[s] / weights[row[s]]
     assign(dual, target)
     for j in range(len(step)):
         step[j] = -residual[j]
@@ -137,37 +141,36 @@ def _direction(
     rate = 1e-10
     for s in range(len(row)):
         i = row[s]
-        shortfall = sign[s] * target[i] - moves[0, s]
-        change = moves[0, s] = stiffness[s] * (sign[s] * dual[i] / weights[i] + shortfall)
-        moves[1, s] = (moves[1, s] - slack[s] * change) / above[s]
-        rate = max(rate, -change / above[s], -moves[1, s] / slack[s])
+        shortfall = sign[s] * target[i] - changes[s]
+        change = changes[s] = stiffness[s] * (sign[s] * dual[i] / weights[i] + shortfall)
+        slack_change[s] = (slack_change[s] - slack[s] * change) / above[s]
+        rate = max(rate, -change / above[s], -slack_change[s] / slack[s])
         if s < elastic:
-            moves[2, s] = (moves[2, s] + excess[s] * change) / below[s]
-            rate = max(rate, change / below[s], -moves[2, s] / excess[s])
+            excess_change[s] = (excess_change[s] + excess[s] * change) / below[s]
+            rate = max(rate, change / below[s], -excess_change[s] / excess[s])
     return 1.0 / rate
 
 
 @routine
 def _products(sides: _Sides, reach: float) -> float:
     """Sum the complementarity products after a step of length `reach`."""
-    moves, total = sides.moves, 0.0
+    total = 0.0
     for s in range(len(sides.row)):
-        change = reach * moves[0, s]
-        total += (sides.slack[s] + reach * moves[1, s]) * (sides.above[s] + change)
-        total += (sides.excess[s] + reach * moves[2, s]) * (sides.below[s] - change)
+        change = reach * sides.change[s]
+        total += (sides.slack[s] + reach * sides.slack_change[s]) * (sides.above[s] + change)
+        total += (sides.excess[s] + reach * sides.excess_change[s]) * (sides.below[s] - change)
     return total
 
 
 @routine
 def _move(sides: _Sides, reach: float) -> None:
-    moves = sides.moves
     for s in range(len(sides.row)):
-        sides.multiplier[s] += reach * moves[0, s]
-        sides.above[s] += reach * moves[0, s]
-        sides.slack[s] += reach * moves[1, s]
+        sides.multiplier[s] += reach * sides.change[s]
+        sides.above[s] += reach * sides.change[s]
+        sides.slack[s] += reach * sides.slack_change[s]
         if s < sides.elastic:
-            sides.below[s] -= reach * moves[0, s]
-            sides.excess[s] += reach * moves[2, s]
+            sides.below[s] -= reach * sides.change[s]
+            sides.excess[s] += reach * sides.excess_change[s]
 
 
 @routine
@@ -190,7 +193,7 @@ def _gather(
 @routine
 def _scales(qp: Elastic, memory: Memory, y: Array, m: int) -> tuple[float, float]:
     """Guess the sizes of the step and of the multipliers from the last ones."""
-    length = memory.numbers[LENGTH] if memory.numbers[LENGTH] > 0.0 else 1.0
+    length = memory.notes.length if memory.notes.length > 0.0 else 1.0
     for i in range(m):
         length = max(length, qp.lower[i], -qp.upper[i])
     return length, min(max(largest(y), largest(qp.gradient), 1e-3 * qp.unit[-1] * length), qp.cap)
@@ -208,24 +211,26 @@ def follow_path(
     """
     qp, n, m = elastic_form(*problem), len(d), len(y) - len(d)
     stiffen(qp, d, y)
-    (length, force), count = _scales(qp, memory, y, m), _count_sides(qp, m)
-    row, data = np.empty(count, np.uint32), np.zeros((11, count))
-    elastic = _centre(qp, m, length, force, row, data)
+    length, force = _scales(qp, memory, y, m)
+    count, elastic = _count_sides(qp, m, m + n), _count_sides(qp, m, m)
     sides = _Sides(
-        row,
-        data[0],
-        data[1],
-        data[2],
-        data[3],
-        data[4],
-        data[5],
-        data[6],
-        data[7],
-        data[8:],
-        elastic,
+        row=np.empty(count, np.uint32),
+        sign=np.zeros(count),
+        limit=np.zeros(count),
+        multiplier=np.zeros(count),
+        slack=np.zeros(count),
+        above=np.zeros(count),
+        excess=np.zeros(count),
+        below=np.zeros(count),
+        stiffness=np.zeros(count),
+        change=np.zeros(count),
+        slack_change=np.zeros(count),
+        excess_change=np.zeros(count),
+        elastic=elastic,
     )
-    work = memory.work
-    values, weights, residual, step = work[0], work[1], work[2, :n], work[3, :n]
+    _centre(qp, m, length, force, sides)
+    vectors = vectors_in(memory.scratch, n)
+    values, weights, _, _, residual, step = vectors
     for j in range(n):
         d[j] = qp.lower[m + j] if qp.lower[m + j] == qp.upper[m + j] else 0.0
     infeasibility, short_steps = 1.0, 0  # the former as a share of its first value
@@ -244,10 +249,10 @@ def follow_path(
             break
         if shift and keep:
             _gather(qp, sides, d, y, values, residual)
-        reach = min(1.0, _direction(qp, factor, sides, work, 0.0, 0.0))
+        reach = min(1.0, _direction(qp, factor, sides, vectors, 0.0, 0.0))
         centring = min(1.0, _products(sides, reach) / products) ** 3 if count else 0.0
         mu = centring * products / max(1, count + elastic)
-        reach = min(1.0, _BOUNDARY * _direction(qp, factor, sides, work, mu, reach))
+        reach = min(1.0, _BOUNDARY * _direction(qp, factor, sides, vectors, mu, reach))
         if not np.isfinite(reach * dot(step, step)):
             break
         for j in range(n):

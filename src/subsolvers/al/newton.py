@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from subsolvers.al.elastic import (
-    AUGMENTATION,
     PINNED,
     Data,
     Elastic,
@@ -22,6 +21,7 @@ from subsolvers.al.elastic import (
     linearize,
     refactor,
     stiffen,
+    vectors_in,
 )
 from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Array
@@ -88,11 +88,11 @@ def settle(
     errors, when the number of misplaced rows stops falling. Works in place on d and y.
     """
     n, m = len(d), len(y) - len(d)
-    qp, work = elastic_form(*data), memory.work
+    qp, notes = elastic_form(*data), memory.notes
     stiffen(qp, d, y)
-    if np.isnan(memory.weights[0]):  # New matrices may do with less.
-        memory.numbers[AUGMENTATION] = max(FIRST_AUGMENTATION, 0.5 * memory.numbers[AUGMENTATION])
-    values, weights, dual, pieces, step = work[0], work[1], work[2], work[3], work[4, :n]
+    if not notes.factored:  # New matrices may do with less.
+        notes.augmentation = max(FIRST_AUGMENTATION, 0.5 * notes.augmentation)
+    values, weights, pieces, dual, _, step = vectors_in(memory.scratch, n)
     _guess_pieces(qp, pieces, y, m)
     failure = quality = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
     changes, fewest, setbacks = 1, m + n + 1, 0
@@ -103,7 +103,7 @@ def settle(
             if abs(piece) != _ACTIVE:
                 y[i] = qp.cap * np.sign(piece) if piece else 0.0
             elif i < m:
-                weights[i] = memory.numbers[AUGMENTATION] * qp.unit[i]
+                weights[i] = notes.augmentation * qp.unit[i]
             else:
                 weights[i] = PINNED * qp.unit[i]
                 d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
@@ -134,10 +134,10 @@ def settle(
         if quality.error <= 1.0:
             break
         rate = quality.gap_error / previous.gap_error
-        augmentation = memory.numbers[AUGMENTATION]
+        augmentation = notes.augmentation
         if quality.gap_error > 1.0 and rate > _DESIRED_RATE and augmentation < _LAST_AUGMENTATION:
             growth = max(100.0, rate / _DESIRED_RATE / max(1.0 - rate, 1e-3))
-            memory.numbers[AUGMENTATION] = min(growth * augmentation, _LAST_AUGMENTATION)
+            notes.augmentation = min(growth * augmentation, _LAST_AUGMENTATION)
         elif quality.error > 0.5 * previous.error:
             break
     if changes:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subsolvers.al import interior_point, newton
-from subsolvers.al.elastic import ADDED_SHIFT, AUGMENTATION, STEPS, Data, Memory, Quality, bend_up
+from subsolvers.al.elastic import Data, Memory, Quality, bend_up
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.subproblem import Estimate, Subproblem
@@ -52,7 +52,7 @@ class AugmentedLagrangian:
     @property
     def shift(self) -> float:
         """The multiple of its absolute row sums that was added to an indefinite H."""
-        return float(self._memory.numbers[ADDED_SHIFT])
+        return float(self._memory.notes["added_shift"])
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         self._problem, self._rho = problem, rho
@@ -73,8 +73,8 @@ class AugmentedLagrangian:
         self._load()
 
     def advance(self, gap: float) -> Estimate:
-        problem, numbers, gap = self._problem, self._memory.numbers, min(gap, LOOSEST_GAP)
-        numbers[STEPS] = 0.0
+        problem, notes, gap = self._problem, self._memory.notes, min(gap, LOOSEST_GAP)
+        notes["steps"] = notes["factorizations"] = 0
         for bends in range(_MAX_CONVEXIFICATIONS):
             d, y, quality = self._attempt(newton.settle, self._multipliers, gap, _PATIENCE)
             if not quality.error <= _TOLERABLE_ERROR:
@@ -83,18 +83,19 @@ class AugmentedLagrangian:
             if quality.curvature >= min(0.0, -quality.decrease - problem.noise):
                 break
             bend_up(self._data(), self._memory, d, quality.curvature)
-        m, steps = len(problem.offset), max(1, int(numbers[STEPS]))
+        m, steps = len(problem.offset), max(1, int(notes["steps"]))
+        work = steps, True, int(notes["factorizations"])
         if not quality.primal < np.inf:
             initial, y = problem.sets.distance(problem.offset), np.zeros(len(y))
-            return Estimate(np.zeros(len(d)), y[:m], y[m:], initial, -np.inf, initial, steps, True)
+            return Estimate(np.zeros(len(d)), y[:m], y[m:], initial, -np.inf, initial, *work)
         self._multipliers = y
         bounded = quality.residual_error <= _TOLERABLE_ERROR
         dual = quality.primal - quality.gap if bounded else -np.inf
-        return Estimate(d, y[:m], y[m:], quality.primal, dual, quality.violation, steps, True)
+        return Estimate(d, y[:m], y[m:], quality.primal, dual, quality.violation, *work)
 
     def _solve_from_scratch(self, gap: float, keep_shift: bool) -> _Attempt:
         guess = self._multipliers
-        self._memory.numbers[AUGMENTATION] = newton.FIRST_AUGMENTATION
+        self._memory.notes["augmentation"] = newton.FIRST_AUGMENTATION
         if self._cap == np.inf:
             return self._attempt(newton.descend, np.zeros(len(guess)), gap, _DESCENT_STEPS)
         if self.shift and not keep_shift:  # It was made for rows that turned out to be wrong.
@@ -126,7 +127,7 @@ class AugmentedLagrangian:
         problem, sets, domain = self._problem, self._problem.sets, self._problem.domain
         limits = sets.lower, sets.upper, domain.lower, domain.upper
         model, noise = self._system.model, float(problem.noise)
-        return model, problem.gradient, problem.offset, limits, self._cap, noise, self._memory.work
+        return model, problem.gradient, problem.offset, limits, self._cap, noise, self._memory.form
 
     def _load(self) -> None:
         problem = self._problem
@@ -135,4 +136,4 @@ class AugmentedLagrangian:
             raise TypeError("subsolver 'al' needs matrices; for operators use 'irwa' or 'adal'")
         self._system.load(hessian, jacobian, self._rho, problem.proximal, indefinite=True)
         self._loaded = hessian, jacobian, problem.proximal, self._rho
-        self._memory.weights[0], self._memory.numbers[ADDED_SHIFT] = np.nan, 0.0
+        self._memory.notes["factored"], self._memory.notes["added_shift"] = False, 0.0

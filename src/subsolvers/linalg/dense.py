@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from subsolvers.compiled import routine
-from subsolvers.linalg.matrices import Array, Indices, add_transposed, multiply
+from subsolvers.linalg.matrices import Array, add_transposed, multiply
 from subsolvers.linalg.packed import Model, assign, dot
 
 # LAPACK is linked by name, because a kernel that holds an address cannot be cached on disk.
@@ -17,6 +17,8 @@ llvmlite.binding.add_symbol(
 )
 _dpotrf: Any = types.ExternalFunction("subsolvers_dpotrf", types.void(*[types.voidptr] * 5))
 _LAPACK_UPPER = ord("U")  # Its upper triangle by columns is our lower triangle by rows.
+# LAPACK takes its arguments by address. `formed` tells whether `low_rank` is that of this model.
+_STATUS = np.dtype([(name, np.int32) for name in ("triangle", "order", "failure", "formed")])
 
 
 class DenseFactor(NamedTuple):
@@ -25,7 +27,7 @@ class DenseFactor(NamedTuple):
     lower: Array
     low_rank: Array  # that part of H, formed once for each model
     work: Array
-    arguments: Indices  # three for LAPACK, which takes them by address, and whether low_rank is set
+    status: Any  # one record of `_STATUS`, in an array so that it has an address
 
     @classmethod
     def of(cls, m: int, n: int) -> "DenseFactor":
@@ -33,11 +35,11 @@ class DenseFactor(NamedTuple):
             np.zeros((n, n)),
             np.zeros((n, n)),
             np.empty(m),
-            np.array((_LAPACK_UPPER, n, 0, 0), np.int32),
+            np.array([(_LAPACK_UPPER, n, 0, 0)], _STATUS),
         )
 
     def forget_model(self) -> None:
-        self.arguments[3] = 0
+        self.status[0]["formed"] = 0
 
 
 @routine
@@ -68,9 +70,9 @@ def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
     """Factor H + AᵀWA + diag; False if that is not positive definite."""
     matrix, rows, entries = factor.lower, model.jacobian, model.entries
     n, m = len(matrix), len(rows.indptr) - 1
-    if len(model.signs) and not factor.arguments[3]:
+    if len(model.signs) and not factor.status[0]["formed"]:
         _form_low_rank(factor.low_rank, model)
-        factor.arguments[3] = 1
+        factor.status[0]["formed"] = 1
     for i in range(n):
         for j in range(i + 1):
             matrix[i, j] = factor.low_rank[i, j] if len(model.signs) else 0.0
@@ -92,10 +94,10 @@ def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
             row, scaled = np.uint32(indices[p]), weights[i] * data[p]
             for q in range(np.uint32(start), np.uint32(p + 1)):
                 matrix[row, np.uint32(indices[q])] += scaled * data[q]
-    arguments = factor.arguments
-    size = arguments[1:].ctypes
-    _dpotrf(arguments.ctypes, size, matrix.ctypes, size, arguments[2:].ctypes)
-    return arguments[2] == 0 and np.isfinite(matrix[n - 1, n - 1])
+    status = factor.status
+    order = status["order"].ctypes
+    _dpotrf(status["triangle"].ctypes, order, matrix.ctypes, order, status["failure"].ctypes)
+    return status[0]["failure"] == 0 and np.isfinite(matrix[n - 1, n - 1])
 
 
 @routine

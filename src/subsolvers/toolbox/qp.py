@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subsolvers.al import newton
-from subsolvers.al.elastic import STEPS, Memory, elastic_form
+from subsolvers.al.elastic import Memory, elastic_form
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.sets.basic import Intervals
@@ -133,8 +133,8 @@ class _Lagrangian:
         sides = limits.lower, limits.upper, -free, free
         model = self._system.model
         self._memory = Memory.of(stacked.m + stacked.n)
-        work = self._memory.work
-        self._qp = elastic_form(model, problem.gradient, problem.offset, sides, np.inf, 0.0, work)
+        form = self._memory.form
+        self._qp = elastic_form(model, problem.gradient, problem.offset, sides, np.inf, 0.0, form)
 
     def minimize(
         self, x: Array, multipliers: Array, augmentation: float
@@ -149,7 +149,7 @@ class _Lagrangian:
             solved = newton.update_multipliers(
                 qp, self._system.storage, memory, sigma, x, updated, _MAX_NEWTON_STEPS
             )
-            self._progress.inner_iterations = int(memory.numbers[STEPS])
+            self._progress.inner_iterations = int(memory.notes["steps"])
             ray = None if self._definite else descent_ray(stacked, x - centre, True)
             if ray is not None:
                 return centre, multipliers, ray
