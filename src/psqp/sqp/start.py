@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
+from psqp.evaluation import arguments
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import Options
@@ -19,7 +21,7 @@ from psqp.sqp.state import State
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
 from subsolvers.coordinate_descent import CoordinateDescent
-from subsolvers.linalg.matrices import Csr
+from subsolvers.linalg.matrices import Array, Csr
 from subsolvers.splitting.adal import Adal
 from subsolvers.splitting.irwa import Irwa
 from subsolvers.subproblem import Estimate, Subsolver
@@ -32,8 +34,13 @@ _MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
 
 def with_warm_point(problem: Problem, warm_start: Any) -> Problem:
     """Return the problem that starts at the earlier result's x."""
-    if not (isinstance(warm_start, Mapping) and "x" in warm_start and "memory" in warm_start):
-        raise TypeError(f"warm_start: expected a result of psqp, got {type(warm_start).__name__}")
+    if not (isinstance(warm_start, Mapping) and {"x", "multipliers"} <= warm_start.keys()):
+        raise TypeError(
+            "warm_start: expected a result of psqp, or a dict with 'x' and 'multipliers', "
+            f"got {type(warm_start).__name__}"
+        )
+    if isinstance(warm_start, OptimizeResult) and "memory" not in warm_start:
+        raise TypeError("warm_start: expected a result of psqp, got one of another solver")
     if np.size(warm_start["x"]) != np.size(problem.x0):
         raise ValueError(
             f"warm_start: expected a result with {np.size(problem.x0)} variables, "
@@ -86,12 +93,15 @@ def first_state(evaluator: Evaluator, point: Point, options: Options, method: Me
 
 def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
     """Take over an earlier result's multipliers, rho, scaling and L-BFGS pairs, if it has any."""
-    evaluator, y, memory = state.evaluator, earlier["multipliers"], earlier["memory"]
+    evaluator, y, memory = state.evaluator, earlier["multipliers"], earlier.get("memory")
+    y = arguments.vector("warm_start['multipliers']", y, None)
     if len(y) != evaluator.m:
         raise ValueError(
             f"warm_start: expected a result with {evaluator.m} constraint rows, got {len(y)}"
         )
     if memory is None:
+        if "memory" not in earlier and y.any():
+            _guess_multipliers(state, arguments.point("warm_start['multipliers']", y))
         return False
     scale, rho = memory.objective_scale, earlier["rho"]
     state.begin(state.point, Scaling(evaluator, scale, memory.row_scales))
@@ -106,3 +116,14 @@ def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
     state.penalty.pop_changes()
     state.measure()
     return True
+
+
+def _guess_multipliers(state: State, y: Array) -> None:
+    """Start from the user's multipliers, with a rho so low that none of them reaches its cap."""
+    evaluator, penalty = state.evaluator, state.penalty
+    scaled = state.scaling.objective * y / state.scaling.rows
+    scaled[np.isinf(np.where(y > 0, evaluator.cu, evaluator.cl))] = 0.0
+    rho = penalty.rho / max(1.0, 2 * penalty.rho * np.abs(scaled).max())
+    zeros = np.zeros(evaluator.n)
+    penalty.adopt(Estimate(zeros, rho * scaled, zeros.copy(), np.inf, -np.inf, 0.0), rho, [])
+    state.measure()
