@@ -6,7 +6,7 @@ import gc
 _collecting = gc.isenabled()
 gc.disable()
 try:
-    from psqp.adapters import from_casadi, from_cyipopt, from_jax
+    from psqp.adapters import from_casadi, from_cyipopt, from_jax, from_nl
     from psqp.derivative_check import check_derivatives
     from psqp.display.plot import plot_history
     from psqp.options import Options
@@ -27,6 +27,7 @@ __all__ = [
     "from_casadi",
     "from_cyipopt",
     "from_jax",
+    "from_nl",
     "minimize",
     "plot_history",
     "solve",

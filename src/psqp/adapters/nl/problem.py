@@ -1,0 +1,124 @@
+"""`from_nl`: from a path to a `Problem`."""
+
+import gc
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psqp.adapters.nl.functions import Functions
+from psqp.adapters.nl.segments import Model, read_model
+from psqp.extras import require
+from psqp.problem import Problem
+from subsolvers.linalg.matrices import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class NlProblem(Problem):
+    """A `Problem` with what else a .nl file says.
+
+    Attributes:
+        maximize: Whether the model maximises. `objective` is then the negative of its own.
+        variable_names, constraint_names: From the .col and .row files, or None without them.
+        warm_start: The file's start with its duals, for `solve`, or None if it has no duals.
+    """
+
+    maximize: bool = False
+    variable_names: list[str] | None = field(default=None, repr=False)
+    constraint_names: list[str] | None = field(default=None, repr=False)
+    warm_start: dict[str, Array] | None = field(default=None, repr=False)
+
+    def with_names(self, message: str) -> str:
+        """Return a result's message, with the constraints that it counts called by their names."""
+        names = self.constraint_names
+        if names is None:
+            return message
+        message = message.replace(", counted from 0,", "")
+        return re.sub(r"\brow (\d+)", lambda found: names[int(found[1])], message)
+
+
+def from_nl(path: str | os.PathLike[str]) -> NlProblem:
+    """Read a model in AMPL's .nl format, text or binary, with exact sparse derivatives.
+
+    Variables and constraints keep the file's order, and the first objective is the one used. For a
+    maximisation the problem minimises −f, and its `maximize` is True.
+
+    Raises:
+        ValueError: If the file is truncated or malformed, or the model has integer variables,
+            complementarity or logical constraints, special ordered sets or external functions.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path: expected the path of a .nl file, got {type(path).__name__}")
+    require("casadi", "ampl")
+    path = Path(path)
+    data = path.read_bytes()
+    try:
+        with _without_collections():
+            return _problem(read_model(data), path)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _problem(model: Model, path: Path) -> NlProblem:
+    header = model.header
+    variables = _names(path.with_suffix(".col"), header.n, 0)
+    rows = _names(path.with_suffix(".row"), header.m, header.objectives)
+    _check("variable", variables, model.bounds, model.x0)
+    _check("constraint", rows, model.ranges, model.duals)
+    functions = Functions(model)
+    parts: dict[str, Any] = {}
+    if header.m:
+        parts = {"constraints": functions.constraints, "jacobian": functions.jacobian}
+        parts |= {"cl": model.ranges[0], "cu": model.ranges[1], "linear": functions.linear}
+    if model.duals.any():
+        # AMPL's dual is the objective's derivative by the limit, which is −y for a minimum.
+        y = model.duals if model.maximize else -model.duals
+        parts["warm_start"] = {"x": model.x0, "multipliers": y}
+    return NlProblem(
+        functions.objective if header.objectives else None,
+        model.x0,
+        gradient=functions.gradient if header.objectives else None,
+        xl=model.bounds[0],
+        xu=model.bounds[1],
+        hessian=functions.hessian if functions.hessian_is_affordable() else None,
+        maximize=model.maximize,
+        variable_names=variables,
+        constraint_names=rows,
+        **parts,
+    )
+
+
+def _names(path: Path, count: int, more: int) -> list[str] | None:
+    """Return the first `count` lines, unless their number shows that they are another model's."""
+    if not path.is_file():
+        return None
+    names = path.read_text("utf-8-sig", "replace").rstrip("\n").split("\n")
+    return names[:count] if len(names) in (count, count + more) else None
+
+
+def _check(kind: str, names: list[str] | None, limits: Array, start: Array) -> None:
+    """Refuse limits that no value meets, and a start that is not finite."""
+    lower, upper = limits
+    empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    for index in np.flatnonzero(empty | ~np.isfinite(start))[:1]:
+        name = f"{kind} {names[index] if names else index}"
+        if empty[index]:
+            raise ValueError(f"no value of {name} lies from {lower[index]} to {upper[index]}")
+        raise ValueError(f"expected a finite start for {name}, got {start[index]}")
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Reading makes many objects and no garbage, so collections would only slow it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
