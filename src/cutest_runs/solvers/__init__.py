@@ -70,7 +70,7 @@ class Solver:
     def versions(self) -> dict[str, str]:
         """The versions of what it runs on. Raises UsageError if that is missing or too old."""
         if self.name not in PEERS:
-            return {name: metadata.version(name) for name in ("psqp", "numba", "qdldl")}
+            return {name: metadata.version(name) for name in ("psqp", "numba", "feral-solver")}
         name = PEERS[self.name].library
         library = require(name, "peers")
         version = library.current_uno_version() if name == "unopy" else library.__version__

@@ -1,39 +1,95 @@
-"""A cheap look at how much a sparse factorisation would fill in, before anything is allocated."""
+"""What a factorisation would cost in time and memory, found before anything is allocated.
 
-import numpy as np
-import scipy.sparse
+Time is counted in flops of the simplicial factor, of which a core does some 3e9 a second.
+"""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
 
 from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.linalg.ordering import Edges, Order
+from subsolvers.linalg.packed import NO_ENTRIES
 
-_ALWAYS_TRIED = 4000  # rows plus columns; even a full factor of this order takes only seconds
-# Minimum degree can beat a band ordering by about this factor on the grids of large problems,
-# and gains nothing on patterns without structure, which are the ones to keep away from.
-_BAND_PESSIMISM = 100.0
+ALWAYS_DENSE = 60  # variables; up to here an ordering costs more than it could save
+_NEVER_DENSE = 5000  # variables; the dense factor would pass 200 MB
+_DENSE_SPEEDUP = 12.0  # flops that LAPACK does in the time of one indexed flop
+# The supernodal factor is this much faster in its products, but pays for each entry of L.
+_PANEL_SPEEDUP, _PANEL_OVERHEAD = 20.0, 35.0
+# For each entry of L: a value and three indices, or a value with the padding of its panel.
+_SIMPLICIAL_BYTES, _PANEL_BYTES = 20.0, 10.0
+_ALWAYS_FITS = 2e8  # bytes; below this the system is not asked
+_MOST_ENTRIES = 3e9  # with their padding, they must be within reach of 32-bit indices
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+class Forecast(NamedTuple):
+    """The cost of one factorisation. If it does not fit, the figures are lower bounds."""
+
+    flops: float
+    bytes: float
+    fits: bool
+
+
+class Plan(NamedTuple):
+    """The forecast for the faster kind of factor, with the order if that kind is sparse."""
+
+    forecast: Forecast
+    sparse: tuple[Edges, Order] | None
+
+
+def forecast(hessian: LowRank | Csr, jacobian: Csr, budget: float = math.inf) -> Forecast:
+    """Foresee the cost of factoring [H Aᵀ; A −I], in a time nearly linear in its entries.
+
+    It may stop early, and say that the factor does not fit, once the flops pass `budget`.
+    """
+    return plan(hessian if isinstance(hessian, Csr) else NO_ENTRIES, jacobian, budget).forecast
 
 
 def may_factor(hessian: LowRank | Csr, jacobian: Csr, budget: float) -> bool:
-    """Tell whether [H Aᵀ; A −I] could be factored in `budget` flops, judging by its envelope."""
-    m, n = jacobian.shape
-    if m + n <= _ALWAYS_TRIED or n**3 / 3 <= budget:
-        return True
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    rows = _pattern(jacobian)
-    corner = _pattern(hessian) if isinstance(hessian, Csr) else scipy.sparse.csr_array((n, n))
-    graph = scipy.sparse.block_array([[corner, rows.T], [rows, None]], format="csr")
-    # Dense rows and columns go last in any good order, and would hide the band of the others.
-    sparse = np.flatnonzero(np.diff(graph.indptr) <= 10 * np.sqrt(m + n))
-    flops = float(m + n - len(sparse)) ** 2 * (m + n) / 3
-    if len(sparse):
-        graph = graph[sparse][:, sparse]
-        position = np.empty(len(sparse), np.int64)
-        position[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(len(sparse))
-        linked = np.diff(graph.indptr) > 0
-        first = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1][linked])
-        flops += float(np.square(np.maximum(position[linked] - first, 0), dtype=float).sum())
-    return flops <= _BAND_PESSIMISM * budget
+    """Tell whether [H Aᵀ; A −I] can be factored in memory and in `budget` flops."""
+    cost = forecast(hessian, jacobian, budget)
+    return cost.fits and cost.flops <= budget
 
 
-def _pattern(matrix: Csr) -> scipy.sparse.csr_array:
-    ones = np.ones(len(matrix.data), np.int8)
-    return scipy.sparse.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
+def plan(hessian: Csr, jacobian: Csr, budget: float = math.inf) -> Plan:
+    """Choose between a dense and a sparse factor."""
+    n = jacobian.columns
+    dense = Forecast(dense_flops(jacobian) / _DENSE_SPEEDUP, 16.0 * n * n, True)
+    full = 4 * max(len(hessian.data), len(jacobian.data)) > n * n
+    if n <= ALWAYS_DENSE or (full and n <= _NEVER_DENSE):
+        return Plan(dense, None)
+    edges = Edges.of(hessian, jacobian)
+    room = _ALWAYS_FITS if _PANEL_BYTES * edges.nodes**2 / 2 < _ALWAYS_FITS else free_memory()
+    order = Order.by_degree(edges, min(room / _PANEL_BYTES, _MOST_ENTRIES, budget))
+    flops, blocked = sparse_flops(order.entries, order.flops)
+    if n <= _NEVER_DENSE and dense.flops <= flops:
+        return Plan(dense, None)
+    size = order.entries * (_PANEL_BYTES if blocked else _SIMPLICIAL_BYTES)
+    return Plan(Forecast(flops, size, len(order.position) > 0 and size <= room), (edges, order))
+
+
+def dense_flops(jacobian: Csr) -> float:
+    """Count the flops of forming AᵀWA and of its Cholesky factor."""
+    return jacobian.columns**3 / 3 + len(jacobian.data) ** 2 / max(1, jacobian.shape[0])
+
+
+def sparse_flops(entries: float, flops: float) -> tuple[float, bool]:
+    """Return the cost of the faster sparse factor, and whether that is the supernodal one."""
+    by_panels = flops / _PANEL_SPEEDUP + _PANEL_OVERHEAD * entries
+    return min(flops, by_panels), by_panels < flops
+
+
+def free_memory() -> float:
+    """Return the bytes that this process may still take, within any limit set for it."""
+    import psutil
+
+    process = psutil.Process()
+    used, rooms = process.memory_info(), [psutil.virtual_memory().available]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # There is no such file, or it says "max".
+            rooms.append(int(Path(path).read_text()) - used.rss)
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        rooms.append(limit - used.vms)
+    return float(min(rooms))

@@ -1,79 +1,102 @@
-"""Symbolic analysis of the quasi-definite matrix [H Aᵀ; A −W⁻¹], done once for a pattern."""
+"""The elimination order of the quasi-definite matrix [H Aᵀ; A −W⁻¹], found once for a pattern.
+
+Its nodes are the n variables, then the m rows.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from subsolvers.compiled import kernel
-from subsolvers.linalg.matrices import Csr
+from subsolvers.linalg.matrices import Csr, Indices
+from subsolvers.linalg.minimum_degree import minimum_degree
 
 # Unsigned, so that compiled code does not test each index for wrap-around.
 Places = NDArray[np.uint32]
+NO_PLACES: Places = np.empty(0, np.uint32)
+
+# Flops a node from which nested dissection is tried. It takes as long as 500,000 flops a node, and
+# must repay that by saving a third of some twenty factorisations.
+_WORTH_DISSECTING = 1.2e5
 
 
-class Structure(NamedTuple):
-    """Where the entries of L go. Nodes are the n variables, then the m rows."""
+class Edges(NamedTuple):
+    """The entries below the diagonal."""
 
-    position: Places  # of each node in the elimination order
-    column_start: Places  # L by columns, without its unit diagonal
-    row: Places
-    row_start: Places  # L by rows: each entry's column, and its place in the column storage
-    column: Places
-    place: Places
-    jacobian_place: Places  # of each entry of A in the column storage
-    hessian_place: Places  # likewise for the entries of H below the diagonal
+    nodes: int
+    rows: Indices
+    columns: Indices
+    source: Indices  # an entry of A, or nnz(A) plus an entry of H
+
+    @classmethod
+    def of(cls, hessian: Csr, jacobian: Csr) -> "Edges":
+        m, n = jacobian.shape
+        nodes, count = np.arange(n + m, dtype=np.int32), len(jacobian.indices)
+        hessian_rows = np.repeat(nodes[: len(hessian.indptr) - 1], np.diff(hessian.indptr))
+        below = np.flatnonzero(hessian.indices < hessian_rows).astype(np.int32)
+        return cls(
+            n + m,
+            np.concatenate([np.repeat(nodes[n:], np.diff(jacobian.indptr)), hessian_rows[below]]),
+            np.concatenate([jacobian.indices, hessian.indices[below]]),
+            np.concatenate([np.arange(count, dtype=np.int32), count + below]),
+        )
+
+
+class Order(NamedTuple):
+    """An order, with bounds on the size of its factor L."""
+
+    position: Indices  # of each node; empty if the search was given up
+    entries: float
+    flops: float
+
+    @classmethod
+    def by_degree(cls, edges: Edges, most_entries: float) -> "Order":
+        return cls(*minimum_degree(edges.nodes, edges.rows, edges.columns, float(most_entries)))
 
 
 class Elimination(NamedTuple):
-    """A fill-reducing order, with the permuted matrix's lower triangle by rows."""
+    """An order, with the permuted matrix's lower triangle by rows."""
 
     position: Places
     start: Places
     column: Places
-    source: Places  # an entry of A, or nnz(A) plus an entry of H
+    source: Places  # as in `Edges`
     parent: Places  # the elimination tree; a root points past the end
     counts: Places  # entries in each column of L
+
+    @classmethod
+    def of(cls, edges: Edges, order: NDArray) -> "Elimination":
+        position = order.astype(np.uint32)
+        start, column, source = _permute(position, edges.rows, edges.columns, edges.source)
+        return cls(position, start, column, source, *_count_fill(start, column))
+
+    @property
+    def entries(self) -> float:
+        return float(self.counts.sum(dtype=np.int64))
 
     @property
     def flops(self) -> float:
         return float(np.square(self.counts, dtype=np.float64).sum())
 
 
-def eliminate(hessian: Csr, jacobian: Csr) -> Elimination:
-    """Order the nodes by approximate minimum degree and count the fill."""
-    import qdldl
-    from scipy.sparse import csc_matrix
-
-    m, n = jacobian.shape
-    size, nodes = n + m, np.arange(n + m, dtype=np.int32)
-    hessian_rows = np.repeat(nodes[: len(hessian.indptr) - 1], np.diff(hessian.indptr))
-    below = np.flatnonzero(hessian.indices < hessian_rows).astype(np.int32)
-    rows = np.concatenate([np.repeat(nodes[n:], np.diff(jacobian.indptr)), hessian_rows[below]])
-    columns = np.concatenate([jacobian.indices, hessian.indices[below]])
-    count = len(jacobian.indices)
-    source = np.concatenate([np.arange(count, dtype=np.int32), count + below])
-    # qdldl gives its ordering only with a factorisation, so it gets an identity on our pattern.
-    values = np.concatenate([np.zeros(len(rows)), np.ones(size)])
-    places = np.concatenate([columns, nodes]), np.concatenate([rows, nodes])
-    order = qdldl.Solver(csc_matrix((values, places), (size, size)), upper=True).factors()[2]
-    position = np.empty(size, np.uint32)
-    position[order] = nodes
-    start, column, source = _permute(position, rows, columns, source)
-    return Elimination(position, start, column, source, *_count_fill(start, column))
+def eliminate(edges: Edges, order: Order) -> Elimination:
+    """Count the fill of `order`, or of nested dissection if the fill is heavy and that has less."""
+    elimination = Elimination.of(edges, order.position)
+    if elimination.flops < _WORTH_DISSECTING * edges.nodes:
+        return elimination
+    return min(elimination, Elimination.of(edges, _dissect(edges)), key=lambda each: each.flops)
 
 
-def lay_out(elimination: Elimination, hessian: Csr, jacobian: Csr) -> Structure:
-    """Find the pattern of L, by columns and by rows."""
-    position, start, column, source, parent, counts = elimination
-    if counts.sum(dtype=np.int64) >= 2**31:
-        raise MemoryError("the sparse factor is too large; use the subsolver cd, irwa or adal")
-    column_start = np.zeros(len(counts) + 1, np.uint32)
-    np.cumsum(counts, out=column_start[1:])
-    count = len(jacobian.indices)
-    places = np.zeros(count + len(hessian.indices), np.uint32)
-    pattern = _fill_pattern(start, column, source, parent, column_start, places)
-    return Structure(position, column_start, *pattern, places[:count], places[count:])
+def _dissect(edges: Edges) -> NDArray:
+    """Return each node's position in a nested dissection."""
+    import feral
+
+    nodes = np.arange(edges.nodes)
+    places = np.concatenate([edges.rows, nodes]), np.concatenate([edges.columns, nodes])
+    lower = scipy.sparse.coo_array((np.ones(len(places[0])), places))
+    return np.asarray(feral.analyze(feral.from_scipy(lower), ordering="metis").perm_inv)
 
 
 @kernel
@@ -112,35 +135,3 @@ def _count_fill(start: Places, column: Places) -> tuple[Places, Places]:
                 counts[node] += 1
                 node = parent[node]
     return parent, counts
-
-
-@kernel
-def _fill_pattern(
-    start: Places,
-    column: Places,
-    source: Places,
-    parent: Places,
-    column_start: Places,
-    places: Places,
-) -> tuple[Places, Places, Places, Places]:
-    size, total = len(parent), np.int64(column_start[-1])
-    row, seen = np.empty(total, np.uint32), np.empty(size, np.uint32)
-    row_start, cursor = np.zeros(size + 2, np.uint32), column_start.copy()
-    for k in range(size):
-        seen[k] = k
-        row_start[k + 2] = row_start[k + 1]
-        for entry in range(start[k], start[k + 1]):
-            node = column[entry]
-            while seen[node] != k:
-                seen[node], row[cursor[node]] = k, k
-                cursor[node] += 1
-                row_start[k + 2] += 1
-                node = parent[node]
-            places[source[entry]] = cursor[column[entry]] - 1
-    by_row, place = np.empty(total, np.uint32), np.empty(total, np.uint32)
-    for j in range(size):
-        for entry in range(column_start[j], column_start[j + 1]):
-            slot = row[entry] + 1
-            by_row[row_start[slot]], place[row_start[slot]] = j, entry
-            row_start[slot] += 1
-    return row, row_start[: size + 1], by_row, place

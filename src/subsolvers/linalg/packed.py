@@ -8,7 +8,7 @@ from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Array, Csr, LowRank, add_transposed, multiply
 
 NO_VALUES: Array = np.empty(0)
-_NO_ENTRIES = Csr(NO_VALUES, np.empty(0, np.int32), np.zeros(1, np.int32), 0)
+NO_ENTRIES = Csr(NO_VALUES, np.empty(0, np.int32), np.zeros(1, np.int32), 0)
 _NO_FACTORS = np.empty((0, 0))
 
 
@@ -39,9 +39,7 @@ class Model(NamedTuple):
         scale, shift = float(scale), float(shift)
         if isinstance(hessian, LowRank):
             factors = np.ascontiguousarray(hessian.factors)
-            return cls(
-                jacobian, hessian.diagonal, _NO_ENTRIES, factors, hessian.signs, scale, shift
-            )
+            return cls(jacobian, hessian.diagonal, NO_ENTRIES, factors, hessian.signs, scale, shift)
         diagonal = np.zeros(hessian.columns) if indefinite else NO_VALUES
         return cls(jacobian, diagonal, hessian, _NO_FACTORS, NO_VALUES, scale, shift)
 

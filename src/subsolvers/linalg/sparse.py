@@ -1,7 +1,7 @@
 """Sparse LDLᵀ of [H Aᵀ; A −W⁻¹] on a fixed pattern, with the low rank of H by Woodbury.
 
-The numeric part is ours rather than qdldl's because the Newton loops call it from compiled code,
-need the signs of the pivots, and skip the rows of weight zero.
+The factor is `simplicial` or `supernodal`. Both are ours, because the Newton loops call them from
+compiled code and need the signs of the pivots.
 """
 
 from typing import NamedTuple
@@ -9,14 +9,35 @@ from typing import NamedTuple
 import numpy as np
 
 from subsolvers.compiled import kernel, routine
-from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.ordering import Structure
+from subsolvers.linalg import simplicial, supernodal
+from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.ordering import Elimination, Places
 from subsolvers.linalg.packed import Model
 
 # Nothing is pivoted, so a variable without curvature could give a zero pivot. It gets this share
 # of its diagonal in AᵀWA, which is the rounding error of forming that product anyway.
 _PIVOT_FLOOR = 4e-16
 _BLOCK = 512  # rows of the low-rank border that stay in cache for one product
+
+
+class Structure(NamedTuple):
+    """Where the entries of L go. One of the two layouts is empty, so that kernels see one type."""
+
+    position: Places  # of each variable, then of each row, in the elimination order
+    jacobian_place: Places  # of each entry of A among the values of L
+    hessian_place: Places  # likewise for the entries of H below the diagonal
+    columns: simplicial.Columns
+    panels: supernodal.Panels
+
+    @classmethod
+    def of(
+        cls, elimination: Elimination, hessian: Csr, jacobian: Csr, blocked: bool
+    ) -> "Structure":
+        count = len(jacobian.indices)
+        places = np.zeros(count + len(hessian.indices), np.uint32)
+        columns = simplicial.NO_COLUMNS if blocked else simplicial.lay_out(elimination, places)
+        panels = supernodal.lay_out(elimination, places) if blocked else supernodal.NO_PANELS
+        return cls(elimination.position, places[:count], places[count:], columns, panels)
 
 
 class SparseFactor(NamedTuple):
@@ -31,17 +52,17 @@ class SparseFactor(NamedTuple):
     block: Array
 
     @classmethod
-    def of(cls, structure: Structure, rank: int) -> "SparseFactor":
-        size = len(structure.position)
-        values, border = np.empty(len(structure.row)), np.empty((size, rank))
-        return cls(
-            structure,
-            values,
-            np.empty(size),
-            border,
-            np.empty((rank, rank)),
-            np.empty(size),
-            np.empty((_BLOCK + 1, rank)),
+    def of(cls, structure: Structure) -> "SparseFactor":
+        size, panels = len(structure.position), structure.panels
+        values = np.empty(panels.value_start[-1] if len(panels.row) else len(structure.columns.row))
+        none = np.empty((0, 0))
+        return cls(structure, values, np.empty(size), none, none, np.empty(size), none)
+
+    def with_rank(self, rank: int) -> "SparseFactor":
+        return self._replace(
+            border=np.empty((len(self.work), rank)),
+            middle=np.empty((rank, rank)),
+            block=np.empty((_BLOCK + 1, rank)),
         )
 
 
@@ -75,30 +96,6 @@ def _assemble(factor: SparseFactor, model: Model, weights: Array) -> None:
                 diagonal[np.uint32(rows.indices[entry])] += floor * rows.data[entry] ** 2
     for j in range(n):
         pivots[position[j]] = diagonal[j]
-
-
-@routine
-def _eliminate(factor: SparseFactor, negatives: int) -> bool:
-    """Compute L row by row; False unless exactly `negatives` pivots are negative."""
-    _, column_start, row, row_start, column, place, _, _ = factor.structure
-    values, pivots, work = factor.values, factor.inverse_pivots, factor.work
-    for k in range(len(pivots)):
-        pivot = pivots[k]
-        for entry in range(row_start[k], row_start[k + 1]):
-            work[column[entry]] = values[place[entry]]
-        for entry in range(row_start[k], row_start[k + 1]):
-            j = column[entry]
-            value = work[j]
-            if value != 0.0:
-                for above in range(column_start[j], place[entry]):
-                    work[row[above]] -= values[above] * value
-            values[place[entry]] = value * pivots[j]
-            pivot -= value * value * pivots[j]
-        negatives -= pivot < 0.0
-        if negatives < 0 or not 0.0 < abs(pivot) < np.inf:
-            return False
-        pivots[k] = 1.0 / pivot
-    return negatives == 0
 
 
 @kernel
@@ -140,14 +137,18 @@ def _add_product(total: Array, left: Array, right: Array) -> None:
 
 @kernel
 def _correct(work: Array, inverse_pivots: Array, border: Array, middle: Array) -> None:
-    correction = np.dot(border, np.dot(middle, np.dot(border.T, work)))
+    """work −= Z(S⁻¹ + ZᵀD⁻¹Z)⁻¹ZᵀD⁻¹·work."""
+    scaled = np.empty(len(work))
     for k in range(len(work)):
-        work[k] -= inverse_pivots[k] * correction[k]
+        scaled[k] = inverse_pivots[k] * work[k]
+    np.dot(border, np.dot(middle, np.dot(border.T, scaled)), scaled)
+    for k in range(len(work)):
+        work[k] -= scaled[k]
 
 
 @routine
 def _add_low_rank(factor: SparseFactor, model: Model) -> bool:
-    position, _, _, row_start, column, place, _, _ = factor.structure
+    position, _, _, columns, panels = factor.structure
     border, middle, values, factors = factor.border, factor.middle, factor.values, model.factors
     (size, rank), n, root = border.shape, model.jacobian.columns, np.sqrt(model.scale)
     for node in range(size):
@@ -156,20 +157,16 @@ def _add_low_rank(factor: SparseFactor, model: Model) -> bool:
     for a in range(rank):
         for c in range(rank):
             middle[a, c] = model.signs[a] if a == c else 0.0
-    scaled, row = factor.block, factor.block[_BLOCK]
+    if len(panels.row):
+        supernodal.forward_rows(panels, values, border)
+    scaled = factor.block
     for first in range(0, size, _BLOCK):
         last = min(first + _BLOCK, size)
+        if not len(panels.row):
+            simplicial.forward_rows(columns, values, border, first, last, scaled[_BLOCK])
         for k in range(first, last):
             for c in range(rank):
-                row[c] = border[k, c]
-            for entry in range(row_start[k], row_start[k + 1]):
-                j, value = column[entry], values[place[entry]]
-                if value != 0.0:
-                    for c in range(rank):
-                        row[c] -= value * border[j, c]
-            for c in range(rank):
-                border[k, c] = row[c]
-                scaled[k - first, c] = row[c] * factor.inverse_pivots[k]
+                scaled[k - first, c] = border[k, c] * factor.inverse_pivots[k]
         _add_product(middle, border[first:last], scaled[: last - first])
     return _invert(middle)
 
@@ -178,32 +175,34 @@ def _add_low_rank(factor: SparseFactor, model: Model) -> bool:
 def factorize(factor: SparseFactor, model: Model, weights: Array) -> bool:
     """Factor the matrix; False if H + AᵀWA + diag is not positive definite."""
     _assemble(factor, model, weights)
-    if not _eliminate(factor, len(model.jacobian.indptr) - 1):
-        return False
-    return len(model.signs) == 0 or _add_low_rank(factor, model)
+    columns, panels = factor.structure.columns, factor.structure.panels
+    values, pivots, m = factor.values, factor.inverse_pivots, len(model.jacobian.indptr) - 1
+    if len(panels.row):
+        definite = supernodal.eliminate(panels, values, pivots, m)
+    else:
+        definite = simplicial.eliminate(columns, values, pivots, factor.work, m)
+    return definite and (len(model.signs) == 0 or _add_low_rank(factor, model))
 
 
 @routine
 def solve(factor: SparseFactor, model: Model, weights: Array, x: Array, v: Array) -> None:
     """Overwrite (x, v) = (r, s) with the solution of (H + diag)x + Aᵀv = r, v = W(Ax − s)."""
-    position, column_start, row, _, _, _, _, _ = factor.structure
+    position, _, _, columns, panels = factor.structure
     values, pivots, work, n = factor.values, factor.inverse_pivots, factor.work, len(x)
     for j in range(n):
         work[position[j]] = x[j]
     for i in range(len(v)):
         work[position[n + i]] = v[i] if weights[i] > 0.0 else 0.0
-    for k in range(len(work)):
-        value = work[k]
-        for entry in range(column_start[k], column_start[k + 1]):
-            work[row[entry]] -= values[entry] * value
-        work[k] = value * pivots[k]
+    if len(panels.row):
+        supernodal.forward(panels, values, work)
+    else:
+        simplicial.forward(columns, values, work)
     if len(model.signs):
         _correct(work, pivots, factor.border, factor.middle)
-    for k in range(len(work) - 1, -1, -1):
-        value = work[k]
-        for entry in range(column_start[k], column_start[k + 1]):
-            value -= values[entry] * work[row[entry]]
-        work[k] = value
+    if len(panels.row):
+        supernodal.backward(panels, values, pivots, work)
+    else:
+        simplicial.backward(columns, values, pivots, work)
     for j in range(n):
         x[j] = work[position[j]]
     for i in range(len(v)):

@@ -6,17 +6,15 @@ import numpy as np
 from numba.extending import overload
 
 from subsolvers.compiled import ROUTINE_FLAGS, Function, kernel, routine
-from subsolvers.linalg import dense, ordering, sparse
+from subsolvers.linalg import dense, fill, ordering, sparse
 from subsolvers.linalg.dense import DenseFactor
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import Model
-from subsolvers.linalg.sparse import SparseFactor
+from subsolvers.linalg.sparse import SparseFactor, Structure
 
 Factor = DenseFactor | SparseFactor
 
-ALWAYS_DENSE = 60  # variables; up to here an ordering costs more than it could save
-_NEVER_DENSE = 5000  # variables; the dense factor would pass 200 MB
-_DENSE_SPEEDUP = 12.0  # flops that LAPACK does in the time of one indexed flop
+ALWAYS_DENSE = fill.ALWAYS_DENSE
 
 
 def _for_either_factor(dense_routine: Function, sparse_routine: Function) -> Function:
@@ -93,7 +91,7 @@ class WeightedSystem:
         if isinstance(self.storage, DenseFactor):
             self.storage.forget_model()
         elif len(self.storage.middle) != rank:
-            self.storage = SparseFactor.of(self.storage.structure, rank)
+            self.storage = self.storage.with_rank(rank)
 
     def factor(self, row_weights: Array, diagonal: Array | float) -> bool:
         """Factor for these weights; False if the matrix is not positive definite."""
@@ -109,17 +107,18 @@ class WeightedSystem:
         return x
 
     def _analyse(self, entries: Csr, jacobian: Csr) -> None:
-        n = jacobian.columns
-        self.cost = n**3 / 3 + len(jacobian.data) ** 2 / max(1, jacobian.shape[0])
-        full = n <= _NEVER_DENSE and 4 * max(len(entries.data), len(jacobian.data)) > n * n
-        if n > ALWAYS_DENSE and not full:
-            elimination = ordering.eliminate(entries, jacobian)
-            flops = elimination.flops
-            if n > _NEVER_DENSE or _DENSE_SPEEDUP * flops < self.cost:
-                self.storage = SparseFactor.of(ordering.lay_out(elimination, entries, jacobian), 0)
-                self.cost = flops
-                return
-        self.storage = DenseFactor.of(*jacobian.shape)
+        plan = fill.plan(entries, jacobian)
+        if not plan.forecast.fits:
+            raise MemoryError(
+                f"a factor of this problem's matrix needs at least {plan.forecast.bytes / 1e9:.1f} "
+                "GB, which is more than is free; the subsolvers cd, irwa and adal need no factor"
+            )
+        if plan.sparse is None:
+            self.storage, self.cost = DenseFactor.of(*jacobian.shape), fill.dense_flops(jacobian)
+            return
+        elimination = ordering.eliminate(*plan.sparse)
+        self.cost, blocked = fill.sparse_flops(elimination.entries, elimination.flops)
+        self.storage = SparseFactor.of(Structure.of(elimination, entries, jacobian, blocked))
 
 
 def _alike(first: Csr, second: Csr) -> bool:
