@@ -16,7 +16,7 @@ class Call:
     def __call__(self, *arguments: Any) -> Array:
         # A buffer spares the conversions to and from DM, which go entry by entry.
         buffer, evaluate = self._function.buffer()
-        arrays = [np.array(each, np.float64, ndmin=1, order="C", copy=None) for each in arguments]
+        arrays = [np.array(each, np.float64, ndmin=1) for each in arguments]
         for index, array in enumerate(arrays):
             buffer.set_arg(index, array.data)
         values = np.empty(self._size)

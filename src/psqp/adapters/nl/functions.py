@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from psqp.adapters.nl.chain import Chain, reach
 from psqp.adapters.nl.elements import evaluator, joined
@@ -145,7 +144,7 @@ class Functions:
         return point.chain
 
     def _adjoints(self, point: _Point, y: Array | None, weight: float) -> Array:
-        """Return the derivative of weight·f + yᵀc by each quantity, through the stages backwards."""
+        """Return the derivative of weight·f + yᵀc by each quantity, from the last stage back."""
         graph, adjoints = self._graph, np.zeros(self._graph.size)
         stages = list(zip((*graph.inner, *graph.outer), self._partials(point), strict=True))
         adjoints[self._objective] = self._sign * weight

@@ -31,7 +31,7 @@ class NlProblem(Problem):
     maximize: bool = False
     variable_names: list[str] | None = field(default=None, repr=False)
     constraint_names: list[str] | None = field(default=None, repr=False)
-    warm_start: dict[str, Array] | None = field(default=None, repr=False)
+    warm_start: Any = field(default=None, repr=False)
 
     def with_names(self, message: str) -> str:
         """Return a result's message, with the constraints that it counts called by their names."""

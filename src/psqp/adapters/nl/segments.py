@@ -71,7 +71,8 @@ class Model:
         header, fields, sums = self.header, self._scanner.fields, self.sums
         match letter:
             case "C":
-                sums.read(self.first_row + self._once(letter, *fields("i"), 0, header.m))
+                (index,) = fields("i")
+                sums.read(self.first_row + self._once(letter, index, 0, header.m))
             case "O":
                 index, sense = fields("ii")
                 sums.read(self._first_objective + self._once(letter, index, 0, header.objectives))

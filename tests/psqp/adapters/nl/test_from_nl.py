@@ -1,0 +1,273 @@
+"""The reader, against Pyomo's own evaluation, POUNCE's reader and formulas."""
+
+import math
+import struct
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import psqp
+
+pytest.importorskip("casadi")
+pyo = pytest.importorskip("pyomo.environ")
+
+HEADER = (
+    "3 1 1 0\n {} {} 1 0 0\n {} 1\n 0 0\n 0 0 0\n 0 0 {} 1\n 0 0 0 0 0\n {} 0\n 0 0\n {} 0 0 0 0\n"
+)
+
+# max x0·v − x1 with v = 2·x0 + sin x1, subject to 1 ≤ v² + 3·x1 ≤ 4 and x0 = 2; x0 ≥ −1, x1 ≤ 5.
+# A record is its letter, the binary layout of its fields, and the fields.
+RECORDS = [
+    *[("S", "iii4s", 4, 1, 4, b"hint"), ("", "id", 0, 0.5)],
+    *[("V", "iii", 2, 1, 0), ("", "id", 0, 2.0), ("o", "i", 41), ("v", "i", 1)],
+    *[("C", "i", 0), ("o", "i", 5), ("v", "i", 2), ("s", "h", 2), ("C", "i", 1), ("l", "i", 0)],
+    *[("O", "ii", 0, 1), ("o", "i", 54), ("", "i", 3), ("o", "i", 2), ("v", "i", 0), ("v", "i", 2)],
+    *[("n", "d", 0.0), ("o", "i", 16), ("v", "i", 1)],
+    *[("d", "i", 1), ("", "id", 1, 7.0), ("x", "i", 1), ("", "id", 1, 0.25)],
+    *[("r", ""), ("0", "dd", 1.0, 4.0), ("4", "d", 2.0), ("b", ""), ("2", "d", -1), ("1", "d", 5)],
+    *[("k", "i", 1), ("", "i", 2), ("J", "ii", 0, 2), ("", "id", 0, 0.0), ("", "id", 1, 3.0)],
+    *[("J", "ii", 1, 1), ("", "id", 0, 1.0)],
+]
+
+
+def encode(form):
+    if form in "<>":
+        body = b"".join(r[0].encode() + struct.pack(form + r[1], *r[2:]) for r in RECORDS)
+        return b"b" + HEADER.format(2, 2, 1, 1 + (form == ">"), 3, 1).encode() + body
+    lines = [r[0] + " " * r[0].isdigit() + " ".join(map(str, r[2:])) for r in RECORDS]
+    text = "g" + HEADER.format(2, 2, 1, 0, 3, 1) + "\n".join(["S4 1 hint", *lines[1:], ""])
+    return (text.replace("\n", "\t# é\r\n") if form == "commented" else text).encode()
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("nl") / "model.nl"
+
+
+def load(path, data):
+    path.write_bytes(data)
+    return psqp.from_nl(path)
+
+
+def objective(path, expression, n=2, defined=()):
+    """Load the unconstrained model whose objective has these words as its lines."""
+    lines = [f"V{n + k} 0 0\n" + "\n".join(words.split()) for k, words in enumerate(defined)]
+    lines += ["O0 0", *expression.split(), "b", *"3" * n, ""]
+    return load(
+        path, ("g" + HEADER.format(n, 0, 0, 0, 0, len(defined)) + "\n".join(lines)).encode()
+    )
+
+
+def written(model, path, **options):
+    model.write(str(path), io_options=options)
+    return psqp.from_nl(path)
+
+
+@pytest.mark.parametrize("form", ["text", "commented", "<", ">"])
+def test_every_segment_is_read_in_every_form(path, form):
+    problem = load(path, encode(form))
+    x = a, b = np.array([0.3, 0.8])
+    v, dv = 2 * a + np.sin(b), np.array([2, np.cos(b)])
+    assert problem.maximize and not problem.linear
+    assert_allclose(problem.objective(x), b - a * v)
+    assert_allclose(problem.gradient(x), [-v, 1] - a * dv)
+    assert_allclose(problem.constraints(x), [v**2 + 3 * b, a])
+    assert_allclose(problem.jacobian(x).toarray(), [2 * v * dv + [0, 3], [1, 0]])
+    of_f = -np.array([[4, np.cos(b)], [np.cos(b), -a * np.sin(b)]])
+    of_c = 2 * np.outer(dv, dv) - np.diag([0, 2 * v * np.sin(b)])
+    assert_allclose(problem.hessian(x, np.array([3.0, 9.0]), 0.5).toarray(), of_f / 2 + 3 * of_c)
+    limits = [problem.x0, problem.xl, problem.xu, problem.cl, problem.cu]
+    assert_array_equal(limits, [[0, 0.25], [-1, -np.inf], [np.inf, 5], [1, 2], [4, 2]])
+    assert_array_equal(problem.warm_start["multipliers"], [0, 7])
+
+
+@pytest.mark.parametrize("form", ["text", "<"])
+def test_a_file_cut_anywhere_is_refused(path, form):
+    data = encode(form)
+    for length in range(1, len(data)):
+        with pytest.raises(ValueError, match=r"model\.nl: .*truncated"):
+            load(path, data[:length])
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(st.sampled_from(["text", "<"]), st.integers(0, 10**6), st.binary(max_size=3))
+def test_a_damaged_file_loads_or_is_refused(path, form, place, damage):
+    data = encode(form)
+    place %= len(data)
+    try:
+        problem = load(path, data[:place] + damage + data[place + 1 :])
+    except ValueError as error:
+        assert str(error).startswith(f"{path}: ")
+    else:
+        assert problem.gradient(problem.x0).shape == problem.x0.shape
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("g3", "var x;", "expected a .nl file"),
+        (" 2 2 1 0 0", " 2000000000000 2 1 0 0", "too short for the sizes"),
+        (" 2 2 1 0 0", " 2 -2 1 0 0", "line 2: expected 3 or more counts"),
+        (" 2 2 1 0 0", " 2 2 1 0 0 1", "logical constraints"),
+        (" 2 2 1 0 0", " 0 2 1 0 0", "no variables"),
+        ("o41", "o99", "line 15: .* unknown code 99"),
+        ("o41", "o74", "uses alldiff"),
+        ("o41\nv1", "o41\nv3", "line 16: expected a variable from 0 to 2, got 3"),
+        ("o41\nv1", "o41\nv2", "depends on itself"),
+        ("o54\n3", "o54\n3000000000000", "number of operands"),
+        ("n0.0", "n0,5", "expected a part of an expression, got 'n0,5'"),
+        ("C1", "C0", "C0 comes twice"),
+        ("J1 1", "J2 1", "J2 is beyond"),
+        ("1 0.25", "1 nan", "finite start for variable 1"),
+        ("0 1.0 4.0", "0 4.0 1.0", "no value of constraint 0 lies from 4.0 to 1.0"),
+        ("0 1.0 4.0", "5 1 2", "complementarity"),
+        ("S4 1 hint", "F0 0 -1 steam", "external function 'steam'"),
+        ("S4 1 hint", "S4 1 sosno", "special ordered sets"),
+    ],
+)
+def test_a_refusal_gives_its_reason(path, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        load(path, encode("text").replace(old.encode(), new.encode(), 1))
+
+
+A, B = 0.7, -2.6
+UNARY = "tanh tan sqrt sinh sin log10 log exp cosh cos atanh - atan asinh asin - acos"
+
+
+@pytest.mark.parametrize(
+    ("expression", "value"),
+    [
+        *(
+            (f"o{code} v0", getattr(math, name)(A))
+            for code, name in enumerate(UNARY.split(), 37)
+            if name != "-"
+        ),
+        ("o48 v0 v1", math.atan2(A, B)),
+        ("o52 o16 v1", math.acosh(-B)),
+        ("o3 o1 v0 v1 o0 v0 n1", (A - B) / (A + 1)),
+        ("o4 v1 v0", math.fmod(B, A)),
+        ("o5 o5 v0 v1 n2", A ** (2 * B)),
+        ("o5 n2 o5 v1 n-3", 2 ** (B**-3)),
+        ("o0 o6 v0 v1 o6 v1 v0", A - B),
+        ("o1 o11 3 v0 v1 n0 o12 3 v0 v1 n0", B - A),
+        ("o54 3 o13 v1 o14 v0 o15 v1", -3 + 1 - B),
+        ("o55 v1 v0", -3),
+        ("o0 o57 v1 n0 o58 o2 v0 v1 n1", -3 - 1.8),
+        ("o59 6 o22 v1 v0 o23 v0 v0 o24 v0 v1 o28 v1 v0 o29 v0 v1 o30 v0 v1", 4),
+        ("o35 o21 o29 v0 n0 o34 o20 o29 v1 n0 n0 v1 v0", B),
+        ("o35 o73 o70 3 n1 n1 n0 o71 3 n0 n0 n0 v0 v1", A),
+        ("o64 3 n-1 n-2 n3 n0.5 n5 v0", 3 * 0.5 + 5 * 0.2),
+        ("o64 3 n-1 n-2 n3 n0.5 n5 v1", 3 * -2 + -1 * -0.6),
+    ],
+)
+def test_each_operator(path, expression, value):
+    assert objective(path, expression).objective([A, B]) == pytest.approx(value)
+
+
+@pytest.mark.parametrize("defined", [[], ["o39 v0"]])
+def test_a_branch_that_is_not_taken_may_be_undefined(path, defined):
+    root = "v2" if defined else "o39 v0"
+    problem = objective(path, f"o35 o29 v0 n0 o5 {root} n3 o2 v0 o2 v0 v1", defined=defined)
+    x = np.array([-1.0, 3.0])
+    assert problem.objective(x) == 3
+    assert_allclose(problem.gradient(x), [-6, 1])
+    assert_allclose(problem.hessian(x, [], 1.0).toarray(), [[6, -2], [-2, 0]])
+
+
+def test_whole_powers_are_smooth_at_zero(path):
+    problem, zero = objective(path, "o54 3 o5 v0 n1 o5 v0 n0 o5 v1 n2"), np.zeros(2)
+    assert_array_equal(problem.gradient(zero), [1, 0])
+    assert_array_equal(problem.hessian(zero, [], 1.0).toarray(), [[0, 0], [0, 2]])
+
+
+def test_depth_is_no_obstacle(path):
+    depth = 1500  # beyond Python's stack
+    assert objective(path, "o0 v0 " * depth + "v1").objective([1, 2]) == depth + 2
+    assert objective(path, "o41 " + "o16 " * depth + "v1").objective([1, 2]) == math.sin(2)
+    # Written out, the last of these defined variables would have 2^60 terms.
+    halves = [f"o2 o39 v{k} o39 v{k}" for k in range(1, 61)]
+    assert_allclose(objective(path, "v61", defined=halves).gradient([1, 2]), [0, 1])
+
+
+def test_a_huge_dense_hessian_is_left_out(path):
+    n = 5000
+    total = f"o54 {n} " + " ".join(f"v{j}" for j in range(n))
+    problem = objective(path, f"o5 {total} n2", n)
+    assert problem.hessian is None
+    assert_array_equal(problem.gradient(np.ones(n)), 2 * n)
+    assert objective(path, f"o2 v0 {total}", n).hessian(np.ones(n), [], 1.0).nnz == 2 * n - 1
+
+
+def random_model(seed):
+    """Sums short and long, and named expressions that use each other."""
+    rng, model = np.random.default_rng(seed), pyo.ConcreteModel()
+    model.x = pyo.Var(range(6), initialize=lambda *_: rng.uniform(-1, 1))
+    leaves = list(model.x.values())
+
+    def grow(depth):
+        if depth == 0:
+            return leaves[rng.integers(len(leaves))]
+        a, b, k = grow(depth - 1), grow(rng.integers(depth)), rng.uniform(0.5, 2)
+        total = sum(rng.normal() * pyo.cos(grow(0)) for _ in range(rng.choice([3, 12])))
+        forms = [a + k * b, a * b, pyo.sin(a - b), a / (k + b**2), (k + a**2) ** k, k**a, a * total]
+        return [*forms, pyo.Expr_if(a >= b, a**3, -b)][rng.integers(len(forms) + 1)]
+
+    model.e = pyo.Expression(range(4))
+    for named in model.e.values():
+        named.set_value(pyo.sin(grow(2)) + rng.normal() * grow(0))
+        leaves.append(named)
+    model.f = pyo.Objective(expr=grow(3) + sum(leaves), sense=rng.choice([1, -1]))
+    model.c = pyo.Constraint(range(3), rule=lambda *_: (-1, grow(2) + 2 * grow(0) + 1, 9))
+    return model
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_random_models_agree_with_pyomo_and_pounce(tmp_path_factory, seed):
+    pounce = pytest.importorskip("pounce")
+    model, path = random_model(seed), tmp_path_factory.mktemp("random") / "model.nl"
+    problem = written(model, path, symbolic_solver_labels=True)
+    theirs, x, y = pounce.read_nl(str(path)), problem.x0, np.array([0.5, -2, 1.5])
+    assert_array_equal(x, [model.find_component(name).value for name in problem.variable_names])
+    assert_allclose(problem.objective(x), model.f.sense * pyo.value(model.f))
+    slacks = [model.find_component(name).uslack() for name in problem.constraint_names]
+    assert_allclose(problem.cu - problem.constraints(x), slacks)
+    assert_allclose(problem.gradient(x), theirs.gradient(x), atol=1e-10)
+    first = scipy.sparse.coo_array((theirs.jacobian(x), theirs.jacobian_structure()), (3, 6))
+    assert_allclose(problem.jacobian(x).toarray(), first.toarray(), atol=1e-10)
+    second = theirs.hessian_vector_product(x, np.eye(6), y, 0.3)
+    assert_allclose(problem.hessian(x, y, 0.3).toarray(), second, atol=1e-10)
+
+
+def contradiction():
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
+    model.capacity = pyo.Constraint(expr=model.x - model.y <= 5)
+    model.demand = pyo.Constraint(["north east"], rule=lambda *_: model.x + model.y >= 3)
+    return model
+
+
+def test_messages_use_the_names_beside_the_file(tmp_path):
+    problem = written(contradiction(), tmp_path / "model.nl", symbolic_solver_labels=True)
+    assert problem.linear and problem.objective is None and problem.variable_names == ["x", "y"]
+    assert "demand[north east] by" in problem.with_names(psqp.solve(problem).message)
+    (tmp_path / "model.row").write_text("of\nanother\nmodel\n")
+    assert psqp.from_nl(tmp_path / "model.nl").constraint_names is None
+
+
+def test_pyomos_integer_variables_are_refused(tmp_path):
+    model = contradiction()
+    model.x.domain = pyo.Binary
+    with pytest.raises(ValueError, match=r"integer or binary variables \(1\)"):
+        written(model, tmp_path / "model.nl")
+
+
+def test_without_casadi_the_remedy_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "casadi", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[ampl\]"):
+        psqp.from_nl("model.nl")
