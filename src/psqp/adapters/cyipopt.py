@@ -27,6 +27,7 @@ def from_cyipopt(
     each constraint. Missing first derivatives come from differences, and `intermediate` is not
     called. The multipliers have Ipopt's signs, with z = mult_x_U − mult_x_L.
     """
+    x0, lb, ub, cl, cu = map(_flat, (x0, lb, ub, cl, cu))
     n = len(arguments.point("x0", x0))
     m = max(0 if limit is None else np.size(limit) for limit in (cl, cu))
     arguments.function("problem_obj.objective", getattr(problem_obj, "objective", None))
@@ -78,8 +79,16 @@ def _callback(problem_obj: Any, name: str, size: int) -> Callable[..., Any] | No
 
     def call(*arguments: Any) -> Any:
         try:
-            return method(*arguments)
+            return _flat(method(*arguments))
         except getattr(sys.modules.get("cyipopt"), "CyIpoptEvaluationError", ()):
             return np.full(size, np.nan)
 
     return call
+
+
+def _flat(value: Any) -> Any:
+    """cyipopt reads an array of any shape row by row. What is no array is left to the checks."""
+    try:
+        return np.ravel(value) if np.ndim(value) > 1 else value
+    except ValueError:  # Entries of different lengths.
+        return value

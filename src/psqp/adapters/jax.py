@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psqp.adapters.triplets import Triplets
+from psqp.adapters import jax_derivatives as derivatives
 from psqp.evaluation import arguments
 from psqp.extras import require
 from psqp.problem import Problem
@@ -29,6 +29,8 @@ def from_jax(
     Everything is jitted and runs in float64, without a change to JAX's global setting. Constants
     that the functions capture keep the precision with which they were made. Pass `hessian=False`
     where the Hessian of the Lagrangian is large and dense.
+
+    Where asdex cannot find a pattern, the derivative is dense, or if large an operator.
     """
     jax, asdex = require("jax", "jax"), require("asdex", "jax")
     start = arguments.point("x0", x0)
@@ -50,35 +52,19 @@ def from_jax(
     def lagrangian(x: Any, y: Any, weight: Any) -> Any:
         return weight * f(x) + y @ c(x)
 
-    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = jax.jit(function)
-
-        def call(*arguments: Any) -> Any:
-            with jax.enable_x64(True):
-                return np.asarray(jitted(*(np.asarray(each, np.float64) for each in arguments)))
-
-        return call
-
-    def sparse(name: str, compressed: Callable[..., Any], colouring: Any) -> Callable[..., Any]:
-        pattern = colouring.sparsity
-        build = Triplets(name, (pattern.rows, pattern.cols), pattern.shape)
-        values = compiled(lambda *point: asdex.decompress_data(compressed(*point), colouring))
-        return lambda *point: build(values(*point))
-
     parts: dict[str, Any] = {}
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", asdex.DenseColoringWarning)  # Small models are dense.
-        jax.eval_shape(f, start)
+        value, values = derivatives.compiled(f, start), derivatives.compiled(c, start)
+        (m,) = jax.eval_shape(c, start).shape
+        if objective is not None:
+            parts["gradient"] = derivatives.gradient(f, start)
         if constraints is not None:
-            colouring = asdex.jacobian_coloring(c, start)
-            compressed = asdex.compressed_jacobian_from_coloring(c, colouring)
-            parts |= {"constraints": compiled(c), "jacobian": sparse("J", compressed, colouring)}
-        if hessian:
-            y = np.ones(jax.eval_shape(c, start).shape)
-            colouring = asdex.hessian_coloring(lagrangian, start, y, np.ones(()))
-            compressed = asdex.compressed_hessian_from_coloring(lagrangian, colouring)
-            parts["hessian"] = sparse("hessian", compressed, colouring)
-    if objective is not None:
-        parts["gradient"] = compiled(jax.grad(f))
-    value = None if objective is None else compiled(f)
-    return Problem(value, x0, cl=cl, cu=cu, xl=xl, xu=xu, **parts)
+            parts |= {"constraints": values, "jacobian": derivatives.jacobian(c, start, m)}
+        missing = [name for name, part in parts.items() if part is None]
+        if hessian and not missing:
+            parts["hessian"] = derivatives.hessian(lagrangian, start, np.ones(m), np.ones(()))
+    if missing:
+        message = f"JAX cannot derive the {' or the '.join(missing)}; finite differences stand in"
+        warnings.warn(message, stacklevel=2)
+    return Problem(None if objective is None else value, x0, cl=cl, cu=cu, xl=xl, xu=xu, **parts)

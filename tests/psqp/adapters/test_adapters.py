@@ -4,8 +4,10 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 
 import psqp
+from psqp.adapters import jax_derivatives
 
 # Hock and Schittkowski's problem 71, and its published solution.
 START, LIMITS = [1, 5, 5, 1], {"cl": [25, 40], "cu": [2e19, 40]}
@@ -69,6 +71,18 @@ def test_a_cyipopt_object_is_taken_as_it_is(model):
     assert result.success
     assert_allclose(result.x, SOLUTION, atol=1e-5)
     assert (result.nhev > 0) == issubclass(model, Dense)
+
+
+def test_arrays_of_any_shape_are_flattened_as_by_cyipopt():
+    class Grid:
+        def objective(self, x):
+            return x @ x
+
+        def constraints(self, x):
+            return x.reshape(2, 2) * [[1, 2], [3, 4]]
+
+    result = psqp.solve(psqp.from_cyipopt(Grid(), np.zeros((2, 2)), cl=[[1, 4], [9, 16]]))
+    assert_allclose(result.x, [1, 2, 3, 4], atol=1e-6)
 
 
 def test_ipopt_agrees_on_the_same_object():
@@ -155,6 +169,60 @@ def test_jax_takes_problems_with_parts_missing(function, parts, solution):
     assert psqp.solve(psqp.from_jax(function, 1, **parts)).x == pytest.approx(solution, abs=1e-5)
 
 
+def awkward(name):
+    """Functions from 3 numbers to 3 that asdex, or one mode of JAX, cannot differentiate."""
+    jax = pytest.importorskip("jax")
+    jnp = jax.numpy
+    cube = jax.custom_vjp(lambda x: x**3)
+    cube.defvjp(lambda x: (x**3, x), lambda x, v: (3 * x**2 * v,))
+
+    def loop(x):
+        step = lambda state: (state[0] + 1, jnp.sin(state[1]) * x[::-1])  # noqa: E731
+        return jax.lax.while_loop(lambda state: state[0] < 3, step, (0, x))[1]
+
+    return {
+        "solve": lambda x: jnp.linalg.solve(np.eye(3) + jnp.outer(x, x), x),
+        "cholesky": lambda x: jnp.linalg.cholesky(np.eye(3) + jnp.outer(x, x))[-1],
+        "fft": lambda x: jnp.abs(jnp.fft.fft(x)) ** 2,
+        "sort": lambda x: jnp.sort(x) * x,
+        "custom_vjp": cube,
+        "while_loop": loop,
+        "callback": lambda x: jax.pure_callback(np.exp, x, x),
+    }[name]
+
+
+def through_jax(name):
+    function = awkward(name)
+    return psqp.from_jax(lambda x: function(x)[0], [0.9, 0.3, 0.6], constraints=function, cl=0)
+
+
+@pytest.mark.parametrize("name", ["solve", "cholesky", "fft", "sort", "custom_vjp", "while_loop"])
+def test_jax_falls_back_to_dense_derivatives(name):
+    problem = through_jax(name)
+    assert problem.gradient and problem.jacobian and problem.hessian
+    assert psqp.check_derivatives(problem)
+
+
+def test_jax_falls_back_to_products_where_a_dense_matrix_is_too_large(monkeypatch):
+    for name in "_DENSE_JACOBIAN", "_DENSE_HESSIAN":
+        monkeypatch.setattr(jax_derivatives, name, 1)
+    jnp = pytest.importorskip("jax.numpy")
+    problem = psqp.from_jax(None, [3, 1, 2], constraints=lambda x: jnp.fft.rfft(x).real ** 2, cl=0)
+    x, rows = np.array([3.0, 1.0, 2.0]), np.array([[1, 1, 1], [1, -0.5, -0.5]])
+    first, second = problem.jacobian(x), problem.hessian(x, np.ones(2), 1.0)
+    assert isinstance(first, LinearOperator) and isinstance(second, LinearOperator)
+    assert_allclose(first @ np.eye(3), 2 * (rows @ x)[:, None] * rows)
+    assert_allclose(first.T @ np.eye(2), 2 * (rows @ x) * rows.T)
+    assert_allclose(second @ np.eye(3), 2 * rows.T @ rows)
+
+
+def test_what_jax_cannot_differentiate_is_differenced_and_a_mistake_is_raised():
+    with pytest.warns(UserWarning, match="gradient or the jacobian; finite differences"):
+        assert through_jax("callback").gradient is None
+    with pytest.raises(TypeError, match="incompatible shapes"):
+        psqp.from_jax(None, [1, 2], constraints=lambda x: x + np.ones(3), cl=0)
+
+
 @pytest.mark.parametrize("kind", ["SX", "MX"])
 def test_casadi_agrees_with_its_own_solver(kind):
     casadi = pytest.importorskip("casadi")
@@ -180,6 +248,80 @@ def test_casadi_keeps_sparsity_and_sees_linear_constraints():
     assert psqp.solve(alone).fun == pytest.approx(-1)
     feasibility = psqp.from_casadi({"x": x, "g": casadi.exp(x[3])}, lbg=2, ubg=2)
     assert psqp.solve(feasibility).x[3] == pytest.approx(np.log(2))
+
+
+@pytest.mark.parametrize("kind", ["SX", "MX"])
+def test_casadis_sparse_symbols_take_their_nonzeros(kind):
+    casadi = pytest.importorskip("casadi")
+    symbol = getattr(casadi, kind).sym
+    x, p = symbol("x", 2), symbol("p", casadi.Sparsity.diag(2))
+    nlp = {"x": x, "p": p, "f": casadi.sumsqr(x - p @ np.ones(2))}
+    for value in casadi.diag([2, 3]), np.diag([2, 3]), [2, 3]:
+        assert_allclose(psqp.solve(psqp.from_casadi(nlp, p=value)).x, [2, 3], atol=1e-6)
+    with pytest.raises(ValueError, match="p: expected zeros outside the pattern"):
+        psqp.from_casadi(nlp, p=np.ones((2, 2)))
+    swapped = psqp.from_casadi(nlp | {"x": p, "p": x}, p=[4, 5], ubx=np.diag([9, 1]))
+    assert_allclose(psqp.solve(swapped).x, [4, 1], atol=1e-6)
+
+
+def test_casadis_structs_and_empty_limits():
+    tools = pytest.importorskip("casadi.tools")
+    x, p = tools.struct_symSX(["a", "b"]), tools.struct_symSX(["goal"])
+    g = tools.struct_SX([tools.entry("sum", expr=x["a"] + x["b"])])
+    nlp = {"x": x, "p": p, "g": g, "f": (x["a"] - p["goal"]) ** 2 + x["b"] ** 2}
+    problem = psqp.from_casadi(nlp, x(1), lbx=[], lbg=[], ubg=g(1), p=p(3), hessian=False)
+    assert problem.hessian is None
+    assert float(x(psqp.solve(problem).x)["b"]) == pytest.approx(-1, abs=1e-5)
+
+
+@pytest.fixture
+def derived(monkeypatch):
+    """The calls of `casadi.jacobian` and `casadi.hessian`."""
+    casadi, calls = pytest.importorskip("casadi"), []
+    for function in casadi.jacobian, casadi.hessian:
+        spy = lambda *given, function=function: calls.append(1) or function(*given)  # noqa: E731
+        monkeypatch.setattr(casadi, function.__name__, spy)
+    return calls
+
+
+def test_new_numbers_reuse_casadis_derivatives_and_new_expressions_do_not(derived):
+    import casadi
+
+    x, p = casadi.SX.sym("x", 2), casadi.SX.sym("p")
+    nlp = {"x": x, "p": p, "f": casadi.sumsqr(x - p), "g": 2 * x}
+    problems = [psqp.from_casadi(dict(nlp), p=value, ubg=[value, 99]) for value in (2, 6)]
+    assert_allclose([psqp.solve(each).x for each in problems], [[1, 2], [3, 6]], atol=1e-6)
+    assert len(derived) == 2
+    nlp["g"][0] = 4 * x[0]
+    assert_allclose(psqp.solve(psqp.from_casadi(nlp, p=2, ubg=[2, 99])).x, [0.5, 2], atol=1e-6)
+
+
+def test_an_opti_agrees_with_its_own_solver_as_its_parameters_change(derived):
+    import casadi
+
+    opti = casadi.Opti()
+    x, u, radius = opti.variable(2), opti.variable(), opti.parameter()
+    opti.minimize(x[0] + 2 * x[1] + (u - radius) ** 2)
+    opti.subject_to([casadi.sumsqr(x) <= radius**2, opti.bounded(0, u, 1.5)])
+    opti.set_initial(x, [-1, -2])
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+    with pytest.raises(ValueError, match="p: expected a value for each parameter"):
+        psqp.from_casadi(opti)
+    for value in 1, 2:
+        opti.set_value(radius, value)
+        problem, theirs = psqp.from_casadi(opti), opti.solve()
+        result = psqp.solve(problem)
+        assert_allclose(problem.x0, [-1, -2, 0])
+        assert_allclose(result.x, theirs.value(opti.x), atol=1e-5)
+        assert_allclose(result.multipliers, theirs.value(opti.lam_g), atol=1e-4)
+    assert_allclose(psqp.from_casadi(opti, p=3).cu, [9, 1.5])
+    assert len(derived) == 2
+    opti.subject_to(opti.variable(2, 2, "symmetric") > 0)
+    with pytest.raises(ValueError, match="matrix inequality"):
+        psqp.from_casadi(opti)
+    opti.set_domain(u, "integer")
+    with pytest.raises(ValueError, match="integer"):
+        psqp.from_casadi(opti)
 
 
 def test_mistakes_in_a_casadi_model_are_named():
