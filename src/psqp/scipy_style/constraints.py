@@ -36,7 +36,7 @@ def with_args(function: Any, args: tuple[Any, ...]) -> Any:
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     """Accept `Bounds`, a (min, max) pair for each variable, one pair for all, or None."""
     if isinstance(bounds, Bounds):
-        return arguments.limits(("bounds.lb", "bounds.ub"), bounds.lb, bounds.ub, n)
+        return _bounds(("bounds.lb", "bounds.ub"), bounds.lb, bounds.ub, n)
     try:
         pairs = [] if bounds is None else list(bounds)
         lower, upper = [low for low, _ in pairs], [high for _, high in pairs]
@@ -46,7 +46,26 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         ) from None
     if len(pairs) not in (0, 1, n):
         raise ValueError(f"bounds: expected {n} pairs, one for each variable, got {len(pairs)}")
-    return arguments.limits(("bounds (min)", "bounds (max)"), lower or None, upper or None, n)
+    return _bounds(("bounds (min)", "bounds (max)"), lower or None, upper or None, n)
+
+
+def _bounds(names: tuple[str, str], lower: Any, upper: Any, n: int) -> tuple[Array, Array]:
+    """As in SLSQP, NaN means no bound, since pandas and NumPy make it of None."""
+    sides = [lower, upper]
+    for index, absent in enumerate((-np.inf, np.inf)):
+        side = sides[index]
+        if side is None:
+            continue
+        if isinstance(side, np.ndarray) and side.dtype.kind == "O":
+            side = side.ravel().tolist()
+        if isinstance(side, list):
+            side = [absent if entry is None else entry for entry in side]
+        side = sides[index] = arguments.real_array(names[index], side)
+        if (missing := np.isnan(side)).any():
+            message = f"{names[index]}: NaN at index {missing.argmax()} is taken as no bound"
+            warnings.warn(message, OptimizeWarning, stacklevel=_CALLER)
+            side[missing] = absent
+    return arguments.limits(names, sides[0], sides[1], n)
 
 
 def read_constraints(constraints: Any, n: int, scheme: str | None) -> list[Constraint]:
@@ -61,6 +80,9 @@ def read_constraints(constraints: Any, n: int, scheme: str | None) -> list[Const
     for name, constraint in named:
         if isinstance(constraint, LinearConstraint):
             read.append(_linear(name, constraint, n))
+        elif isinstance(constraint, Bounds):  # differential_evolution takes and passes these.
+            rows = LinearConstraint(scipy.sparse.eye_array(n), constraint.lb, constraint.ub)
+            read.append(_linear(name, rows, n))
         elif isinstance(constraint, NonlinearConstraint):
             read.append(_nonlinear(name, constraint))
         elif isinstance(constraint, Mapping):

@@ -15,6 +15,7 @@ from psqp.result import Result
 from psqp.scipy_style.callbacks import read_callback
 from psqp.scipy_style.constraints import read_bounds, read_constraints, with_args
 from psqp.scipy_style.hessians import lagrangian_hessian, objective_hessian
+from psqp.scipy_style.inside import move_inside
 from psqp.scipy_style.settings import read_settings
 from psqp.sqp.loop import solve
 
@@ -46,11 +47,12 @@ def minimize(
         hess, hessp: The objective's Hessian, or its product with a vector. It is used if every
             nonlinear constraint has a `hess` too. Otherwise L-BFGS stands in for all of them.
         bounds: `Bounds`, or a (min, max) pair for each variable. No function is called outside.
+            NaN means no bound, with a warning.
         constraints: One or several of `LinearConstraint`, `NonlinearConstraint` and SLSQP's dicts.
         tol: Sets the option `tol` if it is looser than the default, and `aim` if it is tighter.
         callback: `callback(intermediate_result)`, `callback(xk, state)` or `callback(xk)`, called
             after each iteration. It stops the run by raising `StopIteration`, or in the first two
-            forms by returning True.
+            forms by returning True or 1.
         options: `Options`, or a dict with its names, those of SLSQP and trust-constr, and
             `warm_start`, an earlier result.
         more_options: The same as keywords, which is how SciPy passes them.
@@ -80,6 +82,7 @@ def minimize(
         linear=all(block.linear for block in blocks),
     )
     result = solve(problem, settings, read_callback(callback), warm_start)
+    move_inside(result, problem, blocks, settings)
     _add_trust_constr_fields(result, blocks, bounds is not None)
     result.execution_time = time.perf_counter() - started
     return result

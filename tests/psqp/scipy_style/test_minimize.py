@@ -296,7 +296,14 @@ def stop(xk):
 
 
 @pytest.mark.parametrize(
-    "callback", [stop, lambda xk, state: True, lambda intermediate_result: True]
+    "callback",
+    [
+        stop,
+        lambda xk, state: True,
+        lambda intermediate_result: True,
+        lambda xk, state=None: 1,
+        lambda *args: np.int64(1),
+    ],
 )
 def test_a_callback_can_stop_the_run(callback):
     result = through_scipy(fun=rosen, x0=[-1.2, 1], callback=callback)
@@ -305,6 +312,37 @@ def test_a_callback_can_stop_the_run(callback):
 
 def test_what_slsqps_callback_returns_is_ignored():
     assert psqp.minimize(**TUTORIAL, callback=lambda xk, log=None: True).success
+
+
+def test_optional_parameters_get_the_state_only_where_it_is_meant():
+    states, rest, points, passed_on = [], [], [], []
+    for callback in [
+        lambda x, state=None: states.append(state),
+        lambda *args: rest.append(args[1]),
+        lambda x, results=points: results.append(x),
+        lambda *args, **keywords: (lambda x: passed_on.append(x))(*args, **keywords),
+    ]:
+        result = through_scipy(**TUTORIAL, callback=callback)
+    for seen in [state.x for state in states], [state.x for state in rest], passed_on:
+        assert_array_equal(seen, points)
+    assert len(points) == result.nit
+    with pytest.raises(TypeError, match="has no len"):
+        through_scipy(**TUTORIAL, callback=lambda *args: len(args[1].nit))
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(np.nan, 0.5), (None, np.nan)],
+        np.array([[None, 0.5], [None, None]], float),
+        Bounds(np.nan, [0.5, np.nan]),
+    ],
+)
+def test_a_bound_of_nan_is_no_bound(bounds):
+    with pytest.warns(OptimizeWarning, match="NaN at index . is taken as no bound") as caught:
+        result = psqp.minimize(rosen, [-1, -1], bounds=bounds)
+    assert caught[0].filename == __file__
+    assert_allclose(result.x, [0.5, 0.25], atol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"disp": True}, {"verbose": 1}])

@@ -250,7 +250,7 @@ def test_a_jacobian_whose_pattern_changes(subsolver):
         ({"bounds": [(0, 1)] * 3}, "bounds: expected 2 pairs, one for each variable, got 3"),
         ({"bounds": (0, 1)}, r"bounds: expected Bounds or a sequence .* got \(0, 1\)"),
         ({"bounds": [(0, 1), (3, 2)]}, r"bounds \(min\): .* got 3.0 > 2.0 at index 1"),
-        ({"bounds": Bounds([0, np.nan], 1)}, "bounds.lb: expected a number, .* nan at index 1"),
+        ({"bounds": Bounds([0, np.inf], 1)}, "bounds.lb: expected a number, .* inf at index 1"),
         ({"constraints": [equation(np.sum), square]}, r"constraints\[1\]: expected a dict"),
         ({"constraints": {"type": "<=", "fun": np.sum}}, r"\['type'\]: expected 'eq' or 'ineq'"),
         ({"constraints": [{"type": "eq"}]}, r"constraints\[0\]\['fun'\]: expected a function"),
