@@ -1,14 +1,16 @@
 """Problems of S2MPJ (Gratton and Toint), CUTEst in Python, evaluated with arrays.
 
-`structure` runs a problem's constructor and keeps its group partially separable structure, `tape`
-records each element or group function once, `batches` replays the record on all functions of one
-type, and `evaluator` assembles values and derivatives. This module keeps the disk cache.
+`structure` runs a problem's constructor, in linear time by way of `growth`, and keeps its group
+partially separable structure. `tape` records each element or group function once, `batches` replays
+the record on all functions of one type, and `evaluator` assembles values and derivatives. This
+module keeps the disk cache.
 """
 
 import hashlib
 import os
 import pickle
 import warnings
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -29,6 +31,7 @@ def obstacle() -> str | None:
     return None
 
 
+@cache
 def version() -> str:
     return f"optiprofiler {metadata.version('optiprofiler')}"
 

@@ -1,11 +1,10 @@
 """Running an S2MPJ constructor, and keeping what it builds as plain arrays."""
 
 import re
-import runpy
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,6 +14,7 @@ from scipy.sparse import csr_array
 from cutest_runs.problem import Indices, Vector
 from cutest_runs.sources import locations
 from cutest_runs.sources.parameters import check_parameters
+from cutest_runs.sources.s2mpj.growth import Appender
 from cutest_runs.suites import Spec
 
 DEFAULT_VALUE = re.compile(r"v_\['(.+)'\] = (int|float)\((.+)\); +# +SIF file default value")
@@ -81,8 +81,8 @@ def extract(spec: Spec, source: str) -> Structure:
     values = arguments(spec, source)
     source = IMPORTS.sub("", source)
     # The constructors call union1d once an element, only to list the linear rows, unused here.
-    numpy = SimpleNamespace(**vars(np) | {"union1d": lambda first, second: first})
-    namespace: dict[str, Any] = _library() | {"np": numpy, "arrset": _assign}
+    changes = {"union1d": lambda first, second: first, "append": Appender()}
+    namespace = _library(SimpleNamespace(**vars(np) | changes))
     try:
         exec(compile(source, spec.name, "exec"), namespace)
         with np.errstate(all="ignore"):
@@ -96,26 +96,13 @@ def extract(spec: Spec, source: str) -> Structure:
         raise RuntimeError(f"S2MPJ could not set up {spec.label}: {error!r}") from error
 
 
-@cache
-def _library() -> dict[str, Any]:
-    return runpy.run_path(f"{locations.s2mpj_folder()}/src/s2mpjlib.py")
-
-
-def _assign(array: np.ndarray, index: Any, value: Any) -> np.ndarray:
-    """array[index] = value, growing the array with None as needed, as S2MPJ's `arrset` does.
-
-    That copies the array each time, which makes set-up quadratic; this returns views of a buffer
-    that doubles.
-    """
-    size = (index.max() if isinstance(index, np.ndarray) else index) + 1
-    if len(array) < size:
-        buffer = array.base
-        if buffer is None or buffer.dtype != object or buffer.size < size:
-            buffer = np.full(2 * max(size, array.size), None)
-            buffer[: array.size] = array.ravel()
-        array = buffer[:size]
-    array[index] = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
-    return array
+def _library(numpy: SimpleNamespace) -> dict[str, Any]:
+    """The helpers that S2MPJ's constructors call, working with `numpy` in place of NumPy."""
+    namespace: dict[str, Any] = {"__name__": "s2mpjlib"}
+    path = Path(f"{locations.s2mpj_folder()}/src/s2mpjlib.py")
+    exec(compile(path.read_bytes(), path, "exec"), namespace)
+    namespace["np"] = numpy
+    return namespace
 
 
 def _flatten(data: Mapping[str, Any], code: str) -> Structure:
