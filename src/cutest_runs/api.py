@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cutest_runs.errors import UsageError, needs_extra, require
-from cutest_runs.records.settings import Settings
+from cutest_runs.presentation.latex import PAGE_WIDTH
+from cutest_runs.records.settings import SETUP_LIMIT, Settings
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -49,30 +50,44 @@ def run(
     memory_limit: float = Settings.memory_limit,
     perturb: int | None = None,
     rescale: int | None = None,
+    units: int | None = None,
+    derivatives: bool = True,
+    repeats: int = Settings.repeats,
+    keep_solutions: bool = False,
+    setup_limit: float = SETUP_LIMIT,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
 ) -> "DataFrame":
-    """Run each solver on each problem, record the rows in `out`, and return them as `load` does.
+    """Run each solver on each problem, record the trials in `out`, and return them as `load` does.
 
-    Rows that `out` already holds are not run again.
+    Trials that `out` already holds are not run again.
 
     Args:
-        problems: Suites, names such as "LUKVLE1:N=100", and list files.
-        solvers: Names such as "psqp", "psqp:subsolver=irwa" and "ipopt-lbfgs".
+        problems: Suites, names such as "LUKVLE1:N=100", list files, and the user's own problems:
+            "model.py", "model.py:name", .nl and .SIF files, and folders of such.
+        solvers: Names such as "psqp", "ipopt-lbfgs" and "IRWA=psqp:subsolver=irwa".
         source: "pycutest", "s2mpj", or "auto" for the first of these that works.
         tol, maxiter: The optimality tolerance and iteration limit of every solver.
         time_limit: Seconds for each solve, in place of the suite's.
-        memory_limit: Gigabytes for each row's process.
+        memory_limit: Gigabytes for each trial's process.
         perturb, rescale: Seeds for random starts, and for random scales of objective and rows.
-        jobs: How many rows to run at once; by default one for each core.
+        units: A seed for random units of variables, rows and objective. Results are judged in the
+            original ones.
+        derivatives: False leaves the solvers to take differences.
+        repeats: How often each successful solve is timed. The fastest counts.
+        keep_solutions: Whether to store x and the multipliers.
+        setup_limit: Seconds for setting each problem up.
+        jobs: How many trials to run at once; by default one for each core.
         scheduler: The address of a Dask scheduler to run on instead.
         progress: Whether to draw a progress bar on standard error.
     """
     from cutest_runs.execution.batch import run_batch
 
-    settings = Settings(source, tol, maxiter, time_limit, memory_limit, perturb, rescale)
-    keys = set(run_batch(problems, solvers, out, settings, jobs, scheduler, progress))
+    limits = tol, maxiter, time_limit, memory_limit
+    variant = perturb, rescale, units, derivatives
+    settings = Settings(source, *limits, *variant, repeats, keep_solutions)
+    keys = set(run_batch(problems, solvers, out, settings, jobs, scheduler, progress, setup_limit))
     frame = load(out)
     asked = [key in keys for key in zip(frame["problem"], frame["solver"], strict=True)]
     return frame[asked].reset_index(drop=True)
@@ -80,18 +95,18 @@ def run(
 
 @needs_extra("cutest")
 def load(*folders: PathLike) -> "DataFrame":
-    """The folders' rows in the order planned, with the fields of results.jsonl and `run`, the
+    """The folders' trials in the order planned, with the fields of results.jsonl and `run`, the
     folder's name."""
     from cutest_runs.presentation.comparison import compare
-    from cutest_runs.records.rows import BLANK
+    from cutest_runs.records.results import BLANK
 
     comparison = compare(folders)
     records = [
-        {"run": name, **run.rows[problem, solver]}
+        {"run": name, **run.records[problem, solver]}
         for name, run in zip(comparison.names, comparison.runs, strict=True)
         for problem in run.manifest["problems"]
         for solver in run.manifest["solvers"]
-        if (problem, solver) in run.rows
+        if (problem, solver) in run.records
     ]
     pandas = require("pandas", "cutest")
     frame = pandas.DataFrame(records, columns=["run", *BLANK])
@@ -105,33 +120,38 @@ def table(
     format: str = "terminal",
     summary: bool = False,
     columns: str | Sequence[str] | None = None,
+    page_width: float = PAGE_WIDTH,
 ) -> str:
     """The folders' solvers side by side, then their totals.
 
     `format` is "terminal", "markdown", "csv" or "latex". `summary` leaves only the totals, and
-    `columns` picks those shown for each solver.
+    `columns` picks those shown for each solver. LaTeX tables are cut to `page_width`, in points.
     """
     from cutest_runs.presentation.comparison import compare
     from cutest_runs.presentation.tables import write_tables
 
-    return write_tables(compare(folders), format, summary, columns)
+    return write_tables(compare(folders), format, summary, columns, page_width)
 
 
 @needs_extra("cutest")
-def report(*folders: PathLike, figures: str | None = None) -> Path:
-    """Write report.html into the first folder, and return its path.
+def report(*folders: PathLike, figures: str | None = None, out: PathLike | None = None) -> Path:
+    """Write report.html into `out` or else the first folder, and return its path.
 
-    With `figures`, "png" or "pdf", the figures are also written to figures/ beside it.
+    With `figures`, "png" or "pdf", the figures are also written to figures/ beside it. A file that
+    no report wrote is never overwritten: it raises UsageError.
     """
     from cutest_runs.presentation.comparison import compare
-    from cutest_runs.presentation.figures import save_figures
-    from cutest_runs.presentation.webpage import write_page
+    from cutest_runs.presentation.figures import all_figures, render
+    from cutest_runs.presentation.outputs import PAGE, write_outputs
+    from cutest_runs.presentation.webpage import page
 
     if figures is not None and figures not in FIGURE_FORMATS:
         raise UsageError(f"figures must be one of {', '.join(FIGURE_FORMATS)}; got {figures!r}")
     comparison = compare(folders)
-    page = comparison.runs[0].path / "report.html"
-    write_page(comparison, page)
+    files = {PAGE: page(comparison)}
     if figures is not None:
-        save_figures(comparison, page.with_name("figures"), figures)
-    return page
+        for name, figure in all_figures(comparison):
+            files[f"figures/{name}.{figures}"] = render(figure, figures)
+    folder = comparison.runs[0].path if out is None else Path(out)
+    write_outputs(folder, files)
+    return folder / PAGE

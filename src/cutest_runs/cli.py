@@ -7,23 +7,26 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from importlib import import_module, metadata
+from pathlib import Path
 from typing import Any
 
 from cutest_runs import api
-from cutest_runs.errors import UsageError, needs_extra
-from cutest_runs.presentation.formats import FORMATS, printable, terminal_table
+from cutest_runs.errors import UsageError, needs_extra, printable
+from cutest_runs.presentation.formats import FORMATS, terminal_table
 from cutest_runs.presentation.grid import Grid, cell
-from cutest_runs.records.settings import Settings
+from cutest_runs.presentation.latex import PAGE_WIDTH
+from cutest_runs.records.settings import SETUP_LIMIT, Settings
 from cutest_runs.solvers import NAMES, parse_options
 from cutest_runs.sources import SOURCES
 from cutest_runs.suites import KINDS, SUITES, catalogue
 
 NOT_CONVERGED, BAD_USAGE, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
-PROBLEMS_HELP = f"a suite ({', '.join(SUITES)}), a name like HS71 or LUKVLE1:N=100, or a list file"
+PROBLEM_HELP = "a name like HS71 or LUKVLE1:N=100, or your own FILE.py[:NAME], FILE.nl or FILE.SIF"
+PROBLEMS_HELP = f"a suite ({', '.join(SUITES)}); {PROBLEM_HELP}; a folder of such; or a list file"
 # The options of psqp that `solve` has a flag for; --option reaches all.
 SOLVE_FLAGS = {
     "subsolver": "auto, cd, irwa, adal or al",
-    "hessian": "lbfgs (the default) or exact",
+    "hessian": "lbfgs or exact (default: exact only where your own file gives a Hessian)",
     "penalty_update": "dust, steering or fixed",
     "preset": "thesis, for the method and parameters of the thesis",
     "tol": "the optimality tolerance",
@@ -40,7 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return import_module("cutest_runs.ampl").main(argv)
     arguments = _parser().parse_args(argv)
     try:
-        with needs_extra("cutest"):
+        with needs_extra("cutest"), warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _tell(f"note: {message}")
             code = arguments.command(arguments) or 0
         sys.stdout.flush()
         return code
@@ -65,7 +70,11 @@ def _solve(arguments: argparse.Namespace) -> int:
 
     flags = [f"{key}={value}" for key in SOLVE_FLAGS if (value := getattr(arguments, key))]
     options = parse_options(",".join(flags + arguments.option))
-    return 0 if solve_one(arguments.problem, arguments.source, options) else NOT_CONVERGED
+    output = arguments.print_solution, arguments.save
+    converged = solve_one(
+        arguments.problem, arguments.source, options, *output, arguments.setup_limit
+    )
+    return 0 if converged else NOT_CONVERGED
 
 
 def _list(arguments: argparse.Namespace) -> None:
@@ -77,16 +86,18 @@ def _list(arguments: argparse.Namespace) -> None:
     if arguments.names:
         sys.stdout.writelines(f"{spec.label}\n" for spec in specs)
         return
-    rows = [
+    lines = [
         [*map(cell, (spec.label, spec.n, spec.m, spec.kind)), cell(spec.best_objective, ".10g")]
         for spec in specs
     ]
-    print(terminal_table(Grid(["problem", "n", "m", "kind", "best objective"], rows)))
+    print(terminal_table(Grid(["problem", "n", "m", "kind", "best objective"], lines)))
     print(f"\nProblems: {len(specs)}")
 
 
 def _run(arguments: argparse.Namespace) -> None:
     from cutest_runs.execution.batch import run_batch
+    from cutest_runs.presentation.comparison import compare
+    from cutest_runs.presentation.tables import write_headline
 
     settings = Settings(
         **{field.name: getattr(arguments, field.name) for field in fields(Settings)}
@@ -98,23 +109,20 @@ def _run(arguments: argparse.Namespace) -> None:
         settings,
         arguments.jobs,
         arguments.scheduler,
-        progress=not arguments.quiet,
+        not arguments.quiet,
+        arguments.setup_limit,
     )
-    if not arguments.quiet:
-        print(api.table(arguments.out, summary=True))
+    if arguments.totals and not arguments.quiet:
+        print(write_headline(compare([arguments.out])))
 
 
 def _table(arguments: argparse.Namespace) -> None:
-    choices = {key: getattr(arguments, key) for key in ("format", "summary", "columns")}
-    with warnings.catch_warnings(record=True) as caveats:
-        warnings.simplefilter("always", UserWarning)
-        print(api.table(*arguments.folders, **choices))
-    for caveat in caveats:
-        _tell(f"note: {caveat.message}")
+    keys = "format", "summary", "columns", "page_width"
+    print(api.table(*arguments.folders, **{key: getattr(arguments, key) for key in keys}))
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    page = api.report(*arguments.folders, figures=arguments.figures)
+    page = api.report(*arguments.folders, figures=arguments.figures, out=arguments.out)
     print(printable(str(page)))
     if arguments.figures:
         print(printable(str(page.with_name("figures"))))
@@ -125,7 +133,7 @@ def _compile(arguments: argparse.Namespace) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="psqp", description="Solve and compare CUTEst problems.")
+    parser = argparse.ArgumentParser(prog="psqp", description="Solve problems and compare solvers.")
     parser.add_argument("--version", action="version", version=f"psqp {metadata.version('psqp')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command, describe, summary in (
@@ -143,11 +151,19 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _describe_solve(add: Any) -> None:
-    add("problem", help="a name like HS71 or LUKVLE1:N=100")
+    add("problem", help=PROBLEM_HELP)
     add("--source", choices=SOURCES, default="s2mpj", help="default: %(default)s")
     for key, meaning in SOLVE_FLAGS.items():
         add("--" + key.replace("_", "-"), help=meaning)
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="any option of psqp")
+    add("--print-solution", action="store_true", help="print x and the multipliers, however long")
+    add("--save", type=Path, metavar="FILE", help="write them to FILE.json or FILE.npz")
+    _describe_setup_limit(add)
+
+
+def _describe_setup_limit(add: Any) -> None:
+    meaning = "for setting a problem up (default: %(default)g)"
+    add("--setup-limit", type=float, default=SETUP_LIMIT, metavar="SECONDS", help=meaning)
 
 
 def _describe_list(add: Any) -> None:
@@ -162,19 +178,27 @@ def _describe_list(add: Any) -> None:
 def _describe_run(add: Any) -> None:
     default = " (default: %(default)s)"
     add("problems", nargs="+", help=PROBLEMS_HELP)
-    solvers = f"{', '.join(NAMES)}, or psqp:OPTION=VALUE,...; repeat for more (default: psqp)"
-    add("--solver", action="append", help=solvers)
+    solvers = f"{', '.join(NAMES)}, or psqp:OPTION=VALUE,...; TITLE= before it names it"
+    add("--solver", action="append", help=solvers + "; repeat for more (default: psqp)")
     add("--out", required=True, metavar="DIR", help="the run folder")
     add("--source", choices=SOURCES, default=Settings.source, help="of problems" + default)
     add("--tol", type=float, default=Settings.tol, help="the optimality tolerance" + default)
     add("--maxiter", type=float, default=Settings.maxiter, help="the iteration limit" + default)
     add("--time-limit", type=float, metavar="SECONDS", help="a solve (default: the suite's)")
     memory = Settings.memory_limit
-    add("--memory-limit", type=float, default=memory, metavar="GB", help="a row" + default)
+    add("--memory-limit", type=float, default=memory, metavar="GB", help="a trial" + default)
+    _describe_setup_limit(add)
     add("--perturb", type=int, metavar="SEED", help="start from random points near the usual ones")
     add("--rescale", type=int, metavar="SEED", help="scale objective and rows by random factors")
-    add("--jobs", "-j", type=int, help="rows at once (default: one for each core)")
+    add("--units", type=int, metavar="SEED", help="pose problems in random units, variables too")
+    differences = "give only values, so that the solvers take differences"
+    add("--no-derivatives", dest="derivatives", action="store_false", help=differences)
+    repeats = "time each successful solve N times, and keep the fastest" + default
+    add("--repeats", type=int, default=Settings.repeats, metavar="N", help=repeats)
+    add("--keep-solutions", action="store_true", help="store x and the multipliers")
+    add("--jobs", "-j", type=int, help="trials at once (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add("--no-totals", dest="totals", action="store_false", help="print only the progress")
     add("--quiet", "-q", action="store_true", help="print neither progress nor totals")
 
 
@@ -183,8 +207,11 @@ def _describe_table(add: Any) -> None:
     add("--format", choices=FORMATS, default="terminal")
     add("--summary", action="store_true", help="only the totals")
     add("--columns", metavar="NAME,...", help="those to show for each solver, like result,time")
+    width = "the text width that LaTeX tables must fit (default: %(default)g)"
+    add("--page-width", type=float, default=PAGE_WIDTH, metavar="POINTS", help=width)
 
 
 def _describe_report(add: Any) -> None:
     add("folders", nargs="+", metavar="DIR", help="the report goes into the first")
+    add("--out", metavar="DIR", help="another folder for the report")
     add("--figures", choices=api.FIGURE_FORMATS, help="also write the figures to DIR/figures")

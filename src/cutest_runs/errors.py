@@ -1,6 +1,8 @@
-"""The error that the command prints without a traceback, and optional imports."""
+"""Messages for the user: the error that is printed without a traceback, and optional imports."""
 
 import importlib
+import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -8,6 +10,22 @@ from types import ModuleType
 
 class UsageError(ValueError):
     """A request that cannot be met as it stands. The message says what to change."""
+
+
+def printable(text: str) -> str:
+    """`text` with line breaks and terminal control codes spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def describe(error: BaseException, file: str | None = None) -> str:
+    """An exception in one line, with its last place in the user's `file`, or else anywhere."""
+    if isinstance(error, UsageError):
+        return str(error)
+    places = traceback.extract_tb(error.__traceback__)
+    own = [place for place in places if place.filename == file]
+    place = (own or places)[-1]
+    where = f"{os.path.basename(place.filename)}, line {place.lineno}"
+    return f"{type(error).__name__}: {error} (in {place.name}, {where})"
 
 
 @contextmanager

@@ -1,9 +1,13 @@
-"""The interface that every source of CUTEst problems gives."""
+"""The interface that every source of problems gives."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    import psqp
 
 __all__ = ["CutestProblem", "MissingProblem"]
 
@@ -13,6 +17,7 @@ Pattern = tuple[Indices, Indices]
 
 # SIF files write a missing limit as any magnitude from this one up.
 SIF_INFINITY = 1e20
+DERIVATIVES = frozenset({"gradient", "jacobian", "hessian"})
 
 
 class MissingProblem(LookupError):
@@ -25,7 +30,16 @@ class CutestProblem(ABC):
     Missing limits are ±inf, fixed variables are kept, and x0 may lie outside the bounds. Every
     method returns a new array, and gives NaN or inf where a function is undefined. Patterns are
     (rows, columns) in row-major order without duplicates, and never change.
+
+    Attributes:
+        provides: The derivatives that a solver may call for.
+        stated: A user's own statement of the problem, which psqp takes in place of these methods.
+        maximize: Whether f is the negative of an objective that the model maximises.
     """
+
+    provides: frozenset[str] = DERIVATIVES
+    stated: "psqp.Problem | None" = None
+    maximize = False
 
     def __init__(
         self, name: str, x0: ArrayLike, xl: ArrayLike, xu: ArrayLike, cl: ArrayLike, cu: ArrayLike
@@ -67,6 +81,11 @@ class CutestProblem(ABC):
     @abstractmethod
     def hessian(self, x: Vector, y: Vector, weight: float = 1.0) -> Vector:
         """The values of weight·∇²f(x) + Σ yᵢ∇²cᵢ(x) on `hessian_pattern`."""
+
+    def constraint_gradient(self, x: Vector, y: Vector) -> Vector:
+        """J(x)ᵀy, of shape (n,)."""
+        rows, columns = self.jacobian_pattern
+        return np.bincount(columns, self.jacobian(x) * y[rows], minlength=self.n).astype(float)
 
 
 def merge_entries(rows: NDArray, columns: NDArray, n: int) -> tuple[Pattern, Indices]:

@@ -7,12 +7,14 @@ import numpy as np
 
 from cutest_runs.problem import CutestProblem, Pattern, Vector, as_vector
 
-__all__ = ["Rescaled", "make_infeasible", "perturb", "rescale"]
+__all__ = ["Rescaled", "change_units", "make_infeasible", "perturb", "rescale"]
 
 # Relative to max(1, |x0|): enough to break a start's symmetry, yet still the same neighbourhood.
 PERTURBATION = 0.1
 # Factors lie between 10^-3 and 10^3, as when a model mixes metres and millimetres.
 SCALE_DECADES = 3.0
+# Units differ by up to these powers of ten, as moles do from micromoles and cents from millions.
+VARIABLE_DECADES, ROW_DECADES, OBJECTIVE_DECADES = 4.0, 4.0, 6.0
 
 
 def perturb(problem: CutestProblem, seed: int) -> CutestProblem:
@@ -30,6 +32,25 @@ def rescale(problem: CutestProblem, seed: int) -> "Rescaled":
     generator = _generator("rescale", problem, seed)
     factors = 10.0 ** generator.uniform(-SCALE_DECADES, SCALE_DECADES, problem.m + 1)
     return Rescaled(problem, float(factors[0]), factors[1:])
+
+
+def change_units(problem: CutestProblem, seed: int) -> "InOtherUnits":
+    """The problem in z, where x = D·z, with f and each row (limits too) times a factor.
+
+    Each Dⱼ and each row's factor is log-uniform in [1e-4, 1e4], and f's in [1e-6, 1e6].
+    """
+    generator = _generator("units", problem, seed)
+    units = 10.0 ** generator.uniform(-VARIABLE_DECADES, VARIABLE_DECADES, problem.n)
+    row_scales = 10.0 ** generator.uniform(-ROW_DECADES, ROW_DECADES, problem.m)
+    objective_scale = 10.0 ** generator.uniform(-OBJECTIVE_DECADES, OBJECTIVE_DECADES)
+    return InOtherUnits(problem, objective_scale, row_scales, units)
+
+
+def without_derivatives(problem: CutestProblem) -> CutestProblem:
+    """The problem with only its values on offer to a solver."""
+    variant = _Variant(problem, problem.x0, problem.cl, problem.cu)
+    variant.provides = frozenset()
+    return variant
 
 
 def make_infeasible(problem: CutestProblem) -> CutestProblem:
@@ -52,6 +73,8 @@ class _Variant(CutestProblem):
         super().__init__(original.name, x0, original.xl, original.xu, cl, cu)
         # A finite limit stays finite, even if scaled past SIF's infinity.
         self.cl, self.cu = cl.copy(), cu.copy()
+        self.xl, self.xu = original.xl.copy(), original.xu.copy()
+        self.provides, self.maximize = original.provides, original.maximize
         self.original = original
 
     @property
@@ -77,6 +100,9 @@ class _Variant(CutestProblem):
     def hessian(self, x: Vector, y: Vector, weight: float = 1.0) -> Vector:
         return self.original.hessian(x, y, weight)
 
+    def constraint_gradient(self, x: Vector, y: Vector) -> Vector:
+        return self.original.constraint_gradient(x, y)
+
 
 class Rescaled(_Variant):
     """`original` with f times `objective_scale` and c times `row_scales`.
@@ -88,7 +114,10 @@ class Rescaled(_Variant):
     def __init__(self, original: CutestProblem, objective_scale: float, row_scales: Vector) -> None:
         super().__init__(original, original.x0, row_scales * original.cl, row_scales * original.cu)
         self.objective_scale, self.row_scales = objective_scale, row_scales
-        self._entry_scales = row_scales[original.jacobian_pattern[0]]
+
+    @cached_property
+    def _entry_scales(self) -> Vector:
+        return self.row_scales[self.jacobian_pattern[0]]
 
     def objective(self, x: Vector) -> float:
         return self.objective_scale * self.original.objective(x)
@@ -106,6 +135,61 @@ class Rescaled(_Variant):
         y = self.row_scales * as_vector(y, self.m, "y")
         return self.original.hessian(x, y, self.objective_scale * weight)
 
+    def constraint_gradient(self, x: Vector, y: Vector) -> Vector:
+        return self.original.constraint_gradient(x, self.row_scales * y)
+
+
+class InOtherUnits(Rescaled):
+    """A rescaled problem whose variables are z = x/`units`."""
+
+    def __init__(
+        self, original: CutestProblem, objective_scale: float, row_scales: Vector, units: Vector
+    ) -> None:
+        super().__init__(original, objective_scale, row_scales)
+        self.units = units
+        # Bounds are rounded inwards, so that a z within them never gives an x outside the old ones.
+        lower, upper = original.xl / units, original.xu / units
+        self.xl = np.where(units * lower < original.xl, np.nextafter(lower, np.inf), lower)
+        self.xu = np.where(units * upper > original.xu, np.nextafter(upper, -np.inf), upper)
+        self.xl = np.minimum(self.xl, self.xu)  # A fixed variable stays fixed.
+        self.x0 = np.select(
+            [original.x0 == original.xl, original.x0 == original.xu],
+            [self.xl, self.xu],
+            original.x0 / units,
+        )
+
+    def to_original(self, z: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """A point of this problem and its multipliers, in the units of `original`."""
+        return self.units * z, y * self.row_scales / self.objective_scale
+
+    @cached_property
+    def _entry_scales(self) -> Vector:
+        rows, columns = self.jacobian_pattern
+        return self.row_scales[rows] * self.units[columns]
+
+    @cached_property
+    def _hessian_scales(self) -> Vector:
+        rows, columns = self.hessian_pattern
+        return self.units[rows] * self.units[columns]
+
+    def objective(self, x: Vector) -> float:
+        return super().objective(self.units * x)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.units * super().gradient(self.units * x)
+
+    def constraints(self, x: Vector) -> Vector:
+        return super().constraints(self.units * x)
+
+    def jacobian(self, x: Vector) -> Vector:
+        return super().jacobian(self.units * x)
+
+    def hessian(self, x: Vector, y: Vector, weight: float = 1.0) -> Vector:
+        return self._hessian_scales * super().hessian(self.units * x, y, weight)
+
+    def constraint_gradient(self, x: Vector, y: Vector) -> Vector:
+        return self.units * super().constraint_gradient(self.units * x, y)
+
 
 class _Infeasible(_Variant):
     @cached_property
@@ -121,3 +205,6 @@ class _Infeasible(_Variant):
 
     def hessian(self, x: Vector, y: Vector, weight: float = 1.0) -> Vector:
         return self.original.hessian(x, y[:-2], weight)
+
+    def constraint_gradient(self, x: Vector, y: Vector) -> Vector:
+        return CutestProblem.constraint_gradient(self, x, y)

@@ -12,6 +12,9 @@ VIOLATION_LIMIT = 1e-6
 KKT_LIMIT = 1e-5
 # Objectives this close, relatively, count as the same.
 OBJECTIVE_MARGIN = 1e-6
+# A success that fails even with all three this many times looser is plainly wrong, and not a
+# near miss.
+PLAINLY = 100.0
 
 
 class Verdict(NamedTuple):
@@ -40,7 +43,6 @@ def judge(
     x = np.ascontiguousarray(x, dtype=np.float64)
     lower = np.concatenate([problem.xl, problem.cl])
     upper = np.concatenate([problem.xu, problem.cu])
-    rows, columns = problem.jacobian_pattern
     with np.errstate(all="ignore"):
         f = float(problem.objective(x))
         values = np.concatenate([x, problem.constraints(x)])
@@ -48,13 +50,25 @@ def judge(
         violation = np.max(np.abs(values - projection) / np.maximum(1.0, np.abs(projection)))
 
         gradient = np.array(problem.gradient(x))
-        pull = np.bincount(columns, problem.jacobian(x) * y[rows], minlength=problem.n)
+        pull = problem.constraint_gradient(x, y)
         residual = np.concatenate([-(gradient + pull), y]) / np.max(np.abs(gradient), initial=1.0)
         slack = np.where(residual > 0, upper - projection, projection - lower)
         kkt = np.max(np.abs(residual) * np.minimum(1.0, slack))
 
-    as_low_as_best = best_objective is not None and (
-        f <= best_objective + OBJECTIVE_MARGIN * max(1.0, abs(best_objective))
-    )
-    solved = violation <= VIOLATION_LIMIT and (kkt <= KKT_LIMIT or as_low_as_best)
-    return Verdict(f, float(violation), float(kkt), bool(solved))
+    measures = f, float(violation), float(kkt)
+    return Verdict(*measures, passes(*measures, best_objective))
+
+
+def passes(
+    f: float, violation: float, kkt: float, best_objective: float | None, looser: float = 1.0
+) -> bool:
+    """Whether these measures make a solution, with every threshold multiplied by `looser`."""
+    optimal = kkt <= looser * KKT_LIMIT or as_low_as(f, best_objective, looser)
+    return violation <= looser * VIOLATION_LIMIT and optimal
+
+
+def as_low_as(f: float, best_objective: float | None, looser: float = 1.0) -> bool:
+    """Whether f is at most `best_objective`, to within the relative margin."""
+    if best_objective is None:
+        return False
+    return f <= best_objective + looser * OBJECTIVE_MARGIN * max(1.0, abs(best_objective))

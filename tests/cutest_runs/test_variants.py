@@ -1,4 +1,4 @@
-"""Perturbed, rescaled and infeasible variants, on a problem written out by hand."""
+"""Perturbed, rescaled and infeasible variants, and other units, on a small problem."""
 
 import os
 import subprocess
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cutest_runs.problem import CutestProblem
-from cutest_runs.variants import make_infeasible, perturb, rescale
+from cutest_runs.variants import change_units, make_infeasible, perturb, rescale
 
 seeds = given(st.integers(0, 2**40))
 quick = settings(derandomize=True, max_examples=30, deadline=None)
@@ -66,6 +66,29 @@ def test_rescaling_multiplies_functions_derivatives_and_limits(seed):
     assert_allclose(scaled.jacobian(X), [6 * a, 7 * b, 5 * b])
     assert_allclose(scaled.hessian(X, Y, 0.5), [s, 22 * a, 13 * b])
     assert_allclose([scaled.cl, scaled.cu], [[-np.inf, 2 * b], [1e19 * a, 2 * b]])
+
+
+@quick
+@seeds
+def test_other_units_pose_the_same_problem(seed):
+    toy = Toy()
+    changed = change_units(toy, seed)
+    s, (a, b), d = changed.objective_scale, changed.row_scales, changed.units
+    assert 1e-6 <= s <= 1e6 and all(1e-4 <= factor <= 1e4 for factor in (a, b, *d))
+    z = X / d
+    assert_allclose(d * [changed.x0, changed.xl, changed.xu], [toy.x0, toy.xl, toy.xu])
+    assert_allclose([changed.objective(z), *changed.constraints(z)], [4 * s, 9 * a, 35 * b])
+    assert_allclose(changed.jacobian(z), [6 * a * d[1], 7 * b * d[2], 5 * b * d[3]])
+    curvatures = [s * d[0] ** 2, 22 * a * d[1] ** 2, 13 * b * d[2] * d[3]]
+    assert_allclose(changed.hessian(z, Y, 0.5), curvatures)
+    # The gradient of the Lagrangian is the original's, in other units.
+    x, y = changed.to_original(z, Y)
+    pull = CutestProblem.constraint_gradient(changed, z, Y)
+    assert_allclose(changed.constraint_gradient(z, Y), pull)
+    expected = toy.gradient(x) + toy.constraint_gradient(x, y)
+    assert_allclose(changed.gradient(z) + pull, s * d * expected)
+    assert d[1] * changed.xl[1] >= 1 and d[1] * changed.xu[1] <= 2
+    assert changed.xl[3] == changed.x0[3] == changed.xu[3]
 
 
 def test_draws_differ_between_seeds_and_problems_but_not_between_processes():

@@ -1,37 +1,58 @@
 """A batch: every solver on every problem, recorded in a folder and resumed from it."""
 
+import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from cutest_runs.errors import UsageError
+from cutest_runs.errors import UsageError, printable
 from cutest_runs.execution.cluster import ClusterPool
 from cutest_runs.execution.local import LocalPool, default_jobs
 from cutest_runs.execution.trial import Trial
 from cutest_runs.records.folder import Journal, open_journal
-from cutest_runs.records.rows import Row
-from cutest_runs.records.settings import Settings, whole_number
-from cutest_runs.solvers import parse_solver
+from cutest_runs.records.results import Record
+from cutest_runs.records.settings import SETUP_LIMIT, Settings, positive_number, whole_number
+from cutest_runs.solvers import Solver, parse_solver
 from cutest_runs.suites import Spec, resolve
 
 PathLike = str | os.PathLike[str]
 
 
 def resolve_problems(items: PathLike | Iterable[PathLike]) -> list[Spec]:
-    """The problems that names, suites and list files stand for."""
+    """The problems that names, suites, files and folders stand for."""
     listed = [items] if isinstance(items, str | os.PathLike) else items
     try:
         specs = resolve([os.fspath(item) for item in listed])
     except ValueError as error:
         raise UsageError(str(error)) from None
     if not specs:
-        raise UsageError("problems: expected at least one suite, name or list file")
+        raise UsageError("problems: expected at least one suite, name or file")
     return specs
+
+
+def resolve_solvers(names: str | Iterable[str], derivatives: bool) -> list[Solver]:
+    """The solvers, each once. Raises UsageError for one that cannot run."""
+    solvers: dict[str, Solver] = {}
+    for solver in map(parse_solver, [names] if isinstance(names, str) else names):
+        if (namesake := solvers.setdefault(solver.label, solver)) != solver:
+            raise UsageError(
+                f"solvers: {solver.label!r} names both {namesake.definition} and "
+                f"{solver.definition}"
+            )
+        if solver.needs and not derivatives:
+            raise UsageError(
+                f"{solver.definition} cannot run without derivatives. Those that take differences "
+                "are slsqp, trust-constr, and psqp without hessian=exact"
+            )
+    if not solvers:
+        raise UsageError("solvers: expected at least one name")
+    return list(solvers.values())
 
 
 def run_batch(
@@ -42,68 +63,83 @@ def run_batch(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    setup_limit: float = SETUP_LIMIT,
 ) -> list[tuple[str, str]]:
-    """Run the rows that `out` still lacks, and return the (problem, solver) of all the batch's."""
+    """Run the trials that `out` lacks, and return the (problem, solver) of all the batch's."""
     specs = resolve_problems(problems)
-    names = [solver_names] if isinstance(solver_names, str) else solver_names
-    solvers = list({solver.label: solver for solver in map(parse_solver, names)}.values())
-    if not solvers:
-        raise UsageError("solvers: expected at least one name")
+    solvers = resolve_solvers(solver_names, settings.derivatives)
     if jobs is not None and scheduler is not None:
         raise UsageError("jobs is for local runs; on a scheduler each worker thread is one job")
     jobs = default_jobs() if jobs is None else whole_number("jobs", jobs, least=1)
+    setup_limit = positive_number("setup_limit", setup_limit)
+    terms = {spec.label: _terms(spec) for spec in specs}
 
+    console = Console(stderr=True, quiet=not progress, markup=False, highlight=False, emoji=False)
     needs = settings.source, solvers
-    pool = LocalPool(jobs, *needs) if scheduler is None else ClusterPool(scheduler, *needs)
+    pool = (
+        LocalPool(jobs, *needs, lambda news: console.print(printable(news)))
+        if scheduler is None
+        else ClusterPool(scheduler, *needs)
+    )
     with closing(pool):
         environment = pool.survey()
         settings = replace(settings, source=environment.source)
-        # Problem by problem, so that a drift in the machine's speed falls on all solvers alike.
-        trials = {
-            (spec.label, solver.label): Trial(spec, solver, settings)
-            for spec in specs
-            for solver in solvers
-        }
-        terms = {
-            spec.label: {"time_limit": spec.time_limit, "best_objective": spec.best_objective}
-            for spec in specs
-        }
-        labels = [solver.label for solver in solvers]
-        with open_journal(Path(out), settings, environment, terms, labels) as journal:
+        definitions = {solver.label: solver.definition for solver in solvers}
+        with open_journal(Path(out), settings, environment, terms, definitions) as journal:
+            specs = [_on_terms(spec, journal.terms[spec.label]) for spec in specs]
+            # Problem by problem, so that a drift in the machine's speed falls on all solvers alike.
+            trials = {
+                (spec.label, solver.label): Trial(spec, solver, settings, setup_limit)
+                for spec in specs
+                for solver in solvers
+            }
             pending = [trial for key, trial in trials.items() if key not in journal.done]
-            with _recorder(journal, list(trials), progress) as record:
+            with _recorder(journal, list(trials), console) as record:
                 pool.run(pending, record)
     return list(trials)
 
 
+def _terms(spec: Spec) -> dict[str, Any]:
+    """What run.json says of a problem. A file's digest tells later whether it is the same one."""
+    terms: dict[str, Any] = {"time_limit": spec.time_limit, "best_objective": spec.best_objective}
+    if spec.path is not None:
+        with open(spec.path, "rb") as file:
+            terms["sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
+    return terms
+
+
+def _on_terms(spec: Spec, terms: dict[str, Any]) -> Spec:
+    """The problem as the folder has it, even if a later release knows a lower objective."""
+    return replace(spec, time_limit=terms["time_limit"], best_objective=terms.get("best_objective"))
+
+
 @contextmanager
 def _recorder(
-    journal: Journal, keys: list[tuple[str, str]], shown: bool
-) -> Iterator[Callable[[Row], None]]:
-    """A function that writes a row to the journal and moves the progress bar."""
+    journal: Journal, keys: list[tuple[str, str]], console: Console
+) -> Iterator[Callable[[Record], None]]:
+    """A function that writes a record to the journal and moves the progress bar."""
     verdicts = [journal.done[key] for key in keys if key in journal.done]
-    console = Console(stderr=True)
     bar = Progress(
         *Progress.get_default_columns()[:2],
         MofNCompleteColumn(),
         TimeElapsedColumn(),
         TextColumn("{task.fields[solved]} solved  {task.fields[last]}", markup=False),
         console=console,
-        # Drawing takes CPU time from the rows being timed.
+        # Drawing takes CPU time from the trials being timed.
         refresh_per_second=2,
-        disable=not shown,
+        disable=console.quiet,
     )
     task = bar.add_task(
-        "Rows", total=len(keys), completed=len(verdicts), solved=sum(verdicts), last=""
+        "Trials", total=len(keys), completed=len(verdicts), solved=sum(verdicts), last=""
     )
 
-    def record(row: Row) -> None:
-        journal.append(row)
-        verdicts.append(row["solved"])
-        last = row["problem"] if len(verdicts) < len(keys) else ""
+    def write(record: Record) -> None:
+        journal.append(record)
+        verdicts.append(record["solved"])
+        last = printable(record["problem"]) if len(verdicts) < len(keys) else ""
         bar.update(task, advance=1, solved=sum(verdicts), last=last)
 
-    if shown and verdicts:
-        console.print(f"Resuming: {len(verdicts)} of {len(keys)} rows are done.", highlight=False)
+    if verdicts:
+        console.print(f"Resuming: {len(verdicts)} of {len(keys)} trials are done.")
     with bar:
-        yield record
+        yield write

@@ -13,7 +13,7 @@ from cutest_runs.execution.host import Host
 from cutest_runs.execution.local import run_on
 from cutest_runs.execution.trial import Trial
 from cutest_runs.records.environment import Environment, survey
-from cutest_runs.records.rows import Row
+from cutest_runs.records.results import Record
 from cutest_runs.solvers import Solver
 
 CONNECT_SECONDS = 10
@@ -44,8 +44,8 @@ class ClusterPool:
         self._environment: Environment = future.result()
         return self._environment
 
-    def run(self, trials: Sequence[Trial], record: Callable[[Row], None]) -> None:
-        """Record each row as it arrives. Dask gives the trials of a lost worker to the others."""
+    def run(self, trials: Sequence[Trial], record: Callable[[Record], None]) -> None:
+        """Record each trial as it arrives. Dask gives the trials of a lost worker to the others."""
         shared = self._batch, self._solvers, self._environment.versions
         self._waiting = waiting = {
             self._client.submit(_run, trial, *shared, pure=False, priority=-place): trial
@@ -56,10 +56,12 @@ class ClusterPool:
             try:
                 record(future.result())
             except self._distributed.KilledWorker:
-                record(trial.row(status="CRASHED", message="every worker that tried it was lost"))
+                record(
+                    trial.record(status="CRASHED", message="every worker that tried it was lost")
+                )
             except CancelledError:
                 raise UsageError("the scheduler was lost; the same command resumes") from None
-            # Or the scheduler would compute a recorded row again when its worker is lost.
+            # Or the scheduler would compute a recorded trial again when its worker is lost.
             future.release()
 
     def close(self) -> None:
@@ -87,7 +89,7 @@ def _survey(batch: str, source: str, solvers: Sequence[Solver]) -> Environment:
     return _host(batch, source, solvers)[1]
 
 
-def _run(trial: Trial, batch: str, solvers: Sequence[Solver], versions: dict[str, str]) -> Row:
+def _run(trial: Trial, batch: str, solvers: Sequence[Solver], versions: dict[str, str]) -> Record:
     host, environment = _host(batch, trial.settings.source, solvers)
     if environment.versions != versions:
         raise UsageError(f"the workers differ: one has {environment.versions}, another {versions}")

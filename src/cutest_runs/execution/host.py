@@ -1,4 +1,4 @@
-"""A long-lived, single-threaded process that keeps solvers warm and forks one child for each row.
+"""A long-lived, single-threaded process that keeps solvers warm and forks a child for each trial.
 
 The caller may have threads of its own, as a notebook or a Dask worker does, and its libraries have
 long chosen their thread counts, so it cannot be the one to fork.
@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import psutil
 
@@ -21,12 +21,19 @@ from cutest_runs.execution.isolation import describe_exit, kill_tree
 Answer = TypeVar("Answer")
 
 # One thread for every solver's linear algebra, POUNCE's own included: times are then comparable,
-# parallel rows do not fight, and no thread pool is lost in a fork.
+# parallel trials do not fight, and no thread pool is lost in a fork.
 ONE_THREAD = {
     **{f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")},
     "VECLIB_MAXIMUM_THREADS": "1",
     "FERAL_PARALLEL": "0",
 }
+
+
+# The kinds of message that a host sends.
+RETURNED, RAISED, NEWS = range(3)
+
+# In a host: where its messages go.
+_answers: BinaryIO | None = None
 
 
 class HostLost(RuntimeError):
@@ -39,9 +46,10 @@ class HostClosed(RuntimeError):
 
 class Host:
     """A handle on a host process, which starts at the first call. `close` may come from any
-    thread."""
+    thread. `listen` gets whatever the host has to `tell` during a call."""
 
-    def __init__(self) -> None:
+    def __init__(self, listen: Callable[[str], object] = lambda news: None) -> None:
+        self._listen = listen
         self._process: subprocess.Popen[bytes] | None = None
         self._closed = False
         self._lock = threading.Lock()
@@ -56,18 +64,21 @@ class Host:
         try:
             pickle.dump((function, arguments), process.stdin)
             process.stdin.flush()
-            succeeded, answer = pickle.load(process.stdout)
+            kind, answer = pickle.load(process.stdout)
+            while kind == NEWS:
+                self._listen(answer)
+                kind, answer = pickle.load(process.stdout)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             self._stop()
             if self._closed:
                 raise HostClosed from None
             raise HostLost(f"the host process {describe_exit(process.wait())}") from None
-        if not succeeded:
+        if kind == RAISED:
             raise answer
         return answer
 
     def close(self) -> None:
-        """End the host and any row in progress."""
+        """End the host and any trial in progress."""
         self._closed = True
         self._stop()
 
@@ -94,7 +105,7 @@ def _start() -> subprocess.Popen[bytes]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        # Ctrl-C must reach only the caller, or an interrupted row would be recorded as a crash.
+        # Ctrl-C must reach only the caller, or an interrupted trial would be recorded as a crash.
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
@@ -102,7 +113,8 @@ def _start() -> subprocess.Popen[bytes]:
 
 def serve() -> None:
     """The host's side: answer calls until the caller goes away."""
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    global _answers
+    requests, _answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nowhere = os.open(os.devnull, os.O_RDWR)
     for descriptor in (0, 1, 2):
         os.dup2(nowhere, descriptor)
@@ -110,8 +122,18 @@ def serve() -> None:
         while True:
             function, arguments = pickle.load(requests)
             try:
-                answer = True, function(*arguments)
+                message = RETURNED, function(*arguments)
             except Exception as error:
-                answer = False, error
-            answers.write(pickle.dumps(answer))
-            answers.flush()
+                message = RAISED, error
+            _send(*message)
+
+
+def tell(news: str) -> None:
+    """From a host, pass a line for the user to the caller. Elsewhere this does nothing."""
+    _send(NEWS, news)
+
+
+def _send(kind: int, content: Any) -> None:
+    if _answers is not None:
+        _answers.write(pickle.dumps((kind, content)))
+        _answers.flush()

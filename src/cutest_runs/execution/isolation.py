@@ -16,6 +16,8 @@ import psutil
 Facts = dict[str, Any]
 # How the function hands over what it knows so far, with the seconds that its next stage may take.
 Announce = Callable[[Facts, float], None]
+# What is called now and then while waiting, with those facts and the seconds of the present stage.
+Watch = Callable[[Facts, float], None]
 
 # Seconds between looks at the child's memory: short against the time it takes to fill a gigabyte.
 POLL_SECONDS = 0.05
@@ -29,7 +31,11 @@ _STARTED_BY = psutil.Process().parent()
 
 
 def isolate(
-    work: Callable[[Any, Announce], Facts], argument: Any, seconds: float, gigabytes: float
+    work: Callable[[Any, Announce], Facts],
+    argument: Any,
+    seconds: float,
+    gigabytes: float,
+    watch: Watch = lambda facts, elapsed: None,
 ) -> Facts:
     """The facts that `work(argument, announce)` announces and returns.
 
@@ -50,7 +56,7 @@ def isolate(
         sender.close()
         facts: Facts = {}
         try:
-            ending = _supervise(child.pid, receiver, facts, seconds, gigabytes)
+            ending = _supervise(child.pid, receiver, facts, seconds, gigabytes, watch)
             return facts | ending
         except EOFError:
             child.join()
@@ -64,7 +70,9 @@ def isolate(
             child.close()
 
 
-def _supervise(pid: int, receiver: Any, facts: Facts, seconds: float, gigabytes: float) -> Facts:
+def _supervise(
+    pid: int, receiver: Any, facts: Facts, seconds: float, gigabytes: float, watch: Watch
+) -> Facts:
     """Gather announcements in `facts` until there is an ending to return; EOFError on a crash."""
     process, stage_start = psutil.Process(pid), monotonic()
     while True:
@@ -76,6 +84,7 @@ def _supervise(pid: int, receiver: Any, facts: Facts, seconds: float, gigabytes:
             stage_start, seconds = monotonic(), allowance
             continue
         elapsed = monotonic() - stage_start
+        watch(facts, elapsed)
         if _orphaned():
             kill_tree(process)
             raise SystemExit

@@ -1,11 +1,22 @@
 """Counting and timing a problem's evaluations, the same way for every solver."""
 
+import copy
+from collections.abc import Callable
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cutest_runs.problem import CutestProblem, Pattern, Vector
 
 Value = TypeVar("Value")
+# The functions of a `psqp.Problem`, and the count that each adds to.
+COUNTED_AS = {
+    "objective": "objective",
+    "constraints": "constraint",
+    "gradient": "gradient",
+    "jacobian": "jacobian",
+    "hessian": "hessian",
+    "hessp": "hessian",
+}
 
 
 class Metered(CutestProblem):
@@ -15,11 +26,16 @@ class Metered(CutestProblem):
         super().__init__(problem.name, problem.x0, problem.xl, problem.xu, problem.cl, problem.cu)
         # A rescaled limit can be finite beyond the size at which the base class reads infinity.
         self.cl, self.cu = problem.cl.copy(), problem.cu.copy()
-        self._problem = problem
-        self.counts = dict.fromkeys(
-            ("objective", "constraint", "gradient", "jacobian", "hessian"), 0
-        )
+        self.xl, self.xu = problem.xl.copy(), problem.xu.copy()
+        self._problem, self.provides = problem, problem.provides
+        self.counts = dict.fromkeys(COUNTED_AS.values(), 0)
         self.seconds = 0.0
+        if problem.stated is not None:
+            # A copy keeps all else that the statement says, whatever its class.
+            self.stated = copy.copy(problem.stated)
+            for name, counted_as in COUNTED_AS.items():
+                if callable(function := getattr(self.stated, name, None)):
+                    object.__setattr__(self.stated, name, self._metered(counted_as, function))
 
     @property
     def jacobian_pattern(self) -> Pattern:
@@ -45,6 +61,9 @@ class Metered(CutestProblem):
 
     def hessian(self, x: Vector, y: Vector, weight: float = 1.0) -> Vector:
         return self._book("hessian", perf_counter(), self._problem.hessian(x, y, weight))
+
+    def _metered(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arguments: self._book(name, perf_counter(), function(*arguments))
 
     def _book(self, function: str, start: float, value: Value) -> Value:
         self.seconds += perf_counter() - start

@@ -9,6 +9,7 @@ from cutest_runs.execution.metering import Metered
 from cutest_runs.problem import CutestProblem, Pattern, Vector
 from cutest_runs.solvers import Solver
 from cutest_runs.solvers.contract import Limits
+from cutest_runs.variants import without_derivatives
 
 # Numbers of rows that take a solver down its paths for dense and for sparse input, and psqp down
 # the one for sparse factors.
@@ -53,7 +54,7 @@ class Circles(CutestProblem):
 
 
 @cache
-def warm_up(solver: Solver) -> None:
+def warm_up(solver: Solver, derivatives: bool = True) -> None:
     """Take the solver down each of its paths, once in a process."""
     variants, sizes = [solver], [TINY, SPARSE]
     if solver.name == "psqp":
@@ -66,16 +67,20 @@ def warm_up(solver: Solver) -> None:
     for variant in variants:
         for size in sizes:
             _attempt(variant, size, WHOLE_SOLVE)
+    if not derivatives:
+        for size in (TINY, SPARSE):
+            _attempt(solver, size, WHOLE_SOLVE, derivatives)
 
 
-def touch_pages(solver: Solver, sparse: bool) -> None:
+def touch_pages(solver: Solver, sparse: bool, derivatives: bool) -> None:
     """Take the page faults of a freshly forked process, which would cost a small solve dearly."""
     if sparse:
         _attempt(solver, SPARSE, FEW_STEPS)
-    _attempt(solver, TINY, WHOLE_SOLVE)
+    _attempt(solver, TINY, WHOLE_SOLVE, derivatives)
 
 
-def _attempt(solver: Solver, size: int, limits: Limits) -> None:
-    # A solver that raises here will do so on the real problem too, where the row records why.
+def _attempt(solver: Solver, size: int, limits: Limits, derivatives: bool = True) -> None:
+    problem = Circles(size) if derivatives else without_derivatives(Circles(size))
+    # A solver that raises here will do so on the real problem too, where the record says why.
     with suppress(Exception):
-        solver.solve(Metered(Circles(size)), limits)
+        solver.solve(Metered(problem), limits)

@@ -7,25 +7,44 @@ from typing import Any, NamedTuple
 from cutest_runs.errors import UsageError
 from cutest_runs.presentation.comparison import Comparison, Entrant, evaluations
 from cutest_runs.presentation.grid import Cell, Grid, cell
-from cutest_runs.records.rows import Row
+from cutest_runs.records.results import Record
 
 
 class Column(NamedTuple):
-    read: Callable[[Row], Any]
+    read: Callable[[Record], Any]
     pattern: str = ""
 
 
-def result(row: Row) -> str:
-    """The verdict, or for an honest failure the solver's reason."""
-    if row["solved"]:
+def result(record: Record) -> str:
+    """The verdict, or for an honest failure the solver's status."""
+    if record["solved"]:
         return "solved"
-    return "FALSE SUCCESS" if row["false_success"] else row["status"].lower().replace("_", " ")
+    status = record["status"].lower().replace("_", " ")
+    return "FALSE SUCCESS" if record["false_success"] else status
+
+
+def why(record: Record) -> str | None:
+    """Why a trial did not solve its problem, on one line; None if it did."""
+    if record["solved"]:
+        return None
+    if not record["false_success"]:
+        return " ".join(record["message"].split()) or result(record)
+    violation, kkt = (
+        "undefined" if record[name] is None else f"{record[name]:.1e}"
+        for name in ("violation", "kkt")
+    )
+    return f"Success was claimed where the violation is {violation} and the KKT error {kkt}."
+
+
+def _objective(record: Record) -> float | None:
+    """The objective as the model states it."""
+    return -record["f"] if record["maximize"] and record["f"] is not None else record["f"]
 
 
 SIZES = {"m": "m", "eq": "equalities", "n": "n"}
 COLUMNS = {
     "result": Column(result),
-    "objective": Column(itemgetter("f"), ".6e"),
+    "objective": Column(_objective, ".6e"),
     "kkt": Column(itemgetter("kkt"), ".1e"),
     "rho": Column(itemgetter("rho"), ".1e"),
     "time": Column(itemgetter("time"), ".4f"),
@@ -33,18 +52,22 @@ COLUMNS = {
     "outer": Column(itemgetter("iterations")),
     "inner": Column(itemgetter("inner_iterations")),
     "evals": Column(evaluations),
+    "factors": Column(itemgetter("factorizations")),
+    "why": Column(why),
 }
+# All but the sentences, which suit only CSV.
+NARROW_COLUMNS = [name for name in COLUMNS if name != "why"]
 
 
-def choose_columns(names: str | Sequence[str] | None) -> list[str]:
-    """Checked column names, from a sequence or a comma-separated string; None means all."""
-    if names is None:
-        return list(COLUMNS)
+def choose_columns(names: str | Sequence[str]) -> list[str]:
+    """Checked column names, from a sequence, a comma-separated string or "all"."""
     chosen = [
         name.strip().lower() for name in (names.split(",") if isinstance(names, str) else names)
     ]
+    if chosen == ["all"]:
+        return NARROW_COLUMNS
     if not chosen or not set(chosen) <= set(COLUMNS):
-        raise UsageError(f"columns must be among {', '.join(COLUMNS)}; got {names!r}")
+        raise UsageError(f"columns must be among {', '.join(COLUMNS)}, or all; got {names!r}")
     return chosen
 
 
@@ -54,38 +77,38 @@ def side_by_side(comparison: Comparison, columns: Sequence[str]) -> Grid:
         (entrant, name)
         for entrant in comparison.entrants
         for name in columns
-        if any(COLUMNS[name].read(row) is not None for row in entrant.rows.values())
+        if any(COLUMNS[name].read(record) is not None for record in entrant.records.values())
     ]
-    rows = [
+    lines = [
         _lead(comparison, problem) + [_entry(entrant, problem, name) for entrant, name in shown]
         for problem in comparison.problems
     ]
     header = ["problem", *SIZES, *(name for _, name in shown)]
     groups = [""] * (1 + len(SIZES)) + [entrant.label for entrant, _ in shown]
-    return Grid(header, rows, groups)
+    return Grid(header, lines, groups)
 
 
 def stacked(comparison: Comparison, columns: Sequence[str]) -> Grid:
     """A line for each problem and solver, for when they do not fit side by side."""
-    rows = []
+    lines = []
     for problem in comparison.problems:
         lead = _lead(comparison, problem)
         for entrant in comparison.entrants:
-            if problem in entrant.rows:
+            if problem in entrant.records:
                 entries = [_entry(entrant, problem, name) for name in columns]
-                rows.append([*lead, cell(entrant.label), *entries])
+                lines.append([*lead, cell(entrant.label), *entries])
                 lead = [cell(None)] * len(lead)
-    return Grid(["problem", *SIZES, "solver", *columns], rows)
+    return Grid(["problem", *SIZES, "solver", *columns], lines)
 
 
 def _lead(comparison: Comparison, problem: str) -> list[Cell]:
-    rows = [entrant.rows[problem] for entrant in comparison.entrants if problem in entrant.rows]
-    sizes = [next((r[key] for r in rows if r[key] is not None), None) for key in SIZES.values()]
+    records = [each.records[problem] for each in comparison.entrants if problem in each.records]
+    sizes = [next((r[key] for r in records if r[key] is not None), None) for key in SIZES.values()]
     return [cell(problem), *map(cell, sizes)]
 
 
 def _entry(entrant: Entrant, problem: str, name: str) -> Cell:
-    if problem not in entrant.rows:
+    if problem not in entrant.records:
         return cell("not run" if name == "result" else None)
     column = COLUMNS[name]
-    return cell(column.read(entrant.rows[problem]), column.pattern)
+    return cell(column.read(entrant.records[problem]), column.pattern)

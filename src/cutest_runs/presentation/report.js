@@ -28,10 +28,11 @@ function showSummary() {
 
   const line = (tag, texts) =>
     html("tr", {}, ...texts.map((text, k) => html(tag, k ? { class: "number" } : {}, text)));
-  byId("totals").append(
-    line("th", data.totals.header),
-    ...data.totals.rows.map((row) => line("td", row.map((cell) => cell[TEXT]))),
-  );
+  for (const id of ["totals", "details"]) {
+    const body = data[id].lines.map((cells) => line("td", cells.map((cell) => cell[TEXT])));
+    byId(id).append(line("th", data[id].header), ...body);
+  }
+  byId("lists").append(...data.notes.map((text) => html("p", {}, text)));
   for (const [heading, names] of data.lists) {
     const links = names.flatMap((name) => {
       const link = html("a", { href: "#results" }, name);
@@ -83,11 +84,13 @@ function buildTable() {
     });
     return th;
   });
-  for (const row of grid.rows) {
+  const solverOf = new Map(data.solvers.map((solver) => [solver.label, solver]));
+  for (const row of grid.lines) {
     const cells = columns.map((k, at) => {
       const text = row[k][TEXT];
       const verdict = grid.header[k] === "result" ? (RESULT_CLASSES[text] ?? "failed") : "";
-      return html("td", { class: `${classes[at]} ${verdict}` }, k ? text : html("button", {}, text));
+      const why = verdict ? { title: solverOf.get(grid.groups[k]).trials[row[0][TEXT]]?.message ?? "" } : {};
+      return html("td", { class: `${classes[at]} ${verdict}`, ...why }, k ? text : html("button", {}, text));
     });
     const name = row[0][TEXT];
     lines.set(name, html("tr", { "data-name": name, class: name === chosen ? "chosen" : "" }, ...cells));
@@ -106,12 +109,12 @@ function compareRows(first, second) {
 function arrangeRows() {
   const wanted = byId("search").value.trim().toUpperCase();
   const passes = FILTERS[byId("filter").value];
-  const rows = grid.rows.filter(
+  const rows = grid.lines.filter(
     (row) => row[0][TEXT].toUpperCase().includes(wanted) && passes(resultColumns.map((k) => row[k][TEXT])),
   );
   if (order.column !== null) rows.sort(compareRows);
   byId("problems").tBodies[0].replaceChildren(...rows.map((row) => lines.get(row[0][TEXT])));
-  byId("count").textContent = `${rows.length} of ${grid.rows.length}. Click a heading to sort, a row for its history.`;
+  byId("count").textContent = `${rows.length} of ${grid.lines.length}. Click a heading to sort, a problem for its history.`;
   for (const th of document.querySelectorAll("th[data-column]")) {
     const direction = order.sign > 0 ? "ascending" : "descending";
     th.setAttribute("aria-sort", Number(th.dataset.column) === order.column ? direction : "none");
@@ -155,7 +158,10 @@ const PANELS = [
   { key: "violation", title: "Violation", logarithmic: true },
   { key: "optimality", title: "Optimality error", logarithmic: true },
   { key: "f", title: "Objective", logarithmic: false },
+  { key: "rho", title: "ρ inside the subproblems", logarithmic: true, steps: true, level: "inner" },
+  { key: "gap", title: "Duality gap of the subproblems", logarithmic: true, level: "inner" },
 ];
+const hidden = new Set(); // The solvers whose curves are switched off.
 
 // About five round values that span [low, high].
 function ticks(low, high, leastStep) {
@@ -177,14 +183,14 @@ function shortNumber(value) {
   return extreme ? rounded.toExponential().replace("+", "") : String(rounded);
 }
 
-function plot({ key, title, logarithmic, steps }, stories) {
+function plot({ key, title, logarithmic, steps, level = "outer" }, stories) {
   const height = logarithmic ? logarithm : (value) => value;
   const curves = stories
     .map(({ solver, story }) => ({
       solver,
-      points: (story[key] ?? []).flatMap((value, k) => (value === null ? [] : [[story.iteration[k], height(value)]])),
+      points: (story[level][key] ?? []).flatMap((value, k) => (value === null ? [] : [[story[level].iteration[k], height(value)]])),
       // Changes of ρ in the middle of a subproblem, which the value at each iteration may hide.
-      dots: key === "rho" ? story.changes.filter((change) => change[3] !== null) : [],
+      dots: key === "rho" && level === "outer" ? story.changes.filter((change) => change[3] !== null) : [],
     }))
     .filter((curve) => curve.points.length);
   if (!curves.length) return "";
@@ -201,7 +207,7 @@ function plot({ key, title, logarithmic, steps }, stories) {
     "svg",
     { viewBox: `0 0 ${PLOT.width} ${PLOT.height}`, role: "img", "aria-label": title },
     label(title, { x: centre, y: 13, "font-weight": 600, "font-size": 12 }),
-    label("iteration", { x: centre, y: PLOT.height - 4 }),
+    label(level === "inner" ? "inner iteration" : "iteration", { x: centre, y: PLOT.height - 4 }),
     ...across.map((mark) => label(String(mark), { x: x(mark), y: PLOT.bottom + 14 })),
     ...up.flatMap((mark) => [
       svg("line", { x1: PLOT.left, x2: PLOT.right, y1: y(mark), y2: y(mark), stroke: "#dfe3e9" }),
@@ -210,11 +216,11 @@ function plot({ key, title, logarithmic, steps }, stories) {
   );
   for (const { solver, points, dots } of curves) {
     const path = points.map(([k, v], at) => (!at ? `M${x(k)} ${y(v)}h0` : steps ? `H${x(k)}V${y(v)}` : `L${x(k)} ${y(v)}`));
-    const stroke = { fill: "none", stroke: solver.colour, "stroke-width": 1.7, "stroke-linecap": "round" };
+    const stroke = { fill: "none", stroke: solver.colour, "stroke-width": 1.4 * solver.width, "stroke-linecap": "round" };
     figure.append(svg("path", { d: path.join(""), ...stroke }, svg("title", {}, solver.label)));
     for (const [iteration, inner, rule, rho] of dots) {
       const note = svg("title", {}, `${solver.label}: ρ = ${rho} by ${rule}, iteration ${iteration}, inner ${inner}`);
-      figure.append(svg("circle", { cx: x(iteration), cy: y(height(rho)), r: 2.4, fill: solver.colour }, note));
+      figure.append(svg("circle", { cx: x(iteration), cy: y(height(rho)), r: 2 + solver.width / 2, fill: solver.colour }, note));
     }
   }
   return figure;
@@ -225,21 +231,34 @@ function choose(name) {
   chosen = name;
   lines.get(name).classList.add("chosen");
   const stories = data.solvers
-    .filter((solver) => Object.hasOwn(solver.rows, name))
-    .map((solver) => ({ solver, story: solver.rows[name] }));
+    .filter((solver) => Object.hasOwn(solver.trials, name))
+    .map((solver) => ({ solver, story: solver.trials[name] }));
+  const plots = html("div", { class: "plots" });
+  const draw = () => {
+    const visible = stories.filter(({ solver }) => !hidden.has(solver));
+    plots.replaceChildren(...PANELS.map((panel) => plot(panel, visible)));
+  };
   const legend = stories.map(({ solver, story }) => {
-    const key = html("b", { style: `color: ${solver.colour}` }, `━ ${solver.label}`);
+    const box = html("input", { type: "checkbox", style: `accent-color: ${solver.colour}` });
+    box.checked = !hidden.has(solver);
+    box.addEventListener("change", () => {
+      if (box.checked) hidden.delete(solver);
+      else hidden.add(solver);
+      draw();
+    });
+    const key = html("label", { style: `color: ${solver.colour}` }, box, solver.label);
     return html("p", {}, key, ` ${story.status} `, html("span", { class: "muted" }, story.message));
   });
+  draw();
   byId("history").replaceChildren(
     html("h3", {}, name),
-    html("div", { class: "plots" }, ...PANELS.map((panel) => plot(panel, stories))),
     ...legend,
-    html("p", { class: "muted" }, "Histories are in each solver's own measures. A dot is a change of ρ: point at it for the rule."),
+    plots,
+    html("p", { class: "muted" }, "Untick a solver to hide its curves. Histories are in each solver's own measures. A dot is a change of ρ: point at it for the rule."),
   );
 }
 
 showSummary();
 connectControls();
 buildTable();
-choose(grid.rows[0][0][TEXT]);
+choose(grid.lines[0][0][TEXT]);

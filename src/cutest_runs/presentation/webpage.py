@@ -1,27 +1,25 @@
 """report.html: one file, with the data, the profiles, the style and the script inside it."""
 
 import base64
-import io
 import json
 import re
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
-from cutest_runs.presentation import figures
+from cutest_runs.presentation import figures, remarks
 from cutest_runs.presentation.comparison import Comparison
-from cutest_runs.presentation.details import COLUMNS, side_by_side
+from cutest_runs.presentation.details import NARROW_COLUMNS, side_by_side, why
 from cutest_runs.presentation.grid import Grid
-from cutest_runs.presentation.totals import named_problems, totals
-from cutest_runs.records.rows import Row
+from cutest_runs.presentation.totals import details, headline
+from cutest_runs.records.results import Record
 
-PLOTTED = ("iteration", "f", "violation", "optimality", "rho")
+PLOTTED = ("iteration", "f", "violation", "optimality", "rho", "gap")
 # Digits beyond these would not show in a plot, and would triple the size of the file.
 PLOTTED_DIGITS = 4
 
 
-def write_page(comparison: Comparison, file: Path) -> None:
-    """Write the report. The script builds the page from text nodes, so no name becomes markup."""
+def page(comparison: Comparison) -> bytes:
+    """The report. Its script builds the page from text nodes, so no name becomes markup."""
     data = {
         "title": ", ".join(comparison.names),
         "caveats": comparison.caveats(),
@@ -29,16 +27,19 @@ def write_page(comparison: Comparison, file: Path) -> None:
             {"name": name, **run.manifest["settings"], **run.manifest["versions"]}
             for name, run in zip(comparison.names, comparison.runs, strict=True)
         ],
-        "totals": _grid(totals(comparison)),
-        "lists": named_problems(comparison),
+        "totals": _grid(headline(comparison)),
+        "details": _grid(details(comparison)),
+        "notes": remarks.definitions(comparison) + remarks.failures(comparison, summary=True),
+        "lists": remarks.named_problems(comparison),
         "profiles": {title: _profile(comparison, key) for key, title in figures.MEASURES.items()},
-        "columns": list(COLUMNS),
-        "problems": _grid(side_by_side(comparison, list(COLUMNS))),
+        "columns": NARROW_COLUMNS,
+        "problems": _grid(side_by_side(comparison, NARROW_COLUMNS)),
         "solvers": [
             {
                 "label": entrant.label,
                 "colour": figures.colour(index),
-                "rows": {problem: _story(row) for problem, row in entrant.rows.items()},
+                "width": figures.line_width(index, len(comparison.entrants)),
+                "trials": {problem: _story(record) for problem, record in entrant.records.items()},
             }
             for index, entrant in enumerate(comparison.entrants)
         ],
@@ -49,8 +50,8 @@ def write_page(comparison: Comparison, file: Path) -> None:
         # Without "<", no text can end the script element that holds the data.
         "DATA": json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     }
-    page = re.sub(r"/\*([A-Z]+)\*/", lambda match: parts[match[1]], _asset("report.html"))
-    file.write_text(page, encoding="utf-8")
+    text = re.sub(r"/\*([A-Z]+)\*/", lambda match: parts[match[1]], _asset("report.html"))
+    return text.encode()
 
 
 def _asset(name: str) -> str:
@@ -59,23 +60,26 @@ def _asset(name: str) -> str:
 
 def _grid(grid: Grid) -> dict[str, Any]:
     numeric = [grid.is_numeric(column) for column in range(len(grid.header))]
-    return {"header": grid.header, "groups": grid.groups, "numeric": numeric, "rows": grid.rows}
+    return {"header": grid.header, "groups": grid.groups, "numeric": numeric, "lines": grid.lines}
 
 
 def _profile(comparison: Comparison, measure: str) -> str:
-    image = io.BytesIO()
-    figures.profile(comparison, measure).savefig(image, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    image = figures.render(figures.profile(comparison, measure), "svg")
+    return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
 
 
-def _story(row: Row) -> dict[str, Any]:
-    history = {
-        name: list(map(_rounded, column))
-        for name, column in row["history"].items()
-        if name in PLOTTED
+def _story(record: Record) -> dict[str, Any]:
+    return {
+        "status": record["status"],
+        "message": why(record) or record["message"],
+        "changes": [list(map(_rounded, change)) for change in record["rho_changes"]],
+        "outer": _plotted(record["history"]),
+        "inner": _plotted(record["inner_history"]),
     }
-    changes = [list(map(_rounded, change)) for change in row["rho_changes"]]
-    return {"status": row["status"], "message": row["message"], "changes": changes, **history}
+
+
+def _plotted(history: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    return {name: list(map(_rounded, history[name])) for name in PLOTTED if name in history}
 
 
 def _rounded(value: Any) -> Any:

@@ -1,4 +1,4 @@
 """What a batch leaves on disk: the run `folder`.
 
-It holds the `settings`, the `environment` and the `rows` of results.
+It holds the `settings`, the `environment` and the `results` of the trials.
 """

@@ -1,9 +1,9 @@
-"""The run folder: run.json says how it was made, and results.jsonl gets a line for each row."""
+"""The run folder: run.json says how it was made, and results.jsonl gets a line for each trial."""
 
 import json
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from cutest_runs.errors import UsageError
 from cutest_runs.records.environment import Environment
-from cutest_runs.records.rows import BLANK, Row
+from cutest_runs.records.results import AMOUNT, NUMBER, Record, complete
 from cutest_runs.records.settings import Settings
 
 # Raise it only for a change that older releases would misread; new fields are not one.
@@ -21,15 +21,17 @@ FORMAT = 1
 MANIFEST, RESULTS, LOCK = "run.json", "results.jsonl", ".lock"
 MANIFEST_DRAFT = ".run.json.draft"
 MANIFEST_PARTS = {"settings": dict, "versions": dict, "problems": dict, "solvers": list}
+# How folders ran that were made before these settings existed.
+LATER_SETTINGS = {"units": None, "derivatives": True, "keep_solutions": False}
 
 
 @dataclass(frozen=True)
 class Run:
-    """A folder's contents. `rows` is keyed by (problem, solver)."""
+    """A folder's contents. `records` is keyed by (problem, solver)."""
 
     path: Path
     manifest: dict[str, Any]
-    rows: dict[tuple[str, str], Row]
+    records: dict[tuple[str, str], Record]
 
 
 def read_run(path: str | os.PathLike[str]) -> Run:
@@ -37,29 +39,35 @@ def read_run(path: str | os.PathLike[str]) -> Run:
     path = Path(path)
     if path.name in (MANIFEST, RESULTS) and path.is_file():
         path = path.parent
-    return Run(path, _read_manifest(path), _read_rows(path / RESULTS)[0])
+    return Run(path, _read_manifest(path), _read_records(path / RESULTS)[0])
 
 
 class Journal:
-    """Appends rows to results.jsonl, from any thread. `done` has the keys of the rows it holds."""
+    """Appends records to results.jsonl, from any thread.
 
-    def __init__(self, path: Path) -> None:
-        rows, whole = _read_rows(path)
-        self.done = {key: row["solved"] for key, row in rows.items()}
+    Attributes:
+        done: Whether each trial that it holds was solved, by (problem, solver).
+        terms: By problem, the time limit and the best objective that hold in this folder.
+    """
+
+    def __init__(self, path: Path, terms: dict[str, dict[str, Any]]) -> None:
+        records, whole = _read_records(path)
+        self.done = {key: record["solved"] for key, record in records.items()}
+        self.terms = terms
         self._lock = threading.Lock()
         self._file = open(path, "ab")  # noqa: SIM115  It lives as long as this object.
         self._file.truncate(len(whole))
         if whole and not whole.endswith(b"\n"):
             self._file.write(b"\n")
 
-    def append(self, row: Row) -> None:
-        """Return only once the row is on the disk."""
-        line = json.dumps(row, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+    def append(self, record: Record) -> None:
+        """Return only once the record is on the disk."""
+        line = json.dumps(record, allow_nan=False, separators=(",", ":")).encode() + b"\n"
         with self._lock:
             self._file.write(line)
             self._file.flush()
             os.fsync(self._file.fileno())
-            self.done[row["problem"], row["solver"]] = row["solved"]
+            self.done[record["problem"], record["solver"]] = record["solved"]
 
     def close(self) -> None:
         with self._lock:
@@ -72,18 +80,20 @@ def open_journal(
     settings: Settings,
     environment: Environment,
     problems: dict[str, dict[str, Any]],
-    solvers: Sequence[str],
+    solvers: Mapping[str, str],
 ) -> Iterator[Journal]:
     """Start or resume the run in `path`, holding its lock.
 
-    A resumed run may gain problems and solvers. Any other difference raises UsageError.
+    `solvers` maps each label to its definition. A resumed run may gain problems and solvers, and
+    keeps the terms of the problems that it has. Any other difference raises UsageError.
     """
-    wanted = {
+    wanted: dict[str, Any] = {
         "format": FORMAT,
         "settings": asdict(settings),
         "versions": environment.versions,
         "machine": environment.machine,
         "solvers": list(solvers),
+        "definitions": dict(solvers),
         "problems": problems,
     }
     if path.exists() and not path.is_dir():
@@ -99,7 +109,7 @@ def open_journal(
         elif (path / RESULTS).exists():
             raise UsageError(f"{path} has a {RESULTS} but no {MANIFEST}; choose another folder")
         _write_manifest(path, wanted)
-        journal = Journal(path / RESULTS)
+        journal = Journal(path / RESULTS, wanted["problems"])
         try:
             _sync_folder(path)
             yield journal
@@ -110,16 +120,25 @@ def open_journal(
 def _merge(path: Path, found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
     differences = [
         f"{name} was {found[part][name]}, now {value}"
-        for part in ("settings", "versions", "problems")
+        for part in ("settings", "versions", "definitions")
         for name, value in wanted[part].items()
         if found[part].get(name, value) != value
+    ]
+    differences += [
+        f"the file {name} has changed"
+        for name, terms in wanted["problems"].items()
+        if found["problems"].get(name, terms).get("sha256") != terms.get("sha256")
     ]
     if differences:
         raise UsageError(
             f"{path} was made differently: {'; '.join(differences)}. "
             "Repeat its settings to resume it, or choose another folder"
         )
-    merged = found | {part: found[part] | wanted[part] for part in ("versions", "problems")}
+    merged = found | {part: found[part] | wanted[part] for part in ("versions", "definitions")}
+    added = {
+        key: terms for key, terms in wanted["problems"].items() if key not in found["problems"]
+    }
+    merged["problems"] = found["problems"] | added
     return merged | {"solvers": list(dict.fromkeys(found["solvers"] + wanted["solvers"]))}
 
 
@@ -131,14 +150,35 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     try:
         manifest = json.loads(file.read_bytes())
         version = int(manifest["format"])
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, KeyError, OverflowError) as error:
         raise UsageError(f"{file} does not describe a run: {error!r}") from None
     if version > FORMAT:
         raise UsageError(f"{path} has format {version}, and this psqp reads {FORMAT}; upgrade it")
     for part, kind in MANIFEST_PARTS.items():
         if not isinstance(manifest.get(part), kind):
             raise UsageError(f"{file} does not describe a run: it has no {part}")
-    return manifest
+    if fault := _fault(manifest):
+        raise UsageError(f"{file} does not describe a run: {fault}")
+    definitions = {label: label for label in manifest["solvers"]} | manifest.get("definitions", {})
+    settings = manifest["settings"]
+    settings |= {name: value for name, value in LATER_SETTINGS.items() if name not in settings}
+    return manifest | {"definitions": definitions}
+
+
+def _fault(manifest: dict[str, Any]) -> str | None:
+    """What has a wrong type inside the manifest's parts, if anything."""
+    is_amount, is_number = AMOUNT[1], NUMBER[1]
+    if not all(isinstance(label, str) for label in manifest["solvers"]):
+        return "solvers must be a list of names"
+    if not isinstance(manifest.get("definitions", {}), dict):
+        return "definitions must be a JSON object"
+    if not is_amount(manifest["settings"].get("time_limit")):
+        return "the setting time_limit must be a number of seconds, or null"
+    for name, terms in manifest["problems"].items():
+        limit = terms.get("time_limit") if isinstance(terms, dict) else None
+        if not (limit and is_amount(limit) and is_number(terms.get("best_objective"))):
+            return f"the problem {name} must have numbers as its time_limit and best_objective"
+    return None
 
 
 def _write_manifest(path: Path, manifest: dict[str, Any]) -> None:
@@ -160,21 +200,26 @@ def _sync_folder(path: Path) -> None:
             os.close(descriptor)
 
 
-def _read_rows(file: Path) -> tuple[dict[tuple[str, str], Row], bytes]:
-    """The rows, and the bytes that hold them: all but a last line that a kill cut short."""
+def _read_records(file: Path) -> tuple[dict[tuple[str, str], Record], bytes]:
+    """The records, and the bytes that hold them: all but a last line that a kill cut short."""
     data = file.read_bytes() if file.exists() else b""
     lines = data.split(b"\n")
-    rows: dict[tuple[str, str], Row] = {}
+    records: dict[tuple[str, str], Record] = {}
     for number, line in enumerate(lines, start=1):
         if not line.strip():
             continue
         try:
-            row = json.loads(line)
-            rows.setdefault((row["problem"], row["solver"]), BLANK | row)
-        except (ValueError, TypeError, KeyError):
+            stored = json.loads(line)
+        except ValueError:
             if number == len(lines):
-                return rows, data[: -len(line)]
+                return records, data[: -len(line)]
+            stored = None
+        try:
+            record = complete(stored)
+        except ValueError as error:
             raise UsageError(
-                f"{file}, line {number} is damaged. Delete that line, and `psqp run` redoes its row"
+                f"{file}, line {number} is damaged: {error}. "
+                "Delete that line, and `psqp run` redoes its trial"
             ) from None
-    return rows, data
+        records.setdefault((record["problem"], record["solver"]), record)
+    return records, data

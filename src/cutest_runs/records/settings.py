@@ -1,4 +1,4 @@
-"""What all the rows of a batch have in common."""
+"""What all the trials of a batch have in common."""
 
 import math
 from dataclasses import dataclass
@@ -6,18 +6,25 @@ from numbers import Integral, Real
 
 from cutest_runs.errors import UsageError
 
+# The default seconds for setting a problem up. Building a large one can take minutes.
+SETUP_LIMIT = 600.0
+
 
 @dataclass(frozen=True)
 class Settings:
-    """The settings that rows must share to be comparable.
+    """The settings that trials must share to be comparable.
 
     Attributes:
         source: Where the problems come from.
         tol: The optimality tolerance; the one for feasibility is a tenth of it.
         maxiter: The limit on iterations.
         time_limit: Seconds for each solve, or None for each problem's own.
-        memory_limit: Gigabytes of resident memory for each row's process.
+        memory_limit: Gigabytes of resident memory for each trial's process.
         perturb, rescale: Seeds for a random start and for random scales, or None.
+        units: A seed for random units of the variables, the rows and the objective, or None.
+        derivatives: Whether solvers get the problems' derivatives.
+        repeats: How often each successful solve is timed. The fastest counts.
+        keep_solutions: Whether x and the multipliers are stored.
     """
 
     source: str = "auto"
@@ -27,19 +34,31 @@ class Settings:
     memory_limit: float = 8.0
     perturb: int | None = None
     rescale: int | None = None
+    units: int | None = None
+    derivatives: bool = True
+    repeats: int = 1
+    keep_solutions: bool = False
 
     def __post_init__(self) -> None:
         for name in ("tol", "time_limit", "memory_limit"):
             value = getattr(self, name)
-            if name == "time_limit" and value is None:
-                continue
-            if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-                raise UsageError(f"{name} must be a positive, finite number; got {value!r}")
-            object.__setattr__(self, name, float(value))
-        object.__setattr__(self, "maxiter", whole_number("maxiter", self.maxiter, least=1))
-        for name in ("perturb", "rescale"):
+            if name != "time_limit" or value is not None:
+                object.__setattr__(self, name, positive_number(name, value))
+        for name in ("maxiter", "repeats"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least=1))
+        for name in ("perturb", "rescale", "units"):
             if (seed := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, seed, least=0))
+        for name in ("derivatives", "keep_solutions"):
+            if not isinstance(flag := getattr(self, name), bool):
+                raise UsageError(f"{name} must be True or False; got {flag!r}")
+
+
+def positive_number(name: str, value: object) -> float:
+    """`value` as a float."""
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise UsageError(f"{name} must be a positive, finite number; got {value!r}")
+    return float(value)
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -29,6 +29,7 @@ class Outcome:
         status: The name of the nearest `psqp.Status`, or FAILED. CONVERGED claims a success.
         message: The solver's own words.
         history: Columns of equal length, an entry an iteration, in the solver's own measures.
+        inner_history: Likewise for psqp's inner iterates, if it was asked to record them.
         rho_changes: Each as (iteration, inner iteration, rule, new rho).
     """
 
@@ -41,11 +42,13 @@ class Outcome:
     rho: float | None = None
     history: dict[str, list[Any]] = field(default_factory=dict)
     rho_changes: list[tuple[int, int, str, float]] = field(default_factory=list)
+    factorizations: int | None = None
+    inner_history: dict[str, list[Any]] = field(default_factory=dict)
 
 
 def history_columns(
     trail: list[tuple[float, ...]],
     names: tuple[str, ...] = ("iteration", "f", "violation", "optimality"),
 ) -> dict[str, list[Any]]:
-    """Turn the rows that a peer's callback collected into named columns."""
+    """Turn the tuples that a peer's callback collected into named columns."""
     return dict(zip(names, map(list, zip(*trail, strict=True)), strict=False))

@@ -1,4 +1,4 @@
-"""Ipopt and POUNCE, which share cyipopt's interface and Ipopt's options."""
+"""Two builds of Ipopt, and POUNCE, which share cyipopt's interface and Ipopt's options."""
 
 from time import perf_counter
 from types import ModuleType, SimpleNamespace
@@ -8,6 +8,7 @@ import numpy as np
 
 from cutest_runs.errors import require
 from cutest_runs.problem import CutestProblem
+from cutest_runs.solvers import ipopt_c
 from cutest_runs.solvers.contract import Limits, Outcome, history_columns
 
 # Ipopt's return codes. An "acceptable" point (1) misses the tolerance, so it claims no success.
@@ -33,6 +34,11 @@ def solve_ipopt(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
     return _solve(require("cyipopt", "peers"), problem, limits, exact)
 
 
+def solve_casadi_ipopt(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
+    """Run the Ipopt in CasADi's wheel."""
+    return _solve(ipopt_c, problem, limits, exact)
+
+
 def solve_pounce(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
     """Run POUNCE."""
     return _solve(require("pounce", "peers"), problem, limits, exact)
@@ -55,6 +61,7 @@ def _options(limits: Limits, exact: bool) -> dict[str, Any]:
 def _solve(library: ModuleType, problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
     deadline = perf_counter() + limits.time_limit
     trail: list[tuple[float, ...]] = []
+    last_count = 0
 
     def intermediate(  # POUNCE passes these by name, cyipopt by position.
         alg_mod: int,
@@ -65,7 +72,12 @@ def _solve(library: ModuleType, problem: CutestProblem, limits: Limits, exact: b
         *others: Any,
         **named: Any,
     ) -> bool:
-        trail.append((iter_count, obj_value, inf_pr, inf_du))
+        # The solver's own count returns to 0 when POUNCE starts again, and repeats itself at the
+        # ends of a restoration phase. Only its other changes are iterations.
+        nonlocal last_count
+        if not trail or iter_count not in (0, last_count):
+            trail.append((len(trail), obj_value, inf_pr, inf_du))
+        last_count = iter_count
         # POUNCE may start again after a failure, so its own clock is not enough.
         return perf_counter() < deadline
 
@@ -95,6 +107,6 @@ def _solve(library: ModuleType, problem: CutestProblem, limits: Limits, exact: b
         info["mult_g"],
         STATUSES.get(info["status"], "FAILED"),
         message.decode() if isinstance(message, bytes) else message,
-        info.get("iter_count", trail[-1][0] if trail else 0),
+        max(len(trail) - 1, info.get("iter_count", 0)),
         history=history_columns(trail),
     )

@@ -5,15 +5,15 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult, minimize
+from scipy.optimize import BFGS, Bounds, NonlinearConstraint, OptimizeResult, minimize
 
 from cutest_runs.problem import CutestProblem, Vector
 from cutest_runs.solvers.contract import Limits, Outcome, history_columns
 from cutest_runs.solvers.matrices import hessian_matrix, jacobian_matrix
 
-# SLSQP stops on a change of f, which goes with the square of the gradient. This factor makes
-# ftol 1e-10 at the default tol; tighter than that, rounding fails its line search.
-FTOL_PER_TOL = 1e-4
+# SLSQP stops on a change of f, which goes with the square of the gradient, and `ftol` also bounds
+# its violation. This factor makes ftol 1e-8 at the default tol, the loosest that keeps its count.
+FTOL_PER_TOL = 1e-2
 SLSQP_STATUSES = {0: "CONVERGED", 8: "STALLED", 9: "ITERATION_LIMIT", 99: "TIME_LIMIT"}
 TRUST_CONSTR_STATUSES = {0: "ITERATION_LIMIT", 3: "TIME_LIMIT"}
 
@@ -36,28 +36,25 @@ def solve_slsqp(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
     signs = np.repeat([1.0, 1.0, -1.0], [equations.size, lower.size, upper.size])
     offsets = np.where(signs > 0, problem.cl[rows], problem.cu[rows])
 
-    dense = np.zeros((problem.m, problem.n))
-
-    def dense_jacobian(x: Vector) -> Vector:
-        dense[problem.jacobian_pattern] = problem.jacobian(x)
-        return dense
-
-    # SciPy asks for the equations and the inequalities apart; one evaluation serves both.
-    values, jacobian = _remember_last(problem.constraints), _remember_last(dense_jacobian)
+    # SciPy asks for the equations and the inequalities apart; one evaluation serves both. Its
+    # differences go through x and its n neighbours for the one, and then again for the other.
+    differenced = "jacobian" not in problem.provides
+    values = _remember(problem.constraints, problem.n + 1 if differenced else 1)
+    jacobian = None if differenced else _remember(_dense_jacobian(problem), 1)
 
     def constraint(kind: str, part: slice) -> dict[str, Any]:
         taken, sign, offset = rows[part], signs[part], offsets[part]
         return {
             "type": kind,
             "fun": lambda x: sign * (values(x)[taken] - offset),
-            "jac": lambda x: sign[:, None] * jacobian(x)[taken],
+            "jac": jacobian and (lambda x: sign[:, None] * jacobian(x)[taken]),
         }
 
     parts = {"eq": slice(equations.size), "ineq": slice(equations.size, None)}
     result = minimize(
         problem.objective,
         problem.x0,
-        jac=problem.gradient,
+        jac=problem.gradient if "gradient" in problem.provides else None,
         method="SLSQP",
         bounds=Bounds(problem.xl, problem.xu),
         constraints=[constraint(kind, part) for kind, part in parts.items() if rows[part].size],
@@ -77,7 +74,7 @@ def solve_slsqp(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
 
 
 def solve_trust_constr(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
-    """Run trust-constr with exact Hessians: its quasi-Newton updates are dense."""
+    """Run trust-constr with exact Hessians where there are any: its BFGS updates are dense."""
     deadline = perf_counter() + limits.time_limit
     trail: list[tuple[float, ...]] = []
 
@@ -93,21 +90,22 @@ def solve_trust_constr(problem: CutestProblem, limits: Limits, exact: bool) -> O
         return converged(state) or perf_counter() >= deadline
 
     # SciPy keeps the matrices that it is given, hence the copies.
-    jacobian, hessian = jacobian_matrix(problem), hessian_matrix(problem)
+    jacobian = jacobian_matrix(problem) if "jacobian" in problem.provides else None
+    hessian = hessian_matrix(problem) if exact else None
     no_multipliers = np.zeros(problem.m)
     constraint = NonlinearConstraint(
         problem.constraints,
         problem.cl,
         problem.cu,
-        jac=lambda x: jacobian(x).copy(),
-        hess=lambda x, y: hessian(x, y, 0.0).copy(),
+        jac=(lambda x: jacobian(x).copy()) if jacobian else "2-point",
+        hess=(lambda x, y: hessian(x, y, 0.0).copy()) if hessian else BFGS(),
     )
     bounded = np.isfinite(problem.xl).any() or np.isfinite(problem.xu).any()
     result = minimize(
         problem.objective,
         problem.x0,
-        jac=problem.gradient,
-        hess=lambda x: hessian(x, no_multipliers, 1.0).copy(),
+        jac=problem.gradient if "gradient" in problem.provides else "2-point",
+        hess=(lambda x: hessian(x, no_multipliers, 1.0).copy()) if hessian else BFGS(),
         method="trust-constr",
         bounds=Bounds(problem.xl, problem.xu) if bounded else None,
         constraints=[constraint] if problem.m else [],
@@ -125,14 +123,26 @@ def solve_trust_constr(problem: CutestProblem, limits: Limits, exact: bool) -> O
     )
 
 
-def _remember_last(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
-    last: dict[bytes, Vector] = {}
+def _dense_jacobian(problem: CutestProblem) -> Callable[[Vector], Vector]:
+    dense = np.zeros((problem.m, problem.n))
+
+    def jacobian(x: Vector) -> Vector:
+        dense[problem.jacobian_pattern] = problem.jacobian(x)
+        return dense
+
+    return jacobian
+
+
+def _remember(function: Callable[[Vector], Vector], points: int) -> Callable[[Vector], Vector]:
+    """`function`, which is not called again at any of the last `points` that it was called at."""
+    known: dict[bytes, Vector] = {}
 
     def remembering(x: Vector) -> Vector:
         key = x.tobytes()
-        if key not in last:
-            last.clear()
-            last[key] = function(x)
-        return last[key]
+        if key not in known:
+            if len(known) == points:
+                del known[next(iter(known))]
+            known[key] = function(x)
+        return known[key]
 
     return remembering

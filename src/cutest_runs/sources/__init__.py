@@ -1,6 +1,6 @@
-"""Where CUTEst problems come from, behind one interface.
+"""Where problems come from, behind one interface.
 
-`fortran` goes through pycutest, and `s2mpj` needs only Python.
+`fortran` goes through pycutest, and `s2mpj` needs only Python. `own` reads the user's files.
 """
 
 from importlib import import_module
@@ -39,8 +39,11 @@ def load(spec: "Spec", source: str = "auto") -> CutestProblem:
     """The problem from `source`. The first load builds it, and later ones read a disk cache.
 
     Raises MissingProblem if the source lacks it at the suite's size, ValueError for a parameter
-    that it does not take, and RuntimeError if the build fails.
+    that it does not take, and RuntimeError if the build fails. A file of the user's own is read
+    whatever the source.
     """
+    if spec.path is not None:
+        return import_module(f"{__name__}.own").load(spec)
     problem = _module(source if source in _MODULES else choose(source)).load(spec)
     if spec.infeasible:
         problem = make_infeasible(problem)

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from cutest_runs.errors import UsageError
 from cutest_runs.problem import CutestProblem, Indices, Pattern, Vector, as_vector, merge_entries
 from cutest_runs.sources import fortran_build, locations
 from cutest_runs.suites import Spec
@@ -26,8 +27,8 @@ SMALLEST_WEIGHT = 2.0**-300
 
 def obstacle() -> str | None:
     """Why pycutest cannot work here, or None if it can."""
-    if find_spec("pycutest") is None or find_spec("setuptools") is None:
-        return 'it is not installed; in a clone of psqp, run: pip install ".[pycutest]"'
+    if reason := _missing_package():
+        return reason
     try:
         with warnings.catch_warnings():
             # It warns when PYCUTEST_CACHE is unset, but builds then go to psqp's own cache.
@@ -37,6 +38,16 @@ def obstacle() -> str | None:
         return f"{error} (see {INSTALL_GUIDE})"
     if locations.sif_folder() is None:
         return f"MASTSIF does not name a folder of SIF files (see {INSTALL_GUIDE})"
+    return _missing_compiler()
+
+
+def _missing_package() -> str | None:
+    if find_spec("pycutest") is None or find_spec("setuptools") is None:
+        return 'it is not installed; in a clone of psqp, run: pip install ".[pycutest]"'
+    return None
+
+
+def _missing_compiler() -> str | None:
     if shutil.which("gfortran") is None:
         return f"gfortran is not on the PATH (see {INSTALL_GUIDE})"
     return None
@@ -47,9 +58,12 @@ def version() -> str:
 
 
 def load(spec: Spec) -> CutestProblem:
-    extension = fortran_build.find(spec) if locations.sif_folder() else None
+    extension = fortran_build.find(spec) if spec.path or locations.sif_folder() else None
     if extension is None:
-        if reason := obstacle():
+        # A file of the user's own needs no collection.
+        if spec.path and (reason := _missing_package() or _missing_compiler()):
+            raise UsageError(f"{spec.name} needs pycutest, as any SIF file does, but {reason}")
+        if not spec.path and (reason := obstacle()):
             raise ImportError(f"the source pycutest is not available: {reason}")
         extension = fortran_build.build(spec)
     module, data = _set_up(extension)

@@ -36,7 +36,7 @@ REPORTED_LINES = 12
 def find(spec: Spec) -> Path | None:
     """The problem's extension module, if a finished build exists."""
     folders = [_folder(spec, _sif_text(spec))]
-    if not spec.params and (shared := os.environ.get("PYCUTEST_CACHE")):
+    if not (spec.params or spec.path) and (shared := os.environ.get("PYCUTEST_CACHE")):
         # pycutest writes __init__.py last, so a build of its own that has one is whole.
         own = Path(shared).absolute() / PYCUTEST_SUBFOLDER / spec.name
         if (own / "__init__.py").is_file():
@@ -81,7 +81,14 @@ def set_parameters(text: str, spec: Spec) -> str:
     return PARAMETER_LINE.sub(rewrite, text)
 
 
+def _name(spec: Spec) -> str:
+    """What the build is called. The user's own file may have a name that the decoder refuses."""
+    return "OWN" if spec.path else spec.name
+
+
 def _sif_text(spec: Spec) -> str:
+    if spec.path:
+        return set_parameters(Path(spec.path).read_text(encoding="latin-1"), spec)
     folder = locations.sif_folder()
     if folder is None or not (path := folder / f"{spec.name}.SIF").is_file():
         raise MissingProblem(f"pycutest lacks {spec.name}: MASTSIF has no {spec.name}.SIF")
@@ -93,7 +100,7 @@ def _folder(spec: Spec, text: str) -> Path:
     shared = os.environ.get("PYCUTEST_CACHE")
     root = Path(shared).absolute() / "psqp" if shared else locations.cache_folder() / "pycutest"
     digest = hashlib.sha256((LIBRARY + text).encode()).hexdigest()[:16]
-    return root / f"{spec.name}-{digest}"
+    return root / f"{_name(spec)}-{digest}"
 
 
 def _is_whole(folder: Path) -> bool:
@@ -102,9 +109,9 @@ def _is_whole(folder: Path) -> bool:
 
 def _compile(spec: Spec, text: str, scratch: Path) -> Path:
     """Have pycutest build `text` in `scratch`; return a folder of the files to keep."""
-    (scratch / f"{spec.name}.SIF").write_text(text, encoding="latin-1")
+    (scratch / f"{_name(spec)}.SIF").write_text(text, encoding="latin-1")
     child = subprocess.run(
-        [sys.executable, "-c", BUILD_SCRIPT, spec.name],
+        [sys.executable, "-c", BUILD_SCRIPT, _name(spec)],
         env=os.environ | {"MASTSIF": str(scratch), "PYCUTEST_CACHE": str(scratch)},
         cwd=scratch,
         stdin=subprocess.DEVNULL,
@@ -113,7 +120,7 @@ def _compile(spec: Spec, text: str, scratch: Path) -> Path:
         text=True,
         errors="replace",
     )
-    built = scratch / PYCUTEST_SUBFOLDER / spec.name
+    built = scratch / PYCUTEST_SUBFOLDER / _name(spec)
     if child.returncode or not _is_whole(built):
         output = "\n".join(child.stdout.splitlines()[-REPORTED_LINES:])
         raise RuntimeError(f"pycutest could not build {spec.label}:\n{output}")

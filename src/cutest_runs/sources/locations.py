@@ -29,6 +29,12 @@ def sif_folder() -> Path | None:
     return next((Path(path).absolute() for path in candidates if os.path.isdir(path)), None)
 
 
+def is_in_sif_folder(path: Path) -> bool:
+    """Whether the path is that of a file of the collection, which is known by its name."""
+    folder = sif_folder()
+    return folder is not None and path.parent.resolve() == folder.resolve()
+
+
 @cache
 def s2mpj_folder() -> Path | None:
     """The copy of S2MPJ inside optiprofiler, if that is installed."""

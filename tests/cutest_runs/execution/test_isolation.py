@@ -68,6 +68,7 @@ def test_a_lost_host_is_replaced_and_errors_come_through(hosted):
     host, _ = hosted
     with pytest.raises(HostLost, match="code 7"):
         host.call(os._exit, 7)
-    assert host.call(os.getenv, "OPENBLAS_NUM_THREADS") == "1"
+    for pool in ("OMP", "OPENBLAS", "RAYON", "NUMBA"):
+        assert host.call(os.getenv, f"{pool}_NUM_THREADS") == "1"
     with pytest.raises(ValueError, match="non-negative"):
         host.call(time.sleep, -1)

@@ -1,6 +1,7 @@
 """Every adapter on problems whose solution and multipliers are known in closed form."""
 
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,9 +10,10 @@ from cutest_runs import UsageError
 from cutest_runs.execution.metering import Metered
 from cutest_runs.execution.warmup import Circles
 from cutest_runs.problem import CutestProblem
-from cutest_runs.solvers import PEERS, parse_solver
+from cutest_runs.solvers import PEERS, ipopt, parse_solver
 from cutest_runs.solvers.contract import Limits
 from cutest_runs.solvers.matrices import hessian_matrix, jacobian_matrix
+from cutest_runs.variants import without_derivatives
 from cutest_runs.verdict import judge
 
 SOLVERS = ["psqp", "psqp:hessian=exact", *PEERS]
@@ -73,7 +75,14 @@ def test_sparse_derivatives_and_who_gets_hessians(solver):
     problem = Metered(Circles(40))
     outcome = solver.solve(problem, LIMITS)
     assert outcome.x == pytest.approx(problem._problem.target / np.sqrt(5), abs=1e-3)
-    exact = solver.label in ("psqp:hessian=exact", "trust-constr", "ipopt", "pounce", "uno")
+    exact = solver.label in (
+        "psqp:hessian=exact",
+        "trust-constr",
+        "ipopt",
+        "casadi-ipopt",
+        "pounce",
+        "uno",
+    )
     assert (problem.counts["hessian"] > 0) == exact
     assert len(set(map(len, outcome.history.values()))) == 1
 
@@ -85,8 +94,70 @@ def test_sparse_derivatives_and_who_gets_hessians(solver):
 def test_a_limit_returns_the_last_point(solver, limits, status):
     outcome = solver.solve(Circles(2), limits)
     assert outcome.status == status
-    assert outcome.iterations <= 2
+    # POUNCE starts once more after it has used up its iterations.
+    assert outcome.iterations <= (4 if "pounce" in solver.name else 2)
     assert (outcome.x.shape, outcome.y.shape) == ((4,), (2,))
+
+
+@pytest.mark.parametrize("name", ["psqp", "slsqp", "trust-constr"])
+def test_differences_cost_one_evaluation_a_point(name):
+    points = set()
+
+    class Watched(Circles):
+        def constraints(self, x):
+            points.add(x.tobytes())
+            return super().constraints(x)
+
+    problem = Metered(without_derivatives(Watched(4)))
+    outcome = parse_solver(name).solve(problem, LIMITS)
+    assert outcome.x == pytest.approx(Circles(4).target / np.sqrt(5), abs=1e-3)
+    assert (
+        problem.counts["gradient"] == problem.counts["jacobian"] == problem.counts["hessian"] == 0
+    )
+    # SLSQP takes the equations and the inequalities apart, which must not count twice.
+    assert name != "slsqp" or problem.counts["constraint"] < 1.2 * len(points)
+
+
+def test_an_exception_comes_through_ipopts_c_interface(capfd):
+    pytest.importorskip("casadi")
+
+    class Broken(Circles):
+        def hessian(self, x, y, weight=1.0):
+            raise KeyError("mine")
+
+    with pytest.raises(KeyError, match="mine"):
+        parse_solver("casadi-ipopt").solve(Broken(2), LIMITS)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_iterations_are_counted_across_fresh_starts():
+    class Restarting:
+        def __init__(self, n, m, callbacks, **limits):
+            self.report = callbacks.intermediate
+
+        def add_option(self, name, value):
+            pass
+
+        def solve(self, x):
+            for count in (0, 1, 2, 2, 3, 0, 1, 2):
+                self.report(0, count, 0.0, 0.0, 0.0)
+            return x, {"status": 0, "status_msg": "", "mult_g": None, "iter_count": 2}
+
+    outcome = ipopt._solve(SimpleNamespace(Problem=Restarting), Circles(2), LIMITS, True)
+    assert (outcome.iterations, outcome.history["iteration"]) == (5, [0, 1, 2, 3, 4, 5])
+
+
+@pytest.mark.parametrize(
+    ("text", "title", "definition"),
+    [
+        (" DUST = psqp:subsolver=CD", "DUST", "psqp:subsolver=cd"),
+        ("psqp: ρ=0.1=psqp:rho=0.1", "psqp: ρ=0.1", "psqp:rho=0.1"),
+        ("Ipopt=casadi-ipopt-lbfgs", "Ipopt", "casadi-ipopt-lbfgs"),
+    ],
+)
+def test_solvers_can_be_named(text, title, definition):
+    solver = parse_solver(text)
+    assert (solver.label, solver.definition) == (title, definition)
 
 
 @pytest.mark.parametrize("n", [5, 70])
@@ -127,6 +198,10 @@ def test_one_label_for_one_solver():
         ("psqp:subsolvr=cd", "'subsolver'"),
         ("psqp:subsolver=simplex", "simplex"),
         ("psqp:tol=1,tol=2", "twice"),
+        ("psqp:subsolver=cd,hessian=exact", "needs the L-BFGS Hessian"),
+        ("psqp:preset=thesis,hessian=exact", "preset thesis uses the subsolver cd"),
+        ("DUST=psq", "Did you mean 'psqp'"),
+        ("=psqp", "expected a title"),
     ],
 )
 def test_bad_names_are_explained(text, complaint):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cutest_runs.sources import fortran, fortran_build, load
-from cutest_runs.suites import Spec
+from cutest_runs.suites import Spec, resolve
 
 NO_CUTEST = fortran.obstacle()
 needs_cutest = pytest.mark.skipif(NO_CUTEST is not None, reason=f"pycutest: {NO_CUTEST}")
@@ -91,6 +91,21 @@ def test_parallel_builds_over_ruins_and_of_two_sizes(collection):
     assert problem.constraints(x).size == problem.jacobian(x).size == 0
     assert_allclose(problem.gradient(x), 6)
     assert_allclose(problem.hessian(x, np.empty(0), 0.5), np.ones(7))
+
+
+@needs_cutest
+def test_a_file_of_the_users_own_needs_no_collection(tmp_path, monkeypatch):
+    (tmp_path / "my squares.sif").write_text(SQUARES)
+    monkeypatch.delenv("MASTSIF")
+    problem = load(resolve([f"{tmp_path}/my squares.sif:N=3"])[0], "s2mpj")
+    assert (problem.name, problem.objective(problem.x0)) == ("my squares.sif:N=3", 27)
+
+
+def test_a_sif_file_without_pycutest_says_what_it_needs(tmp_path, monkeypatch):
+    (tmp_path / "OTHER.SIF").write_text(SQUARES)
+    monkeypatch.setattr(fortran, "find_spec", lambda name: None)
+    with pytest.raises(ValueError, match=r"OTHER\.SIF needs pycutest.*pip install"):
+        load(resolve([tmp_path / "OTHER.SIF"])[0])
 
 
 @needs_cutest

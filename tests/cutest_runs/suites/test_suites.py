@@ -26,6 +26,7 @@ def labels(*items):
         ("hs-infeasible", 99, 0, 10),
         ("thesis", 20, 20, 60),
         ("large", 40, 37, 60),
+        ("hard", 24, 21, 30),
     ],
 )
 def test_suites_and_their_labels(suite, size, solvable, limit):
