@@ -61,7 +61,7 @@ class Ipopt:
             options["hessian_approximation"] = "limited-memory"
 
         def build(**more):
-            settings = {"print_time": False, "ipopt": options | more}
+            settings = {"print_time": False, "show_eval_warnings": False, "ipopt": options | more}
             return casadi.nlpsol("ipopt", "ipopt", model.nlp(), settings)
 
         self._cold = build()
