@@ -1,4 +1,4 @@
 """The `al` subsolver, which solves the `elastic` subproblem by factorisations.
 
-`solver` chooses between `newton` steps on an active set and the `interior_point` method.
+`solver` gives small ones to `newton` and `interior_point`, and large ones to `stepwise`.
 """

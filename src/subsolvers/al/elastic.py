@@ -21,10 +21,10 @@ from subsolvers.linalg.systems import Factor, factorize
 PINNED = 1e30  # A huge weight on the diagonal is harmless, and holds a bound exactly.
 _ROUNDING = 4e-16
 # Without curvature, the scale of the weights comes from this share of the gradient.
-_FLAT_SCALE = 1e-3
+FLAT_SCALE = 1e-3
 # A dual residual below this share of the gradient is far under any stopping tolerance.
 _NEGLIGIBLE_RESIDUAL = 1e-10
-_FIRST_SHIFT, _SHIFT_GROWTH = 1e-6, 5.0
+_FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-6, 5.0, 1e20
 _FIRST_GROWTH = 30.0  # while no earlier shift hints at the size
 _LEAST_SHAPE = 1e-6  # of the stiffness, for when rounding spoils the pivot of a linear variable
 
@@ -107,7 +107,10 @@ class Quality(NamedTuple):
     error: float  # the larger of the two
     curvature: float  # dᵀHd
     decrease: float  # from d = 0
+    allowance: float  # the part of `gap` that stands for the dual residual
 
+
+FAILURE = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf, np.inf)
 
 # The arguments of `elastic_form`. Kernels take them, since handing an `Elastic` over costs more.
 Data = tuple[Model, Array, Array, tuple[Array, Array, Array, Array], float, float, Array]
@@ -127,7 +130,7 @@ def elastic_form(
     rows, m, n = model.jacobian, len(offset), len(gradient)
     lower, upper, unit, scaled = form[0], form[1], form[2], form[3, :n]
     row_lower, row_upper, step_lower, step_upper = limits
-    stiffness = max(typical_curvature(model), _FLAT_SCALE * model.scale * largest(gradient), 1e-100)
+    stiffness = max(typical_curvature(model), FLAT_SCALE * model.scale * largest(gradient), 1e-100)
     initial = 0.0
     for i in range(m):
         lower[i], upper[i] = row_lower[i] - offset[i], row_upper[i] - offset[i]
@@ -145,7 +148,7 @@ def elastic_form(
 @routine
 def stiffening(qp: Elastic, d: Array, y: Array) -> float:
     """Return the factor by which `unit` is too soft for multipliers as large as y."""
-    return max(1.0, _FLAT_SCALE * largest(y[: len(y) - len(d)]) / qp.unit[-1])
+    return max(1.0, FLAT_SCALE * largest(y[: len(y) - len(d)]) / qp.unit[-1])
 
 
 @routine
@@ -194,10 +197,15 @@ def convexify(qp: Elastic, memory: Memory, multiple: float) -> None:
     memory.notes.added_shift += multiple
 
 
+def leads_uphill(quality: Quality, noise: float) -> bool:
+    """Tell whether negative curvature along d accounts for over half of the model's decrease."""
+    return quality.curvature < min(0.0, -quality.decrease - noise)
+
+
 @kernel
-def bend_up(data: Data, memory: Memory, d: Array, curvature: float) -> None:
+def bend_up(qp: Elastic, memory: Memory, d: Array, curvature: float) -> None:
     """Shift H so that `curvature` = dᵀHd < 0 changes its sign, and at least double the shift."""
-    qp, size = elastic_form(*data), 0.0
+    size = 0.0
     for j in range(len(d)):
         size += shift_shape(qp, j) * d[j] ** 2
     convexify(qp, memory, max(-2 * curvature / size, memory.notes.added_shift))
@@ -205,41 +213,58 @@ def bend_up(data: Data, memory: Memory, d: Array, curvature: float) -> None:
 
 
 @routine
-def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array, keep: bool) -> float:
-    """Factor for `weights`, unless that is done already, with as large a shift as it takes.
-
-    With `keep`, the shift of an indefinite H becomes part of it. Otherwise it only damps this
-    factor's steps. Returns the multiple that was needed, or infinity if none helped.
-    """
+def is_factored(memory: Memory, weights: Array) -> bool:
     same = memory.notes.factored
     for i in range(len(weights)):
         same &= weights[i] == memory.weights[i]
-    if same:
+    return same
+
+
+@routine
+def raise_shift(qp: Elastic, memory: Memory, weights: Array, extra: float) -> float:
+    """Return the multiple to try after `extra` failed, and put its weights in `memory.weights`."""
+    notes, least, m = memory.notes, _FIRST_SHIFT, len(weights) - len(qp.gradient)
+    if may_be_indefinite(qp.model):
+        least = max(least, notes.last_shift / _SHIFT_GROWTH, 0.5 * notes.added_shift)
+    growth = _SHIFT_GROWTH if notes.last_shift > 0.0 or extra > 0.01 else _FIRST_GROWTH
+    extra = max(growth * extra, least)
+    for j in range(len(qp.gradient)):
+        memory.weights[m + j] = weights[m + j] + extra * shift_shape(qp, j)
+    return extra if extra <= _LAST_SHIFT else np.inf
+
+
+@routine
+def accept_shift(qp: Elastic, memory: Memory, weights: Array, extra: float, keep: bool) -> None:
+    """Note that `extra` gave a factor. With `keep`, the shift of an indefinite H joins it."""
+    memory.notes.factored = True
+    if extra > 0.0 and may_be_indefinite(qp.model):
+        memory.notes.last_shift = memory.notes.added_shift + extra
+        if not keep:
+            return
+        convexify(qp, memory, extra)
+    assign(memory.weights, weights)
+
+
+@routine
+def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array, keep: bool) -> float:
+    """Factor for `weights`, unless that is done already, with as large a shift as it takes.
+
+    Without `keep`, a shift only damps this factor's steps. Returns the multiple that was needed,
+    or infinity if none helped.
+    """
+    if is_factored(memory, weights):
         return 0.0
-    notes, shifted, extra = memory.notes, memory.weights, 0.0
+    notes, extra = memory.notes, 0.0
     notes.steps += 1
     notes.factorizations += 1
     notes.factored = False
-    indefinite, m = may_be_indefinite(qp.model), len(weights) - len(qp.gradient)
-    assign(shifted, weights)
-    while not factorize(factor, qp.model, shifted):
-        least = _FIRST_SHIFT
-        if indefinite:
-            least = max(least, notes.last_shift / _SHIFT_GROWTH, 0.5 * notes.added_shift)
-        growth = _SHIFT_GROWTH if notes.last_shift > 0.0 or extra > 0.01 else _FIRST_GROWTH
-        extra = max(growth * extra, least)
-        if extra > 1e20:
-            return np.inf
-        notes.factorizations += 1
-        for j in range(len(qp.gradient)):
-            shifted[m + j] = weights[m + j] + extra * shift_shape(qp, j)
-    notes.factored = True
-    if extra > 0.0 and indefinite:
-        notes.last_shift = notes.added_shift + extra
-        if not keep:
+    assign(memory.weights, weights)
+    while not factorize(factor, qp.model, memory.weights):
+        extra = raise_shift(qp, memory, weights, extra)
+        if extra == np.inf:
             return extra
-        convexify(qp, memory, extra)
-    assign(shifted, weights)
+        notes.factorizations += 1
+    accept_shift(qp, memory, weights, extra, keep)
     return extra
 
 
@@ -261,7 +286,7 @@ def linearize(
 def assess(
     qp: Elastic, d: Array, y: Array, values: Array, residual: Array, tolerance: float
 ) -> Quality:
-    """Measure a feasible pair against the relative gap `tolerance`, after `linearize`.
+    """Measure a feasible pair against the relative gap `tolerance`, and `linearize` there.
 
     The gap is the sum of the complementarity errors, which is free of cancellation, plus a
     first-order allowance for the dual residual, whose true effect is of second order.
@@ -283,8 +308,16 @@ def assess(
     gap_error = gap / (tolerance * abs(qp.initial - primal) + noise + 1e-300)
     residual_error = largest(residual) / (0.1 * np.sqrt(tolerance) * pull + floor + 1e-300)
     if not np.isfinite(primal + gap + allowance):
-        return Quality(np.inf, np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
+        return FAILURE
     error, decrease = max(gap_error, residual_error), qp.initial - primal
     return Quality(
-        primal, gap + allowance, violation, gap_error, residual_error, error, curvature, decrease
+        primal,
+        gap + allowance,
+        violation,
+        gap_error,
+        residual_error,
+        error,
+        curvature,
+        decrease,
+        allowance,
     )

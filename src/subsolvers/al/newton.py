@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from subsolvers.al.elastic import (
+    FAILURE,
     PINNED,
     Data,
     Elastic,
@@ -37,7 +38,11 @@ _DESIRED_RATE = 0.05  # of the row residuals, for each update of the multipliers
 _KEEP: Any = np.True_  # A literal True would make numba compile the callee a second time.
 # Damped steps cross more breakpoints with a softer σ, and compute y with a rounding error of σ·ε.
 _FIRST_DAMPED, _LAST_DAMPED = 1e3, 1e12
-_MAX_STEPS, _MAX_UPDATES = 40, 20
+MAX_STEPS, _MAX_UPDATES = 40, 20
+# Newton steps make accuracy cheap, so a looser gap than this is never worth its risk.
+LOOSEST_GAP = 1e-6
+# Rounding may keep the errors this far above their targets in a point that is still good.
+TOLERABLE_ERROR = 1e3
 
 
 @routine
@@ -78,6 +83,71 @@ def _move_pieces(qp: Elastic, pieces: Array, values: Array, y: Array, m: int) ->
     return changes
 
 
+@routine
+def choose_pieces(qp: Elastic, memory: Memory, d: Array, y: Array) -> None:
+    """Set σ, and the pieces that y suggests. They are kept in `Vectors.target`."""
+    stiffen(qp, d, y)
+    kept = 1.0 if memory.notes.factored else 0.5  # New matrices may do with less.
+    memory.notes.augmentation = max(FIRST_AUGMENTATION, kept * memory.notes.augmentation)
+    _guess_pieces(qp, vectors_in(memory.scratch, len(d)).target, y, len(y) - len(d))
+
+
+@routine
+def weigh_pieces(qp: Elastic, memory: Memory, d: Array, y: Array) -> None:
+    """Set the weights of the active rows, and the entries of d and y that the pieces fix."""
+    _, weights, pieces, _, _, _ = vectors_in(memory.scratch, len(d))
+    m = len(y) - len(d)
+    for i in range(len(y)):
+        piece = pieces[i]
+        weights[i] = 0.0
+        if abs(piece) != _ACTIVE:
+            y[i] = qp.cap * np.sign(piece) if piece else 0.0
+        elif i < m:
+            weights[i] = memory.notes.augmentation * qp.unit[i]
+        else:
+            weights[i] = PINNED * qp.unit[i]
+            d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
+
+
+@routine
+def full_step(
+    qp: Elastic, factor: Factor, memory: Memory, d: Array, y: Array, tolerance: float, stale: bool
+) -> tuple[Quality, int]:
+    """Take a Newton step on the pieces; return its quality and the number of misplaced rows.
+
+    `stale` says that the pieces or H have changed since the last step.
+    """
+    n, m = len(d), len(y) - len(d)
+    values, weights, pieces, dual, _, step = vectors_in(memory.scratch, n)
+    if stale:
+        linearize(qp, d, y, values, step)
+    for j in range(n):
+        step[j] = -step[j]
+    for i in range(m + n):
+        limit = qp.upper[i] if pieces[i] > 0 else qp.lower[i]
+        dual[i] = limit - values[i] if weights[i] else 0.0
+    solve(factor, qp.model, weights, step, dual)
+    for i in range(m + n):
+        y[i] += dual[i]
+    for j in range(n):
+        d[j] += step[j] if pieces[m + j] == 0 else 0.0
+    quality = assess(qp, d, y, values, step, tolerance)
+    return quality, _move_pieces(qp, pieces, values, y, m)
+
+
+@routine
+def can_improve(notes: Any, quality: Quality, previous: Quality) -> bool:
+    """Tell whether another step on the same pieces is worthwhile, and raise σ if it is slow."""
+    if quality.error <= 1.0:
+        return False
+    rate, augmentation = quality.gap_error / previous.gap_error, notes["augmentation"]
+    if quality.gap_error > 1.0 and rate > _DESIRED_RATE and augmentation < _LAST_AUGMENTATION:
+        growth = max(100.0, rate / _DESIRED_RATE / max(1.0 - rate, 1e-3))
+        notes["augmentation"] = min(growth * augmentation, _LAST_AUGMENTATION)
+        return True
+    return not quality.error > 0.5 * previous.error
+
+
 @kernel
 def settle(
     data: Data, factor: Factor, memory: Memory, d: Array, y: Array, tolerance: float, patience: int
@@ -87,61 +157,25 @@ def settle(
     From a good guess this needs one factorisation. It can cycle, so it gives up, with infinite
     errors, when the number of misplaced rows stops falling. Works in place on d and y.
     """
-    n, m = len(d), len(y) - len(d)
-    qp, notes = elastic_form(*data), memory.notes
-    stiffen(qp, d, y)
-    if not notes.factored:  # New matrices may do with less.
-        notes.augmentation = max(FIRST_AUGMENTATION, 0.5 * notes.augmentation)
-    values, weights, pieces, dual, _, step = vectors_in(memory.scratch, n)
-    _guess_pieces(qp, pieces, y, m)
-    failure = quality = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf)
-    changes, fewest, setbacks = 1, m + n + 1, 0
-    for _ in range(_MAX_STEPS):
-        for i in range(m + n):
-            piece = pieces[i]
-            weights[i] = 0.0
-            if abs(piece) != _ACTIVE:
-                y[i] = qp.cap * np.sign(piece) if piece else 0.0
-            elif i < m:
-                weights[i] = notes.augmentation * qp.unit[i]
-            else:
-                weights[i] = PINNED * qp.unit[i]
-                d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
+    qp, weights = elastic_form(*data), vectors_in(memory.scratch, len(d)).weights
+    choose_pieces(qp, memory, d, y)
+    quality, changes, fewest, setbacks = FAILURE, 1, len(y) + 1, 0
+    for _ in range(MAX_STEPS):
+        weigh_pieces(qp, memory, d, y)
         shift = refactor(qp, factor, memory, weights, _KEEP)
         if shift == np.inf:
-            return failure
-        if changes or shift:
-            linearize(qp, d, y, values, step)
-        for j in range(n):
-            step[j] = -step[j]
-        for i in range(m + n):
-            limit = qp.upper[i] if pieces[i] > 0 else qp.lower[i]
-            dual[i] = limit - values[i] if weights[i] else 0.0
-        solve(factor, qp.model, weights, step, dual)
-        for i in range(m + n):
-            y[i] += dual[i]
-        for j in range(n):
-            d[j] += step[j] if pieces[m + j] == 0 else 0.0
-        previous = failure if changes else quality
-        quality = assess(qp, d, y, values, step, tolerance)
-        changes = _move_pieces(qp, pieces, values, y, m)
+            return FAILURE
+        previous = FAILURE if changes else quality
+        quality, changes = full_step(qp, factor, memory, d, y, tolerance, changes + shift > 0)
         if changes:
             setbacks += changes >= fewest
             fewest = min(fewest, changes)
             if setbacks > patience:
-                return failure
-            continue
-        if quality.error <= 1.0:
-            break
-        rate = quality.gap_error / previous.gap_error
-        augmentation = notes.augmentation
-        if quality.gap_error > 1.0 and rate > _DESIRED_RATE and augmentation < _LAST_AUGMENTATION:
-            growth = max(100.0, rate / _DESIRED_RATE / max(1.0 - rate, 1e-3))
-            notes.augmentation = min(growth * augmentation, _LAST_AUGMENTATION)
-        elif quality.error > 0.5 * previous.error:
+                break
+        elif not can_improve(memory.notes, quality, previous):
             break
     if changes:
-        return failure
+        return FAILURE
     finish(qp, memory, d)
     return quality
 

@@ -1,20 +1,20 @@
 """The `al` subsolver: an augmented Lagrangian method with Newton steps on a factorisation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from subsolvers.al import interior_point, newton
-from subsolvers.al.elastic import Data, Memory, Quality, bend_up
+from subsolvers.al.elastic import Data, Memory, Quality, bend_up, elastic_form, leads_uphill
+from subsolvers.al.newton import LOOSEST_GAP, TOLERABLE_ERROR
+from subsolvers.al.stepwise import Estimates, Stepwise
 from subsolvers.linalg.matrices import Array, Csr, LowRank
-from subsolvers.linalg.systems import WeightedSystem
+from subsolvers.linalg.systems import ALWAYS_DENSE, WeightedSystem
 from subsolvers.subproblem import Estimate, Subproblem
 
-# Newton steps make accuracy cheap, so a looser gap than this is never worth its risk.
-LOOSEST_GAP = 1e-6
-# Rounding may keep the errors this far above their targets in a point that is still good.
-_TOLERABLE_ERROR = 1e3
+_MANY_ROWS = 1000  # beyond these, a subproblem is large however few its variables are
 _USEFUL_GAP = 0.1  # of the decrease; a step this good is not worth a last attempt
 # The full Newton steps that may fail to lessen the misplaced rows, from a guess and from the path.
 _PATIENCE, _POLISHING_PATIENCE = 2, 0
@@ -29,24 +29,23 @@ class _Attempt(NamedTuple):
 
 
 class AugmentedLagrangian:
-    """Solves a subproblem with intervals and explicit matrices; from a good start, in one call.
+    """Solves a subproblem with intervals and explicit matrices.
 
-    It tries full Newton steps from the warm active set. If they do not settle, an interior-point
-    method finds the active set, and damped Newton steps are the last resort.
+    A small one is solved in one call. That tries full Newton steps from the warm active set. If
+    they do not settle, an interior-point method finds the active set, and damped Newton steps are
+    the last resort. A large one is left to `Stepwise`, and a call is about one factorisation.
 
     An indefinite sparse Hessian gets the diagonal shift that makes it definite on the active rows
     and the step a descent direction. Near a regular solution that is none. The values of an
     estimate include the shift, and its dual is then only a local bound.
-
-    Args:
-        cap: The bound on the rows' multipliers. Infinity makes the rows hard.
     """
 
     name = "al"
 
-    def __init__(self, cap: float = 1.0) -> None:
-        self._system, self._cap = WeightedSystem(), float(cap)
-        self._memory = Memory.of(0)
+    def __init__(self) -> None:
+        self._system, self._memory = WeightedSystem(), Memory.of(0)
+        self._stepwise: Stepwise | None = None
+        self._estimates: Estimates
         self._loaded: tuple[object, object, float, float] = None, None, 0.0, 0.0
 
     @property
@@ -55,61 +54,97 @@ class AugmentedLagrangian:
         return float(self._memory.notes["added_shift"])
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
-        self._problem, self._rho = problem, rho
+        m, n = len(problem.offset), len(problem.gradient)
         if warm is None:
-            self._multipliers = np.zeros(len(problem.offset) + len(problem.gradient))
+            self._multipliers = np.zeros(m + n)
         else:
             self._multipliers = np.concatenate((warm.multipliers, warm.bound_multipliers))
-        if len(self._memory.weights) != len(self._multipliers):
-            self._memory = Memory.of(len(self._multipliers))
+        if len(self._memory.weights) != m + n:
+            self._memory, large = Memory.of(m + n), n > ALWAYS_DENSE or m > _MANY_ROWS
+            self._stepwise = Stepwise(self._system, self._memory, n) if large else None
         # A second-order correction changes only the offset, and keeps the factor.
         hessian, jacobian, *numbers = self._loaded
         same = hessian is problem.hessian and jacobian is problem.jacobian
-        if not (same and numbers == [problem.proximal, rho]):
+        same = same and numbers == [problem.proximal, rho]
+        correction = same and problem.gradient is self._problem.gradient
+        correction = correction and problem.offset is not self._problem.offset
+        self._problem, self._rho = problem, rho
+        if not same:
             self._load()
+        if self._stepwise is None:
+            return
+        self._latest = self._zero_step(self._multipliers)
+        if correction:
+            self._estimates = self._stepwise.correct(self._data(), self._multipliers)
+        else:
+            self._estimates = self._stepwise.solve(self._data(), None, self._multipliers)
 
     def set_rho(self, rho: float) -> None:
+        if self._stepwise is not None:
+            latest = self._latest
+            self._multipliers = np.concatenate((latest.multipliers, latest.bound_multipliers))
         self._multipliers, self._rho = self._multipliers * (rho / self._rho), rho
         self._load()
+        if self._stepwise is not None:
+            self._latest = self._zero_step(self._multipliers)
+            self._estimates = self._stepwise.solve(self._data(), latest.step, self._multipliers)
 
     def advance(self, gap: float) -> Estimate:
-        problem, notes, gap = self._problem, self._memory.notes, min(gap, LOOSEST_GAP)
+        notes = self._memory.notes
         notes["steps"] = notes["factorizations"] = 0
+        if self._stepwise is None:
+            estimate = self._solve_whole(min(gap, LOOSEST_GAP))
+        else:
+            self._stepwise.gap = float(gap)
+            try:
+                self._latest = next(self._estimates) or self._latest
+                while gap <= LOOSEST_GAP and not self._latest.final:
+                    self._latest = next(self._estimates) or self._latest
+            except StopIteration:
+                self._latest = replace(self._latest, final=True)
+            estimate = replace(self._latest)
+        estimate.iterations = max(1, int(notes["steps"]))
+        estimate.factorizations = int(notes["factorizations"])
+        return estimate
+
+    def _zero_step(self, y: Array) -> Estimate:
+        problem = self._problem
+        d, m = np.zeros(len(problem.gradient)), len(problem.offset)
+        initial = problem.sets.distance(problem.offset)
+        return Estimate(d, np.clip(y[:m], -1.0, 1.0), y[m:], initial, -np.inf, initial)
+
+    def _solve_whole(self, gap: float) -> Estimate:
+        problem = self._problem
         for bends in range(_MAX_CONVEXIFICATIONS):
             d, y, quality = self._attempt(newton.settle, self._multipliers, gap, _PATIENCE)
-            if not quality.error <= _TOLERABLE_ERROR:
+            if not quality.error <= TOLERABLE_ERROR:
                 d, y, quality = self._solve_from_scratch(gap, keep_shift=bends > 0)
-            # With negative curvature along d, a minimiser of the model need not be downhill.
-            if quality.curvature >= min(0.0, -quality.decrease - problem.noise):
+            if not leads_uphill(quality, problem.noise):
                 break
-            bend_up(self._data(), self._memory, d, quality.curvature)
-        m, steps = len(problem.offset), max(1, int(notes["steps"]))
-        work = steps, True, int(notes["factorizations"])
+            bend_up(elastic_form(*self._data()), self._memory, d, quality.curvature)
         if not quality.primal < np.inf:
-            initial, y = problem.sets.distance(problem.offset), np.zeros(len(y))
-            return Estimate(np.zeros(len(d)), y[:m], y[m:], initial, -np.inf, initial, *work)
+            return replace(self._zero_step(np.zeros(len(y))), final=True)
+        m = len(problem.offset)
         self._multipliers = y
-        bounded = quality.residual_error <= _TOLERABLE_ERROR
+        bounded = quality.residual_error <= TOLERABLE_ERROR
         dual = quality.primal - quality.gap if bounded else -np.inf
-        return Estimate(d, y[:m], y[m:], quality.primal, dual, quality.violation, *work)
+        return Estimate(d, y[:m], y[m:], quality.primal, dual, quality.violation, final=True)
 
     def _solve_from_scratch(self, gap: float, keep_shift: bool) -> _Attempt:
         guess = self._multipliers
         self._memory.notes["augmentation"] = newton.FIRST_AUGMENTATION
-        if self._cap == np.inf:
-            return self._attempt(newton.descend, np.zeros(len(guess)), gap, _DESCENT_STEPS)
         if self.shift and not keep_shift:  # It was made for rows that turned out to be wrong.
             self._load()
         path = self._attempt(interior_point.follow_path, guess, gap, False)
         if isinstance(self._problem.hessian, Csr) and not (
-            path.quality.error <= _TOLERABLE_ERROR and path.quality.decrease > 0.0
+            path.quality.error <= TOLERABLE_ERROR and path.quality.decrease > 0.0
         ):
             path = self._attempt(interior_point.follow_path, guess, gap, True)
         polished = self._attempt(newton.settle, path.multipliers, gap, _POLISHING_PATIENCE)
         quality = path.quality
         if polished.quality.error <= max(quality.error, 1.0) and polished.quality.error < np.inf:
             return polished
-        if quality.gap_error <= _TOLERABLE_ERROR or quality.gap < _USEFUL_GAP * quality.decrease:
+        if quality.gap_error <= TOLERABLE_ERROR or quality.gap < _USEFUL_GAP * quality.decrease:
             return path
         start = path.multipliers if quality.decrease > 0.0 else np.zeros(len(guess))
         damped = self._attempt(newton.descend, start, gap, _DESCENT_STEPS)
@@ -127,7 +162,7 @@ class AugmentedLagrangian:
         problem, sets, domain = self._problem, self._problem.sets, self._problem.domain
         limits = sets.lower, sets.upper, domain.lower, domain.upper
         model, noise = self._system.model, float(problem.noise)
-        return model, problem.gradient, problem.offset, limits, self._cap, noise, self._memory.form
+        return model, problem.gradient, problem.offset, limits, 1.0, noise, self._memory.form
 
     def _load(self) -> None:
         problem = self._problem

@@ -100,6 +100,10 @@ class WeightedSystem:
         self._weights[:m], self._weights[m:] = row_weights, diagonal
         return _factorize_kernel(self.storage, self.model, self._weights)
 
+    def factor_all(self, weights: Array) -> bool:
+        """Factor for the rows' weights followed by the diagonal, for kernels to solve with."""
+        return _factorize_kernel(self.storage, self.model, weights)
+
     def solve(self, rhs: Array) -> Array:
         x = np.array(rhs, np.float64)
         rows = np.zeros(len(self._weights) - len(x))

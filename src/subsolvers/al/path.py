@@ -1,0 +1,265 @@
+"""Single steps along the central path of a large subproblem, from its predecessor's multipliers.
+
+The barrier is never lowered beyond what the requested gap needs. So a step ends well inside its
+limits, and its multipliers with the new distances are nearly a central point of the next
+subproblem.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsolvers.al.elastic import (
+    FAILURE,
+    FLAT_SCALE,
+    Elastic,
+    Memory,
+    Quality,
+    Vectors,
+    assess,
+    finish,
+    stiffen,
+    vectors_in,
+)
+from subsolvers.al.interior_point import ZERO_SHARE
+from subsolvers.al.sides import (
+    BOUNDARY,
+    Move,
+    Sides,
+    aim,
+    centre,
+    direction,
+    gather,
+    go,
+    guess_scales,
+    place_sides,
+    products,
+    weigh,
+)
+from subsolvers.compiled import kernel, routine
+from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import apply_hessian, apply_rows, dot, largest
+from subsolvers.linalg.systems import Factor
+
+_BARRIER_SHARE = 0.3  # of the requested gap; the rest is left for the residuals
+_FIRST_GAP = 0.03  # of the expected decrease; the least that the first products add up to
+_NEARLY_SATURATED = 0.1  # of the cap
+_LONG_ENOUGH = 0.9  # a step that needs no corrector
+_CENTRED = 10.0  # correctors bring the products within this factor of μ
+
+
+class Point(NamedTuple):
+    """The iterate, which may lie outside the bounds until a step has been full, and work space."""
+
+    d: Array
+    y: Array
+    sides: Sides
+    move: Move
+    trial: Move
+
+
+class Progress(NamedTuple):
+    """What a step achieved."""
+
+    quality: Quality
+    reach: float
+    products: float
+    smooth: float  # |gᵀd| + |dᵀHd|
+
+
+@kernel
+def start(
+    qp: Elastic, memory: Memory, point: Point, expected: float, least_mu: float, soft: bool
+) -> None:
+    """Make an interior point of (d, y), or a cold one if y = 0.
+
+    `expected` is a guess at the decrease of the objective's smooth part. With `soft`, the rows that
+    d violates start with that excess, rather than with a residual that the first step must remove.
+    """
+    d, y, sides, _, _ = point
+    vectors, count = vectors_in(memory.scratch, len(d)), max(1, len(sides.row))
+    stiffen(qp, d, y)
+    _soften_rows(qp, y, vectors.step)
+    place_sides(qp, sides)
+    length, force = guess_scales(qp, memory, y)
+    if largest(y) == 0.0:
+        mu = max(length * force, _FIRST_GAP * qp.initial / count, least_mu)
+        centre(qp, sides, d, length, mu)
+    else:
+        apply_rows(qp.model.jacobian, d, vectors.values)
+        gap = _FIRST_GAP * expected + qp.noise + 1e-100
+        for s in range(len(sides.row)):
+            i = sides.row[s]
+            if sides.sign[s] * y[i] > 0.0 or qp.lower[i] == qp.upper[i]:
+                gap += abs(y[i] * (sides.limit[s] - vectors.values[i]))
+        _lift(qp, sides, vectors.values, y, max(gap / count, least_mu), length / force, soft)
+    gather(qp, sides, vectors, d, y)
+
+
+@routine
+def _soften_rows(qp: Elastic, y: Array, give: Array) -> None:
+    """Fit each row's unit to its softest variables, whose curvature a stiffer row would drown."""
+    model, entries, rows, mean = qp.model, qp.model.entries, qp.model.jacobian, qp.unit[-1]
+    least = max(FLAT_SCALE * max(largest(qp.gradient), largest(y)), model.shift)
+    for j in range(len(give)):
+        own = 0.0 if entries.columns else model.diagonal[j]
+        if entries.columns:
+            for entry in range(entries.indptr[j], entries.indptr[j + 1]):
+                own += abs(entries.data[entry]) if entries.indices[entry] == j else 0.0
+        give[j] = 1.0 / (min(max(model.scale * own, least), mean) if model.scale * own else mean)
+    for i in range(len(rows.indptr) - 1):
+        total = 0.0
+        for entry in range(rows.indptr[i], rows.indptr[i + 1]):
+            total += rows.data[entry] ** 2 * give[rows.indices[entry]]
+        qp.unit[i] = 1.0 / total if total * mean > 1e-100 else mean
+
+
+@routine
+def _lift(
+    qp: Elastic, sides: Sides, values: Array, y: Array, mu: float, ratio: float, soft: bool
+) -> None:
+    """Take the distances and multipliers as they are, but raise each product to at least μ.
+
+    Both of its factors gain the same amount, a multiplier of 1 counting as a distance of `ratio`.
+    """
+    for s in range(len(sides.row)):
+        i, elastic = sides.row[s], s < sides.elastic
+        floor = -qp.cap if qp.lower[i] == qp.upper[i] else 0.0
+        span = qp.cap - floor if elastic else np.inf
+        multiplier = min(max(sides.sign[s] * y[i], floor), floor + span)
+        high = multiplier - floor > span / 2  # The pair of the cap is then the nearer to zero.
+        near = first = qp.cap - multiplier if high else multiplier - floor
+        room = (-1.0 if high else 1.0) * sides.sign[s] * (sides.limit[s] - values[i])
+        holds = floor < 0.0 and near > _NEARLY_SATURATED * qp.cap and not soft
+        distance, beyond = 0.0 if holds else max(room, 0.0), max(-room, 0.0) if soft else 0.0
+        if distance * near < mu:
+            u = distance / ratio
+            near += (
+                2 * (mu / ratio - u * near) / (u + near + np.sqrt((u - near) ** 2 + 4 * mu / ratio))
+            )
+            near = min(near, span / 2)
+            distance = mu / near
+        far, other = (span - near, beyond + mu / (span - near)) if elastic else (1.0, 0.0)
+        sides.multiplier[s] = multiplier + (first - near if high else near - first)
+        sides.above[s], sides.below[s] = (far, near) if high else (near, far)
+        sides.slack[s], sides.excess[s] = (other, distance) if high else (distance, other)
+
+
+@kernel
+def set_weights(qp: Elastic, memory: Memory, point: Point, stiffest: float) -> None:
+    weights = vectors_in(memory.scratch, len(point.d)).weights
+    weigh(qp, point.sides, point.d, point.y, weights, stiffest)
+
+
+@kernel
+def step(
+    qp: Elastic,
+    factor: Factor,
+    memory: Memory,
+    point: Point,
+    inside: Array,
+    gap: float,
+    correctors: int,
+    stale: bool,
+    recentre: bool,
+) -> Progress:
+    """Take Mehrotra's step with Gondzio's correctors, towards the relative gap `gap`.
+
+    `inside` receives the new d within its bounds. `stale` says that H or the limits have changed.
+    Without `recentre`, it only receives the full Newton step that keeps the products as they are.
+    """
+    d, y, sides, move, trial = point
+    vectors, count = vectors_in(memory.scratch, len(d)), max(1, len(sides.row) + sides.elastic)
+    if stale:
+        place_sides(qp, sides)
+        gather(qp, sides, vectors, d, y)
+    total, reach = products(sides, move, 0.0), 1.0
+    if recentre:
+        aim(sides, move, 0.0, 0.0)
+        reach = min(1.0, direction(qp, factor, sides, vectors, move))
+        mu = total / count * min(1.0, products(sides, move, reach) / (total + 1e-300)) ** 3
+        enough = _BARRIER_SHARE * gap * _decrease(qp, vectors, d, move, reach, inside)
+        mu = max(mu, min(enough / max(1, len(sides.row)), total / count))
+        aim(sides, move, mu, reach)
+        reach = min(1.0, BOUNDARY * direction(qp, factor, sides, vectors, move))
+        for _ in range(correctors):
+            if not reach < _LONG_ENOUGH:
+                break
+            _aim_at_outliers(sides, move, trial, mu, min(1.0, 1.5 * reach + 0.2))
+            longer = min(1.0, BOUNDARY * direction(qp, factor, sides, vectors, trial))
+            if not longer > 1.01 * reach:
+                break
+            move, trial, reach = trial, move, longer
+    else:
+        for s in range(len(sides.row)):
+            move.slack[s] = move.excess[s] = 0.0
+        direction(qp, factor, sides, vectors, move)
+    if not np.isfinite(reach * dot(move.step, move.step)):
+        return Progress(FAILURE, 0.0, total, 0.0)
+    for j in range(len(d)):
+        inside[j] = d[j] + reach * move.step[j]
+    if recentre:
+        total = products(sides, move, reach)
+        go(sides, move, reach, d)
+        gather(qp, sides, vectors, d, y)
+    finish(qp, memory, inside)
+    quality = assess(qp, inside, y, vectors.target, vectors.step, gap)
+    return Progress(quality, reach, total, abs(dot(qp.gradient, inside)) + abs(quality.curvature))
+
+
+@routine
+def _decrease(
+    qp: Elastic, vectors: Vectors, d: Array, move: Move, reach: float, trial: Array
+) -> float:
+    """Return the objective's decrease from 0 to d + reach·move."""
+    values, curved = vectors.target, vectors.step
+    for j in range(len(d)):
+        trial[j] = d[j] + reach * move.step[j]
+    apply_rows(qp.model.jacobian, trial, values)
+    apply_hessian(qp.model, trial, curved)
+    value = dot(qp.gradient, trial) + 0.5 * dot(trial, curved)
+    for i in range(len(values) - len(d)):
+        value += max(qp.lower[i] - values[i], values[i] - qp.upper[i], 0.0)
+    return qp.initial - value
+
+
+@routine
+def _aim_at_outliers(sides: Sides, move: Move, trial: Move, mu: float, reach: float) -> None:
+    """Ask what `move` did, and more for the products that a step of `reach` leaves far from μ."""
+    for s in range(len(sides.row)):
+        change = move.multiplier[s]
+        trial.slack[s] = _corrected(
+            sides.slack[s], sides.above[s], move.slack[s], change, reach, mu
+        )
+        if s < sides.elastic:
+            excess, below = sides.excess[s], sides.below[s]
+            trial.excess[s] = _corrected(excess, below, move.excess[s], -change, reach, mu)
+
+
+@routine
+def _corrected(u: float, v: float, du: float, dv: float, reach: float, mu: float) -> float:
+    product = (u + reach * du) * (v + reach * dv)
+    wanted = min(max(product, mu / _CENTRED), _CENTRED * mu)
+    return u * dv + v * du + max(wanted - product, -_CENTRED * mu)
+
+
+@kernel
+def guess_active(qp: Elastic, memory: Memory, d: Array, y: Array, guess: Array) -> int:
+    """Round y into `guess`; count the rows whose piece differs from the one it held before.
+
+    A multiplier is 0, or at its cap, if it is nearer to that than d is to the row's limit, each
+    measured against its kind.
+    """
+    values, m, changes = vectors_in(memory.scratch, len(d)).target, len(y) - len(d), 0
+    apply_rows(qp.model.jacobian, d, values)
+    ratio = ZERO_SHARE * largest(y) / (memory.notes.length or 1.0)
+    for i in range(len(y)):
+        value, equality = y[i], qp.lower[i] == qp.upper[i]
+        room = qp.upper[i] - values[i] if value > 0.0 else values[i] - qp.lower[i]
+        if not equality and abs(value) < ratio * room:
+            value = 0.0
+        elif i < m and qp.cap - abs(value) < -ZERO_SHARE * ratio * room:
+            value = qp.cap * np.sign(value)
+        changes += not equality and np.sign(value) != np.sign(guess[i])
+        guess[i] = value
+    return changes

@@ -1,0 +1,206 @@
+"""The interior point of the elastic subproblem, and Newton's direction towards its central path.
+
+Each finite limit is a *side*: sign·(A_i·d − limit) = excess − slack, whose multiplier lies
+`above` its floor and `below` its cap, with slack·above = excess·below = μ. An equality is one side
+with the floor −cap. A bound has no excess.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsolvers.al.elastic import PINNED, Elastic, Memory, Vectors, linearize, stiffening
+from subsolvers.compiled import kernel, routine
+from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import assign, largest
+from subsolvers.linalg.systems import Factor, solve
+
+BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
+
+
+class Sides(NamedTuple):
+    row: np.ndarray
+    sign: Array
+    limit: Array
+    multiplier: Array
+    slack: Array
+    above: Array
+    excess: Array
+    below: Array
+    stiffness: Array
+    elastic: int  # the sides before this one belong to rows, the others to bounds
+
+
+class Move(NamedTuple):
+    """A direction. Until it is solved for, `slack` and `excess` hold their products' changes."""
+
+    step: Array
+    multiplier: Array
+    slack: Array
+    excess: Array
+
+
+@kernel
+def new_sides(count: int, elastic: int) -> Sides:
+    return Sides(
+        row=np.empty(count, np.uint32),
+        sign=np.zeros(count),
+        limit=np.zeros(count),
+        multiplier=np.zeros(count),
+        slack=np.zeros(count),
+        above=np.zeros(count),
+        excess=np.zeros(count),
+        below=np.zeros(count),
+        stiffness=np.zeros(count),
+        elastic=elastic,
+    )
+
+
+@routine
+def count_sides(qp: Elastic) -> tuple[int, int]:
+    """Count all sides, and those of the rows."""
+    count, elastic, m = 0, 0, len(qp.lower) - len(qp.gradient)
+    for i in range(len(qp.lower)):
+        if qp.lower[i] == qp.upper[i]:
+            count += i < m
+        else:
+            count += int(qp.lower[i] > -np.inf) + int(qp.upper[i] < np.inf)
+        elastic = count if i < m else elastic
+    return count, elastic
+
+
+@routine
+def place_sides(qp: Elastic, sides: Sides) -> None:
+    """Set each side's row, sign and limit."""
+    s, m = 0, len(qp.lower) - len(qp.gradient)
+    for i in range(len(qp.lower)):
+        equality = qp.lower[i] == qp.upper[i]
+        for side in range(1 if equality else 2):
+            sign, limit = (-1.0, qp.lower[i]) if side else (1.0, qp.upper[i])
+            if abs(limit) < np.inf and not (equality and i >= m):
+                sides.row[s], sides.sign[s], sides.limit[s] = i, sign, limit
+                s += 1
+
+
+@routine
+def guess_scales(qp: Elastic, memory: Memory, y: Array) -> tuple[float, float]:
+    """Guess the sizes of the step and of the multipliers from the last ones."""
+    length = memory.notes.length if memory.notes.length > 0.0 else 1.0
+    for i in range(len(y) - len(qp.gradient)):
+        length = max(length, qp.lower[i], -qp.upper[i])
+    return length, min(max(largest(y), largest(qp.gradient), 1e-3 * qp.unit[-1] * length), qp.cap)
+
+
+@routine
+def centre(qp: Elastic, sides: Sides, d: Array, length: float, mu: float) -> None:
+    """Start cold, at d = 0 with slacks of at least `length` and products near μ."""
+    m = len(qp.lower) - len(d)
+    for j in range(len(d)):
+        d[j] = qp.lower[m + j] if qp.lower[m + j] == qp.upper[m + j] else 0.0
+    for s in range(len(sides.row)):
+        i, room, excess, below = sides.row[s], sides.sign[s] * sides.limit[s], 0.0, 1.0
+        if s >= sides.elastic:
+            slack = max(room, length)
+            multiplier = above = mu / slack
+        elif qp.lower[i] == qp.upper[i]:
+            multiplier, above, below = 0.0, qp.cap, qp.cap
+            slack, excess = mu / qp.cap + max(room, 0.0), mu / qp.cap + max(-room, 0.0)
+        else:
+            slack = max(abs(room), length)
+            multiplier = above = min(mu / slack, 0.5 * qp.cap)
+            below = qp.cap - above
+            excess = mu / below
+        sides.multiplier[s], sides.slack[s], sides.above[s] = multiplier, slack, above
+        sides.excess[s], sides.below[s] = excess, below
+
+
+@routine
+def gather(qp: Elastic, sides: Sides, vectors: Vectors, d: Array, y: Array) -> float:
+    """Set y from the sides, linearise, and return dᵀHd. A fixed variable has no residual."""
+    m, residual = len(y) - len(d), vectors.residual
+    for i in range(len(y)):
+        y[i] = 0.0
+    for s in range(len(sides.row)):
+        y[sides.row[s]] += sides.sign[s] * sides.multiplier[s]
+    curvature, _ = linearize(qp, d, y, vectors.values, residual)
+    for j in range(len(d)):
+        if qp.lower[m + j] == qp.upper[m + j]:
+            y[m + j], residual[j] = -residual[j], 0.0
+    return curvature
+
+
+@routine
+def weigh(qp: Elastic, sides: Sides, d: Array, y: Array, weights: Array, stiffest: float) -> None:
+    """Set the sides' stiffness and their sums, the weights; for rows at most `stiffest` units."""
+    m, stiffest = len(y) - len(d), stiffest * stiffening(qp, d, y)
+    for i in range(len(weights)):
+        weights[i] = PINNED * qp.unit[i] if i >= m and qp.lower[i] == qp.upper[i] else 0.0
+    for s in range(len(sides.row)):
+        give = sides.slack[s] / sides.above[s]
+        if s < sides.elastic:
+            give += sides.excess[s] / sides.below[s] + 1.0 / (stiffest * qp.unit[sides.row[s]])
+        sides.stiffness[s] = 1.0 / give
+        weights[sides.row[s]] += sides.stiffness[s]
+
+
+@routine
+def aim(sides: Sides, move: Move, mu: float, reach: float) -> None:
+    """Ask for products of μ, making up for `reach` of the second-order term of `move`."""
+    for s in range(len(sides.row)):
+        cross = reach * move.multiplier[s]
+        move.slack[s] = mu - sides.slack[s] * sides.above[s] - cross * move.slack[s]
+        if s < sides.elastic:
+            move.excess[s] = mu - sides.excess[s] * sides.below[s] + cross * move.excess[s]
+
+
+@routine
+def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move: Move) -> float:
+    """Solve for `move`, and return the longest length along it that keeps the signs."""
+    row, sign, limit, _, slack, above, excess, below, stiffness, elastic = sides
+    values, weights, target, dual, residual, _ = vectors
+    for i in range(len(target)):
+        target[i] = 0.0
+    for s in range(len(row)):
+        mismatch = sign[s] * (values[row[s]] - limit[s]) - excess[s] + slack[s]
+        wanted = move.excess[s] / below[s] - move.slack[s] / above[s] - mismatch
+        move.multiplier[s] = wanted
+        target[row[s]] += sign[s] * wanted * stiffness[s] / weights[row[s]]
+    assign(dual, target)
+    for j in range(len(residual)):
+        move.step[j] = -residual[j]
+    solve(factor, qp.model, weights, move.step, dual)
+    rate = 1e-10
+    for s in range(len(row)):
+        i = row[s]
+        shortfall = sign[s] * target[i] - move.multiplier[s]
+        change = move.multiplier[s] = stiffness[s] * (sign[s] * dual[i] / weights[i] + shortfall)
+        move.slack[s] = (move.slack[s] - slack[s] * change) / above[s]
+        rate = max(rate, -change / above[s], -move.slack[s] / slack[s])
+        if s < elastic:
+            move.excess[s] = (move.excess[s] + excess[s] * change) / below[s]
+            rate = max(rate, change / below[s], -move.excess[s] / excess[s])
+    return 1.0 / rate
+
+
+@routine
+def products(sides: Sides, move: Move, reach: float) -> float:
+    """Sum the complementarity products after a step of length `reach`."""
+    total = 0.0
+    for s in range(len(sides.row)):
+        change = reach * move.multiplier[s]
+        total += (sides.slack[s] + reach * move.slack[s]) * (sides.above[s] + change)
+        total += (sides.excess[s] + reach * move.excess[s]) * (sides.below[s] - change)
+    return total
+
+
+@routine
+def go(sides: Sides, move: Move, reach: float, d: Array) -> None:
+    for j in range(len(d)):
+        d[j] += reach * move.step[j]
+    for s in range(len(sides.row)):
+        sides.multiplier[s] += reach * move.multiplier[s]
+        sides.above[s] += reach * move.multiplier[s]
+        sides.slack[s] += reach * move.slack[s]
+        if s < sides.elastic:
+            sides.below[s] -= reach * move.multiplier[s]
+            sides.excess[s] += reach * move.excess[s]

@@ -1,0 +1,157 @@
+"""`al` on large subproblems, against Clarabel, and what it saves by its warm start."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import psqp
+from subsolvers import dust
+from subsolvers.al import stepwise
+from subsolvers.al.solver import AugmentedLagrangian
+from subsolvers.dust import Demand, PenaltyDriver, PenaltyRule
+from subsolvers.linalg.matrices import Csr
+from subsolvers.sets.basic import Intervals
+from subsolvers.subproblem import Subproblem
+
+SEEDED = settings(max_examples=8, deadline=None, derandomize=True, database=None)
+
+
+def banded(seed, n=120, curvature=(0.1, 1.0), pull=1.0, offset=1.0):
+    """Return a subproblem with equalities, inequalities, ranges, bounds and a fixed variable."""
+    rng, m = np.random.default_rng(seed), 2 * n // 3
+    A = sp.diags_array(rng.normal(size=(3, m)), offsets=[0, 1, 2], shape=(m, n))
+    sets = Intervals(np.resize([0.0, -np.inf, -0.5], m), np.zeros(m))
+    reach = rng.random((2, n))
+    reach[:, -1] = 0.0
+    hessian = Csr.of(sp.diags_array(rng.uniform(*curvature, n)))
+    g, b = pull * rng.normal(size=n), offset * rng.normal(size=m)
+    return Subproblem(g, hessian, Csr.of(A), b, sets, Intervals(-reach[0], reach[1]))
+
+
+def optimum(reference, problem):
+    H, A = (matrix.to_scipy().toarray() for matrix in (problem.hessian, problem.jacobian))
+    return reference.penalty(problem.gradient, H, A, problem.offset, problem.sets, problem.domain)
+
+
+def value(problem, d):
+    rows = problem.jacobian.matvec(d) + problem.offset
+    return problem.gradient @ d + d @ problem.hessian.matvec(d) / 2 + problem.sets.distance(rows)
+
+
+def estimates(solver, problem, gap, warm=None):
+    """Return every estimate, up to the first that is final or has the relative gap."""
+    solver.start(problem, 1.0, warm)
+    initial, seen = problem.sets.distance(problem.offset), []
+    while True:
+        seen.append(last := solver.advance(gap))
+        if last.final or last.primal - last.dual <= gap * (initial - last.dual) < np.inf:
+            return seen
+
+
+def factorizations(seen):
+    return sum(estimate.factorizations for estimate in seen)
+
+
+@SEEDED
+@given(st.integers(0, 10**6), st.sampled_from([(0.1, 1.0), (0.0, 0.0)]))
+def test_the_estimates_bracket_the_optimum_and_end_at_it(reference, seed, curvature):
+    problem = banded(seed, curvature=curvature)
+    best, seen = optimum(reference, problem), estimates(AugmentedLagrangian(), problem, 1e-9)
+    for estimate in seen:
+        assert estimate.primal == pytest.approx(value(problem, estimate.step), abs=1e-9)
+        assert problem.domain.distance(estimate.step) == 0
+        assert estimate.dual <= best + 1e-7 and np.abs(estimate.multipliers).max() <= 1
+    assert seen[-1].primal == pytest.approx(best, abs=1e-6)
+
+
+@SEEDED
+@given(st.integers(0, 10**6))
+def test_a_loose_gap_gives_that_share_of_the_decrease_for_less_work(reference, seed):
+    problem = banded(seed)
+    loose, tight = (estimates(AugmentedLagrangian(), problem, gap) for gap in (0.1, 1e-9))
+    initial = problem.sets.distance(problem.offset)
+    assert initial - loose[-1].primal >= 0.9 * (initial - optimum(reference, problem))
+    assert factorizations(loose) < 0.7 * factorizations(tight)
+
+
+def test_the_next_subproblem_goes_on_from_the_interior_point():
+    problem, solver = banded(0, n=3000), AugmentedLagrangian()
+    last = estimates(solver, problem, 1e-3)[-1]
+    d, domain = last.step, problem.domain
+    moved = replace(
+        problem,
+        gradient=problem.gradient + 1.05 * problem.hessian.matvec(d),
+        offset=problem.offset + problem.jacobian.matvec(d),
+        domain=Intervals(domain.lower - d, domain.upper - d),
+    )
+    warm, cold = estimates(solver, moved, 0.1, last), estimates(AugmentedLagrangian(), moved, 0.1)
+    assert factorizations(warm) < factorizations(cold)
+
+
+def test_a_second_order_correction_needs_no_factorisation():
+    problem, solver = banded(1, pull=0.01, offset=0.0), AugmentedLagrangian()
+    first, error = estimates(solver, problem, 1e-3)[-1], 1e-5 * (problem.sets.lower == 0)
+    (second,) = estimates(solver, replace(problem, offset=error), 1e-3, first)
+    moved = problem.jacobian.matvec(second.step - first.step)
+    assert second.factorizations == 0
+    assert np.abs(moved + error)[error > 0].sum() < 0.2 * error.sum()
+
+
+@SEEDED
+@given(st.integers(0, 10**6))
+def test_an_indefinite_hessian_gives_a_descent_step_from_one_path(seed):
+    problem, solver = banded(seed, curvature=(-1.0, 1.0)), AugmentedLagrangian()
+    seen = estimates(solver, problem, 0.1)
+    slope = problem.gradient @ seen[-1].step + seen[-1].violation
+    assert solver.shift > 0 and slope < problem.sets.distance(problem.offset)
+    assert factorizations(seen) <= 25
+
+
+def test_dust_lowers_rho_at_inner_iterates_and_so_saves_factorisations():
+    problem = banded(0, n=600, pull=300.0, offset=0.05)
+    problem = replace(problem, proximal=1e-8)
+    initial = problem.sets.distance(problem.offset)
+    early, late = (
+        PenaltyDriver(AugmentedLagrangian, PenaltyRule(kind, beta_v=0.5, theta=0.1)).solve(
+            problem, 1.0, None, Demand(1e-5, 1e-9), initial
+        )
+        for kind in ("dust", "steering")
+    )
+    assert early.rho == late.rho < 1 and early.changes[0][0] < late.changes[0][0]
+    assert early.factorizations < late.factorizations
+
+
+def test_a_heavy_factor_returns_to_the_driver_after_each_attempt(monkeypatch):
+    monkeypatch.setattr(stepwise, "_HEAVY", 0.0)
+    seen = estimates(AugmentedLagrangian(), banded(0, curvature=(-1.0, 1.0)), 1e-5)
+    assert max(estimate.factorizations for estimate in seen) == 1
+    assert seen[-1].primal < seen[0].primal
+
+
+def test_a_deadline_ends_the_subproblem_after_one_step(monkeypatch):
+    monkeypatch.setattr(dust, "time", SimpleNamespace(perf_counter=lambda: 2.0))
+    problem, driver = banded(0), PenaltyDriver(AugmentedLagrangian, PenaltyRule())
+    initial = problem.sets.distance(problem.offset)
+    assert driver.solve(problem, 1.0, None, Demand(1e-5, deadline=1.0), initial).factorizations == 1
+
+
+def test_an_obstacle_problem_takes_few_factorisations_in_all():
+    """A string under a load lies on a floor, and leaves it along parabolas of known energy."""
+    n, load, depth = 999, 50.0, 1.0
+    K = (n + 1) * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
+    problem = psqp.Problem(
+        lambda x: x @ K @ x / 2 + load * x.sum() / (n + 1),
+        np.zeros(n),
+        gradient=lambda x: K @ x + load / (n + 1),
+        hessian=lambda x, y, weight: weight * K,
+        xl=-depth,
+    )
+    result, free = psqp.solve(problem), np.sqrt(2 * depth / load)
+    assert result.success
+    assert result.fun == pytest.approx(load * depth * (4 * free / 3 - 1), rel=1e-4)
+    assert sum(row.factorizations for row in result.history) <= 30
