@@ -1,9 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO_PROBLEMS := HS6 HS14 HS21 HS35 HS43 HS65 HS71 HS100
-DEMO_SOLVERS := psqp:subsolver=cd psqp:subsolver=irwa psqp:subsolver=adal slsqp
+DEMO_SOLVERS := cd=psqp:subsolver=cd irwa=psqp:subsolver=irwa adal=psqp:subsolver=adal SLSQP=slsqp
+OLDEST := .venv/oldest
 
-.PHONY: test demo
+# Each of pyproject.toml's dependencies, pinned to its lower bound.
+define LOWER_BOUNDS
+import re, tomllib
+for line in tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]:
+    assert ">=" in line, f"{line} has no lower bound"
+    print(re.sub(r"\[.*?\]", "", line).replace(">=", "=="))
+endef
+export LOWER_BOUNDS
+
+.PHONY: test test-oldest demo
 
 # The tests run two at a time, so threads inside BLAS would only compete with each other.
 test: .venv/installed-test .venv/kernels
@@ -13,15 +23,30 @@ test: .venv/installed-test .venv/kernels
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
+# The solver's tests on the oldest versions that it claims to work with. The install is a copy, so
+# its kernels are compiled afresh. Tests of the adapters to JAX, CasADi and cyipopt are skipped.
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pip install --quiet --force-reinstall --no-deps .
+	find $(OLDEST) -name '*.nb[ic]' -delete
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 tests/psqp tests/subsolvers
+
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -c "$$LOWER_BOUNDS" > $(OLDEST)/lower-bounds.txt
+	$(OLDEST)/bin/pip install --quiet --requirement $(OLDEST)/lower-bounds.txt \
+		pytest pytest-xdist hypothesis clarabel osqp matplotlib
+	touch $@
+
 # Each demo starts afresh, because a run folder refuses results from other versions or settings.
 demo: .venv/installed-cutest .venv/kernels
 	rm -rf runs/demo
-	$(BIN)/psqp run $(DEMO_PROBLEMS) $(addprefix --solver ,$(DEMO_SOLVERS)) --out runs/demo
-	$(BIN)/psqp table runs/demo
+	$(BIN)/psqp run $(DEMO_PROBLEMS) $(addprefix --solver ,$(DEMO_SOLVERS)) --out runs/demo \
+		--no-totals
+	$(BIN)/psqp table runs/demo --columns result,objective,time,outer
 	$(BIN)/psqp report runs/demo
 
 # numba notices a change in a kernel's own file, but not in the routines compiled into it.
-.venv/kernels: $(wildcard src/subsolvers/*.py src/subsolvers/*/*.py) | $(BIN)/pip
+.venv/kernels: $(shell find src/subsolvers src/psqp -name '*.py') | $(BIN)/pip
 	find src -name '*.nb[ic]' -delete
 	touch $@
 

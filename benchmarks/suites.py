@@ -1,40 +1,217 @@
-"""Run one of the comparisons of docs/benchmarks.md, or resume it, and print its totals."""
+"""Run comparisons of docs/benchmarks.md, or resume them, and print their totals.
+
+    python benchmarks/suites.py small peers large large-exact --jobs 2 --figure docs/profile.png
+
+A name may be a pattern, such as "units-*". The small problems come from S2MPJ and the large ones
+from pycutest, unless --source says otherwise.
+"""
 
 import argparse
+from fnmatch import fnmatch
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
 import cutest_runs
+from cutest_runs.presentation import figures
+from cutest_runs.presentation.comparison import compare
+from cutest_runs.suites import resolve
 
-EXACT = "psqp:hessian=exact"
-WITHOUT_HESSIANS = ["psqp", "pounce-lbfgs", "uno-lbfgs", "ipopt-lbfgs"]
-SUBSOLVERS = [f"psqp:subsolver={name}" for name in ("al", "cd", "irwa", "adal")]
-RULES = ["psqp:penalty_update=steering", "psqp:penalty_update=fixed"]
-SWEEP_RULES = [f"psqp:subsolver=cd,penalty_update={rule}" for rule in ("steering", "fixed")]
-
-# Each is the problems, the solvers, and further keywords of `cutest_runs.run`.
-COMPARISONS = {
-    "small": ("small", ["psqp", "slsqp", "uno-lbfgs"], {}),
-    "peers": ("small", [EXACT, "uno", "pounce", "ipopt", "pounce-lbfgs", "ipopt-lbfgs"], {}),
-    "objectives": ("small", ["psqp", "ipopt"], {"tol": 1e-8}),
-    "perturbed": ("small", WITHOUT_HESSIANS, {"perturb": 1}),
-    "rescaled": ("small", WITHOUT_HESSIANS, {"rescale": 1}),
-    "infeasible": ("hs-infeasible", ["psqp"], {}),
-    "thesis": ("thesis", ["psqp", "pounce-lbfgs"], {}),
-    "large": ("large", ["psqp", "pounce-lbfgs"], {}),
-    "large-exact": ("thesis large", [EXACT, "pounce"], {}),
-    "subsolvers": ("hs", ["psqp", *SUBSOLVERS, *SWEEP_RULES], {}),
-    "subsolvers-large": ("thesis", ["psqp", *SUBSOLVERS, *RULES], {"time_limit": 3.0}),
-    "rules": ("small", ["psqp", *RULES], {"time_limit": 0.5}),
-    "preset": ("thesis", ["psqp:preset=thesis,tol=1e-3,maxiter=100"], {}),
+EXACT = "psqp exact=psqp:hessian=exact"
+# In one order everywhere, so that a solver has one colour in the figure.
+LBFGS_PEERS = ["Ipopt=casadi-ipopt-lbfgs", "POUNCE=pounce-lbfgs", "Uno=uno-lbfgs", "SLSQP=slsqp"]
+EXACT_PEERS = ["Ipopt=casadi-ipopt", "POUNCE=pounce", "Uno=uno"]
+ALL_PEERS = ["slsqp", "trust-constr"] + [
+    name + mode for name in ("casadi-ipopt", "ipopt", "pounce", "uno") for mode in ("", "-lbfgs")
+]
+SUBSOLVERS = ("al", "cd", "irwa", "adal")
+BY_RULE = ["psqp"] + [
+    f"{name} {rule}=psqp:subsolver={name},penalty_update={rule}"
+    for name in SUBSOLVERS
+    for rule in ("dust", "steering")
+]
+SEEDS = (1, 2, 3)
+# Two runs are of equal accuracy if their objectives are this close, relatively.
+SAME_OBJECTIVE = 1e-4
+PANELS = {
+    "small": "Small problems, no Hessians",
+    "large": "Large problems, no Hessians",
+    "peers": "Small problems, exact Hessians",
+    "large-exact": "Large problems, exact Hessians",
 }
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("comparisons", nargs="+", choices=COMPARISONS)
-    parser.add_argument("--out", type=Path, default=Path("runs"), help="gets a folder for each")
-    parser.add_argument("--jobs", type=int, default=1)
+
+class Batch(NamedTuple):
+    """Suites, of which "known" is the part of `small` with a known solution; solvers; and further
+    keywords of `cutest_runs.run`."""
+
+    suites: str
+    solvers: list[str]
+    keywords: dict
+
+
+def batch(suites, *solvers, **keywords):
+    return Batch(suites, list(solvers), keywords)
+
+
+# Solves of a few milliseconds are repeated where their times are published.
+COMPARISONS = {
+    "small": batch("small", "psqp", *LBFGS_PEERS, repeats=3),
+    "peers": batch("small", EXACT, *EXACT_PEERS, repeats=3),
+    "large": batch("thesis large", "psqp", *LBFGS_PEERS[:2]),
+    "large-exact": batch("thesis large", EXACT, *EXACT_PEERS[:2]),
+    "hard": batch("hard", "psqp", LBFGS_PEERS[0]),
+    "hard-exact": batch("hard", EXACT, EXACT_PEERS[0]),
+    "fill": batch(
+        "CVXQP2", EXACT, "psqp", "casadi-ipopt", "casadi-ipopt-lbfgs", "pounce", "pounce-lbfgs"
+    ),
+    **{f"units-{seed}": batch("known", "psqp", EXACT, units=seed) for seed in SEEDS},
+    "units-peers": batch("known", *LBFGS_PEERS, "Ipopt exact=casadi-ipopt", units=SEEDS[0]),
+    "units-large": batch("thesis", "psqp", units=SEEDS[0]),
+    "differences": batch("known", "psqp", "SLSQP=slsqp", derivatives=False),
+    **{
+        f"differences-{seed}": batch("known", "psqp", "SLSQP=slsqp", units=seed, derivatives=False)
+        for seed in SEEDS
+    },
+    "subsolvers": batch("small", *BY_RULE),
+    "subsolvers-infeasible": batch("hs-infeasible", *BY_RULE),
+    "subsolvers-large": batch("thesis", *BY_RULE),
+    "rules": batch("small", "psqp", "psqp:penalty_update=steering", "psqp:penalty_update=fixed"),
+    "objectives": batch("known", "psqp", EXACT_PEERS[0], tol=1e-8),
+    "perturbed": batch("small", "psqp", *LBFGS_PEERS, perturb=1),
+    "rescaled": batch("small", "psqp", *LBFGS_PEERS, rescale=1),
+    "infeasible": batch("hs-infeasible", "psqp"),
+    "preset": batch("thesis", "psqp:preset=thesis,tol=1e-3,maxiter=100"),
+    # Each peer's setting is the loosest that keeps its count: compare these two.
+    "tolerance": batch("hs", *ALL_PEERS),
+    "tolerance-looser": batch("hs", *ALL_PEERS, tol=1e-5),
+}
+
+
+def problems(suite):
+    specs = resolve(["small" if suite == "known" else suite])
+    return [spec.label for spec in specs if suite != "known" or spec.best_objective is not None]
+
+
+def run(name, args):
+    suites, solvers, keywords = COMPARISONS[name]
+    by_suite = {suite: problems(suite)[:: args.every] for suite in suites.split()}
+    small = suites in ("small", "known", "hs", "hs-infeasible")
+    trials = cutest_runs.run(
+        [label for labels in by_suite.values() for label in labels],
+        [solver for solver in solvers if solver.partition("=")[0] not in args.without],
+        args.out / name,
+        source=args.source or ("s2mpj" if small else "pycutest"),
+        time_limit=args.time_limit,
+        jobs=args.jobs,
+        **keywords,
+    )
+    print(f"\n# {name}\n\n{cutest_runs.table(args.out / name, summary=True)}")
+    for suite, labels in by_suite.items():
+        part = trials[trials.problem.isin(labels)].set_index("problem")
+        by_solver = dict(list(part.groupby("solver", sort=False)))
+        print(f"\n{suite}, against the first solver:\n{text(against_first(by_solver))}")
+        if solvers == BY_RULE:
+            print(f"\n{suite}, DUST over steering:\n{text(dust_over_steering(by_solver))}")
+
+
+def text(lines):
+    return pd.DataFrame.from_dict(lines, orient="index").to_string(float_format="{:.2f}".format)
+
+
+def ratio(mine, theirs, chosen, shift=0):
+    """The geometric mean of mine/theirs over the chosen problems."""
+    return np.exp(np.log((mine[chosen] + shift) / (theirs[chosen] + shift)).mean())
+
+
+def against_first(by_solver):
+    """Counts, and the ratio of times where both succeeded, also at equal objectives only."""
+    first, lines = next(iter(by_solver.values())), {}
+    for name, own in by_solver.items():
+        both = own.solved & own.success & first.solved & first.success
+        same = both & ((own.f - first.f).abs() <= SAME_OBJECTIVE * first.f.abs().clip(lower=1))
+        lines[name] = {
+            "solved": own.solved.sum(),
+            "infeasible": (own.status == "INFEASIBLE").sum(),
+            "both succeed": both.sum(),
+            "time": ratio(own.time, first.time, both),
+            "equal objectives": same.sum(),
+            "time on those": ratio(own.time, first.time, same),
+        }
+    return lines
+
+
+def dust_over_steering(by_solver):
+    """For each subsolver, ratios over the problems that it settled under both rules."""
+    lines = {}
+    for name in SUBSOLVERS:
+        dust, steering = by_solver.get(f"{name} dust"), by_solver.get(f"{name} steering")
+        if dust is None or steering is None:
+            continue
+        both = settled(dust) & settled(steering)
+        lines[name] = {
+            "DUST settles": settled(dust).sum(),
+            "steering settles": settled(steering).sum(),
+            "both": both.sum(),
+            # The shift admits runs that start at the solution.
+            "inner": ratio(dust.inner_iterations, steering.inner_iterations, both, shift=1),
+            "outer": ratio(dust.iterations, steering.iterations, both, shift=1),
+            "time": ratio(dust.time, steering.time, both),
+        }
+    return lines
+
+
+def settled(trials):
+    """Solved as a success, or found infeasible where no solution is known."""
+    infeasible = (trials.status == "INFEASIBLE") & trials.best_objective.isna()
+    return (trials.solved & trials.success) | infeasible
+
+
+def draw(out, file):
+    """The profiles of time of those comparisons of `PANELS` that have been run."""
+    comparisons = {name: compare([out / name]) for name in PANELS if (out / name).exists()}
+    if not comparisons:
+        raise SystemExit(f"--figure: {out} holds none of {', '.join(PANELS)}")
+    across = min(2, len(comparisons))
+    down = -(-len(comparisons) // across)
+    figure = Figure(figsize=(4.6 * across, 3.2 * down), layout="constrained")
+    families = [[e.label.removesuffix(" exact") for e in c.entrants] for c in comparisons.values()]
+    labels = list(dict.fromkeys(label for family in families for label in family))
+    for place, (name, family) in enumerate(zip(comparisons, families, strict=True), start=1):
+        axes = figure.add_subplot(down, across, place)
+        styles = [(labels.index(label), len(labels)) for label in family]
+        figures.draw_profile(axes, comparisons[name], "time", styles)
+        axes.set(title=PANELS[name], xlabel="τ, factor of the fastest time")
+    names = ["Ipopt (CasADi's)" if label == "Ipopt" else label for label in labels]
+    figures.add_legend(figure, dict(enumerate(names)), len(names))
+    file.write_bytes(figures.render(figure, file.suffix[1:]))
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("comparisons", nargs="*", metavar="NAME", help=", ".join(COMPARISONS))
+    add("--out", type=Path, default=Path("runs"), help="gets a folder for each")
+    add("--jobs", type=int, default=1)
+    add("--source", choices=["s2mpj", "pycutest"])
+    add("--time-limit", type=float, metavar="SECONDS", help="in place of the suites' own")
+    add("--every", type=int, default=1, metavar="K", help="take only every K-th problem")
+    add("--without", nargs="+", default=[], metavar="SOLVER", help="as the tables call them")
+    add("--figure", type=Path, help=f"draw the profiles of {', '.join(PANELS)} into this file")
     args = parser.parse_args()
-    for name in args.comparisons:
-        problems, solvers, keywords = COMPARISONS[name]
-        cutest_runs.run(problems.split(), solvers, args.out / name, jobs=args.jobs, **keywords)
-        print(name, cutest_runs.table(args.out / name, summary=True), sep="\n", flush=True)
+    names = [[name for name in COMPARISONS if fnmatch(name, each)] for each in args.comparisons]
+    if not all(names) or not (names or args.figure):
+        parser.error(f"expected names among {', '.join(COMPARISONS)}")
+    for name in dict.fromkeys(name for matches in names for name in matches):
+        run(name, args)
+    if args.figure:
+        draw(args.out, args.figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -4,14 +4,15 @@ The caller may have threads of its own, as a notebook or a Dask worker does, and
 long chosen their thread counts, so it cannot be the one to fork.
 """
 
+import logging
 import os
 import pickle
 import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO, TypeVar
 
 import psutil
@@ -131,6 +132,24 @@ def serve() -> None:
 def tell(news: str) -> None:
     """From a host, pass a line for the user to the caller. Elsewhere this does nothing."""
     _send(NEWS, news)
+
+
+@contextmanager
+def telling_logs() -> Iterator[None]:
+    """Meanwhile `tell` what psqp logs, such as that it is compiling its kernels."""
+
+    class Teller(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            tell(record.getMessage())
+
+    handler, loggers = Teller(), [logging.getLogger(name) for name in ("psqp", "subsolvers")]
+    for logger in loggers:
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
 
 
 def _send(kind: int, content: Any) -> None:

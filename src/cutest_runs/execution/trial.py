@@ -15,7 +15,7 @@ import numpy as np
 
 from cutest_runs import sources, variants
 from cutest_runs.errors import describe
-from cutest_runs.execution.host import tell
+from cutest_runs.execution.host import tell, telling_logs
 from cutest_runs.execution.isolation import Announce, Facts, isolate
 from cutest_runs.execution.metering import Metered
 from cutest_runs.execution.setup_news import SetupNews
@@ -80,7 +80,8 @@ def run_trial(trial: Trial) -> Record:
 
     if spec not in _given_up:
         _import_source(trial.settings.source)
-        warm_up(trial.solver, trial.settings.derivatives)
+        with telling_logs():
+            warm_up(trial.solver, trial.settings.derivatives)
         facts = isolate(_run, trial, news.limit, trial.settings.memory_limit, watch)
         # The size is the first thing that a trial announces.
         if facts["status"] != "KILLED" or "n" in facts:

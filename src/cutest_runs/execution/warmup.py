@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 
 import numpy as np
 
@@ -58,6 +59,8 @@ def warm_up(solver: Solver, derivatives: bool = True) -> None:
     """Take the solver down each of its paths, once in a process."""
     variants, sizes = [solver], [TINY, SPARSE]
     if solver.name == "psqp":
+        # No toy reaches every kernel, and one that is left out would load again in each trial.
+        getattr(import_module("psqp"), "compile", lambda: None)()
         sizes.append(LARGE)
         options = dict(solver.options)
         if options.get("subsolver", "auto") == "auto":

@@ -94,8 +94,13 @@ def add_legend(figure: Figure, labels: dict[int, str], count: int) -> None:
     )
 
 
-def draw_profile(axes: Axes, comparison: Comparison, measure: str) -> None:
-    """The Dolan-Moré profile of a measure, with failures in the denominator."""
+def draw_profile(
+    axes: Axes, comparison: Comparison, measure: str, styles: Sequence[tuple[int, int]] = ()
+) -> None:
+    """The Dolan-Moré profile of a measure, with failures in the denominator.
+
+    Where several plots share a legend, `styles` has each entrant's place in it, and its length.
+    """
     ratios = performance_ratios(comparison, measure)
     solvers, count = ratios.shape
     widest = 1.2 * np.max(ratios, initial=2.0, where=np.isfinite(ratios))
@@ -104,7 +109,7 @@ def draw_profile(axes: Axes, comparison: Comparison, measure: str) -> None:
         factors = np.unique([1.0, *finite, widest])
         shares = np.searchsorted(finite, factors, side="right") / max(count, 1)
         places = widest ** _shares(index, solvers, MARKERS_A_PROFILE)
-        _draw(axes, factors, shares, places, _style(index, solvers))
+        _draw(axes, factors, shares, places, _style(*styles[index] if styles else (index, solvers)))
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlim=(1, widest), ylim=(-0.02, 1.03), title=MEASURES[measure])

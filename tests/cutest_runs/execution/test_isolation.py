@@ -2,14 +2,21 @@
 
 import os
 import time
+from contextlib import closing
 
 import pytest
 
 from cutest_runs.execution.host import Host, HostLost
 
 WORK = """
-import os, signal, time
-from cutest_runs.execution import isolation
+import logging, os, signal, time
+from cutest_runs.execution import host, isolation
+
+def log(line):
+    with host.telling_logs():
+        logging.getLogger("psqp.kernels").warning(line)
+    logging.getLogger("psqp.kernels").warning("unheard")
+    return len(line)
 
 def supervise(how, fork):
     can_fork = isolation._can_fork
@@ -62,6 +69,13 @@ def test_each_ending_is_named(hosted, fork, how, status, words):
     facts = host.call(supervise, how, fork)
     assert (facts["status"], facts["n"]) == (status, 3)
     assert words in facts.get("message", "")
+
+
+def test_news_reaches_the_caller_before_the_answer(hosted):
+    heard = []
+    with closing(Host(heard.append)) as host:
+        assert host.call(__import__("unruly").log, "compiling") == 9
+    assert heard == ["compiling"]
 
 
 def test_a_lost_host_is_replaced_and_errors_come_through(hosted):
