@@ -1,4 +1,4 @@
-"""Batches of CUTEst problems: sources, runs, tables and reports."""
+"""The lab, for CUTEst's problems and the user's own: sources, runs, tables and reports."""
 
 from cutest_runs.api import list_problems, load, report, run, table
 from cutest_runs.errors import UsageError

@@ -108,18 +108,20 @@ def _watched(news: SetupNews) -> Iterator[None]:
     def tick(*_: object) -> None:
         elapsed = monotonic() - start
         if elapsed > news.limit:
-            signal.setitimer(signal.ITIMER_REAL, 0)
             raise _Overdue
         if line := news.at(elapsed):
             print(printable(line), file=sys.stderr, flush=True)
+        signal.setitimer(signal.ITIMER_REAL, TICK)
 
     handler = signal.signal(signal.SIGALRM, tick)
-    timer = signal.setitimer(signal.ITIMER_REAL, min(TICK, news.limit), TICK)
+    timer = signal.setitimer(signal.ITIMER_REAL, min(TICK, news.limit))
     try:
         yield
     except _Overdue:
         raise UsageError(f"{news.label}: {news.overdue}") from None
     finally:
+        # Ignored first, or a last tick could wind the timer up again.
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
         signal.setitimer(signal.ITIMER_REAL, *timer)
         signal.signal(signal.SIGALRM, handler)
 

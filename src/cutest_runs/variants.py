@@ -7,7 +7,7 @@ import numpy as np
 
 from cutest_runs.problem import CutestProblem, Pattern, Vector, as_vector
 
-__all__ = ["Rescaled", "change_units", "make_infeasible", "perturb", "rescale"]
+__all__ = ["Rescaled", "make_infeasible", "perturb", "rescale"]
 
 # Relative to max(1, |x0|): enough to break a start's symmetry, yet still the same neighbourhood.
 PERTURBATION = 0.1

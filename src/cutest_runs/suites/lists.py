@@ -20,6 +20,7 @@ from cutest_runs.suites.spec import Spec
 NAME_HEADINGS = ("problem", "problems", "problem name", "name", "names")
 PARAMETER_HEADINGS = ("params", "parameters")
 DELIMITERS = ",;\t|"
+HEADER_HINT = ". A table must begin with its header, and have a column `problem` or `name`"
 BULLET = re.compile(r"^\s*[*•-]\s+|^\s*\*")
 # A comment, or the line by which Excel is told a file's delimiter.
 NO_CONTENT = re.compile(r"""[\s"']*(#.*|sep=.[\s"']*)|[\s"',;|]*""", re.S)
@@ -41,17 +42,17 @@ def read_list(path: Path) -> list[Spec]:
         return _read_table(path, lines, first + 1, delimiter, header)
     specs: list[Spec] = []
     for index in range(first + len(header), len(lines)):
-        with _at_line(path, index + 1):
+        with _at_line(path, index + 1, HEADER_HINT * (index == first)):
             specs += _entries(lines[index], path.parent)
     return specs
 
 
 @contextmanager
-def _at_line(path: Path, number: int) -> Iterator[None]:
+def _at_line(path: Path, number: int, hint: str = "") -> Iterator[None]:
     try:
         yield
     except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}, line {number}: {error}") from None
+        raise ValueError(f"{path}, line {number}: {error}{hint}") from None
 
 
 def _header(line: str) -> tuple[str, list[str]]:

@@ -25,7 +25,7 @@ def labels(*items):
         ("hs", 99, 98, 10),
         ("hs-infeasible", 99, 0, 10),
         ("thesis", 20, 20, 60),
-        ("large", 40, 37, 60),
+        ("large", 40, 38, 60),
         ("hard", 24, 21, 30),
     ],
 )
