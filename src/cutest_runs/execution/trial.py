@@ -160,7 +160,8 @@ def _lacking(solver: Solver, problem: CutestProblem) -> str | None:
     """Why the solver cannot take the problem, or None if it can."""
     missing = solver.needs - problem.provides
     # psqp takes a user's own statement whole, with any operators in it.
-    if not missing or (solver.name == "psqp" and problem.stated is not None):
+    curvature = (getattr(problem.stated, name, None) for name in ("hessian", "hessp"))
+    if not missing or (solver.name == "psqp" and any(map(callable, curvature))):
         return None
     names = " and ".join(name if name == "gradient" else name.title() for name in sorted(missing))
     return f"{solver.definition} needs the {names} as numbers, which this problem does not give"

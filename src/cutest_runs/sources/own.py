@@ -38,7 +38,7 @@ def _from_nl(spec: Spec) -> psqp.Problem:
     try:
         return psqp.from_nl(str(spec.path))
     except (ValueError, ImportError) as error:
-        raise UsageError(str(error)) from error
+        raise UsageError(str(error).removeprefix(f"{spec.path}: ")) from error
 
 
 def _from_python(spec: Spec) -> psqp.Problem:
