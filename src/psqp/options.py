@@ -14,6 +14,14 @@ import numpy as np
 # What `tol=None` means without a preset.
 DEFAULT_TOL = 1e-6
 
+
+class _Unset(float):
+    """A default that reads as its number, yet can be told from the same number given."""
+
+
+DEFAULT_FEASIBILITY_TOL = _Unset(1e-7)
+_AUTOMATIC_SCALE = None, "auto", "jac"  # the first and the last are SciPy's words for it
+
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "subsolver": ("auto", "cd", "irwa", "adal", "al"),
     "hessian": ("auto", "lbfgs", "exact"),
@@ -30,11 +38,14 @@ class Options:
         maxiter: The most iterations. None means 3000, or 100 with the thesis preset.
         maxfev: The most points at which the functions are evaluated, differences included.
         time_limit: The most seconds.
-        tol: The relative tolerance on stationarity and complementarity. None means 1e-6, or 1e-3
-            with the thesis preset.
-        feasibility_tol: The relative tolerance on the violation of the constraints.
-        aim: Once both tolerances hold, a few more iterations try to bring both measures down to
-            this. The run is a success whether or not they do.
+        tol: The tolerance on stationarity and complementarity. None means 1e-6, or 1e-3 with the
+            thesis preset. If it is set, a success has an `optimality` of at most this.
+        feasibility_tol: The tolerance on the constraints. If it is set, a success has a
+            `constr_violation` of at most this.
+        aim: Once the tolerances hold, the run goes on towards this for as long as progress lasts.
+            It is a success whether or not it gets there.
+        x_scale: The typical magnitude of the variables, one number or one a variable. "auto" finds
+            it from the problem, and "off" scales neither variables nor functions.
         subsolver: "auto", "cd", "irwa", "adal" or "al".
         hessian: "lbfgs", "exact", or "auto" for exact Hessians where the problem has them.
         penalty_update: "dust", "steering" or "fixed".
@@ -43,7 +54,7 @@ class Options:
         memory: The number of L-BFGS pairs. None lets the solver choose.
         verbose: 0 is silent, 1 prints a final summary, 2 also the iteration table.
         difference_step: The relative step of finite differences, one number or one a variable.
-            None suits functions that are accurate to rounding.
+            None fits it to each variable's scale and to the functions' noise.
         record_inner: Whether each row of the history keeps the inner iterates of its subproblem.
     """
 
@@ -51,8 +62,9 @@ class Options:
     maxfev: int | None = None
     time_limit: float | None = None
     tol: float | None = None
-    feasibility_tol: float = 1e-7
+    feasibility_tol: float = DEFAULT_FEASIBILITY_TOL
     aim: float | None = None
+    x_scale: str | float | Sequence[float] | None = "auto"
     subsolver: str = "auto"
     hessian: str = "auto"
     penalty_update: str = "dust"
@@ -75,8 +87,14 @@ class Options:
             name, value = field.name, getattr(self, field.name)
             if isinstance(field.default, bool):
                 object.__setattr__(self, name, _checked_flag(name, value))
-            elif name not in _CHOICES and value is not field.default:
+            elif name == "x_scale" and isinstance(value, str | None):
+                _check_choice(name, value, (*_AUTOMATIC_SCALE, "off"))
+            elif name not in _CHOICES and value is not field.default and type(value) is not _Unset:
                 object.__setattr__(self, name, checked_number(name, value))
+
+    @property
+    def feasibility_tol_is_set(self) -> bool:
+        return type(self.feasibility_tol) is not _Unset
 
     @classmethod
     def of(cls, value: Options | Mapping[str, Any] | None) -> Options:
@@ -123,7 +141,7 @@ def _checked_flag(name: str, value: Any) -> bool:
 
 def checked_number(name: str, value: Any) -> Any:
     """Return the option as a plain Python number, or None for an infinite limit."""
-    if name == "difference_step" and np.ndim(value) == 1:
+    if name in ("difference_step", "x_scale") and np.ndim(value) == 1:
         return tuple(checked_number(name, entry) for entry in value)
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -132,6 +150,8 @@ def checked_number(name: str, value: Any) -> Any:
     number = float(value)
     if number == math.inf and name in ("maxiter", "maxfev", "time_limit"):
         return None if name != "maxiter" else np.iinfo(np.int64).max
+    if name == "maxiter" and number > 0:
+        number = float(math.floor(number))  # SLSQP takes 100.1 for 100
     if name == "verbose":
         valid, expected = number in (0, 1, 2), "0, 1 or 2"
     elif name in ("maxiter", "maxfev", "memory"):

@@ -61,6 +61,8 @@ class Memory(NamedTuple):
     pairs: list[tuple[Array, Array]]
     objective_scale: float
     row_scales: Array
+    variable_scales: Array | None = None  # None stands for ones
+    variable_sizes: Array | None = None
 
 
 class Result(OptimizeResult):
@@ -71,6 +73,7 @@ class Result(OptimizeResult):
         success, status, message: Whether the KKT conditions hold at x, and why the solver stopped.
         nit, nfev, njev, nhev: Iterations, and evaluations of values, derivatives and Hessians.
         constr_violation, optimality: The two measures of the stopping test.
+        accuracy: The error in the KKT conditions in a measure that no change of units alters.
         multipliers, bound_multipliers: y and z of the Lagrangian f + yᵀc + zᵀx.
         rho: The final penalty parameter.
         history: A list of `Iteration`.

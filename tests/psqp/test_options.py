@@ -48,7 +48,7 @@ def test_an_unknown_name_gets_the_nearest(make, typo, meant):
     ("name", "value"),
     [
         ("maxiter", -1),
-        ("maxiter", 2.5),
+        ("memory", 2.5),
         ("maxiter", "10"),
         ("maxiter", True),
         ("maxfev", 0),

@@ -23,6 +23,8 @@ def real_array(name: str, value: Any) -> Array:
         # NumPy would turn None into NaN, parse text and drop imaginary parts.
         if array.dtype.kind in "fiub":
             return array.astype(np.float64, order="C")
+        if array.dtype.kind == "c" and not array.imag.any():
+            return array.real.astype(np.float64, order="C")
         if array.dtype.kind == "O":
             return np.array([float(entry) for entry in array.flat]).reshape(array.shape)
     except (TypeError, ValueError):

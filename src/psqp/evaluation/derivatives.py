@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation import arguments
+from psqp.evaluation.columns import ColouredColumns, DenseColumns
 from psqp.evaluation.differences import (
     MAX_DENSE_ENTRIES,
     MAX_EVALUATIONS,
-    ColouredColumns,
-    DenseColumns,
     Differences,
 )
 from psqp.evaluation.functions import Function, Objective
@@ -58,7 +57,24 @@ class Derivatives:
         self._constant_whole: Jacobian | None = None
         self._linear = all(block.linear for block in blocks)
         self._groups = self._plan_differences(step)
-        self.uses_differences = any(not members[0].linear for members, _ in self._groups)
+        self.differenced = np.zeros(edges[-1], bool)
+        for function, rows in self._rows.items():
+            self.differenced[rows] = function.differenced and not function.linear
+
+    @property
+    def forward_step(self) -> float:
+        steps = [scheme.forward_step for members, scheme in self._groups if not members[0].linear]
+        return max(steps, default=0.0)
+
+    def adopt_sizes(self, sizes: Array) -> None:
+        for _, scheme in self._groups:
+            scheme.adopt_sizes(sizes)
+
+    def adopt_noise(self, noise: Array) -> None:
+        for members, scheme in self._groups:
+            own = np.concatenate([noise[self._rows[member]] for member in members])
+            if own.any() and not members[0].linear:
+                scheme.adopt_noise(own)
 
     def refine(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""

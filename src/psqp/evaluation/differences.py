@@ -1,18 +1,13 @@
 """Jacobians by finite differences, from points that never leave the box."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import OptimizeWarning
 
-from psqp.evaluation.colouring import colour_columns
+from psqp.evaluation.columns import ColouredColumns, DenseColumns, Mask, Sampled
 from subsolvers.linalg.matrices import Array, Csr
-
-Mask = NDArray[np.bool_]
-Sampled = Callable[[NDArray[Any]], NDArray[Any]]
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -22,78 +17,28 @@ MAX_DENSE_ENTRIES = 25_000_000
 
 # The complex step subtracts nothing, so it can be far below rounding.
 _COMPLEX_STEP = 1e-20
+# A step is too short if no function changes by this many times its noise, or its rounding error.
+# It is too long if the second differences pass the square of that.
+_ABOVE_NOISE, _ABOVE_ROUNDING = 100.0, 1e5
+_STRONG, _CURVATURE_ONLY = 1e-4, 1e-3  # a change over its terms; a slope over step·curvature
+_LONGEST_STEP = 0.1  # of the variable's size
+_MOST_GROWTH, _RETRIES = 1e3, 6
+# Functions such as log and sqrt vary on the scale of the distance to a bound. A step keeps within
+# this share of that distance, but is cut by no more than the second factor.
+_NEAR_BOUND, _DEEPEST_CUT = 0.03, 1e-4
 
 
 class NotComplex(Exception):
     """The function named by the message dropped the imaginary part of its argument."""
 
 
-class DenseColumns:
-    """Moves one variable at a time. Entries are laid out as the transposed Jacobian, (n, m)."""
-
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self._rows = shape[0]
-
-    def of_columns(self, vector: NDArray[Any]) -> NDArray[Any]:
-        return vector[:, None]
-
-    def columns_of(self, entries: Mask) -> Mask:
-        return np.asarray(entries.any(axis=1))
-
-    def changes(self, function: Sampled, x: Array, base: Array, target: Any) -> NDArray[Any]:
-        """Return each entry's change as its variable goes from x to `target`."""
-        values = np.empty((len(x), self._rows), target.dtype)
-        values[:] = base
-        start = x.astype(target.dtype, copy=False)
-        for column in (target != x).nonzero()[0].tolist():
-            point = start.copy()
-            point[column] = target[column]
-            values[column] = function(point)
-        return _difference(values, base)
-
-    def matrix(self, entries: Array) -> Array:
-        return entries.T
-
-
-class ColouredColumns:
-    """Moves all variables of one colour at a time. Entries are laid out as the pattern's."""
-
-    def __init__(self, pattern: Csr) -> None:
-        self._pattern = pattern
-        self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        colours = colour_columns(pattern)
-        count = int(colours.max()) + 1
-        self._groups = list(
-            zip(_members(colours, count), _members(colours[pattern.indices], count), strict=True)
-        )
-
-    def of_columns(self, vector: NDArray[Any]) -> NDArray[Any]:
-        return vector[self._pattern.indices]
-
-    def columns_of(self, entries: Mask) -> Mask:
-        return np.bincount(self._pattern.indices[entries], minlength=self._pattern.columns) > 0
-
-    def changes(self, function: Sampled, x: Array, base: Array, target: Any) -> NDArray[Any]:
-        """Return each entry's change as its variable goes from x to `target`."""
-        start = base[self._rows]
-        values = start.astype(target.dtype)
-        for columns, entries in self._groups:
-            if (target[columns] != x[columns]).any():
-                point = x.astype(target.dtype)
-                point[columns] = target[columns]
-                values[entries] = function(point)[self._rows[entries]]
-        return _difference(values, start)
-
-    def matrix(self, entries: Array) -> Csr:
-        return self._pattern.with_data(entries)
-
-
 class Differences:
     """The Jacobian of one vector function by one scheme.
 
-    A variable's step is `step`·max(|x|, min(1, width of its box)). It turns round at a bound or at
-    a value that is not finite, and shrinks where neither side has room. A fixed variable gets a
-    zero column, except from the complex step.
+    A variable's step is `step` times its size: |x|, but no less than a floor. It turns round at a
+    bound or at a value that is not finite, and shrinks where neither side has room. Unless the user
+    has chosen it, it is then fitted to how much the functions respond. A fixed variable gets a zero
+    column, except from the complex step.
     """
 
     def __init__(
@@ -109,11 +54,28 @@ class Differences:
         self._function, self._columns, self._scheme = function, columns, scheme
         self._precision = precision
         self._lower, self._upper = box
-        self._least_scale = np.minimum(1.0, self._upper - self._lower)
+        self._sizes: Array | None = None
+        self._noise: Array | None = None
+        self._stretch = np.ones(len(box[0]))  # the factors that fitting has put on central steps
+        self._idle = np.zeros(len(box[0]), bool)  # variables to which nothing has responded
+        self._fitted, self._first = step is None, True
         if step is None:  # These balance truncation against rounding.
             balanced = {"2-point": precision ** (1 / 2), "3-point": precision ** (1 / 3)}
             step = balanced.get(scheme, _COMPLEX_STEP)
         self._step = step
+
+    @property
+    def forward_step(self) -> float:
+        return float(np.max(self._step)) if self._scheme == "2-point" else 0.0
+
+    def adopt_sizes(self, sizes: Array) -> None:
+        self._sizes = sizes
+
+    def adopt_noise(self, noise: Array) -> None:
+        """Use central differences from now on, with steps that rise above this noise."""
+        self.refine()
+        self._noise, self._fitted = noise, True
+        self._idle[:] = False
 
     def refine(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""
@@ -131,13 +93,118 @@ class Differences:
                 message = f'{error} is real for complex x, so "3-point" replaces "cs"'
                 warnings.warn(message, OptimizeWarning, stacklevel=1)
                 self._scheme, self._step = "3-point", self._precision ** (1 / 3)
-        step = self._step * np.maximum(np.abs(x), self._least_scale)
+        sizes = self._size(x)
+        step = self._step * sizes
+        if self._fitted:
+            room = np.minimum(x - self._lower, self._upper - x)
+            near = np.minimum(np.maximum(_NEAR_BOUND * room, _DEEPEST_CUT * step), step)
+            step = np.where(room > 0.0, near, step)
         step = np.maximum(step, 4 * np.spacing(np.abs(x)))  # or x + step could round to x
-        scheme = self._forward if self._scheme == "2-point" else self._central
-        return self._columns.matrix(scheme(x, base, step))
+        first, self._first = self._first, False
+        if self._scheme == "3-point":
+            step = step * self._stretch
+            slopes, bends = self._central(x, base, step)
+            if self._fitted:
+                slopes, fitted = self._fit(x, base, sizes, step, slopes, bends)
+                self._stretch *= fitted / step
+        else:
+            slopes = self._forward(x, base, step)
+            if first and self._fitted:
+                slopes = self._verify(x, base, sizes, step, slopes)
+        return self._columns.matrix(slopes)
+
+    def _size(self, x: Array) -> Array:
+        if self._sizes is not None:
+            return np.maximum(np.abs(x), self._sizes)
+        width = np.minimum(1.0, self._upper - self._lower)
+        return np.where(x != 0.0, np.abs(x), width)
+
+    def _verify(self, x: Array, base: Array, sizes: Array, step: Array, slopes: Array) -> Array:
+        """Repeat those of the first forward differences that may be wrong, as sizes are guesses.
+
+        At x = 0 a large response may be pure curvature. And a function that responds to nothing
+        may do so to longer steps.
+        """
+        columns, bends = self._columns, np.zeros(slopes.shape)
+        changes = np.abs(slopes) * columns.of_columns(step)
+        strong = columns.columns_of(
+            changes > _STRONG * columns.of_rows(self._terms(x, base, slopes))
+        )
+        if (doubtful := strong & (x == 0.0)).any():
+            better, curved = self._central(x, base, step * doubtful)
+            replaced = columns.of_columns(doubtful) & np.isfinite(better)
+            slopes, bends = np.where(replaced, better, slopes), np.where(replaced, curved, 0.0)
+        slopes, fitted = self._fit(x, base, sizes, step, slopes, bends)
+        curvature_only = np.abs(slopes) < _CURVATURE_ONLY * np.abs(bends) * columns.of_columns(
+            fitted
+        )
+        deaf = columns.row_sums(np.abs(slopes) + np.abs(bends)) == 0.0
+        if deaf.any():
+            moved = x + self._one_sided(x, _LONGEST_STEP**2 * np.maximum(sizes, 1.0), reach=2)
+            deaf &= self._function(np.clip(moved, self._lower, self._upper)) != base
+        if deaf.any():
+            heard = self._fit(x, base, sizes, fitted, slopes, bends, deaf)[0]
+            slopes = np.where(columns.of_rows(deaf), heard, slopes)
+        self._idle[:] = False
+        return np.where(curvature_only, 0.0, slopes)
+
+    def _terms(self, x: Array, base: Array, slopes: Array) -> Array:
+        """Return the size of the terms that each function's value is the sum of."""
+        columns = self._columns
+        return np.abs(base) + columns.row_sums(np.abs(slopes) * columns.of_columns(np.abs(x)))
+
+    def _fit(
+        self,
+        x: Array,
+        base: Array,
+        sizes: Array,
+        step: Array,
+        slopes: Array,
+        bends: Array,
+        rows: Mask | bool = True,
+    ) -> tuple[Array, Array]:
+        """Difference again, centrally, the variables whose steps were too short or too long.
+
+        `bends` are the second derivatives, and only the `rows` count. Returns slopes and steps.
+        """
+        columns, width = self._columns, self._upper - self._lower
+        noise = np.where(rows, self._precision * self._terms(x, base, slopes) + 1e-300, np.inf)
+        enough = _ABOVE_ROUNDING
+        if self._noise is not None:
+            noise, enough = np.where(self._noise > 0.0, self._noise, np.inf), _ABOVE_NOISE
+        enough = min(enough, max(_ABOVE_NOISE, self._precision ** (-1 / 3)))
+        # Until the variables' scales are known, a tiny one may be an accident.
+        longest = np.minimum(sizes if self._sizes is not None else np.maximum(sizes, 10.0), width)
+        longest, noise, given = _LONGEST_STEP * longest, columns.of_rows(noise), (slopes, step)
+        settled, shortest = self._idle | (width == 0.0), 10 * self._precision ** (1 / 2) * sizes
+        if self._sizes is None:  # A function's value of zero says nothing about the scale.
+            curved = columns.columns_of((bends != 0.0) & columns.of_rows(base != 0.0))
+            shortest = np.where(curved & (x == 0.0), 0.0, shortest)
+        for _ in range(_RETRIES):
+            with np.errstate(all="ignore"):
+                first = step * columns.column_maxima(np.nan_to_num(np.abs(slopes)) / noise)
+                second = step**2 * columns.column_maxima(np.nan_to_num(np.abs(bends)) / noise)
+                wanted = np.minimum(3 * enough / first, np.sqrt(3 * enough / second))
+                short = (np.maximum(first, second) < enough) & (step < longest)
+                long = (second > enough**2) & (step > shortest)
+                factor = np.where(
+                    short, np.minimum(wanted, _MOST_GROWTH), np.clip(wanted, 1e-3, 0.1)
+                )
+            changed = (short | long) & ~settled
+            if not changed.any():
+                break
+            new = np.where(changed, np.minimum(factor * step, np.maximum(longest, step)), step)
+            better, curved = self._central(x, base, new * changed)
+            changed &= ~columns.columns_of(~np.isfinite(better))
+            settled |= (short | long) & ~changed
+            slopes = np.where(columns.of_columns(changed), better, slopes)
+            bends = np.where(columns.of_columns(changed), curved, bends)
+            step = np.where(changed, new, step)
+        self._idle[:] = ~columns.columns_of((slopes != 0.0) | (bends != 0.0))
+        return slopes, np.where(self._idle, given[1], step)
 
     def _complex(self, x: Array, base: Array) -> Array:
-        step = self._step * np.maximum(np.abs(x), 1.0)
+        step = self._step * np.maximum(self._size(x), 1e-100)
         changes = self._columns.changes(self._function, x, base, x + 1j * step)
         return changes.imag / self._columns.of_columns(step)
 
@@ -150,7 +217,8 @@ class Differences:
             slopes = np.where(failed & (moved != 0), opposite, slopes)
         return slopes
 
-    def _central(self, x: Array, base: Array, step: Array) -> Array:
+    def _central(self, x: Array, base: Array, step: Array) -> tuple[Array, Array]:
+        """Return the first and second derivatives of the parabolas through three points."""
         centred = np.minimum(x - self._lower, self._upper - x) >= step
         near = np.where(centred, step, self._one_sided(x, step, reach=3))
         offsets = near, np.where(centred, -near, 2 * near)
@@ -161,7 +229,9 @@ class Differences:
             if failed.any():  # Only this side is defined, so take a second point on it.
                 closer = self._slopes(x, base, offset / 3 * self._columns.columns_of(failed))
                 slopes = np.where(failed, _extrapolate(*side, *closer), slopes)
-        return slopes
+        (ahead, a), (behind, b) = sides
+        with np.errstate(all="ignore"):
+            return slopes, np.where(a != b, 2 * (ahead - behind) / (a - b), 0.0)
 
     def _one_sided(self, x: Array, step: Array, reach: int) -> Array:
         """Return signed steps of which `reach` fit into the box, upwards where possible."""
@@ -184,15 +254,3 @@ def _extrapolate(slope_a: Array, a: Array, slope_b: Array, b: Array) -> Array:
         distinct = (a != b) & (a != 0) & (b != 0)  # False in a box of a few ulps
         lone = np.where(a != 0, slope_a, slope_b)
         return np.where(distinct, (b * slope_a - a * slope_b) / (b - a), lone)
-
-
-def _difference(values: NDArray[Any], base: Array) -> NDArray[Any]:
-    with np.errstate(all="ignore"):
-        values -= base
-    return values
-
-
-def _members(labels: NDArray[np.int32], count: int) -> list[NDArray[np.intp]]:
-    """Return the indices that carry each of the labels 0 to count − 1."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.searchsorted(labels[order], np.arange(count)))[1:]

@@ -58,6 +58,10 @@ class Evaluator:
         has_objective, has_hessian: Whether there is an f, and a Hessian that the options allow.
         linear: Whether there are constraints, and all of them are affine.
         uses_differences: Whether some derivative has the error of finite differences.
+        differenced, noise: For f and then each row, whether that is so, and the standard deviation
+            of the noise in its values, which is zero until some has been measured.
+        noisy: Whether any has been.
+        x_scale: The user's own scales of the variables, or None.
         precision: The relative rounding of the values, larger if they come in single precision.
         nfev, njev, nhev: The points at which values (for differences too), first derivatives and
             Hessians were computed.
@@ -92,7 +96,11 @@ class Evaluator:
         self._derivatives = Derivatives(
             self._objective, self._blocks, box, options.difference_step, self._count_sample
         )
-        self.uses_differences = self._derivatives.uses_differences
+        self.differenced, self.noise = self._derivatives.differenced, np.zeros(1 + self.m)
+        self.uses_differences, self.noisy = bool(self.differenced.any()), False
+        self.x_scale = _x_scale_of(options, self.n)
+        if self.x_scale is not None:
+            self.adopt_sizes(self.x_scale)
 
         self.has_hessian = self._hessian is not None
         if self._hessian is not None and options.hessian == "auto":
@@ -133,6 +141,21 @@ class Evaluator:
         refined = self._derivatives.refine()
         self._refinements += refined
         return refined
+
+    @property
+    def forward_step(self) -> float:
+        """The longest relative step of forward differences, or 0 if none are in use."""
+        return self._derivatives.forward_step
+
+    def adopt_sizes(self, sizes: Array) -> None:
+        """Take each variable to be at least this large in choosing its difference step."""
+        self._derivatives.adopt_sizes(sizes)
+
+    def adopt_noise(self, noise: Array) -> None:
+        """Take these as the noise of f and of the rows, and fit the differences to them."""
+        self.noise, self.noisy = noise, True
+        self._derivatives.adopt_noise(noise)
+        self._refinements += 1
 
     def _point(self, x: Array, key: bytes) -> _Point:
         point = self._points.get(key)
@@ -217,6 +240,13 @@ def _hessian_of(problem: Problem, options: Options, n: int) -> UserHessian | Non
     if options.hessian == "exact":
         raise ValueError('option hessian: "exact" needs Problem.hessian, which is None')
     return None
+
+
+def _x_scale_of(options: Options, n: int) -> Array | None:
+    if isinstance(options.x_scale, str | None):
+        return None
+    scales = np.ravel(options.x_scale)
+    return np.full(n, scales[0]) if len(scales) == 1 else arguments.vector("x_scale", scales, n)
 
 
 def _limits_of(blocks: Blocks) -> tuple[Array, Array]:

@@ -32,10 +32,10 @@ def evaluate(evaluator: Evaluator, x: Array) -> Point | None:
     return differentiate(evaluator, x, f, c) if math.isfinite(f) and _finite(c, c) else None
 
 
-def nearby(evaluator: Evaluator, centre: Array, size: float, seed: int) -> Array:
-    """Return a random point in the bounds, within size·max(1, |centre|) of `centre`."""
-    move = np.random.default_rng(seed).uniform(-size, size, len(centre))
-    x = centre + move * np.maximum(1.0, np.abs(centre))
+def nearby(evaluator: Evaluator, centre: Array, share: float, sizes: Array, seed: int) -> Array:
+    """Return a random point in the bounds, within share·max(sizes, |centre|) of `centre`."""
+    move = np.random.default_rng(seed).uniform(-share, share, len(centre))
+    x = centre + move * np.maximum(sizes, np.abs(centre))
     # Reflecting at the bounds moves a variable that sits on one.
     reflected = 2 * np.minimum(np.maximum(x, evaluator.xl), evaluator.xu) - x
     return np.minimum(np.maximum(reflected, evaluator.xl), evaluator.xu)

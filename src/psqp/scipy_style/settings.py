@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 from psqp.evaluation import arguments
@@ -33,8 +32,8 @@ def read_settings(options: Any, keywords: Mapping[str, Any], tol: Any) -> tuple[
     Return the options and the warm start.
     """
     if isinstance(options, Options):
-        plain = asdict(Options())
-        options = {name: value for name, value in asdict(options).items() if value != plain[name]}
+        plain = vars(Options())
+        options = {name: value for name, value in vars(options).items() if value is not plain[name]}
     elif not isinstance(options, Mapping | None):
         raise TypeError(f"options: expected a dict or psqp.Options, got {type(options).__name__}")
     given = {**(options or {}), **keywords}
@@ -55,9 +54,7 @@ def read_settings(options: Any, keywords: Mapping[str, Any], tol: Any) -> tuple[
     asked = asked or ({} if tol is None else {"tol": tol})
     if asked:
         least = min(checked_number(name, value or _SMALLEST) for name, value in asked.items())
-        given.setdefault("tol", max(least, DEFAULT_TOL))
         # SciPy's solvers also stop at a short step, so scripts write 1e-12 for "as far as you
         # can". As a tolerance, rounding in their functions would turn that into a failure.
-        if least < DEFAULT_TOL:
-            given.setdefault("aim", least)
+        given.setdefault("aim" if least <= DEFAULT_TOL else "tol", least)
     return Options(**given), others.get("warm_start")

@@ -4,14 +4,25 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Memory, Result, Status
+from psqp.sqp.criteria import Candidate
+from psqp.sqp.diagnosis import Diagnosis
 from psqp.sqp.recovery import Certificate
-from psqp.sqp.residuals import bound_multipliers, kkt_residuals, row_violations
+from psqp.sqp.residuals import bound_multipliers, row_violations
 from psqp.sqp.state import State
-from psqp.sqp.stopping import Candidate, Monitor
+from psqp.sqp.stopping import Monitor
 from subsolvers.linalg.matrices import Array
 
 _WORST_ROWS = 3
 _GAVE_UP = Status.STALLED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT
+_EXPLAINED = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
+_WITHIN_NOISE = (
+    "The KKT conditions hold to the accuracy that the noise in the functions allows, "
+    "a relative {:.0e}."
+)
+_BEYOND_REACH = (
+    "x is a solution to a relative {:.0e}, but no step brings it within the tol or feasibility_tol "
+    "that you set, which count in your units. Raise them, or leave them unset."
+)
 _MESSAGES = {
     Status.CONVERGED: "The KKT conditions hold to the tolerances.",
     Status.INFEASIBLE: (
@@ -42,32 +53,46 @@ _MESSAGES = {
 
 
 def conclude(
-    status: Status, state: State, monitor: Monitor, certificate: Certificate | None
+    status: Status,
+    state: State,
+    monitor: Monitor,
+    certificate: Certificate | None,
+    diagnosis: Diagnosis,
 ) -> Result:
-    """A verified point outranks the limit that a search for a better one ran into."""
-    evaluator, chosen = state.evaluator, monitor.best
-    if status != Status.STOPPED and (solution := monitor.final_solution(state)):
+    """Choose the point and the status. A solution outranks a limit met in looking for a better."""
+    evaluator, criteria, scaling = state.evaluator, monitor.criteria, state.scaling
+    chosen = criteria.acceptable or criteria.best or Candidate.of(state)
+    if status != Status.STOPPED and (solution := monitor.final_solution(state, status)):
         status, chosen = Status.CONVERGED, solution
-    elif status in _GAVE_UP and certificate is not None and not monitor.met_feasible:
+    elif status == Status.UNBOUNDED:
+        chosen = Candidate.of(state)
+    elif status in _GAVE_UP and certificate is not None and not criteria.feasible(chosen.errors):
         point, y = certificate.point, certificate.multipliers
-        errors = kkt_residuals(evaluator, point, y, point.jacobian.rmatvec(y), 1.0)[:2]
-        status, chosen = Status.INFEASIBLE, Candidate(point, y, 1.0, *errors)
+        errors = state.gauge.measure(point, y, 1.0)
+        status, chosen = Status.INFEASIBLE, Candidate(point, y, 1.0, errors, state.gauge.sizes)
     elif status == Status.INFEASIBLE:  # A feasible point was met, so the problem is not.
         status = Status.STALLED
-    point, y, scaling = chosen.point, chosen.factor * chosen.weights, state.scaling
+    point, y, errors = chosen.point, chosen.factor * chosen.weights, chosen.errors
     result = _result(status, evaluator, point.x, point.f, point.c)
+    accuracy = max(errors.error, errors.infeasibility)
+    if status == Status.CONVERGED and evaluator.noisy:
+        result.message = _WITHIN_NOISE.format(accuracy)
+    elif status == Status.STALLED and chosen is criteria.acceptable:
+        result.message = _BEYOND_REACH.format(accuracy)
+    elif status in _EXPLAINED and diagnosis.cause is not None:
+        result.message = f"{result.message.split('. ')[0]}. {diagnosis.advice}"
+    scales = scaling.objective, scaling.rows, scaling.variables, scaling.units.sizes
     result.update(
         jac=point.gradient,
         nit=len(monitor.history) - 1,
-        constr_violation=chosen.violation,
-        optimality=chosen.optimality,
+        constr_violation=errors.violation,
+        optimality=errors.optimality,
+        accuracy=accuracy,
         multipliers=y,
-        bound_multipliers=bound_multipliers(evaluator, point, y),
+        bound_multipliers=bound_multipliers(evaluator, point, y, chosen.sizes),
         rho=state.penalty.rho,
         history=monitor.history,
-        memory=None
-        if state.restoring
-        else Memory(state.lbfgs.pairs(), scaling.objective, scaling.rows),
+        memory=None if state.restoring else Memory(state.lbfgs.pairs(), *scales),
     )
     return result
 
@@ -83,6 +108,7 @@ def without_start(status: Status, evaluator: Evaluator, f: float, c: Array, rho:
         nit=0,
         constr_violation=float(violation),
         optimality=np.inf,
+        accuracy=np.inf,
         multipliers=np.zeros(evaluator.m),
         bound_multipliers=np.zeros(evaluator.n),
         rho=rho,

@@ -112,9 +112,9 @@ class Directions:
     def _demand(self, state: State) -> Demand:
         """Tighten the gap as the KKT error falls, or convergence would be linear."""
         model, allowed, fall = state.model, math.inf, 0.0
-        gap = min(max(state.violation + state.optimality, _TIGHTEST_GAP), self._method.loosest_gap)
+        gap = min(max(state.distance, _TIGHTEST_GAP), self._method.loosest_gap)
         if state.evaluator.linear and not state.restoring:
-            tolerated = 0.1 * self._feasibility_tol * state.scaling.rows.min()
+            tolerated = 0.01 * self._feasibility_tol * min(0.1, state.scaling.rows.min())
             allowed = max(model.violation, tolerated) + 10 * model.noise
         elif self._method.safeguards:
             fall = _DEEPEST_FALL

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from psqp.evaluation.evaluator import Evaluator
+from psqp.sqp.scaling import Scaling
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 from subsolvers.linalg.packed import dot
 from subsolvers.linalg.systems import WeightedSystem
@@ -28,15 +29,15 @@ class ExactHessian:
         self,
         x: Array,
         weights: Array,
-        objective: float,
+        scaling: Scaling,
         jacobian: Jacobian,
         active: Estimate | None,
     ) -> Csr:
-        """Return objective·∇²f + Σ weights_i·∇²c_i, without the entries that are not finite.
+        """Return the scaled Lagrangian's Hessian, without the entries that are not finite.
 
         Near a solution, `active` holds the multipliers that tell which rows and bounds are.
         """
-        hessian = self._evaluator.hessian(x, weights, objective)
+        hessian = scaling.hessian(self._evaluator.hessian(x, weights, scaling.objective))
         if not math.isfinite(dot(hessian.data, hessian.data)):
             hessian = hessian.with_data(np.where(np.isfinite(hessian.data), hessian.data, 0.0))
         if self._system is None:

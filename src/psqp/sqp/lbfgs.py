@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from psqp.sqp.diagonal import Diagonal
 from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Array, LowRank
 from subsolvers.linalg.packed import assign, dot
@@ -9,17 +10,17 @@ from subsolvers.linalg.packed import assign, dot
 _FIRST_BLEND, _STIFFEN, _SOFTEN = 0.25, 0.35, 0.1
 _DAMPING = 0.2  # the least share of sᵀBs that sᵀy may have (Powell)
 _LEAST_SCALE, _LARGEST_SCALE = 1e-30, 1e30
-_LOST_IN_ROUNDING = 1e-14  # sᵀBs, as a share of γ·sᵀs
+_LOST_IN_ROUNDING = 1e-14  # sᵀBs, as a share of γ·sᵀΣs
 
 
 class Lbfgs:
-    """B = γI updated by the latest pairs (s, y), with γ from the newest.
+    """B = γΣ updated by the latest pairs (s, y), with γ from the newest and Σ a `Diagonal`.
 
-    With γ = sᵀy/sᵀs the steps of some problems are several times too long, and with yᵀy/sᵀy those
-    of others are too short. So γ is a geometric blend, which moves towards the second whenever the
-    search cuts a step and drifts back while it does not.
+    With γ = sᵀy/sᵀΣs the steps of some problems are several times too long, and with yᵀΣ⁻¹y/sᵀy
+    those of others are too short. So γ is a geometric blend, which moves towards the second
+    whenever the search cuts a step and drifts back while it does not.
 
-    The compact form is kept unrolled, B = γI + Σ (bbᵀ − aaᵀ) with b = y/√(sᵀy) and
+    The compact form is kept unrolled, B = γΣ plus a sum of (bbᵀ − aaᵀ) with b = y/√(sᵀy) and
     a = Bs/√(sᵀBs), which stays accurate when the pairs are linearly dependent.
     """
 
@@ -30,19 +31,22 @@ class Lbfgs:
         self._signs = np.ones(2 * memory)
         self._signs[1::2] = -1.0
         self._seen, self._scale, self._blend = 0, 0.0, _FIRST_BLEND
+        self._diagonal = Diagonal(n)
 
     def reset(self, scale: float) -> None:
         """Forget every pair, and become scale·I."""
         if self._seen or scale != self._scale:
             n, self._seen, self._scale = self._pairs.shape[2], 0, scale
+            self._diagonal.forget()
             self.matrix = LowRank(np.full(n, scale), np.empty((0, n)), self._signs[:0])
 
     def update(self, step: Array, change: Array, cut: bool = False) -> None:
         """Learn that the gradient changed by `change` over `step`, which may have been `cut`."""
         self._blend = min(max(self._blend + (_STIFFEN if cut else -_SOFTEN), 0.0), 1.0)
         rank = 2 * min(self._seen + 1, self._pairs.shape[1])
-        old, new = self.matrix.factors, np.empty((rank + 1, len(step)))
-        scale = _update(self._pairs, self._seen, step, change, self._scale, self._blend, old, new)
+        new, shape = np.empty((rank + 1, len(step))), self._diagonal.learn(step, change)
+        old = self.matrix.diagonal, self.matrix.factors
+        scale = _update(self._pairs, self._seen, step, change, shape, self._blend, old, new)
         if scale:
             self._seen, self._scale = self._seen + 1, scale
             self.matrix = LowRank(new[rank], new[:rank], self._signs[:rank])
@@ -55,9 +59,9 @@ class Lbfgs:
 
 
 @routine
-def _multiply(scale: float, factors: Array, vector: Array, out: Array) -> None:
+def _multiply(diagonal: Array, factors: Array, vector: Array, out: Array) -> None:
     for j in range(len(out)):
-        out[j] = scale * vector[j]
+        out[j] = diagonal[j] * vector[j]
     for k in range(0, len(factors), 2):
         plus = minus = 0.0
         for j in range(len(out)):
@@ -74,42 +78,49 @@ def _update(
     seen: int,
     step: Array,
     change: Array,
-    old_scale: float,
+    shape: Array,
     blend: float,
-    old: Array,
+    old: tuple[Array, Array],
     new: Array,
 ) -> float:
     """Store the damped pair, and fill `new` with the factors and then the diagonal.
 
     Returns the new γ, or 0 if the pair is useless.
     """
-    (_, memory, n), product, length = pairs.shape, new[-1], dot(step, step)
-    if not (0.0 < length < np.inf and np.isfinite(dot(change, change))):
+    (_, memory, n), (old_diagonal, old_factors), product = pairs.shape, old, new[-1]
+    if not (0.0 < dot(step, step) < np.inf and np.isfinite(dot(change, change))):
         return 0.0
-    _multiply(old_scale, old, step, product)
+    _multiply(old_diagonal, old_factors, step, product)
     if not dot(step, product) > 0.0:  # Rounding has cost B its definiteness along this step.
-        _multiply(old_scale, old[:0], step, product)
+        _multiply(old_diagonal, old_factors[:0], step, product)
     expected, observed, share = dot(step, product), dot(step, change), 1.0
     if observed < _DAMPING * expected:
         share = (1.0 - _DAMPING) * expected / (expected - observed)
     assign(pairs[0, seen % memory], step)
     damped = pairs[1, seen % memory]
+    length = force = old_length = 0.0
     for j in range(n):
         damped[j] = share * change[j] + (1.0 - share) * product[j]
-    soft = dot(step, damped) / length
-    scale = soft * (dot(damped, damped) / (length * soft**2)) ** blend if soft > 0.0 else old_scale
+        length += shape[j] * step[j] ** 2
+        old_length += old_diagonal[j] * step[j] ** 2
+        force += damped[j] ** 2 / shape[j]
+    soft, old_scale = dot(step, damped) / length, old_length / length
+    scale = soft * (force / (length * soft**2)) ** blend if soft > 0.0 else old_scale
     if share < 1.0:  # Less curvature than expected is no reason to stiffen B.
         scale = min(scale, old_scale)
     scale, count = min(max(scale, _LEAST_SCALE), _LARGEST_SCALE), len(new) // 2
+    diagonal = new[-1]
+    for j in range(n):
+        diagonal[j] = scale * shape[j]
     for k in range(count):
         slot = (seen + 1 - count + k) % memory
         s, y, added, removed = pairs[0, slot], pairs[1, slot], new[2 * k], new[2 * k + 1]
-        _multiply(scale, new[: 2 * k], s, removed)
-        before, after = dot(s, removed), dot(s, y)
-        usable = before > _LOST_IN_ROUNDING * scale * dot(s, s) and after > 0.0
+        _multiply(diagonal, new[: 2 * k], s, removed)
+        before, after, initial = dot(s, removed), dot(s, y), 0.0
+        for j in range(n):
+            initial += diagonal[j] * s[j] ** 2
+        usable = before > _LOST_IN_ROUNDING * initial and after > 0.0
         plus, minus = (1 / np.sqrt(after), 1 / np.sqrt(before)) if usable else (0.0, 0.0)
         for j in range(n):
             added[j], removed[j] = plus * y[j], minus * removed[j]
-    for j in range(n):
-        new[-1, j] = scale
     return scale

@@ -9,6 +9,7 @@ from psqp.evaluation.point import Point, differentiate
 from psqp.sqp.directions import Direction, Directions
 from psqp.sqp.scaling import EPSILON, Scaling
 from psqp.sqp.state import State
+from psqp.sqp.units import Units
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import largest
@@ -43,6 +44,7 @@ class LineSearch:
     def __init__(self, directions: Directions, safeguards: bool) -> None:
         self._directions, self._safeguards = directions, safeguards
         self._scaling: Scaling | None = None
+        self._units: Units | None = None
         self._reach = 0.0
         self._record, self._since_record = (0.0, 0.0), 0
 
@@ -51,9 +53,12 @@ class LineSearch:
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
         merit, size = state.penalty.rho * model.f + model.violation, largest(direction.step)
         noise = 10 * (EPSILON * state.penalty.rho * abs(model.f) + model.noise)
+        if evaluator.noisy:
+            noise += 3 * state.penalty.rho * scaling.objective * evaluator.noise[0]
         if not (direction.decrease > -noise and size > 0.0):
             return None
-        self._reach = max(self._reach, model.x_size)
+        self._reach = max(self._reach if scaling.units is self._units else 0.0, model.x_size)
+        self._units = scaling.units
         guarded = self._safeguards and not (state.restoring and evaluator.linear)
         lenient = guarded and self._watch(state, merit)
         length = min(1.0, _LONGEST_STEP * self._reach / size) if guarded else 1.0
@@ -62,7 +67,7 @@ class LineSearch:
         for _ in range(_MAX_TRIALS):
             move = direction.step if correction is None else direction.step + length * correction
             trial = np.empty(len(x))
-            if not _advance(x, move, length, evaluator.limits, trial):
+            if not _advance(x, move, length, scaling.variables, evaluator.limits, trial):
                 return None
             f, c = evaluator.values(trial)
             violation, expected = scaling.violation(c), length * direction.decrease
@@ -117,10 +122,20 @@ def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -
 
 
 @kernel
-def _advance(x: Array, step: Array, length: float, limits: Array, out: Array) -> bool:
-    """out = x + length·step inside the bounds; False if that is x itself."""
-    moved = False
+def _advance(
+    x: Array, step: Array, length: float, variables: Array, limits: Array, out: Array
+) -> bool:
+    """Set out = x + length·step·variables, inside the bounds; False if that is x itself.
+
+    A step as long as the room to a bound ends exactly on it.
+    """
+    lower, upper, moved = limits[0], limits[1], False
     for j in range(len(x)):
-        out[j] = min(max(x[j] + length * step[j], limits[0, j]), limits[1, j])
+        move = length * step[j]
+        out[j] = min(max(x[j] + move * variables[j], lower[j]), upper[j])
+        if move <= (lower[j] - x[j]) / variables[j]:
+            out[j] = lower[j]
+        elif move >= (upper[j] - x[j]) / variables[j]:
+            out[j] = upper[j]
         moved |= out[j] != x[j]
     return moved

@@ -11,9 +11,11 @@ from psqp.result import Result, Status
 from psqp.sqp import conclusion, start
 from psqp.sqp.adaptation import RhoControl, adapt_damping
 from psqp.sqp.directions import Directions
+from psqp.sqp.evidence import Evidence
 from psqp.sqp.line_search import LineSearch
 from psqp.sqp.presets import Method
 from psqp.sqp.recovery import Recovery
+from psqp.sqp.scaling import Scaler
 from psqp.sqp.state import State
 from psqp.sqp.stopping import Monitor
 
@@ -60,22 +62,34 @@ def _run(
         return conclusion.without_start(Status.EVALUATION_ERROR, evaluator, *values, options.rho)
     subsolver = start.choose_subsolver(method, point, options)
     directions = Directions(method, subsolver, monitor.deadline, options)
-    state = start.first_state(evaluator, point, options, method)
+    scaler = Scaler(evaluator, options, method)
+    state = start.first_state(evaluator, point, options, method, scaler)
     warm = earlier is not None and start.warm_up(state, earlier)
-    recovery = Recovery(state, options.feasibility_tol)
-    if method.safeguards and not warm:
-        recovery.prepare()
-    try:
-        status = monitor.start(state, warm)
-        if status is None:
-            status = _iterate(state, method, directions, recovery, monitor)
-            doubtful = status == Status.CONVERGED and monitor.ended_early
-            if doubtful and method.safeguards and not warm and recovery.look_again():
-                monitor.set_solution_aside()
+    evidence = Evidence(state, method.tol)
+    recovery = Recovery(state, scaler, monitor.criteria, evidence)
+
+    def iterate(status: Status | None) -> Status:
+        """Go on until a verdict that stands its audit."""
+        while True:
+            if status is None:
                 status = _iterate(state, method, directions, recovery, monitor)
+            if not (status == Status.CONVERGED and method.safeguards and recovery.overturn()):
+                return status
+            status = None
+
+    try:
+        if method.safeguards and not warm:
+            recovery.prepare()
+        if warm and monitor.criteria.looks_solved(state.errors):
+            evidence.probe_curvature()
+        status = iterate(monitor.start(state))
+        doubtful = status == Status.CONVERGED and method.safeguards and not warm
+        if doubtful and monitor.may_go_on and recovery.look_again(monitor.ended_early):
+            monitor.set_solution_aside()
+            status = iterate(None)
     except BudgetExhausted as error:
         status = error.status
-    return conclusion.conclude(status, state, monitor, recovery.certificate)
+    return conclusion.conclude(status, state, monitor, recovery.certificate, evidence.diagnosis)
 
 
 def _iterate(

@@ -39,6 +39,7 @@ TRANSITIONS = {
     each.name: each
     for each in (
         Transition("prepare", (_OPTIMISING,), _RESTORING, 1),
+        Transition("rescale", _ITERATING, None, 20),
         Transition("fresh start", _ITERATING, None, 2),
         Transition("restore", _WITH_OBJECTIVE, _RESTORING, 5, ("fresh start",)),
         Transition("level", (_RESTORING,), None, math.inf, ("fresh start",)),

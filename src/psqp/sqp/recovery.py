@@ -12,13 +12,16 @@ import numpy as np
 
 from psqp.evaluation.point import Point, evaluate, nearby
 from psqp.result import Status
+from psqp.sqp.criteria import Criteria
 from psqp.sqp.directions import Direction
+from psqp.sqp.evidence import Evidence
 from psqp.sqp.penalty import SATURATED
 from psqp.sqp.phases import Phases
 from psqp.sqp.residuals import row_violations, violation_stationarity
 from psqp.sqp.saddles import point_to_look_from
-from psqp.sqp.scaling import Scaling
+from psqp.sqp.scaling import Scaler, Scaling
 from psqp.sqp.state import State
+from psqp.sqp.watch import Watch
 from subsolvers.linalg.matrices import Array
 
 # The sizes of the restarts' moves, relative to x: the first leaves a saddle, the others a basin.
@@ -30,12 +33,12 @@ _RESTORATION_GOAL = 0.01  # of the violation, the first time; later ones go all 
 _RESTORING_DAMPING = 0.01
 # Of the violation. The looser one serves where rounding hides any further decrease.
 _STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
-_NEARLY_OPTIMAL = 1e-4  # forward differences mislead from here on, and a restart gains nothing
+_NEARLY_OPTIMAL = 1e-4  # from here on a restart gains nothing
 _VERY_SHORT_STEP = 1e-3
-# Steps are blocked when they leave most of the violation although the objective hardly counts.
-_BLOCKED_STEPS, _BLOCKED_SHARE, _BLOCKED_FORCE = 5, 0.9, 1e-3
-# The iteration creeps if a window of steps gains less than these shares.
-_WINDOW, _LEAST_VIOLATION_GAIN, _LEAST_OBJECTIVE_GAIN = 50, 1e-3, 1e-8
+
+_REVIEWS = 10, 40, 160, 640  # the steps of a phase after which the units are fitted again
+_BETTER_VIOLATION = 0.9  # of a known stationary violation: a restart that gets below may go on
+_FRUITFUL = 1e-6  # of the objective's scale: the least that a remedy must gain
 
 
 @dataclass
@@ -45,129 +48,171 @@ class Certificate:
     point: Point
     multipliers: Array
     violation: float
+    levelled: bool  # whether the rows are weighted as the user wrote them
 
 
 class Recovery:
-    """Moves the state between optimising, restoring and restarting.
+    """Moves the state between the phases.
 
     Its methods return a status to end the run, or None to go on.
     """
 
-    def __init__(self, state: State, feasibility_tol: float) -> None:
+    def __init__(
+        self, state: State, scaler: Scaler, criteria: Criteria, evidence: Evidence
+    ) -> None:
         self.certificate: Certificate | None = None
-        self._state, self._feasibility_tol = state, feasibility_tol
-        self._first_x, self._phases = state.point.x, Phases()
-        self._goal = 0.0
-        self._age = self._blocked = 0
-        self._mark = math.inf, math.inf, math.inf
+        self._state, self._scaler, self._criteria = state, scaler, criteria
+        self._evidence, self._phases = evidence, Phases()
+        self._first_x, self._goal, self._levelled = state.point.x, 0.0, False
+        self._failed_at = math.inf
+        self._watch = Watch(state)
 
     def prepare(self) -> None:
         """Restore first where the rows are linear, or where there is no objective to follow."""
         state = self._state
-        if (state.evaluator.linear or state.gradient_size == 0.0) and not self._feasible():
+        if (state.evaluator.linear or state.errors.gradient_size == 0.0) and not self._feasible():
             self._phases.take("prepare")
-            self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
+            self._enter(state.scaling.for_restoring())
             self._goal = 0.0 if state.evaluator.linear else math.inf
             state.penalty.damp(0.0)
 
-    def look_again(self) -> bool:
-        """Move away from a solution that may be a saddle; False if there is no such doubt."""
-        point = point_to_look_from(self._state, self._first_x)
+    def look_again(self, short_run: bool) -> bool:
+        """Move away from a solution that may be no minimum; False if there is no such doubt."""
+        state = self._state
+        point = point_to_look_from(state, self._first_x, short_run)
         if point is not None:
             self._phases.take("look again")
-            self._enter(Scaling.at(self._state.evaluator, point), point)
+            self._enter(self._scaler.at(point), point)
         return point is not None
 
+    def overturn(self) -> bool:
+        """Start afresh if an audit shows that the errors were measured wrongly."""
+        if not self._evidence.audit():
+            return False
+        self._with_new_noise()
+        return True
+
     def at_stationary_violation(self, direction: Direction, tolerance: float = _STATIONARY) -> bool:
-        state = self._state
-        if not (state.restoring and state.penalty.largest_dual >= SATURATED) or self._feasible():
+        state, penalty = self._state, self._state.penalty
+        if not (state.restoring and penalty.largest_dual >= SATURATED) or self._feasible():
             return False
         if direction.decrease > 10 * _STATIONARY_WHEN_STUCK * state.model.violation:
             return False
-        y, rows = state.penalty.rho * state.penalty.weights, state.scaling.rows
-        return violation_stationarity(state.evaluator, state.point, y, rows) <= tolerance
+        y, rows, gauge = penalty.rho * penalty.weights, state.scaling.rows, state.gauge
+        known = gauge.sizes, penalty.rho * gauge.pull_bends
+        return violation_stationarity(state.evaluator, state.point, y, rows, *known) <= tolerance
 
     def leave_stationary_violation(self) -> Status | None:
         """Confirm the point in the user's own units, then look elsewhere before giving up."""
-        state = self._state
+        state, known = self._state, self.certificate
+        if self.overturn():
+            return None
+        rows, violation = state.scaling.rows, self._user_violation()
+        levelled = rows.min() == rows.max()
+        if known is None or (levelled, -violation) > (known.levelled, -known.violation):
+            y = state.penalty.rho * state.penalty.weights / rows.max()
+            self.certificate = Certificate(state.point, y, violation, levelled)
         if self._level_rows():
             return None
-        violation = self._user_violation()
-        if self.certificate is None or violation < self.certificate.violation:
-            y = state.penalty.rho * state.penalty.weights / state.scaling.rows
-            self.certificate = Certificate(state.point, y, violation)
         return Status.INFEASIBLE if state.evaluator.linear else self._restart()
 
     def after_failure(self, direction: Direction) -> Status | None:
         """Apply the mildest remedy that is left."""
-        state = self._state
-        if self._sharpen_differences():
+        state, criteria, evidence = self._state, self._criteria, self._evidence
+        if evidence.sharpen_differences():
             return None
+        if self._feasible() and evidence.probe_curvature():
+            criteria.judge(state)
+        if criteria.solution is not None:
+            return Status.CONVERGED
         if self.at_stationary_violation(direction, _STATIONARY_WHEN_STUCK):
             return self.leave_stationary_violation()
+        if evidence.examine(direction.step):
+            self._with_new_noise()
+            return None
+        fruitless = self._fruitless()
+        if fruitless and (criteria.acceptable or evidence.diagnosis.cause):
+            return Status.STALLED
         if self._phases.take("fresh start"):
             state.switch_hessian()
-            self._enter(state.scaling if state.restoring else self._rescaled())
+            self._rescale()
             return None
         if self._feasible():
-            return Status.STALLED if state.optimality < _NEARLY_OPTIMAL else self._restart()
+            return Status.STALLED if state.errors.error < _NEARLY_OPTIMAL else self._restart()
         if not state.restoring:
             return self._restore()
         return None if self._level_rows() else self._restart()
 
     def after_step(self, direction: Direction, length: float) -> Status | None:
-        state = self._state
-        self._age += 1
-        if length < _VERY_SHORT_STEP or (
-            state.optimality < _NEARLY_OPTIMAL and not state.restoring
-        ):
-            self._sharpen_differences()
+        state, watch, evidence = self._state, self._watch, self._evidence
+        feasible = self._feasible()
+        watch.step(direction, length, feasible)
+        if length < _VERY_SHORT_STEP:
+            evidence.sharpen_differences()
+        elif state.evaluator.uses_differences:
+            evidence.sharpen_if_blurred()
+        if self._criteria.looks_solved(state.errors) and state.errors.sharp_error > 1e-6:
+            evidence.probe_curvature()
         if not state.restoring:
-            self._blocked = self._blocked + 1 if self._is_blocked(direction) else 0
-            if self._blocked >= _BLOCKED_STEPS:
+            if watch.blocked:
                 return self._restore()
-        elif state.gradient_size > 0.0 and (
-            state.model.violation <= self._goal or self._feasible()
-        ):
+        elif state.errors.gradient_size > 0.0 and (state.model.violation <= self._goal or feasible):
             self._phases.take("resume")
-            self._enter(self._rescaled())
+            self._enter(self._scaler.at(state.point))
             return None
         elif (
             self.certificate is not None
-            and self._age >= _RESTART_ITERATIONS
-            and self._user_violation() > _BLOCKED_SHARE * self.certificate.violation
+            and watch.age >= _RESTART_ITERATIONS
+            and self._user_violation() > _BETTER_VIOLATION * self.certificate.violation
         ):
             return self._restart()
-        if self._age % _WINDOW == 0 and self._creeps():
+        if (
+            self._scaler.scales
+            and not self._levelled
+            and self._outgrown()
+            and self._phases.take("rescale")
+        ):
+            self._rescale()
+        elif watch.stuck:
             return self.after_failure(direction)
         return None
 
-    def _is_blocked(self, direction: Direction) -> bool:
-        state, model = self._state, self._state.model
-        return (
-            direction.violation > _BLOCKED_SHARE * model.violation
-            and state.penalty.largest_dual >= SATURATED / 2
-            and state.penalty.rho * model.gradient_size < _BLOCKED_FORCE
-            and not self._feasible()
-        )
-
-    def _creeps(self) -> bool:
+    def _outgrown(self) -> bool:
+        """Tell whether the iterates have left the range of the scaling."""
         state = self._state
-        f, violation, optimality = self._mark
-        self._mark = state.model.f, state.model.violation, state.optimality
+        if self._watch.out_of_range or self._shorter_sizes() is not None:
+            return True
+        due = self._watch.age in _REVIEWS and state.distance > _NEARLY_OPTIMAL
+        return due and self._scaler.has_drifted(state.point, state.scaling)
+
+    def _shorter_sizes(self) -> Array | None:
+        state = self._state
+        if state.restoring or state.evaluator.x_scale is not None:
+            return None
+        return state.gauge.shorter_sizes(state.point, state.errors.scale)
+
+    def _fruitless(self) -> bool:
+        """Tell whether the objective is no lower than at the last failure at a feasible point."""
+        if not self._feasible():
+            return False
+        state = self._state
+        before, self._failed_at = self._failed_at, min(self._failed_at, state.point.f)
+        return state.point.f > before - _FRUITFUL * state.errors.scale
+
+    def _with_new_noise(self) -> None:
+        """Drop what was learnt from the spoilt derivatives."""
+        self._criteria.forget()
+        self.certificate, self._failed_at = None, math.inf
+        self._rescale()
+
+    def _rescale(self) -> None:
+        """Begin the current phase again in new units."""
+        state = self._state
+        scaling = self._scaler.at(state.point, sizes=self._shorter_sizes())
         if state.restoring:
-            return state.model.violation > (1 - _LEAST_VIOLATION_GAIN) * violation
-        if not self._feasible() and state.model.violation < 0.5 * violation:
-            return False
-        stagnant = f - state.model.f <= _LEAST_OBJECTIVE_GAIN * abs(state.model.f)
-        return stagnant and state.optimality > 0.5 * optimality
-
-    def _sharpen_differences(self) -> bool:
-        state = self._state
-        if not (state.evaluator.uses_differences and state.evaluator.refine_differences()):
-            return False
-        state.replace(evaluate(state.evaluator, state.point.x) or state.point)
-        return True
+            scaling = scaling.for_restoring(state.scaling.rows if self._levelled else None)
+            self._goal *= scaling.violation(state.point.c) / (state.model.violation or 1.0) or 1.0
+        self._enter(scaling, levelled=self._levelled)
 
     def _restore(self) -> Status | None:
         state, spent = self._state, self._phases.spent
@@ -178,48 +223,45 @@ class Recovery:
         moved = spent["restart"] or spent["look again"]
         first = spent["restore"] == 1 and not moved and not state.evaluator.linear
         self._goal = _RESTORATION_GOAL * state.model.violation if first else 0.0
-        self._enter(Scaling(state.evaluator, 0.0, state.scaling.rows))
+        self._enter(state.scaling.for_restoring())
         return None
 
     def _level_rows(self) -> bool:
         """Go on restoring with the rows weighted as the user wrote them, if they are not yet."""
-        rows = self._state.scaling.rows
+        scaling, rows = self._state.scaling, self._state.scaling.rows
         if rows.min() == rows.max():
             return False
         self._phases.take("level")
-        level = np.full(len(rows), np.exp(np.log(rows).mean()))
-        self._goal = 0.0
-        self._enter(Scaling(self._state.evaluator, 0.0, level))
+        self._goal, level = 0.0, np.full(len(rows), np.exp(np.log(rows).mean()))
+        self._enter(scaling.for_restoring(level), levelled=True)
         return True
 
     def _restart(self) -> Status | None:
         """Begin again from a random point, in turn near this one and near the first."""
         state, evaluator = self._state, self._state.evaluator
-        restoring = state.restoring or evaluator.linear
+        restoring, sizes = state.restoring or evaluator.linear, state.scaling.variables
         while self._phases.take("restart"):
             kick = self._phases.spent["restart"] - 1
             centre = self._first_x if kick % 2 else state.point.x
-            point = evaluate(evaluator, nearby(evaluator, centre, _KICKS[kick], kick))
+            last = kick == len(_KICKS) - 1  # It does not trust the units.
+            sizes = np.maximum(sizes, 1.0) if last else sizes
+            point = evaluate(evaluator, nearby(evaluator, centre, _KICKS[kick], sizes, kick))
             if point is not None:
                 self._phases.take("resume")
-                self._enter(Scaling.at(evaluator, point), point)
+                self._enter(self._scaler.at(point, anew=kick % 2 == 1), point)
                 return self._restore() if restoring and not self._feasible() else None
         return Status.STALLED
 
-    def _enter(self, scaling: Scaling, point: Point | None = None) -> None:
+    def _enter(self, scaling: Scaling, point: Point | None = None, levelled: bool = False) -> None:
         """Start a phase at `point`, or else at the current one."""
         state = self._state
         state.begin(point or state.point, scaling)
         if state.restoring:
             state.penalty.damp(_RESTORING_DAMPING * state.model.violation / state.model.x_size**2)
-        self._age = self._blocked = 0
-        self._mark = math.inf, math.inf, math.inf
-
-    def _rescaled(self) -> Scaling:
-        return Scaling.at(self._state.evaluator, self._state.point)
+        self._watch, self._levelled = Watch(state), levelled
 
     def _feasible(self) -> bool:
-        return self._state.violation <= self._feasibility_tol
+        return self._criteria.feasible(self._state.errors)
 
     def _user_violation(self) -> float:
         return float(row_violations(self._state.evaluator, self._state.point.c).sum())

@@ -2,6 +2,7 @@
 
 Steps built from gradients keep every symmetry of the start, and never leave a bound whose
 multiplier is zero, so they can end where a move that they cannot see would lower the objective.
+And where a row is tangent to a bound, an exploding multiplier can balance any gradient.
 """
 
 import numpy as np
@@ -15,20 +16,27 @@ from subsolvers.linalg.matrices import Array
 _MOST_VARIABLES = 200
 _MOVE = 0.3  # relative to x
 _SAME = 1e-9
+_EXPLODED = 1e4  # the leverage of a multiplier that has no finite limit
 _NEGLIGIBLE = 1e-6  # of the gradient
 
 
-def point_to_look_from(state: State, first_x: Array) -> Point | None:
+def point_to_look_from(state: State, first_x: Array, short_run: bool) -> Point | None:
     """Return a point near the solution if that is degenerate, and not plainly convex, else None."""
     evaluator, point = state.evaluator, state.point
-    if evaluator.n > _MOST_VARIABLES or evaluator.linear or state.gradient_size == 0.0:
+    errors, sizes = state.errors, np.maximum(np.abs(point.x), state.scaling.variables)
+    if evaluator.n > _MOST_VARIABLES or evaluator.linear or errors.gradient_size == 0.0:
+        return None
+    if errors.leverage > _EXPLODED:
+        downhill = point.x - _MOVE * sizes * np.sign(point.gradient)
+        return evaluate(evaluator, np.clip(downhill, evaluator.xl, evaluator.xu))
+    if not short_run:
         return None
     y = state.multipliers
     slope = point.gradient + point.jacobian.rmatvec(y)
-    negligible = _NEGLIGIBLE * max(1.0, state.gradient_size)
-    if not _degenerate(point.x, first_x, slope, evaluator.limits, negligible):
+    negligible = _NEGLIGIBLE * errors.scale
+    if not _degenerate(point.x, first_x, slope, sizes, evaluator.limits, negligible):
         return None
-    other = evaluate(evaluator, nearby(evaluator, point.x, _MOVE, seed=0))
+    other = evaluate(evaluator, nearby(evaluator, point.x, _MOVE, sizes, seed=0))
     if other is None:
         return None
     # Where the Lagrangian's slope grows along every coordinate of the move, assume convexity.
@@ -37,11 +45,13 @@ def point_to_look_from(state: State, first_x: Array) -> Point | None:
 
 
 @kernel
-def _degenerate(x: Array, first_x: Array, slope: Array, limits: Array, negligible: float) -> bool:
+def _degenerate(
+    x: Array, first_x: Array, slope: Array, sizes: Array, limits: Array, negligible: float
+) -> bool:
     """Look for a variable without a multiplier that is at a bound, unmoved, or equal to another."""
     for j in range(len(x)):
-        if limits[0, j] < limits[1, j] and abs(slope[j]) <= negligible:
-            near = _SAME * max(1.0, abs(x[j]))
+        if limits[0, j] < limits[1, j] and abs(slope[j]) * sizes[j] <= negligible:
+            near = _SAME * sizes[j]
             if min(x[j] - limits[0, j], limits[1, j] - x[j], abs(x[j] - first_x[j])) <= near:
                 return True
             for k in range(j):

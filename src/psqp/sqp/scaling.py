@@ -1,4 +1,4 @@
-"""The scaled problem on which the iteration works. No stopping test ever sees it."""
+"""The scaled problem on which the iteration works."""
 
 import math
 from dataclasses import dataclass
@@ -8,16 +8,23 @@ from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
+from psqp.options import Options
+from psqp.sqp.presets import Method
+from psqp.sqp.units import Units, without_entries
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr, Indices, Jacobian
 from subsolvers.linalg.packed import largest
 from subsolvers.sets.basic import Intervals
 
 EPSILON = float(np.finfo(float).eps)
-# A small gradient may be an accident of the point, so scaling up is limited; scaling down is not.
-LARGEST_SCALE = 1e3
+# A small gradient may be an accident of the point. So a row's size is at least these shares of its
+# violation and of its slack, and the objective's at least this share of its value.
+_OF_VIOLATION, _OF_SLACK, _OF_VALUE = 1e-2, 1e-3, 1e-4
+_OF_FIT = 1e-3
 _PROBES = 4  # random products that estimate the norm of an operator's rows
 _NEARLY_ACTIVE = 1e-6  # rows further inside their limits add no rounding error to the violation
+
+Rows = tuple[Array, Array, Array]  # the scales, and the scaled lower and upper limits
 
 
 @dataclass(slots=True)
@@ -32,34 +39,51 @@ class Linearization:
     violation: float  # in the l1 norm
     noise: float  # the rounding error of the violation
     gradient_size: float
-    x_size: float  # max(1, ‖x‖∞)
+    x_size: float  # max(1, ‖x‖∞), in the scaled variables
+    entry_size: float  # the largest entry of the Jacobian
 
 
 class Scaling:
-    """The problem with its objective times `objective` and its rows times `rows`.
+    """The problem in the variables x/`variables`, with f times `objective` and c times `rows`.
 
     An objective factor of zero leaves the violation alone to be minimised.
     """
 
-    def __init__(self, evaluator: Evaluator, objective: float, rows: Array) -> None:
+    def __init__(self, evaluator: Evaluator, units: Units, objective: float, rows: Array) -> None:
+        self.units, self.variables = units, units.variables
         self.objective, self.rows = objective, rows
-        # One array for what never changes, since each argument of a kernel costs time.
-        self._rows = np.array((rows, rows * evaluator.cl, rows * evaluator.cu))
-        self._bounds = evaluator.xl, evaluator.xu
-        self.sets = Intervals(self._rows[1], self._rows[2])
+        self._evaluator, self._bounds = evaluator, (evaluator.xl, evaluator.xu)
+        self.sets = Intervals(rows * evaluator.cl, rows * evaluator.cu)
+        self._rows = rows, self.sets.lower, self.sets.upper
 
     @classmethod
-    def at(cls, evaluator: Evaluator, point: Point) -> "Scaling":
-        """Bring the largest entry of each gradient at `point` to about one."""
-        jacobian = point.jacobian
+    def at(cls, evaluator: Evaluator, point: Point, units: Units) -> "Scaling":
+        """Bring the largest entry of each gradient at `point`, in these units, to about one."""
+        jacobian, variables = point.jacobian, units.variables
         if isinstance(jacobian, Csr):
-            rows = _row_scales(jacobian.data, jacobian.indptr, point.c, evaluator.cl, evaluator.cu)
+            limits = evaluator.cl, evaluator.cu
+            rows = _row_scales(jacobian, variables, point.c, limits, units.functions)
         else:
             probes = np.random.default_rng(0).choice((-1.0, 1.0), (_PROBES, evaluator.n))
-            size = math.sqrt(np.mean([np.mean(jacobian.matvec(z) ** 2) for z in probes]))
-            rows = np.full(evaluator.m, min(1.0 / size, LARGEST_SCALE) if size > 0.0 else 1.0)
-        size, limit = largest(point.gradient), LARGEST_SCALE * max(1.0, largest(point.x))
-        return cls(evaluator, min(1.0 / size, limit) if size > 0.0 else 1.0, rows)
+            size = math.sqrt(
+                np.mean([np.mean(jacobian.matvec(variables * z) ** 2) for z in probes])
+            )
+            rows = np.full(evaluator.m, 1.0 / size if size > 0.0 else 1.0)
+        size = largest(point.gradient * variables)
+        size = (
+            max(size, _OF_VALUE * abs(point.f), _OF_FIT * units.functions[-1])
+            if size
+            else units.functions[-1]
+        )
+        return cls(evaluator, units, 1.0 / max(size, 1e-300), rows)
+
+    def for_restoring(self, rows: Array | None = None) -> "Scaling":
+        """Return this scaling without the objective, and with other `rows` if given."""
+        return Scaling(self._evaluator, self.units, 0.0, self.rows if rows is None else rows)
+
+    def hessian(self, matrix: Csr) -> Csr:
+        """Convert a Hessian from the user's variables."""
+        return matrix.with_data(_both_sides(matrix, self.variables))
 
     def violation(self, c: Array) -> float:
         """Return the l1 violation of the scaled rows, which is NaN if c is not finite."""
@@ -71,14 +95,15 @@ class Scaling:
 
     def linearize(self, point: Point) -> Linearization:
         jacobian, x = point.jacobian, point.x
-        matrix = jacobian if type(jacobian) is Csr else _without_entries(*jacobian.shape)
+        matrix = jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape)
         data, c, vectors = np.empty(len(matrix.data)), np.empty(len(point.c)), np.empty((3, len(x)))
-        violation, terms, gradient_size, x_size = _linearize(
+        violation, terms, gradient_size, x_size, entry_size = _linearize(
             matrix.data,
             matrix.indices,
             matrix.indptr,
             (x, point.c, point.gradient),
             self._bounds,
+            self.variables,
             self.objective,
             self._rows,
             (data, c, vectors),
@@ -86,7 +111,8 @@ class Scaling:
         if matrix is jacobian:
             scaled: Jacobian = Csr(data, matrix.indices, matrix.indptr, matrix.columns)
         else:
-            scaled, terms = _scaled_operator(jacobian, self.rows), terms + float(np.abs(x).sum())
+            scaled = _scaled_operator(jacobian, self.rows, self.variables)
+            terms += float(np.abs(x / self.variables).sum())
         return Linearization(
             self.objective * point.f,
             c,
@@ -94,52 +120,101 @@ class Scaling:
             scaled,
             Intervals(vectors[1], vectors[2]),
             violation,
-            EPSILON * terms,
+            EPSILON * terms + self._noise(),
             gradient_size,
             x_size,
+            entry_size,
         )
 
+    def _noise(self) -> float:
+        evaluator = self._evaluator
+        return float(self.rows @ evaluator.noise[1:]) if evaluator.noisy else 0.0
 
-def _without_entries(m: int, n: int) -> Csr:
-    return Csr(np.empty(0), np.empty(0, np.int32), np.zeros(m + 1, np.int32), n)
+
+class Scaler:
+    """Makes each scaling of a run, and holds each fit of the units near the one before."""
+
+    def __init__(self, evaluator: Evaluator, options: Options, method: Method) -> None:
+        self._evaluator, self._fits = evaluator, method.safeguards
+        self.scales = self._fits and options.x_scale != "off"
+        self._units: Units | None = None
+
+    def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
+        """Return the scaling at `point`, for the given `sizes` of the variables or else a fit.
+
+        With `anew`, the earlier fit does not count.
+        """
+        evaluator, units = self._evaluator, Units.given(self._evaluator)
+        if self._fits:
+            self._units = Units.at(evaluator, point, None if anew else self._units)
+            if sizes is not None and evaluator.x_scale is None:
+                self._units = self._units._replace(variables=sizes, sizes=sizes)
+            if self.scales:
+                return Scaling.at(evaluator, point, self._units)
+            units = units._replace(sizes=self._units.sizes)
+        return Scaling(evaluator, units, 1.0, np.ones(evaluator.m))
+
+    def has_drifted(self, point: Point, scaling: Scaling) -> bool:
+        """Tell whether a new fit would change a variable's unit."""
+        if not self.scales:
+            return False
+        ratios = Units.at(self._evaluator, point, self._units).variables / scaling.variables
+        return bool((ratios != 1.0).any())
 
 
-def _scaled_operator(jacobian: Jacobian, rows: Array) -> LinearOperator:
+def _scaled_operator(jacobian: Jacobian, rows: Array, variables: Array) -> LinearOperator:
     return LinearOperator(
         jacobian.shape,
-        lambda d: rows * jacobian.matvec(d),
-        lambda y: jacobian.rmatvec(rows * y),
+        lambda d: rows * jacobian.matvec(variables * d),
+        lambda y: variables * jacobian.rmatvec(rows * y),
         dtype=float,
     )
 
 
 @kernel
-def _row_scales(data: Array, indptr: Indices, c: Array, lower: Array, upper: Array) -> Array:
-    """A row that is flat but outside its limits takes its scale from that distance."""
-    scales = np.empty(len(c))
+def _row_scales(
+    jacobian: Csr, variables: Array, c: Array, limits: tuple[Array, Array], fitted: Array
+) -> Array:
+    """Return one over each row's size: its largest entry, unless the row is far from its limits."""
+    scales, (lower, upper) = np.empty(len(c)), limits
     for i in range(len(c)):
-        distance = max(lower[i] - c[i], c[i] - upper[i], 0.0)
-        size = max(largest(data[indptr[i] : indptr[i + 1]]), min(distance, 1.0))
-        scales[i] = min(1.0 / size, LARGEST_SCALE) if size > 0.0 else 1.0
+        outside = max(lower[i] - c[i], c[i] - upper[i])
+        size = max(_OF_VIOLATION * outside, -_OF_SLACK * outside) if outside > -np.inf else 0.0
+        steepest = 0.0
+        for entry in range(jacobian.indptr[i], jacobian.indptr[i + 1]):
+            steepest = max(steepest, abs(jacobian.data[entry]) * variables[jacobian.indices[entry]])
+        scales[i] = 1.0 / (max(size, steepest) if steepest > 1e-300 else fitted[i])
     return scales
 
 
 @kernel
-def _violation(c: Array, rows: Array) -> float:
-    total = 0.0
+def _both_sides(matrix: Csr, scales: Array) -> Array:
+    """Return the entries of diag(scales)·matrix·diag(scales)."""
+    data = np.empty(len(matrix.data))
+    for i in range(len(scales)):
+        for entry in range(np.uint32(matrix.indptr[i]), np.uint32(matrix.indptr[i + 1])):
+            data[entry] = matrix.data[entry] * (
+                scales[i] * scales[np.uint32(matrix.indices[entry])]
+            )
+    return data
+
+
+@kernel
+def _violation(c: Array, rows: Rows) -> float:
+    (scales, lower, upper), total = rows, 0.0
     for i in range(len(c)):
-        value = rows[0, i] * c[i]
-        total += max(rows[1, i] - value, value - rows[2, i], 0.0) + 0.0 * value
+        value = scales[i] * c[i]
+        total += max(lower[i] - value, value - upper[i], 0.0) + 0.0 * value
     return total
 
 
 @kernel
-def _weighted_change(old: Array, new: Array, weights: Array, rows: Array) -> float:
-    total = 0.0
+def _weighted_change(old: Array, new: Array, weights: Array, rows: Rows) -> float:
+    (scales, lower, upper), total = rows, 0.0
     for i in range(len(old)):
-        before, after = rows[0, i] * old[i], rows[0, i] * new[i]
-        total += weights[i] * max(rows[1, i] - after, after - rows[2, i], 0.0)
-        total -= weights[i] * max(rows[1, i] - before, before - rows[2, i], 0.0)
+        before, after = scales[i] * old[i], scales[i] * new[i]
+        total += weights[i] * max(lower[i] - after, after - upper[i], 0.0)
+        total -= weights[i] * max(lower[i] - before, before - upper[i], 0.0)
     return total
 
 
@@ -150,23 +225,30 @@ def _linearize(
     indptr: Indices,
     point: tuple[Array, Array, Array],
     bounds: tuple[Array, Array],
+    variables: Array,
     objective: float,
-    rows: Array,
+    rows: Rows,
     out: tuple[Array, Array, Array],
-) -> tuple[float, float, float, float]:
-    """Fill `out`; return the violation, the size of the terms in it, ‖∇f‖∞ and max(1, ‖x‖∞)."""
-    (x, c, gradient), (scaled_data, scaled_c, vectors) = point, out
-    violation = size = 0.0
+) -> tuple[float, float, float, float, float]:
+    """Fill `out`; return the violation, the size of its terms, and those of ∇f, x and J."""
+    (x, c, gradient), (scales, lower, upper), (xl, xu) = point, rows, bounds
+    scaled_data, scaled_c, vectors = out
+    scaled_gradient, below, above = vectors[0], vectors[1], vectors[2]
+    violation = size = entry_size = 0.0
     for i in range(len(c)):
-        scaled_c[i] = rows[0, i] * c[i]
+        scaled_c[i] = scales[i] * c[i]
         terms = abs(scaled_c[i])
         for entry in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
-            scaled_data[entry] = rows[0, i] * data[entry]
-            terms += abs(scaled_data[entry] * x[np.uint32(indices[entry])])
-        outside = max(rows[1, i] - scaled_c[i], scaled_c[i] - rows[2, i])
+            column, value = np.uint32(indices[entry]), scales[i] * data[entry]
+            scaled_data[entry] = value * variables[column]
+            entry_size = max(entry_size, abs(scaled_data[entry]))
+            terms += abs(value * x[column])
+        outside = max(lower[i] - scaled_c[i], scaled_c[i] - upper[i])
         violation += max(outside, 0.0)
         size += terms if outside > -_NEARLY_ACTIVE * terms else 0.0
+    x_size = 1.0
     for j in range(len(x)):
-        vectors[0, j] = objective * gradient[j]
-        vectors[1, j], vectors[2, j] = bounds[0][j] - x[j], bounds[1][j] - x[j]
-    return violation, size, objective * largest(gradient), max(1.0, largest(x))
+        scaled_gradient[j] = objective * gradient[j] * variables[j]
+        below[j], above[j] = (xl[j] - x[j]) / variables[j], (xu[j] - x[j]) / variables[j]
+        x_size = max(x_size, abs(x[j]) / variables[j])
+    return violation, size, largest(scaled_gradient), x_size, entry_size

@@ -16,7 +16,7 @@ from psqp.sqp.exact_hessian import ExactHessian
 from psqp.sqp.lbfgs import Lbfgs
 from psqp.sqp.penalty import Penalty
 from psqp.sqp.presets import Method
-from psqp.sqp.scaling import Scaling
+from psqp.sqp.scaling import Scaler, Scaling
 from psqp.sqp.state import State
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
@@ -53,7 +53,7 @@ def first_point(evaluator: Evaluator) -> Point | None:
     """Return x0, or failing that a point nearby, where all values and derivatives are finite."""
     point, x0 = evaluate(evaluator, evaluator.x0), evaluator.x0
     if point is None:
-        size = np.random.default_rng(0).uniform(0.5, 1.0, len(x0)) * np.maximum(1.0, np.abs(x0))
+        size = np.random.default_rng(0).uniform(0.5, 1.0, len(x0)) * np.where(x0, np.abs(x0), 1.0)
         below, above = (x0 - evaluator.xl) / 2, (evaluator.xu - x0) / 2
         inwards = np.where(above >= below, np.minimum(size, above), -np.minimum(size, below))
         for nudge in _NUDGES:
@@ -75,7 +75,9 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> Callable
     return {"cd": CoordinateDescent, "al": AugmentedLagrangian, "irwa": Irwa, "adal": Adal}[name]
 
 
-def first_state(evaluator: Evaluator, point: Point, options: Options, method: Method) -> State:
+def first_state(
+    evaluator: Evaluator, point: Point, options: Options, method: Method, scaler: Scaler
+) -> State:
     by_al = method.subsolver in ("auto", "al") and isinstance(point.jacobian, Csr)
     exact = None
     if options.hessian == "exact" or (evaluator.has_hessian and by_al and method.safeguards):
@@ -84,10 +86,7 @@ def first_state(evaluator: Evaluator, point: Point, options: Options, method: Me
     state = State(
         evaluator, Lbfgs(evaluator.n, memory), exact, Penalty(options.rho, method.adapts_rho)
     )
-    if method.safeguards:
-        state.begin(point, Scaling.at(evaluator, point))
-    else:
-        state.begin(point, Scaling(evaluator, 1.0, np.ones(evaluator.m)))
+    state.begin(point, scaler.at(point))
     return state
 
 
@@ -104,11 +103,15 @@ def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
             _guess_multipliers(state, arguments.point("warm_start['multipliers']", y))
         return False
     scale, rho = memory.objective_scale, earlier["rho"]
-    state.begin(state.point, Scaling(evaluator, scale, memory.row_scales))
+    variables = np.ones(evaluator.n) if memory.variable_scales is None else memory.variable_scales
+    units = state.scaling.units._replace(variables=variables)
+    if memory.variable_sizes is not None:
+        units = units._replace(sizes=memory.variable_sizes)
+    state.begin(state.point, Scaling(evaluator, units, scale, memory.row_scales))
     for step, change in memory.pairs:
         state.lbfgs.update(step, change)
     eta = np.clip(rho * scale * y / memory.row_scales, -1.0, 1.0)
-    z = rho * scale * earlier["bound_multipliers"]
+    z = rho * scale * variables * earlier["bound_multipliers"]
     # The limits may have changed, and no multiplier may point at one that is gone.
     eta[np.isinf(np.where(eta > 0, evaluator.cu, evaluator.cl))] = 0.0
     z[np.isinf(np.where(z > 0, evaluator.xu, evaluator.xl))] = 0.0

@@ -4,10 +4,10 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
+from psqp.sqp.accuracy import Gauge
 from psqp.sqp.exact_hessian import ExactHessian
 from psqp.sqp.lbfgs import Lbfgs
 from psqp.sqp.penalty import SATURATED, Penalty
-from psqp.sqp.residuals import kkt_residuals
 from psqp.sqp.scaling import Scaling
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr, LowRank
@@ -23,17 +23,18 @@ class State:
 
     Attributes:
         point, model: The iterate in the user's units, and scaled.
-        violation, optimality, gradient_size: Its KKT errors and ‖∇f‖∞, in the user's units.
+        errors: How far it is from a solution, with the current multipliers.
         restoring: Whether the scaling sets the objective aside.
         trusts_exact: Whether to use the exact Hessian, if there is one.
-        penalty, lbfgs: They own rho with the multipliers, and the pairs.
+        penalty, lbfgs, gauge: They own rho with the multipliers, the pairs, and the curvature
+            behind the errors.
     """
 
     def __init__(
         self, evaluator: Evaluator, lbfgs: Lbfgs, exact: ExactHessian | None, penalty: Penalty
     ) -> None:
         self.evaluator, self.lbfgs, self._exact, self.penalty = evaluator, lbfgs, exact, penalty
-        self.trusts_exact = exact is not None
+        self.trusts_exact, self.gauge = exact is not None, Gauge(evaluator)
 
     def begin(self, point: Point, scaling: Scaling) -> None:
         """Start afresh at `point`, without multipliers or curvature."""
@@ -41,6 +42,8 @@ class State:
         self.restoring = scaling.objective == 0.0
         self._uses_exact = self.trusts_exact and not self.restoring
         self.penalty.begin(scaling.rows, self.restoring)
+        self.gauge.begin(scaling.units.sizes)
+        self.evaluator.adopt_sizes(scaling.units.sizes)
         first_step = max(1.0, _FIRST_STEP * self.model.x_size)
         self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1.0 / first_step)
         self.measure()
@@ -64,53 +67,58 @@ class State:
     def unscale(self) -> float:
         return 0.0 if self.restoring else 1.0 / self.scaling.objective
 
+    @property
+    def distance(self) -> float:
+        """The relative error in the KKT conditions, or in the rows alone while restoring."""
+        return self.errors.infeasibility + (0.0 if self.restoring else self.errors.error)
+
     def hessian(self) -> LowRank | Csr:
         """Return B, the model of the scaled Lagrangian's Hessian."""
         if self._uses_exact and self._exact is not None:
-            near = (
-                self.penalty.duals
-                if max(self.violation, self.optimality) < _NEAR_SOLUTION
-                else None
-            )
-            objective, jacobian = self.scaling.objective, self.model.jacobian
-            return self._exact.at(self.point.x, self.penalty.weights, objective, jacobian, near)
+            near = self.penalty.duals if self.distance < _NEAR_SOLUTION else None
+            weights, jacobian = self.penalty.weights, self.model.jacobian
+            return self._exact.at(self.point.x, weights, self.scaling, jacobian, near)
         return self.lbfgs.matrix
 
     def move(self, point: Point, length: float) -> None:
         """Go to the point that the line search accepted, and learn the curvature on the way."""
         old, self.point, self.model = self.point, point, self.scaling.linearize(point)
-        pull = self.measure()
+        pull_change = self._learn(old, point)
+        self.measure()
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.
         elif not self._uses_exact:
-            before = (
-                pull
-                if old.jacobian is point.jacobian
-                else old.jacobian.rmatvec(self.penalty.weights)
-            )
-            step, change = np.empty(len(pull)), np.empty(len(pull))
-            new, objective = (point.x, point.gradient, pull), self.scaling.objective
-            _secant((old.x, old.gradient, before), new, objective, step, change)
+            step, change, scaling = np.empty(len(point.x)), np.empty(len(point.x)), self.scaling
+            ends = old.x, old.gradient, point.x, point.gradient
+            _secant(ends, pull_change, scaling.objective, scaling.variables, step, change)
             self.lbfgs.update(step, change, length < 1.0)
 
-    def measure(self) -> Array:
-        """Update the KKT errors for the current weights, and return Jᵀ·weights."""
-        pull = self.point.jacobian.rmatvec(self.penalty.weights)
-        self.violation, self.optimality, self.gradient_size = kkt_residuals(
-            self.evaluator, self.point, self.penalty.weights, pull, self.unscale
-        )
-        return pull
+    def compare(self, other: Point) -> None:
+        """Learn the curvature between the iterate and a point nearby, and stay."""
+        self.gauge.begin(self.gauge.sizes)
+        self._learn(other, self.point)
+        self.measure()
+
+    def measure(self) -> None:
+        """Update the errors for the current multipliers."""
+        self.errors = self.gauge.measure(self.point, self.penalty.weights, self.unscale)
+
+    def _learn(self, old: Point, new: Point) -> Array:
+        """Show the gauge a step, and return the change of Jᵀ·weights along it."""
+        return self.gauge.learn(old, new, self.penalty.weights, self.unscale)
 
 
 @kernel
 def _secant(
-    old: tuple[Array, Array, Array],
-    new: tuple[Array, Array, Array],
+    ends: tuple[Array, Array, Array, Array],
+    pull_change: Array,
     objective: float,
+    variables: Array,
     step: Array,
     change: Array,
 ) -> None:
-    """From (x, ∇f, Jᵀy) at two points, fill s and the change of the Lagrangian's gradient."""
+    """Fill the scaled step, and the change of the scaled Lagrangian's gradient along it."""
+    old_x, old_gradient, x, gradient = ends
     for j in range(len(step)):
-        step[j] = new[0][j] - old[0][j]
-        change[j] = objective * (new[1][j] - old[1][j]) + (new[2][j] - old[2][j])
+        step[j] = (x[j] - old_x[j]) / variables[j]
+        change[j] = variables[j] * (objective * (gradient[j] - old_gradient[j]) + pull_change[j])

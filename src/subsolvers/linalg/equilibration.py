@@ -12,7 +12,7 @@ _VISITS, _FEWEST_SWEEPS, _MOST_SWEEPS = 100_000, 6, 20
 _SPREADING_SWEEPS = 3  # in which only the nodes that a hint has reached count
 _QUADRATIC = 1.0  # misfits of the logarithm up to this are squared, and larger ones are not
 # A tiny entry or hint is often an accident of cancellation, and a huge one never is.
-_SMALL_SHARE = 0.5
+_SMALL_SHARE = 0.3
 
 
 class Hints(NamedTuple):
@@ -42,7 +42,7 @@ def fit_scales(matrix: Csr, hints: Hints) -> tuple[Array, Array]:
 def _huber(excess: float) -> float:
     """Return the weight of an equation whose datum lies `excess` above its fitted value."""
     if excess < -_QUADRATIC:
-        return max(_SMALL_SHARE, -_QUADRATIC / excess) * _QUADRATIC / -excess
+        return max(_SMALL_SHARE * np.sqrt(_QUADRATIC / -excess), (_QUADRATIC / excess) ** 2)
     return _QUADRATIC / max(excess, _QUADRATIC)
 
 

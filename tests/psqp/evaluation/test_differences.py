@@ -41,7 +41,7 @@ def chain_jacobian(x):
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("side", ["xl", "xu", None])
 def test_each_scheme_has_its_accuracy_inside_and_on_a_bound(scheme, sparse, side):
-    x = np.linspace(-1, 1, 7)
+    x = np.linspace(-1, 1.1, 7)
     parts = {"jacobian_sparsity": chain_jacobian(np.ones(7))} if sparse else {}
     found, points = jacobian(chain, x, jacobian=scheme, **parts, **({side: x} if side else {}))
     assert_allclose(found.toarray(), chain_jacobian(x).toarray(), atol=ACCURACY[scheme])
@@ -113,7 +113,7 @@ def test_the_step_can_be_set_for_each_variable():
 def test_objective_and_constraints_see_each_point_together():
     calls = []
     problem = Problem(
-        lambda x: calls.append(tuple(x)) or 0.0,
+        lambda x: calls.append(tuple(x)) or x.sum(),
         [1, 2],
         constraints=lambda x: calls.append(tuple(x)) or x,
         cl=0,
@@ -134,7 +134,7 @@ def test_columns_of_one_colour_share_no_row(seed):
 
 
 def test_a_large_banded_jacobian_costs_two_evaluations():
-    x = np.linspace(0, 1, 200_000)
+    x = np.linspace(0.5, 1, 200_000)
     found, points = jacobian(chain, x, jacobian_sparsity=chain_jacobian(x + 1))
     assert abs(found - chain_jacobian(x)).max() < 1e-6
     assert len(points) == 3

@@ -1,0 +1,105 @@
+"""Which variables finite differences move together, and where the entries go."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psqp.evaluation.colouring import colour_columns
+from subsolvers.linalg.matrices import Array, Csr
+
+Mask = NDArray[np.bool_]
+Sampled = Callable[[NDArray[Any]], NDArray[Any]]
+
+
+class DenseColumns:
+    """Moves one variable at a time. Entries are laid out as the transposed Jacobian, (n, m)."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._rows = shape[0]
+
+    def of_columns(self, vector: NDArray[Any]) -> NDArray[Any]:
+        return vector[:, None]
+
+    def of_rows(self, vector: Array) -> Array:
+        return vector
+
+    def columns_of(self, entries: Mask) -> Mask:
+        return np.asarray(entries.any(axis=1))
+
+    def column_maxima(self, entries: Array) -> Array:
+        return np.asarray(entries.max(axis=1, initial=0.0))
+
+    def row_sums(self, entries: Array) -> Array:
+        return np.asarray(entries.sum(axis=0))
+
+    def changes(self, function: Sampled, x: Array, base: Array, target: Any) -> NDArray[Any]:
+        """Return each entry's change as its variable goes from x to `target`."""
+        values = np.empty((len(x), self._rows), target.dtype)
+        values[:] = base
+        start = x.astype(target.dtype, copy=False)
+        for column in (target != x).nonzero()[0].tolist():
+            point = start.copy()
+            point[column] = target[column]
+            values[column] = function(point)
+        return _difference(values, base)
+
+    def matrix(self, entries: Array) -> Array:
+        return entries.T
+
+
+class ColouredColumns:
+    """Moves all variables of one colour at a time. Entries are laid out as the pattern's."""
+
+    def __init__(self, pattern: Csr) -> None:
+        self._pattern = pattern
+        self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        colours = colour_columns(pattern)
+        count = int(colours.max()) + 1
+        self._groups = list(
+            zip(_members(colours, count), _members(colours[pattern.indices], count), strict=True)
+        )
+
+    def of_columns(self, vector: NDArray[Any]) -> NDArray[Any]:
+        return vector[self._pattern.indices]
+
+    def columns_of(self, entries: Mask) -> Mask:
+        return np.bincount(self._pattern.indices[entries], minlength=self._pattern.columns) > 0
+
+    def of_rows(self, vector: Array) -> Array:
+        return vector[self._rows]
+
+    def column_maxima(self, entries: Array) -> Array:
+        maxima = np.zeros(self._pattern.columns)
+        np.maximum.at(maxima, self._pattern.indices, entries)
+        return maxima
+
+    def row_sums(self, entries: Array) -> Array:
+        return np.bincount(self._rows, entries, self._pattern.shape[0]).astype(float, copy=False)
+
+    def changes(self, function: Sampled, x: Array, base: Array, target: Any) -> NDArray[Any]:
+        """Return each entry's change as its variable goes from x to `target`."""
+        start = base[self._rows]
+        values = start.astype(target.dtype)
+        for columns, entries in self._groups:
+            if (target[columns] != x[columns]).any():
+                point = x.astype(target.dtype)
+                point[columns] = target[columns]
+                values[entries] = function(point)[self._rows[entries]]
+        return _difference(values, start)
+
+    def matrix(self, entries: Array) -> Csr:
+        return self._pattern.with_data(entries)
+
+
+def _difference(values: NDArray[Any], base: Array) -> NDArray[Any]:
+    with np.errstate(all="ignore"):
+        values -= base
+    return values
+
+
+def _members(labels: NDArray[np.int32], count: int) -> list[NDArray[np.intp]]:
+    """Return the indices that carry each of the labels 0 to count − 1."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.searchsorted(labels[order], np.arange(count)))[1:]

@@ -1,0 +1,297 @@
+"""How near a point is to a solution, in measures that no change of units alters.
+
+Each residual is compared with the terms that it is the sum of, and with how much it would change
+if x moved by its own size. A variable's size is its magnitude, or its least size if that is more.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import Point
+from psqp.sqp.units import without_entries
+from subsolvers.compiled import kernel
+from subsolvers.linalg.matrices import Array, Csr
+
+# Relative steps from which curvature is learnt. Over a longer one it is not local, and over a
+# shorter one a kink or noise would pass for an enormous curvature.
+SHORTEST_STEP, LONGEST_STEP = 1e-4, 0.1
+# A step sees the stiffest direction, so the sharp error trusts only this share of the curvature.
+_SOFTEST = 0.03
+_ALONE = 0.1  # the weight of one variable's error beside that of all together
+_NEGLIGIBLE = 1e-7  # of all the objective's terms: no residual is compared with less
+_UNUSED = 0.01  # the weight of terms that a row would have if its variables left zero
+_VISIBLE, _SUSPECT = 1e-6, 1e-2
+_SEEN = 10
+_OVERSIZED = 30.0
+_NOISE_MARGIN = 3.0  # standard deviations
+_ROUNDING = 4 * float(np.finfo(float).eps)
+
+
+class Errors(NamedTuple):
+    """A point's errors.
+
+    Attributes:
+        violation, optimality, gradient_size: The reported measures and ‖∇f‖∞, in the user's units.
+        excess: The part of `violation` that rounding and noise do not explain.
+        infeasibility: The largest such violation of a row, relative to its terms.
+        error: The relative error in stationarity and complementarity.
+        sharp_error, certain_error: The same with less trust in the curvature, and without what
+            noise explains.
+        scale: How much f would change if x moved by its own size.
+        leverage: The same for the largest y_i·c_i, over `scale`.
+    """
+
+    violation: float
+    optimality: float
+    gradient_size: float
+    excess: float
+    infeasibility: float
+    error: float
+    sharp_error: float
+    certain_error: float
+    scale: float
+    leverage: float
+
+
+class Gauge:
+    """Measures errors, and keeps the curvature that the last few steps have shown.
+
+    Attributes:
+        sizes: The variables' least sizes.
+        last_step: The largest relative change of a variable in the last step.
+    """
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        n, m = evaluator.n, evaluator.m
+        self._evaluator, self.sizes = evaluator, np.ones(n)
+        # For a move of x by its size, the changes of ∇f, of ∇f + Jᵀy, and of the rows' terms.
+        self._bends = np.zeros(2 * n + m)
+        self._work, self._no_terms = np.empty(2 * n), np.zeros(m)
+        self._no_entries = without_entries(m, n)
+        self._travelled = self.last_step = self._lowest = np.inf
+        self._highest = -np.inf
+
+    def begin(self, sizes: Array) -> None:
+        """Forget the curvature."""
+        self.sizes, self._travelled, self.last_step = sizes, np.inf, np.inf
+        self._bends[:] = 0.0
+
+    @property
+    def pull_bends(self) -> Array:
+        """How much Jᵀ·weights would change if x moved by its size, while there is no objective."""
+        return self._bends[len(self.sizes) : 2 * len(self.sizes)]
+
+    def shorter_sizes(self, point: Point, scale: float) -> Array | None:
+        """Return smaller sizes, if f's curvature shows that some are far too large.
+
+        Over a variable's size, the curvature should not change f by far more than the run has.
+        """
+        seen = self._highest - self._lowest + abs(point.f)
+        if scale < _OVERSIZED**2 * seen:
+            return None
+        bends = self._bends[: len(self.sizes)] * self.sizes
+        lengths = self.sizes * np.sqrt(seen / np.maximum(bends, seen + 1e-300))
+        lengths = np.maximum(lengths, np.abs(point.x))
+        oversized = (_OVERSIZED * lengths < self.sizes) & (lengths > 0.0)
+        return np.where(oversized, lengths, self.sizes) if oversized.any() else None
+
+    @property
+    def knows_curvature(self) -> bool:
+        """Whether the steps near this point were long enough to show it."""
+        return SHORTEST_STEP <= self._travelled < np.inf
+
+    def learn(self, old: Point, new: Point, weights: Array, factor: float) -> Array:
+        """Take the curvature from two points, for y = factor·weights; return Δ(Jᵀ·weights)."""
+        first, second = old.jacobian, new.jacobian
+        self._lowest, self._highest = min(self._lowest, old.f), max(self._highest, old.f)
+        if type(first) is Csr and type(second) is Csr and first.indices is second.indices:
+            pull_change = np.zeros(len(new.x))
+        else:
+            pull_change = second.rmatvec(weights) - first.rmatvec(weights)
+            first = second = self._no_entries
+        self.last_step, self._travelled = _learn(
+            (old.x, old.gradient, first.data),
+            (new.x, new.gradient),
+            self._no_entries if first is second else second,
+            weights,
+            factor,
+            (self.sizes, self._bends, pull_change),
+            self._travelled,
+        )
+        return pull_change
+
+    def measure(self, point: Point, weights: Array, factor: float) -> Errors:
+        """Return the errors for the multipliers y = factor·weights."""
+        evaluator, jacobian = self._evaluator, point.jacobian
+        self._lowest, self._highest = min(self._lowest, point.f), max(self._highest, point.f)
+        if type(jacobian) is Csr:
+            pull, row_terms = np.zeros(evaluator.n), self._no_terms
+        else:  # Products with random vectors stand in for the sums of magnitudes.
+            pull, sizes = jacobian.rmatvec(weights), np.maximum(np.abs(point.x), self.sizes)
+            moves = np.random.default_rng(0).standard_normal((2, evaluator.n)) * sizes
+            row_terms = np.abs([jacobian.matvec(move) for move in moves]).sum(axis=0)
+            jacobian = self._no_entries
+        errors = _measure(
+            (point.x, point.c, point.gradient),
+            point.f,
+            self._highest - self._lowest + abs(point.f),
+            jacobian,
+            weights,
+            factor,
+            evaluator.limits,
+            (self.sizes, self._bends, evaluator.noise, self._work),
+            pull,
+            row_terms,
+        )
+        return Errors._make(errors)
+
+
+@kernel
+def _learn(
+    old: tuple[Array, Array, Array],
+    new: tuple[Array, Array],
+    jacobian: Csr,
+    weights: Array,
+    factor: float,
+    arrays: tuple[Array, Array, Array],
+    travelled: float,
+) -> tuple[float, float]:
+    """Add Δ(Jᵀ·weights) to `pull_change`, and raise `bends` to what this step shows.
+
+    Returns the step's relative length, and the way travelled since `bends` were last cleared.
+    """
+    (old_x, old_gradient, old_entries), (x, gradient) = old, new
+    (sizes, bends, pull_change), n, length = arrays, len(x), 0.0
+    of_objective, of_lagrangian, of_rows = bends[:n], bends[n : 2 * n], bends[2 * n :]
+    for j in range(n):
+        length = max(length, abs(x[j] - old_x[j]) / max(abs(x[j]), sizes[j]))
+    if travelled + length > LONGEST_STEP:
+        travelled = 0.0
+        for i in range(len(bends)):
+            bends[i] = 0.0
+    rate = 1.0 / max(length, SHORTEST_STEP) if length <= LONGEST_STEP else 0.0
+    for i in range(len(of_rows)):
+        total = 0.0
+        for entry in range(np.uint32(jacobian.indptr[i]), np.uint32(jacobian.indptr[i + 1])):
+            k, change = (
+                np.uint32(jacobian.indices[entry]),
+                jacobian.data[entry] - old_entries[entry],
+            )
+            pull_change[k] += change * weights[i]
+            total += abs(change) * max(abs(x[k]), sizes[k])
+        of_rows[i] = max(of_rows[i], rate * total)
+    for j in range(n):
+        change = gradient[j] - old_gradient[j]
+        of_objective[j] = max(of_objective[j], rate * abs(change))
+        change = change + factor * pull_change[j] if factor else pull_change[j]
+        of_lagrangian[j] = max(of_lagrangian[j], rate * abs(change))
+    return length, travelled + length if rate else np.inf
+
+
+@kernel
+def _measure(
+    point: tuple[Array, Array, Array],
+    f: float,
+    seen: float,
+    jacobian: Csr,
+    weights: Array,
+    factor: float,
+    limits: Array,
+    known: tuple[Array, Array, Array, Array],
+    pull: Array,
+    row_terms: Array,
+) -> tuple[float, float, float, float, float, float, float, float, float, float]:
+    """Add Jᵀ·weights to `pull`, and return the fields of `Errors`."""
+    (x, c, gradient), (least_sizes, bends, noise, work), n = point, known, len(pull)
+    of_objective, of_lagrangian, of_rows = bends[:n], bends[n : 2 * n], bends[2 * n :]
+    lower, upper, entries, columns = limits[0], limits[1], jacobian.data, jacobian.indices
+    # For each variable: the magnitudes in Jᵀy, and the part of them that comes from slack rows.
+    terms, idle = work[:n], work[n : 2 * n]
+    for j in range(n):
+        terms[j], idle[j] = abs(factor * pull[j]), 0.0
+    violation = excess = infeasibility = optimality = gap = certain_gap = leverage = check = 0.0
+    variance = max(noise[0], _ROUNDING * abs(f)) ** 2
+    for i in range(len(c)):
+        first, last = np.uint32(jacobian.indptr[i]), np.uint32(jacobian.indptr[i + 1])
+        actual = total = row_terms[i]
+        for entry in range(first, last):
+            k = np.uint32(columns[entry])
+            actual += abs(entries[entry] * x[k])
+            total += abs(entries[entry]) * max(abs(x[k]), least_sizes[k])
+        y, inside = factor * weights[i], min(max(c[i], lower[n + i]), upper[n + i])
+        blur = _NOISE_MARGIN * noise[1 + i] + _ROUNDING * (actual + abs(inside))
+        outside, total = abs(c[i] - inside), max(total, of_rows[i]) + 1e-300
+        slack = upper[n + i] - inside if y > 0.0 else inside - lower[n + i]
+        violation = max(violation, outside / max(1.0, abs(inside)))
+        excess = max(excess, (outside - blur) / max(1.0, abs(inside)))
+        infeasibility = max(infeasibility, (outside - blur) / max(actual, _UNUSED * total))
+        optimality, check = max(optimality, abs(y) * min(1.0, slack)), check + 0.0 * y
+        if weights[i] != 0.0:
+            distance = min(max(outside + slack - blur, 0.0), total)
+            gap, variance = gap + abs(y) * distance, variance + (y * blur / _NOISE_MARGIN) ** 2
+            leverage, share = max(leverage, abs(y) * total), min(slack, distance) / total
+            for entry in range(first, last):
+                k, term = np.uint32(columns[entry]), entries[entry] * weights[i]
+                pull[k] += term
+                terms[k] += abs(factor * term)
+                idle[k] += share * abs(factor * term)
+    gradient_size = slopes = curves = 0.0
+    least = least_sharp = np.inf
+    for j in range(n):
+        gradient_size = max(gradient_size, abs(gradient[j]))
+        if lower[j] < upper[j]:
+            size = max(abs(x[j]), least_sizes[j])
+            slope, curve = size * abs(gradient[j]), size * of_objective[j]
+            slopes, curves = slopes + slope**2, curves + curve**2
+            if slope + curve > 0.0:
+                least = min(least, slope + curve)
+                least_sharp = min(least_sharp, slope + _SOFTEST * curve)
+    slopes, curves, level = np.sqrt(slopes), np.sqrt(curves), _NOISE_MARGIN * np.sqrt(variance)
+    scale, sharp_scale = slopes + curves + 1e-300, slopes + _SOFTEST * curves + 1e-300
+    sharp_scale = min(sharp_scale, _SEEN * seen + 1e-300)
+    scale = min(scale, 1e3 * _SEEN * seen + 1e-300)
+    least = max(min(least, scale), _NEGLIGIBLE * curves, 1e-300)
+    least_sharp = max(min(least_sharp, sharp_scale), _NEGLIGIBLE * curves, 1e-300)
+    # A residual that shows in the user's units is not excused by its variable's tiny size.
+    visible = _VISIBLE * max(1.0, gradient_size) if not noise.any() else np.inf
+    squares = certain_squares = error = sharp_error = certain_error = 0.0
+    for j in range(n):
+        wanted, size = -gradient[j] - factor * pull[j], max(abs(x[j]), least_sizes[j])
+        slack = upper[j] - x[j] if wanted > 0.0 else x[j] - lower[j]
+        optimality, check = max(optimality, abs(wanted) * min(1.0, slack)), check + 0.0 * wanted
+        residual, own = abs(wanted) * min(size, slack), size * (abs(gradient[j]) + terms[j])
+        curve = size * max(of_objective[j], of_lagrangian[j] if factor else 0.0)
+        # A slope below this cannot lower the Lagrangian by more than its noise.
+        hidden = level + np.sqrt(2.0 * level * curve)
+        squares += (residual / scale) ** 2
+        certain_squares += (max(residual - hidden, 0.0) / scale) ** 2
+        residual += idle[j] * min(size, upper[j] - lower[j])
+        residual = residual if residual > _ROUNDING * abs(f) else 0.0
+        error = max(error, residual / max(own + curve, least))
+        sharp_error = max(sharp_error, residual / max(own + _SOFTEST * curve, least_sharp))
+        certain_error = max(certain_error, (residual - hidden) / max(own + curve, least))
+        if residual > 0.0 and abs(wanted) * min(1.0, slack) > visible:
+            certain_error = max(certain_error, _SUSPECT * residual / (own + curve))
+    together, certain_gap = np.sqrt(squares) + gap / scale, max(gap - level, 0.0)
+    error = max(_ALONE * error, together)
+    sharp_error = max(_ALONE * sharp_error, together * scale / sharp_scale)
+    certain_error = max(_ALONE * certain_error, np.sqrt(certain_squares) + certain_gap / scale)
+    optimality /= max(1.0, gradient_size)
+    # max() would pass over a NaN, and a NaN must never look like convergence.
+    if check != 0.0 or not slopes + curves + together < np.inf:
+        optimality = optimality if check == 0.0 else np.inf
+        error = sharp_error = certain_error = np.inf
+    return (
+        violation,
+        optimality,
+        gradient_size,
+        excess,
+        infeasibility,
+        error,
+        sharp_error,
+        certain_error,
+        scale,
+        leverage / scale,
+    )

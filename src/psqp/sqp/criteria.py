@@ -1,0 +1,146 @@
+"""The stopping test: which errors make a point a solution, and when to stop trying for more."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from psqp.evaluation.point import Point
+from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
+from psqp.sqp.accuracy import Errors
+from psqp.sqp.presets import Method
+from psqp.sqp.state import State
+from subsolvers.linalg.matrices import Array
+
+# The last steps converge fast, so the rows are asked to hold this much better than they must.
+_SHARP_ROWS = 0.01
+_WHEN_STUCK = 3.0  # times the tolerance: the relative error that may stay
+_WORST_ACCURACY = 0.1  # the relative error beyond which noise is no excuse
+# Iterations without progress; the fewer are for a solution that is sharp already, or noisy.
+_PATIENCE, _SHORT_PATIENCE = 8, 3
+_PROGRESS = 0.5  # of the error
+_LEAST_GAIN = 1e-9  # of the objective
+
+
+@dataclass(slots=True)
+class Candidate:
+    """A point that could be returned. Its multipliers are factor·weights."""
+
+    point: Point
+    weights: Array
+    factor: float
+    errors: Errors
+    sizes: Array
+
+    @classmethod
+    def of(cls, state: State) -> "Candidate":
+        return cls(
+            state.point, state.penalty.weights, state.unscale, state.errors, state.gauge.sizes
+        )
+
+
+class Criteria:
+    """Judges the iterates, and keeps those that could be returned.
+
+    A point is *acceptable* if its relative errors, less what noise explains, are within the
+    tolerances. It is a *solution* if it also meets each tolerance that the user has set, in the
+    user's units. It is *sharp* if it meets every tolerance in both senses, with a margin. A sharp
+    point ends the run, and any other solution does so once progress has ended.
+
+    Attributes:
+        best: The feasible point with the lowest objective, or else the least infeasible one.
+        acceptable, solution: The most accurate of each kind, unless f has fallen since.
+        sharp: Whether `solution` is sharp.
+    """
+
+    def __init__(self, options: Options, method: Method) -> None:
+        self._tol, self._feasibility_tol = method.tol, float(options.feasibility_tol)
+        self._relative_tol = max(method.tol, DEFAULT_TOL)
+        self._relative_feasibility = max(self._feasibility_tol, DEFAULT_FEASIBILITY_TOL)
+        self._demanded_tol = math.inf if options.tol is None else options.tol
+        given = options.feasibility_tol_is_set
+        self._demanded_feasibility = self._feasibility_tol if given else math.inf
+        self._aim = options.aim or (method.tol if method.tol < DEFAULT_TOL else math.inf)
+        self._relative = method.safeguards
+        self.best: Candidate | None = None
+        self._rank = math.inf, math.inf
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the solutions, to look for others."""
+        self.acceptable: Candidate | None = None
+        self.solution: Candidate | None = None
+        self.sharp = False
+        self._shortfall = self._record = self._level = self._step = math.inf
+        self._idle = 0
+
+    def feasible(self, errors: Errors) -> bool:
+        """Tell whether the rows hold, in both senses, as far as rounding and noise allow."""
+        if not self._relative:
+            return errors.violation <= self._feasibility_tol
+        relative = errors.infeasibility <= self._relative_feasibility
+        return relative and errors.excess <= self._feasibility_tol
+
+    def looks_solved(self, errors: Errors) -> bool:
+        """Tell whether the tolerances hold in the user's units, which alone proves nothing."""
+        return self.feasible(errors) and errors.optimality <= self._tol
+
+    def judge(self, state: State) -> bool:
+        """Keep the state's point if it is the best of a kind; True if it leaves nothing to gain."""
+        errors, f = state.errors, state.point.f
+        feasible = self.feasible(errors)
+        rank = (0.0, f) if feasible else (errors.violation, f)
+        if rank <= self._rank:
+            self.best, self._rank = Candidate.of(state), rank
+        if not feasible:
+            return False
+        if not self._relative:
+            self.sharp = self.looks_solved(errors)
+            self.solution = Candidate.of(state) if self.sharp else None
+            return self.sharp
+        if self.acceptable and f < self.acceptable.point.f - self._gain(state) * 1e3:
+            self.forget()
+        if (
+            errors.certain_error > _WHEN_STUCK * self._relative_tol
+            or errors.error > _WORST_ACCURACY
+        ):
+            return False
+        shortfall = max(
+            errors.sharp_error / self._relative_tol,
+            errors.infeasibility / (_SHARP_ROWS * self._relative_feasibility),
+            errors.optimality / self._tol,
+        )
+        demanded = (
+            errors.optimality <= self._demanded_tol
+            and errors.violation <= self._demanded_feasibility
+        )
+        sharp = demanded and shortfall <= 1.0
+        shortfall = max(
+            shortfall, max(errors.sharp_error, errors.optimality, errors.excess) / self._aim
+        )
+        if (sharp, demanded, -shortfall) >= (self.sharp, bool(self.solution), -self._shortfall):
+            self.acceptable, self._shortfall, self.sharp = Candidate.of(state), shortfall, sharp
+            self.solution = self.acceptable if demanded else None
+        return sharp and shortfall <= 1.0
+
+    def progress_has_ended(self, state: State) -> bool:
+        """Count this iteration; True if there is a solution, and the last few gained nothing.
+
+        Halving the error counts as a gain, and so do a lower objective and a growing step.
+        """
+        if self.solution is None:
+            return False
+        f, step = state.point.f, state.gauge.last_step
+        self._idle += 1
+        if self._shortfall < _PROGRESS * self._record or f < self._level - self._gain(state):
+            self._record, self._level, self._idle = self._shortfall, f, 0
+        growing, self._step = step > 2 * self._step, step
+        noisy = state.evaluator.noisy
+        patience = _SHORT_PATIENCE if noisy or self.sharp else _PATIENCE
+        return self._idle >= patience and (noisy or not growing)
+
+    def _gain(self, state: State) -> float:
+        """Return the least decrease of the objective that counts."""
+        f = abs(state.point.f)
+        rounding = 10 * np.finfo(float).eps * f + 3 * state.evaluator.noise[0]
+        return _LEAST_GAIN * min(f, state.errors.scale) + 1e-16 * state.errors.scale + rounding

@@ -1,0 +1,170 @@
+"""Finding out, in a few evaluations, whether noise, a kink or a wrong derivative is at work."""
+
+from enum import Enum
+
+import numpy as np
+
+from psqp.evaluation.noise import SPACINGS, Table, tabulate
+from psqp.evaluation.point import Point
+from psqp.sqp.state import State
+from subsolvers.linalg.matrices import Array, Csr
+
+_WRONG_SLOPE = 1e-3  # of the terms of a slope: a smaller error would not stop the iteration
+_SPOT_STEP, _SPOT_ERROR = 1e-5, 1e-5  # relative to the sizes, and to the terms of a slope
+_LONG_STEP = 0.03  # relative; a function that does not notice it does not depend on the variable
+# Noise, or a jump, is beyond remedy unless a step this long changes the function by far more.
+_FAR_STEP, _CLEAR_SIGNAL = 0.3, 30.0
+_SAME_NOISE = 5.0  # two estimates within this factor agree
+_WIDEST = 1 / (8 * SPACINGS[-1])  # directions, in widths of the box, whose tables still fit
+
+
+class Cause(Enum):
+    """What keeps a run from converging, with the words for a function that has it."""
+
+    KINK = (
+        "{} has a kink near x. Restate abs, min and max with extra variables and constraints; "
+        "x may well be the solution."
+    )
+    WRONG_DERIVATIVE = (
+        "The derivative of {} does not match its values. Find the entry with "
+        "psqp.check_derivatives."
+    )
+    NOISE = "The values of {} are noisy, or jump, near x. Compute them more accurately."
+
+
+class Diagnosis:
+    """Examines the functions near the iterate, and tells the evaluator of any noise.
+
+    Attributes:
+        cause, culprit: What the last examination found, and in which function.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._examined: Array | None = None
+        self._seed = 0
+        self.cause: Cause | None = None
+        self.culprit = 0
+
+    @property
+    def advice(self) -> str:
+        name = f"constraint {self.culprit - 1}" if self.culprit else "the objective"
+        text = self.cause.value.format(name) if self.cause else ""
+        return text[:1].upper() + text[1:]
+
+    def examine(self, step: Array | None = None) -> bool:
+        """Tabulate the functions along a failed `step`, mixed with a random direction.
+
+        Returns whether that has changed what is known of the noise.
+        """
+        state = self._state
+        if (
+            self._examined is not None
+            and (np.abs(state.point.x - self._examined) <= SPACINGS[0] * self._sizes()).all()
+        ):
+            return False
+        self._examined, direction = state.point.x, self._direction()
+        if step is not None and (length := np.abs(step / self._sizes()).max()) > 0.0:
+            direction = self._fitted(0.75 * step / length + 0.25 * direction)
+        table = self._tabulate(direction)
+        predicted, terms = _slopes(state.point, direction)
+        mismatch = np.abs(table.slopes - predicted)
+        wrong = mismatch > table.slope_errors + _WRONG_SLOPE * (terms + np.abs(table.slopes))
+        wrong &= ~state.evaluator.differenced
+        findings = {
+            Cause.KINK: table.kinked,
+            Cause.WRONG_DERIVATIVE: wrong,
+            Cause.NOISE: table.noise,
+        }
+        self.cause = next((cause for cause, found in findings.items() if found.any()), None)
+        self.culprit = int(np.argmax(findings[self.cause] != 0)) if self.cause else 0
+        return self._adopt(table.noise)
+
+    def audit(self) -> bool:
+        """Before a verdict that rests on differences or on noise, test them with other steps.
+
+        Returns whether that has changed what is known of the noise.
+        """
+        evaluator = self._state.evaluator
+        if evaluator.noisy:
+            return self.examine()
+        if not evaluator.uses_differences:
+            return False
+        return (not self._passes_spot_check() and self.examine()) or self._zeros_hide_noise()
+
+    def _passes_spot_check(self) -> bool:
+        """Compare the differenced slopes along one line with those from two further points."""
+        point, direction = self._state.point, self._direction()
+        here = np.append(point.f, point.c)
+        near, far = (self._sample(point.x + k * _SPOT_STEP * direction) - here for k in (1, 2))
+        predicted, terms = _slopes(point, direction)
+        with np.errstate(invalid="ignore"):
+            mismatch = np.abs((4 * near - far) / (2 * _SPOT_STEP) - predicted)
+            allowed = _SPOT_ERROR * (terms + np.abs(far - 2 * near) / _SPOT_STEP**2 / 100)
+        return bool((mismatch <= allowed)[self._state.evaluator.differenced].all())
+
+    def _zeros_hide_noise(self) -> bool:
+        """Take a long step in the variables on which f, or a whole row, seems not to depend."""
+        point, evaluator = self._state.point, self._state.evaluator
+        direction, here = self._direction(), np.append(point.f, point.c)
+        flat = (_slopes(point, direction)[1] == 0.0) & evaluator.differenced
+        if not flat.any():
+            direction = direction * (point.gradient == 0.0)
+            flat[0] = evaluator.differenced[0]
+        if not (flat.any() and direction.any()):
+            return False
+        if (self._sample(point.x + _LONG_STEP * direction) == here)[flat].all():
+            return False
+        return self._adopt(self._tabulate(direction).noise)
+
+    def _adopt(self, noise: Array) -> bool:
+        evaluator = self._state.evaluator
+        known = evaluator.noise
+        noise = np.where(noise > 0.0, noise, known)
+        if ((noise <= _SAME_NOISE * known) & (known <= _SAME_NOISE * noise)).all():
+            return False
+        point = self._state.point
+        far = [self._sample(point.x + sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
+        changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
+        if (changes < _CLEAR_SIGNAL * noise).any():
+            return False
+        evaluator.adopt_noise(noise)
+        return True
+
+    def _tabulate(self, direction: Array) -> Table:
+        evaluator, point = self._state.evaluator, self._state.point
+        magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._sizes())[1]
+        magnitudes[0] += self._state.errors.scale
+        rounding = np.finfo(float).eps * magnitudes
+        return tabulate(self._sample, point.x, direction, (evaluator.xl, evaluator.xu), rounding)
+
+    def _sample(self, x: Array) -> Array:
+        evaluator = self._state.evaluator
+        return np.append(*evaluator.values(np.clip(x, evaluator.xl, evaluator.xu)))
+
+    def _sizes(self) -> Array:
+        return np.maximum(np.abs(self._state.point.x), self._state.gauge.sizes)
+
+    def _direction(self) -> Array:
+        """Return a random direction of the variables' sizes that leads away from near bounds."""
+        evaluator, x, sizes = self._state.evaluator, self._state.point.x, self._sizes()
+        self._seed += 1
+        draws = np.random.default_rng(self._seed).uniform(-0.5, 0.5, len(x))
+        above, below = np.minimum(evaluator.xu - x, sizes), np.minimum(x - evaluator.xl, sizes)
+        signs = np.where(above == below, np.copysign(1.0, draws), np.sign(above - below))
+        return self._fitted(signs * (0.5 + np.abs(draws)) * sizes)
+
+    def _fitted(self, direction: Array) -> Array:
+        longest = _WIDEST * (self._state.evaluator.xu - self._state.evaluator.xl)
+        return np.clip(direction, -longest, longest)
+
+
+def _slopes(point: Point, direction: Array) -> tuple[Array, Array]:
+    """Return the slope of f and of each row along `direction`, and the sum of its terms' sizes."""
+    jacobian, lengths = point.jacobian, np.abs(direction)
+    rows = jacobian.matvec(direction)
+    terms = np.abs(rows)
+    if isinstance(jacobian, Csr):
+        terms = jacobian.with_data(np.abs(jacobian.data)).matvec(lengths)
+    objective = point.gradient @ direction, np.abs(point.gradient) @ lengths
+    return np.append(objective[0], rows), np.append(objective[1], terms)

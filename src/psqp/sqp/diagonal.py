@@ -1,0 +1,59 @@
+"""The shape of L-BFGS's initial matrix, learnt from the steps."""
+
+import numpy as np
+
+from subsolvers.compiled import kernel
+from subsolvers.linalg.matrices import Array
+
+_FADE = 0.7  # of the sums and of the score, in each step
+_PRIOR = 1e-8  # the share of the mean sums that draws each entry towards 1
+_CLEARLY_BETTER = 1.5  # the mean logarithm of the gain from which the shape is used
+
+
+class Diagonal:
+    """A diagonal matrix Σ with Σ_jj² = Σ y_j² / Σ s_j² over the latest pairs, up to a factor.
+
+    It is exact for a separable quadratic and can mislead on others. So each new pair first tests
+    it against the identity: of two matrices, that with the lower (sᵀΣs)(yᵀΣ⁻¹y) maps s closer to
+    a multiple of y. It is used only while it wins clearly.
+    """
+
+    def __init__(self, n: int) -> None:
+        self._steps, self._changes, self._learnt = np.zeros(n), np.zeros(n), np.ones(n)
+        self.identity, self._score = np.ones(n), 0.0
+
+    def forget(self) -> None:
+        self._steps[:], self._changes[:], self._learnt[:], self._score = 0.0, 0.0, 1.0, 0.0
+
+    def learn(self, step: Array, change: Array) -> Array:
+        """Take a pair, and return the diagonal to use, which the next call overwrites."""
+        gain = _learn(step, change, self._steps, self._changes, self._learnt)
+        self._score = _FADE * self._score + (1 - _FADE) * gain
+        return self._learnt if self._score > _CLEARLY_BETTER else self.identity
+
+
+@kernel
+def _learn(
+    step: Array,
+    change: Array,
+    steps: Array,
+    changes: Array,
+    shape: Array,
+) -> float:
+    """Add the pair to the sums and renew `shape`; return the logarithm of the old shape's gain."""
+    n, plain_s, plain_y, shaped_s, shaped_y = len(step), 0.0, 0.0, 0.0, 0.0
+    for j in range(n):
+        s, y = step[j] ** 2, change[j] ** 2 if step[j] != 0.0 else 0.0
+        plain_s, shaped_s = plain_s + s, shaped_s + s * shape[j]
+        plain_y, shaped_y = plain_y + y, shaped_y + y / shape[j]
+    if not (min(plain_s, plain_y) > 1e-150 and max(plain_s, plain_y) < 1e150):
+        return 0.0
+    weight, total_s, total_y = 1.0 / (np.sqrt(shaped_s) * np.sqrt(shaped_y)), 0.0, 0.0
+    for j in range(n):
+        steps[j] = _FADE * steps[j] + weight * step[j] ** 2
+        changes[j] = _FADE * changes[j] + (weight * change[j] ** 2 if step[j] != 0.0 else 0.0)
+        total_s, total_y = total_s + steps[j], total_y + changes[j]
+    per_s, per_y = n / total_s, n / total_y
+    for j in range(n):
+        shape[j] = np.sqrt((per_y * changes[j] + _PRIOR) / (per_s * steps[j] + _PRIOR))
+    return np.log((plain_s / shaped_s) * (plain_y / shaped_y))

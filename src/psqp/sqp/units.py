@@ -1,0 +1,176 @@
+"""The units in which the solver measures the variables, found from the problem itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import Point
+from subsolvers.compiled import kernel, routine
+from subsolvers.linalg.equilibration import Hints, fit_scales
+from subsolvers.linalg.matrices import Array, Csr, Indices
+
+# The weights of the hints, beside 1 for each derivative: a variable's distance from its farther
+# bound; the same for a row; the objective's value, which any constant spoils; an earlier fit.
+_BOUND_WEIGHT, _LIMIT_WEIGHT, _VALUE_WEIGHT, _EARLIER_WEIGHT = 0.2, 0.5, 0.25, 0.5
+_NO_BOUND = 1e9  # modellers write such numbers for infinity
+# A first violation this many times a row's terms shows that its variables start far too small.
+_OUT_OF_REACH, _OUT_OF_REACH_WEIGHT = 10.0, 2.0
+# Near a solution, derivatives and variables vanish. So a new fit passes over an entry below the
+# first share of its row, and takes no variable for less than the second share of its unit.
+_NEGLIGIBLE, _DEEPEST_FALL = 1e-5, 1e-3
+# A modeller's own units know the curvature, and the fit does not. So they stay if the logarithms of
+# the fitted scales have at most this spread, for each variable that the fit misses by no more than
+# this factor. A common factor is put on them only if it suits this share of the variables better.
+_SPREAD, _TOLERATED, _MINORITY = 0.8 * np.log(10), 100, 0.25
+# They also stay if they were chosen by blocks: at some stride, most logarithms are near the one
+# before. On a mesh, derivatives then differ by factors of n without any fault in the units.
+_LONGEST_STRIDE, _LEAST_REPEATS, _SAMPLES, _NEAR, _MOST, _MESH = (
+    30,
+    15,
+    200,
+    1.0,
+    0.7,
+    30,
+)
+
+
+class Units(NamedTuple):
+    """What one unit of each variable is, and how large each function is.
+
+    Attributes:
+        variables: The iteration works on x/variables.
+        sizes: The least magnitude that a variable is taken to have. It is the same, unless
+            scaling is off.
+        functions: The fitted size of each row, and last of the objective.
+    """
+
+    variables: Array
+    sizes: Array
+    functions: Array
+
+    @classmethod
+    def given(cls, evaluator: Evaluator) -> "Units":
+        return cls(np.ones(evaluator.n), np.ones(evaluator.n), np.ones(evaluator.m + 1))
+
+    @classmethod
+    def at(cls, evaluator: Evaluator, point: Point, earlier: "Units | None" = None) -> "Units":
+        """Fit the units to the point's derivatives and values, to the limits and to `earlier`.
+
+        An operator shows no entries, so there the gradient, x and the bounds decide.
+        """
+        n, m, jacobian = evaluator.n, evaluator.m, point.jacobian
+        if type(jacobian) is not Csr:
+            jacobian = without_entries(m, n)
+        before = np.zeros(n + m + 1) if earlier is None else np.append(*earlier[1:])
+        values = point.gradient, point.x, point.c, point.f
+        entries, sizes, weights = _equations(jacobian, *values, evaluator.limits, before)
+        matrix = Csr(*entries, n)
+        fitted, functions = fit_scales(matrix, Hints(sizes, weights))
+        variables = evaluator.x_scale
+        if variables is None:
+            variables = _choose(matrix, point.x, fitted, functions, evaluator.limits, before)
+        return cls(variables, variables, functions)
+
+
+def without_entries(m: int, n: int) -> Csr:
+    """Return a matrix of zeros, which kernels get in place of an operator."""
+    return Csr(np.empty(0), np.empty(0, np.int32), np.zeros(m + 1, np.int32), n)
+
+
+@kernel
+def _equations(
+    jacobian: Csr, gradient: Array, x: Array, c: Array, f: float, limits: Array, before: Array
+) -> tuple[tuple[Array, Indices, Indices], Array, Array]:
+    """Return the arrays of the matrix (J; ∇fᵀ) without its fixed variables, and of the hints.
+
+    `before` holds the earlier sizes of the variables, rows and objective, or zeros.
+    """
+    n, m, count, lower, upper = len(x), len(c), 0, limits[0], limits[1]
+    data = np.empty(len(jacobian.data) + n)
+    indices, indptr = np.empty(len(data), np.int32), np.zeros(m + 2, np.int32)
+    sizes, weights = np.zeros((3, n + m + 1)), np.zeros((3, n + m + 1))
+    magnitudes, distances, earlier = sizes[0], sizes[1], sizes[2]
+    magnitude_weights, distance_weights, earlier_weights = weights[0], weights[1], weights[2]
+    for i in range(m + 1):
+        first, terms = jacobian.indptr[i], 0.0
+        for entry in range(jacobian.indptr[i + 1] - first if i < m else n):
+            j = jacobian.indices[first + entry] if i < m else entry
+            value = jacobian.data[first + entry] if i < m else gradient[entry]
+            terms += abs(value * x[j])
+            counts = abs(value) * before[j] >= _NEGLIGIBLE * before[n + i]
+            if counts and value != 0.0 and lower[j] < upper[j]:
+                data[count], indices[count], count = value, j, count + 1
+                magnitude_weights[j] += 1.0
+        indptr[i + 1] = count
+        violation = max(lower[n + i] - c[i], c[i] - upper[n + i]) if i < m else 0.0
+        if violation > _OUT_OF_REACH * terms > 0.0 and not before[n + i]:
+            magnitudes[n + i] = violation
+            magnitude_weights[n + i] = _OUT_OF_REACH_WEIGHT * (count - indptr[i])
+    for j in range(n):
+        magnitudes[j] = max(abs(x[j]), _DEEPEST_FALL * before[j]) if x[j] else 0.0
+        magnitude_weights[j] = np.sqrt(max(1.0, magnitude_weights[j]))
+    for k in range(n + m):
+        value, distance_weights[k] = (x[k], _BOUND_WEIGHT) if k < n else (c[k - n], _LIMIT_WEIGHT)
+        for limit in (lower[k], upper[k]):
+            if abs(limit) < (_NO_BOUND if k < n else np.inf):
+                distances[k] = max(distances[k], abs(limit - value))
+    distances[n + m], distance_weights[n + m] = f, _VALUE_WEIGHT
+    for k in range(n + m + 1):
+        earlier[k], earlier_weights[k] = before[k], _EARLIER_WEIGHT
+    return (data[:count], indices[:count], indptr), sizes, weights
+
+
+@kernel
+def _choose(
+    matrix: Csr, x: Array, fitted: Array, functions: Array, limits: Array, before: Array
+) -> Array:
+    """Return the earlier units, or else the user's, where the fit does not contradict them.
+
+    Where the user's units follow no common scale, return the fit itself.
+    """
+    n, count, mean, spread = len(x), 0, 0.0, 0.0
+    logs, steepest, widths = np.empty(n), np.zeros(n), np.empty(n)
+    for j in range(n):
+        widths[j] = limits[1, j] - limits[0, j]
+        if widths[j] > 0.0:
+            fitted[j] = min(fitted[j], widths[j])
+            logs[count], count = np.log(fitted[j]), count + 1
+    for k in range(count):
+        mean += logs[k] / count
+    for k in range(count):
+        spread += (logs[k] - mean) ** 2 / count
+    in_blocks = _repeats(logs[:count])
+    if not (before[0] or in_blocks or spread <= _SPREAD**2):
+        return fitted
+    for i in range(len(functions)):
+        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
+            j = matrix.indices[entry]
+            steepest[j] = max(steepest[j], abs(matrix.data[entry]) / functions[i])
+    tolerated = max(_TOLERATED, _MESH * n) if in_blocks else _TOLERATED
+    chosen, best, fewest = np.empty(n), np.empty(n), np.inf
+    for common in (1.0, np.exp(mean)):
+        contradictions = 0.0
+        for j in range(n):
+            unit = before[j] or common
+            steep = unit * max(steepest[j], 1.0 / widths[j]) > tolerated if widths[j] else False
+            too_large = steep and unit > tolerated * fitted[j]
+            too_small = max(fitted[j] if widths[j] else 0.0, abs(x[j])) > tolerated * unit
+            chosen[j] = fitted[j] if too_large or too_small else unit
+            contradictions += too_large or too_small
+        if contradictions < fewest - _MINORITY * n:
+            best, chosen, fewest = chosen, best, contradictions
+    return best
+
+
+@routine
+def _repeats(logs: Array) -> bool:
+    """Tell whether, at some stride, most of the values are near the one before."""
+    for stride in range(1, min(_LONGEST_STRIDE, len(logs) // _LEAST_REPEATS) + 1):
+        near, count = 0, min(len(logs) - stride, _SAMPLES)
+        for sample in range(count):
+            k = sample * (len(logs) - stride) // count
+            near += abs(logs[k + stride] - logs[k]) <= _NEAR
+        if near >= _MOST * count:
+            return True
+    return False

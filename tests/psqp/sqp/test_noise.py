@@ -1,0 +1,100 @@
+"""Functions that are rounded, noisy, kinked or wrongly differentiated."""
+
+import zlib
+
+import numpy as np
+import pytest
+from scipy.integrate import odeint, solve_ivp
+from scipy.optimize import rosen, rosen_der
+
+from psqp import Status, minimize
+
+
+def jitter(x):
+    """Noise of size 1 that is a function of x."""
+    return zlib.crc32(np.asarray(x).tobytes()) / 2**31 - 1
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: round((x[0] - 3) ** 2, 6), lambda x: float((np.float32(x[0]) - 3) ** 2)],
+    ids=["rounded", "single precision inside"],
+)
+def test_a_difference_of_zero_is_not_believed(function):
+    result = minimize(function, 1)
+    assert result.success and result.x == pytest.approx([3], abs=3e-3)
+
+
+def test_a_rounded_constraint_is_not_infeasible():
+    rounded = {"type": "ineq", "fun": lambda x: np.round(x, 4) - 1}
+    result = minimize(lambda x: x**2, 0, constraints=rounded)
+    assert result.success and result.x == pytest.approx([1], abs=3e-4)
+
+
+def test_one_rounded_variable_among_smooth_ones():
+    row = {"type": "ineq", "fun": lambda x: 10 - x.sum()}
+    result = minimize(
+        lambda x: (round(x[0], 3) - 3) ** 2 + (x[1] - 2) ** 2, [1, 1], constraints=row
+    )
+    assert result.success and result.x == pytest.approx([3, 2], abs=0.03)
+
+
+@pytest.mark.parametrize("level", [1e-9, 1e-6, 1e-4])
+def test_noise_limits_the_accuracy_and_the_result_says_so(level):
+    def noisy(x):
+        return 1 + (x[0] - 1) ** 2 + 3 * (x[1] - 2) ** 2 + x[0] * x[1] + level * jitter(x)
+
+    result = minimize(noisy, [4, 4], constraints={"type": "ineq", "fun": lambda x: 30 - x @ x})
+    assert result.success and result.nfev < 600
+    assert result.x == pytest.approx([0, 2], abs=max(10 * level**0.5, 1e-4))
+    assert "noise" in result.message and f"{result.accuracy:.0e}" in result.message
+
+
+def test_pure_noise_is_no_success():
+    result = minimize(lambda x: jitter(x) + 1e-3 * (x @ x), [1.0, 2.0])
+    assert not result.success and "noisy" in result.message
+
+
+TIMES = np.arange(13.0)
+COUNTS = 5000 * (1 + 0.05 * np.sin(5 * TIMES)) / (1 + (5000 / 30 - 1) * np.exp(-0.45 * TIMES))
+INTEGRATORS = {
+    "odeint": lambda slope: odeint(slope, 30, TIMES, tfirst=True)[:, 0],
+    "solve_ivp": lambda slope: solve_ivp(slope, (0, 12), [30], t_eval=TIMES).y[0],
+}
+
+
+@pytest.mark.parametrize("name", INTEGRATORS)
+def test_an_integrators_noise(name):
+    def misfit(p):
+        return ((INTEGRATORS[name](lambda t, u: p[0] * u * (1 - u / p[1])) - COUNTS) ** 2).sum()
+
+    result = minimize(misfit, [0.2, 2000], bounds=[(0, None), (100, None)])
+    assert result.success and result.x == pytest.approx([0.4528, 4645], rel=1e-2)
+
+
+def test_a_solution_at_a_kink_costs_little():
+    diamond = {"type": "ineq", "fun": lambda x: 1 - np.abs(x).sum()}
+    result = minimize(lambda x: (x[0] - 2) ** 2 + (x[1] - 0.5) ** 2, [0, 0], constraints=diamond)
+    assert result.fun == pytest.approx(1.25, abs=1e-4) and result.nfev < 600
+    assert result.success or "Constraint 0 has a kink" in result.message
+
+
+def test_a_kink_in_the_objective_is_named():
+    result = minimize(
+        lambda x: abs(x[0] - 1 / 3) + (x[1] - 2) ** 2,
+        [3, 3],
+        jac=lambda x: [np.copysign(1, x[0] - 1 / 3), 2 * (x[1] - 2)],
+    )
+    assert result.status == Status.STALLED and "The objective has a kink" in result.message
+    assert result.x == pytest.approx([1 / 3, 2], abs=1e-2) and result.nfev < 600
+
+
+def test_a_wrong_derivative_is_named_soon():
+    result = minimize(rosen, [-1.2, 1], jac=lambda x: rosen_der(x) * [1, -1])
+    assert result.status == Status.STALLED and result.nfev < 400
+    assert "derivative of the objective does not match" in result.message
+
+
+def test_a_jump_is_no_noise():
+    result = minimize(lambda x: (x[0] - 3) ** 2 + 20 * (x[0] > 1), [0.0])
+    assert not result.success or result.x == pytest.approx([3])
