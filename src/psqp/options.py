@@ -56,6 +56,8 @@ class Options:
         difference_step: The relative step of finite differences, one number or one a variable.
             None fits it to each variable's scale and to the functions' noise.
         record_inner: Whether each row of the history keeps the inner iterates of its subproblem.
+        preconditioner: For CG, something like (JJᵀ)⁻¹ up to a factor: an operator, a matrix,
+            or a function of x that returns one.
     """
 
     maxiter: int | None = None
@@ -74,6 +76,7 @@ class Options:
     verbose: int = 0
     difference_step: float | Sequence[float] | None = None
     record_inner: bool = False
+    preconditioner: Any = None
 
     def __new__(cls, /, **settings: Any) -> Options:
         # The generated __init__ would refuse an unknown name too, but without a suggestion.
@@ -89,6 +92,8 @@ class Options:
                 object.__setattr__(self, name, _checked_flag(name, value))
             elif name == "x_scale" and isinstance(value, str | None):
                 _check_choice(name, value, (*_AUTOMATIC_SCALE, "off"))
+            elif name == "preconditioner":
+                _check_preconditioner(value)
             elif name not in _CHOICES and value is not field.default and type(value) is not _Unset:
                 object.__setattr__(self, name, checked_number(name, value))
 
@@ -131,6 +136,14 @@ def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> Non
         hint = suggestion(value, filter(None, choices))
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"option {name}: expected one of {listed}, got {value!r}.{hint}")
+
+
+def _check_preconditioner(value: Any) -> None:
+    if not (value is None or callable(value) or len(getattr(value, "shape", ())) == 2):
+        raise TypeError(
+            "option preconditioner: expected a LinearOperator, a matrix or a function of x, "
+            f"got {type(value).__name__}"
+        )
 
 
 def _checked_flag(name: str, value: Any) -> bool:

@@ -1,17 +1,25 @@
 """The drivers that run a subsolver and choose ρ: DUST (thesis 7.2), steering, or none."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from subsolvers.linalg.packed import largest
-from subsolvers.subproblem import Estimate, Subproblem, Subsolver
+from subsolvers.subproblem import (
+    NEAR_CAP,
+    Estimate,
+    Subproblem,
+    Subsolver,
+    Watch,
+    Watched,
+    is_solved,
+    needs_driver,
+)
 
-# Where every multiplier is well inside its cap the penalty is exact, and a lower ρ cannot help.
-_NEAR_CAP = 0.5
+# The feasibility subproblem usually stops well before this gap, once its level is decided.
+_FEASIBILITY_GAP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,14 +43,17 @@ class Demand:
 
     gap: float  # the duality gap at which to stop, relative to the best possible decrease
     shift: float = 0.0  # ω, added to J(0) in both ratios, which are 0/0 at a feasible point
-    deadline: float = np.inf  # on time.perf_counter
-    violation: float = np.inf  # the most that the step may leave, for rows that must hold
+    deadline: float = math.inf  # on time.perf_counter
+    violation: float = math.inf  # the most that the step may leave, for rows that must hold
     deepest_fall: float = 0.0  # the least share of the first ρ that may be left
-    advances: int = 2000  # calls of the solver; a call on a small problem does many iterations
+    iterations: int = 20_000  # the most; only sweeps are cheap enough to come near it
 
 
 class Outcome(NamedTuple):
-    """The last estimate, with its ρ and each change as (inner iteration, rule, new ρ)."""
+    """The last estimate, with its ρ and each change as (inner iteration, rule, new ρ).
+
+    The counts include the work on the feasibility subproblem.
+    """
 
     estimate: Estimate
     rho: float
@@ -53,7 +64,10 @@ class Outcome(NamedTuple):
 
 
 class PenaltyDriver:
-    """Solves a sequence of subproblems with the solvers that `make_solver` returns."""
+    """Solves a sequence of subproblems with the solvers that `make_solver` returns.
+
+    With `record`, an outcome's trace holds every iterate. That changes none of them.
+    """
 
     def __init__(
         self, make_solver: Callable[[], Subsolver], rule: PenaltyRule, record: bool = False
@@ -74,48 +88,63 @@ class PenaltyDriver:
 
         `initial` is J(0), the violation of the zero step.
         """
-        rule, solver, reference = self._rule, self.solver, initial + demand.shift
-        least = max(rule.least_rho, demand.deepest_fall * rho)
+        rule, solver, bound = self._rule, self.solver, self._feasibility
+        reference = initial + demand.shift
         fixed = fixed or rule.kind == "fixed"
+        least = rho if fixed else max(rule.least_rho, demand.deepest_fall * rho)
+        slack = 1 - rule.beta_phi if rule.kind == "dust" else 0.0
         solver.start(problem, rho, warm)
-        self._feasibility.reset(problem, initial)
-        iterations, factorizations, changes, trace = 0, 0, [], []
-        for left in range(demand.advances, 0, -1):
-            estimate = solver.advance(demand.gap)
-            iterations += estimate.iterations
-            factorizations += estimate.factorizations
-            gap = estimate.primal - estimate.dual
-            if self._record:
-                ratios = _ratios(estimate, initial, reference, self._feasibility.dual)
-                trace.append((iterations, *ratios, rho))
-            too_violated = estimate.violation > demand.violation
-            solved = estimate.final or (
-                gap <= demand.gap * (initial - estimate.dual) + problem.noise < np.inf
-                and (not too_violated or _saturated(estimate))
+        bound.reset(problem, initial)
+        done, factorizations, changes, trace = 0, 0, [], []
+        while True:
+            # (R_v) holds up to this violation. The zero dual gives a bound of 0 at no cost.
+            enough = min(reference - rule.beta_v * (reference - bound.dual), demand.violation)
+            watch = Watch(
+                reference,
+                slack,
+                enough if rho > least else math.inf,
+                demand.violation,
+                math.nan,
+                1.0 if self._record else float(demand.iterations - done),
+                demand.deadline,
             )
-            r_phi = gap <= (1 - rule.beta_phi) * (reference - estimate.dual) < np.inf
-            # (R_v) asks for D(w; 0) ≥ level. The zero dual gives 0, which usually settles it.
-            level = reference - (reference - estimate.violation) / rule.beta_v
-            if left == 1 or time.perf_counter() > demand.deadline:
+            estimate = _advance(solver, demand.gap, watch)
+            done += estimate.iterations
+            factorizations += estimate.factorizations
+            if self._record:
+                ratios = _ratios(estimate, initial, reference, bound.dual)
+                trace.append((done + bound.iterations, *ratios, rho))
+            if done >= demand.iterations or time.perf_counter() > demand.deadline:
                 break
+            gap, violation = estimate.primal - estimate.dual, estimate.violation
+            size = largest(estimate.multipliers)
+            target = demand.gap * (initial - estimate.dual) + problem.noise
+            solved = estimate.final or is_solved(watch, target, gap, violation, size)
+            if solved:
+                doubtful = violation > watch.enough and size >= NEAR_CAP
+            else:
+                doubtful = needs_driver(watch, estimate.primal, gap, violation, size)
+            level = reference - (reference - violation) / rule.beta_v  # (R_v) needs D(w; 0) ≥ this
             idle = solver if estimate.final else None  # A finished solver can serve for both.
-            if (
-                (level > 0.0 or too_violated)
-                and not (fixed or rho <= least)
-                and (solved or (r_phi and rule.kind == "dust"))
-                and _saturated(estimate)
-                and (too_violated or not self._feasibility.reaches(level, solved, demand, idle))
+            if doubtful and (
+                violation > demand.violation or not bound.reaches(level, demand, idle)
             ):
-                if self._feasibility.borrowed:
-                    self._feasibility.borrowed = False
+                if bound.borrowed:
+                    bound.borrowed = False
                     solver.start(problem, rho, estimate)
                 rho = max(rule.theta * rho, least)
-                changes.append((iterations, rule.kind, rho))
+                changes.append((done + bound.iterations, rule.kind, rho))
                 solver.set_rho(rho)
             elif solved:
                 break
-        factorizations += self._feasibility.factorizations
+        iterations, factorizations = done + bound.iterations, factorizations + bound.factorizations
         return Outcome(estimate, rho, iterations, changes, factorizations, trace)
+
+
+def _advance(solver: Subsolver, gap: float, watch: Watch) -> Estimate:
+    if isinstance(solver, Watched):
+        solver.watch = watch
+    return solver.advance(gap)
 
 
 def _ratios(
@@ -124,17 +153,13 @@ def _ratios(
     """Return the relative gap, r_φ and r_v. A ratio is NaN where it has no positive divisor."""
 
     def ratio(part: float, whole: float) -> float:
-        return float(part / whole) if 0.0 < whole < np.inf else np.nan
+        return float(part / whole) if 0.0 < whole < math.inf else math.nan
 
     return (
         ratio(estimate.primal - estimate.dual, initial - estimate.dual),
         ratio(reference - estimate.primal, reference - estimate.dual),
         ratio(reference - estimate.violation, reference - least_violation),
     )
-
-
-def _saturated(estimate: Estimate) -> bool:
-    return largest(estimate.multipliers) >= _NEAR_CAP
 
 
 class _FeasibilityBound:
@@ -149,27 +174,28 @@ class _FeasibilityBound:
 
     def reset(self, problem: Subproblem, initial: float) -> None:
         self._problem, self.dual, self._primal = problem, 0.0, initial
-        self.factorizations = 0
-        self._iterations, self._final, self.borrowed = 0, problem.proximal == 0.0, False
+        self.iterations = self.factorizations = 0
+        self._final, self.borrowed = problem.proximal == 0.0, False
 
-    def reaches(self, level: float, thorough: bool, demand: Demand, idle: Subsolver | None) -> bool:
-        """Try to prove D(w; 0) ≥ level, with one stretch of work unless `thorough`.
+    def reaches(self, level: float, demand: Demand, idle: Subsolver | None) -> bool:
+        """Work until D(w; 0) ≥ level is proved or refuted, or patience runs out.
 
         An `idle` solver is borrowed for that, which saves a second factor and its analysis.
         """
         while self.dual < level <= self._primal and not self._final:
-            if self._iterations == 0:
+            if self.iterations == 0:
                 if idle is None:
                     self._own = self._own or self._make_solver()
                 self._solver, self.borrowed = idle or self._own, idle is not None
                 self._solver.start(self._problem, 0.0, None)
-            estimate = self._solver.advance(demand.gap)
-            self._iterations += estimate.iterations
+            left = float(self._PATIENCE - self.iterations)
+            watch = Watch(level=level, iterations=left, deadline=demand.deadline)
+            estimate = _advance(self._solver, min(demand.gap, _FEASIBILITY_GAP), watch)
+            self.iterations += estimate.iterations
             self.factorizations += estimate.factorizations
             self.dual = max(self.dual, estimate.dual)
             self._primal = min(self._primal, estimate.primal)
-            self._final = estimate.final or self._iterations >= self._PATIENCE
-            if not thorough or time.perf_counter() > demand.deadline:
-                break
+            self._final = estimate.final or self.iterations >= self._PATIENCE
+            self._final |= time.perf_counter() > demand.deadline
         self._final |= self.borrowed
         return self.dual >= level

@@ -1,10 +1,16 @@
 """The exact penalty subproblem, and the contract of its solvers."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array, Hessian, Jacobian
 from subsolvers.sets.basic import Intervals
+
+# Where every multiplier is well inside its cap the penalty is exact, and a lower ρ cannot help.
+NEAR_CAP = 0.5
 
 
 @dataclass(slots=True)
@@ -24,6 +30,7 @@ class Subproblem:
     domain: Intervals | Any
     proximal: float = 0.0
     noise: float = 0.0  # the rounding error in b: a duality gap below it counts as closed
+    preconditioner: Callable[[Array], Array] | None = None  # a multiple of (AAᵀ)⁻¹, roughly, for CG
 
 
 @dataclass(slots=True)
@@ -63,3 +70,42 @@ class Subsolver(Protocol):
 
     def set_rho(self, rho: float) -> None:
         """Go on from the current iterate with a lower ρ."""
+
+
+class Watch(NamedTuple):
+    """The driver's tests, for a solver to apply to every iterate inside one `advance`."""
+
+    reference: float = 0.0  # J(0) + ω
+    slack: float = 0.0  # 1 − β_φ: (R_φ) holds at this gap, relative to the reference
+    enough: float = math.inf  # (R_v) fails above this violation
+    allowed: float = math.inf  # the most violation that a solution may leave
+    level: float = math.nan  # return once the optimum is known to lie on one side of this
+    iterations: float = math.inf  # the most in one call
+    deadline: float = math.inf  # on time.perf_counter, for iterations that are themselves long
+
+
+class Watched:
+    """A solver that does many iterations in one `advance`, and returns when its `watch` says so."""
+
+    watch = Watch()
+
+
+@routine
+def is_solved(
+    watch: Watch, target: float, gap: float, violation: float, largest_multiplier: float
+) -> bool:
+    """Tell whether the gap is down to `target`, and no violation is left that more work removes."""
+    return gap <= target < math.inf and (
+        violation <= watch.allowed or largest_multiplier >= NEAR_CAP
+    )
+
+
+@routine
+def needs_driver(
+    watch: Watch, primal: float, gap: float, violation: float, largest_multiplier: float
+) -> bool:
+    """Tell whether (R_φ) holds and (R_v) fails, or the watch's level is decided."""
+    if primal < watch.level or primal - gap >= watch.level:
+        return True
+    near_optimal = gap < watch.slack * (watch.reference - primal + gap) < math.inf
+    return near_optimal and violation > watch.enough and largest_multiplier >= NEAR_CAP

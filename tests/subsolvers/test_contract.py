@@ -1,4 +1,4 @@
-"""`cd`, `al` and `auto` against Clarabel, and every subsolver under the penalty drivers."""
+"""Every subsolver of psqp against Clarabel, and under the penalty drivers."""
 
 from dataclasses import replace
 
@@ -15,8 +15,7 @@ from subsolvers.coordinate_descent import CoordinateDescent
 from subsolvers.dust import Demand, PenaltyDriver, PenaltyRule
 from subsolvers.linalg.matrices import Csr, LowRank
 from subsolvers.sets.basic import Intervals
-from subsolvers.splitting.adal import Adal
-from subsolvers.splitting.irwa import Irwa
+from subsolvers.splitting.intervals.solver import IntervalAdal, IntervalIrwa
 from subsolvers.subproblem import Subproblem
 
 KINDS = ["regular", "infeasible", "rank-deficient", "zero-row"]
@@ -27,7 +26,8 @@ def one_sweep():
     return CoordinateDescent(sweeps=1)
 
 
-EVERY = pytest.mark.parametrize("make", [one_sweep, Irwa, Adal, AugmentedLagrangian, Automatic])
+FIRST_ORDER = [one_sweep, CoordinateDescent, IntervalIrwa, IntervalAdal]
+EVERY = pytest.mark.parametrize("make", [*FIRST_ORDER, AugmentedLagrangian, Automatic])
 
 
 def subproblem(g, H, A, b, sets, domain):
@@ -49,7 +49,7 @@ def equations(m):
     return Intervals(np.zeros(m), np.zeros(m))
 
 
-@pytest.mark.parametrize("make", [one_sweep, AugmentedLagrangian, Automatic])
+@EVERY
 @SEEDED
 @given(st.integers(0, 10**6), st.sampled_from(KINDS), st.sampled_from([1.0, 0.1]))
 def test_every_estimate_brackets_the_optimum_and_the_gap_closes(reference, make, seed, kind, rho):
@@ -152,10 +152,10 @@ def test_dust_lowers_rho_in_mid_solve_finitely_often(make, seed):
     assert estimate.violation <= initial / 2 + 1e-8
 
 
-@pytest.mark.parametrize("make", [one_sweep, Irwa, Adal])
+@pytest.mark.parametrize("make", FIRST_ORDER)
 def test_dust_acts_sooner_than_steering(make):
     def first_changes(kind):
-        outcomes = [drive(make, conflict(seed, 1.0), kind)[0] for seed in range(10)]
+        outcomes = [drive(make, conflict(seed, 0.7), kind)[0] for seed in range(20)]
         return [outcome.changes[0] for outcome in outcomes if outcome.changes]
 
     dust, steering = first_changes("dust"), first_changes("steering")

@@ -56,6 +56,7 @@ class Evaluator:
         x0, xl, xu, cl, cu: The start, inside the box, and the limits, with ±inf for none.
         limits: The same as one array for kernels: lower and upper, of x and then c.
         has_objective, has_hessian: Whether there is an f, and a Hessian that the options allow.
+        user_hessian: That Hessian, also if it is an operator too large to form; or None.
         linear: Whether there are constraints, and all of them are affine.
         uses_differences: Whether some derivative has the error of finite differences.
         differenced, noise: For f and then each row, whether that is so, and the standard deviation
@@ -75,7 +76,7 @@ class Evaluator:
         self.xl, self.xu = arguments.limits(("xl", "xu"), problem.xl, problem.xu, self.n)
         self.x0 = np.minimum(np.maximum(start, self.xl), self.xu)
         self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
-        self._hessian = _hessian_of(problem, options, self.n)
+        self.user_hessian = _hessian_of(problem, options, self.n)
         self.has_objective = self._objective is not None
         self.nfev = self.njev = 0
         self._maxfev = options.maxfev
@@ -102,13 +103,13 @@ class Evaluator:
         if self.x_scale is not None:
             self.adopt_sizes(self.x_scale)
 
-        self.has_hessian = self._hessian is not None
-        if self._hessian is not None and options.hessian == "auto":
-            self.has_hessian = self._hessian.is_affordable(self.x0, self.m)
+        self.has_hessian = self.user_hessian is not None
+        if self.user_hessian is not None and options.hessian == "auto":
+            self.has_hessian = self.user_hessian.is_affordable(self.x0, self.m)
 
     @property
     def nhev(self) -> int:
-        return 0 if self._hessian is None else self._hessian.calls
+        return 0 if self.user_hessian is None else self.user_hessian.calls
 
     def values(self, x: Array) -> tuple[float, Array]:
         """Return f(x) and c(x)."""
@@ -133,8 +134,8 @@ class Evaluator:
 
     def hessian(self, x: Array, y: Array, weight: float) -> Csr:
         """Return the whole symmetric matrix weight·∇²f(x) + Σ y_i·∇²c_i(x)."""
-        assert self._hessian is not None, "has_hessian is False"
-        return self._hessian(x, y, weight)
+        assert self.user_hessian is not None, "has_hessian is False"
+        return self.user_hessian(x, y, weight)
 
     def refine_differences(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""

@@ -1,4 +1,4 @@
-"""The user's Hessian of the Lagrangian, as a sparse matrix on a stable pattern."""
+"""The user's Hessian of the Lagrangian, as a matrix on a stable pattern or as an operator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,11 +30,22 @@ class UserHessian:
         self._seen_whole = False
 
     def __call__(self, x: Array, y: Array, weight: float) -> Csr:
+        """Return the matrix, formed from its products if need be."""
         key = x.tobytes(), y.tobytes(), weight
         if self._last is None or self._last[0] != key:
             self._last = key, self._conform(self._call(x, y, weight))
         matrix = self._last[1]
         return matrix.with_data(matrix.data.copy())
+
+    def as_given(self, x: Array, y: Array, weight: float) -> Csr | LinearOperator:
+        """Return a matrix as a call does, but leave an operator as it is."""
+        if self._last is not None and self._last[0] == (x.tobytes(), y.tobytes(), weight):
+            return self(x, y, weight)
+        returned = self._call(x, y, weight)
+        if isinstance(returned, LinearOperator):
+            return checked_operator("hessian", returned, self._shape)
+        self._last = (x.tobytes(), y.tobytes(), weight), self._conform(returned)
+        return self(x, y, weight)
 
     def is_affordable(self, x: Array, m: int) -> bool:
         """Return False for a large operator. Only a call can tell, so its result is kept."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from psqp.evaluation.preconditioner import scaled_preconditioner
 from psqp.options import Options
 from psqp.result import InnerIteration
 from psqp.sqp.presets import Method
@@ -61,7 +62,7 @@ class Directions:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
         self._method, self._deadline = method, deadline
         self._feasibility_tol = options.feasibility_tol
-        self._shift = method.first_shift
+        self._shift, self._preconditioner = method.first_shift, options.preconditioner
 
     def find(self, state: State) -> Direction:
         model, rule = state.model, self._method.rule
@@ -76,6 +77,9 @@ class Directions:
             state.penalty.damping + _PROXIMAL * force / model.x_size,
             model.noise,
         )
+        if self._preconditioner is not None:
+            x, rows = state.point.x, state.scaling.rows
+            subproblem.preconditioner = scaled_preconditioner(self._preconditioner, x, rows)
         self._shift *= _SHIFT_DECAY
         demand = self._demand(state)
         estimate, rho, iterations, changes, factorizations, trace = self._driver.solve(

@@ -22,14 +22,19 @@ from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
 from subsolvers.coordinate_descent import CoordinateDescent
 from subsolvers.linalg.matrices import Array, Csr
-from subsolvers.splitting.adal import Adal
-from subsolvers.splitting.irwa import Irwa
+from subsolvers.splitting.intervals.solver import IntervalAdal, IntervalIrwa
 from subsolvers.subproblem import Estimate, Subsolver
 
 _NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where something is not finite
 # L-BFGS pairs for up to so many variables. They are nearly free beside a small dense factor, and
 # dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
 _MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
+_SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
+    "cd": CoordinateDescent,
+    "al": AugmentedLagrangian,
+    "irwa": IntervalIrwa,
+    "adal": IntervalAdal,
+}
 
 
 def with_warm_point(problem: Problem, warm_start: Any) -> Problem:
@@ -71,17 +76,18 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> Callable
             'use "irwa", "adal" or "auto"'
         )
     if name == "auto":
-        return Automatic.for_size(len(point.x)) if matrix else Adal
-    return {"cd": CoordinateDescent, "al": AugmentedLagrangian, "irwa": Irwa, "adal": Adal}[name]
+        return Automatic.for_size(len(point.x)) if matrix else IntervalAdal
+    return _SUBSOLVERS[name]
 
 
 def first_state(
     evaluator: Evaluator, point: Point, options: Options, method: Method, scaler: Scaler
 ) -> State:
     by_al = method.subsolver in ("auto", "al") and isinstance(point.jacobian, Csr)
+    usable = evaluator.has_hessian if by_al else method.subsolver != "cd"
     exact = None
-    if options.hessian == "exact" or (evaluator.has_hessian and by_al and method.safeguards):
-        exact = ExactHessian(evaluator, definite=not by_al)
+    if evaluator.user_hessian and (options.hessian == "exact" or (usable and method.safeguards)):
+        exact = ExactHessian(evaluator.user_hessian, matrix=by_al)
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
     state = State(
         evaluator, Lbfgs(evaluator.n, memory), exact, Penalty(options.rho, method.adapts_rho)

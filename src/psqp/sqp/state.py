@@ -10,12 +10,11 @@ from psqp.sqp.lbfgs import Lbfgs
 from psqp.sqp.penalty import SATURATED, Penalty
 from psqp.sqp.scaling import Scaling
 from subsolvers.compiled import kernel
-from subsolvers.linalg.matrices import Array, Csr, LowRank
+from subsolvers.linalg.matrices import Array, Hessian
 
 # With no objective B only picks the shortest step, and must be too soft to leave a row violated.
 _RESTORING_CURVATURE = 1e-10
 _FIRST_STEP = 0.1  # of the size of x; a step of one would be lost on large variables
-_NEAR_SOLUTION = 0.1  # KKT errors below which the active rows are taken as known
 
 
 class State:
@@ -72,12 +71,10 @@ class State:
         """The relative error in the KKT conditions, or in the rows alone while restoring."""
         return self.errors.infeasibility + (0.0 if self.restoring else self.errors.error)
 
-    def hessian(self) -> LowRank | Csr:
+    def hessian(self) -> Hessian:
         """Return B, the model of the scaled Lagrangian's Hessian."""
         if self._uses_exact and self._exact is not None:
-            near = self.penalty.duals if self.distance < _NEAR_SOLUTION else None
-            weights, jacobian = self.penalty.weights, self.model.jacobian
-            return self._exact.at(self.point.x, weights, self.scaling, jacobian, near)
+            return self._exact.at(self.point.x, self.penalty.weights, self.scaling)
         return self.lbfgs.matrix
 
     def move(self, point: Point, length: float) -> None:

@@ -1,6 +1,6 @@
 """A subproblem as IRWA and ADAL iterate on it: the domain X is one more block of rows."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Stacked:
         self.soft[: self.m] = 1.0
         self.single = self.sets.norms(np.ones(self.sets.size)) == 1
         self.scales = np.ones(self.sets.size)
-        self.scales[: self.m] = _block_means(sets, _row_squares(problem.jacobian))
+        self.scales[: self.m] = _block_means(sets, row_squares(problem.jacobian))
         self.set_rho(rho)
 
     def set_rho(self, rho: float) -> None:
@@ -119,8 +119,8 @@ class Stacked:
         if isinstance(jacobian, Csr):
             squares = self._squared_jacobian.rmatvec(row_weights)
         else:
-            probes = np.sqrt(row_weights) * self._row_probes
-            squares = np.mean([jacobian.rmatvec(probe) ** 2 for probe in probes], axis=0)
+            tests = np.sqrt(row_weights) * self._row_probes
+            squares = np.mean([jacobian.rmatvec(probe) ** 2 for probe in tests], axis=0)
         return squares + weights[self.m :] if self.bounded else squares
 
     @cached_property
@@ -129,7 +129,7 @@ class Stacked:
 
     @cached_property
     def _row_probes(self) -> Array:
-        return _probes(self.m)
+        return probes(self.m)
 
     @cached_property
     def _hessian_diagonal(self) -> Array:
@@ -147,17 +147,18 @@ def _parts(sets: Blocks) -> tuple[Set, ...]:
     return (sets,) if isinstance(sets, Intervals) else sets.parts
 
 
-def _probes(size: int) -> Array:
+@lru_cache(maxsize=2)
+def probes(size: int) -> Array:
     """Draw random signs, with magnitudes spread a little so that equal entries cannot cancel."""
     uniform = np.random.default_rng(0).uniform(-0.4, 0.4, (_PROBES, size))
     return uniform + np.copysign(0.8, uniform)
 
 
-def _row_squares(jacobian: Jacobian) -> Array:
+def row_squares(jacobian: Jacobian) -> Array:
     n = jacobian.shape[1]
     if isinstance(jacobian, Csr):
         return jacobian.with_data(jacobian.data**2).matvec(np.ones(n))
-    squares = np.mean([jacobian.matvec(probe) ** 2 for probe in _probes(n)], axis=0)
+    squares = np.mean([jacobian.matvec(probe) ** 2 for probe in probes(n)], axis=0)
     # Noise in the weights would scatter the eigenvalues that CG sees, so trust only large spreads.
     typical = np.median(squares) if len(squares) else 0.0
     return np.where((squares > typical / 30) & (squares < 30 * typical), typical, squares)
@@ -180,5 +181,5 @@ def _diagonal(hessian: Hessian, n: int) -> Array:
         rows = np.repeat(np.arange(n), np.diff(hessian.indptr))
         on_diagonal = rows == hessian.indices
         return np.bincount(rows[on_diagonal], hessian.data[on_diagonal], n).astype(float)
-    trace = np.mean([probe @ hessian.matvec(probe) for probe in _probes(n)])
+    trace = np.mean([probe @ hessian.matvec(probe) for probe in probes(n)])
     return np.full(n, max(trace / n, 0.0))

@@ -1,0 +1,140 @@
+"""The `irwa` and `adal` subsolvers of psqp."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from subsolvers.linalg import fill
+from subsolvers.linalg.low_rank import Inverse
+from subsolvers.linalg.matrices import Csr, Hessian, Jacobian, LowRank
+from subsolvers.linalg.packed import NO_VALUES
+from subsolvers.linalg.systems import WeightedSystem
+from subsolvers.splitting.intervals import factored, irwa_rows, stretch
+from subsolvers.splitting.intervals.gap import Quality
+from subsolvers.splitting.intervals.krylov import Krylov
+from subsolvers.splitting.intervals.springs import Data, Iterate, set_units
+from subsolvers.subproblem import Estimate, Subproblem, Watched
+
+# A factorisation is worth this many products with the matrices, as it is exact.
+_PRODUCTS_PER_FACTORIZATION = 5000
+_FLOPS_PER_CALL = 2e7  # some milliseconds, before the clock and Ctrl-C get a turn
+
+
+class _IntervalSolver(Watched):
+    """Solves subproblems whose sets are intervals, with any kind of Hessian and Jacobian.
+
+    Args:
+        factorize: Whether to factor matrices rather than use CG; None decides by the cost.
+    """
+
+    name: str
+    _system: factored.Factored | Krylov
+
+    def __init__(self, factorize: bool | None = None) -> None:
+        self._factorize, self._factors = factorize, WeightedSystem()
+        self._decided: dict[type, bool] = {}
+        self._shape = 0, 0
+
+    def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
+        self._problem = problem
+        m, n = shape = problem.jacobian.shape
+        if shape != self._shape:
+            self._shape, self._at = shape, Iterate.of(m, n)
+            reweighting = self.name == "irwa"
+            self._strides = np.zeros(0 if reweighting else m + n)
+            self._irwa = irwa_rows.Irwa.of(m, n) if reweighting else irwa_rows.Irwa.of(0, 0)
+        at = self._at
+        at.step.fill(0.0)
+        if warm is None:
+            at.multipliers.fill(0.0)
+        else:
+            at.multipliers[:m], at.multipliers[m:] = warm.multipliers, warm.bound_multipliers
+        self._load(rho)
+
+    def set_rho(self, rho: float) -> None:
+        multipliers = self._at.multipliers
+        multipliers *= rho / self._rho
+        self._load(rho)
+
+    def advance(self, gap: float) -> Estimate:
+        at, m, system = self._at, self._shape[0], self._system
+        run: Callable[..., tuple[Quality, int]] = stretch.run
+        if isinstance(system, Krylov):
+            system.deadline = self.watch.deadline
+        else:
+            run = stretch.run_compiled
+        most = int(min(self._stretch, self.watch.iterations))
+        quality, done = run(
+            system, self._data, at, self._strides, self._irwa, self.watch, gap, most
+        )
+        primal, width, violation, *_, final = quality
+        status = at.status[0]
+        count, status["factorizations"] = int(status["factorizations"]), 0.0
+        if not abs(primal) < np.inf:  # After an overflow, the zero step is all there is.
+            initial = self._problem.sets.distance(self._problem.offset)
+            at.step.fill(0.0)
+            at.multipliers.fill(0.0)
+            primal, width, violation = initial, np.inf, initial
+        y = at.multipliers.copy()
+        return Estimate(
+            at.step.copy(), y[:m], y[m:], primal, primal - width, violation, done, final, count
+        )
+
+    def _load(self, rho: float) -> None:
+        problem, self._rho, (m, n) = self._problem, rho, self._shape
+        hessian, jacobian, proximal = problem.hessian, problem.jacobian, problem.proximal
+        units, sizes = np.empty(m + n), np.empty(n)
+        if self._worth_factoring(hessian, jacobian):
+            self._factors.load(hessian, jacobian, rho, proximal)
+            self._system = factored.Factored(
+                self._factors.model, self._factors.storage, np.empty(m + n)
+            )
+            factored.measure(self._factors.model, units, sizes)
+            self._stretch = 1 + _FLOPS_PER_CALL // (self._factors.cost + 200 * (m + n))
+            rigidity = 0.0
+        else:
+            self._system = Krylov(problem, rho)
+            self._system.measure(units, sizes)
+            self._stretch, rigidity = 1, self._system.rigidity
+        if isinstance(hessian, LowRank):
+            diagonal = rho * hessian.diagonal + proximal
+            convex, inverse = True, Inverse.of(diagonal, hessian.factors, hessian.signs, rho)
+        else:
+            convex, inverse = rho == 0, Inverse.of(sizes, NO_VALUES, NO_VALUES, 0.0)
+        self._data = Data(
+            rho * problem.gradient,
+            np.concatenate((problem.sets.lower - problem.offset, problem.domain.lower)),
+            np.concatenate((problem.sets.upper - problem.offset, problem.domain.upper)),
+            units,
+            sizes,
+            inverse,
+            bool(convex),
+            float(problem.noise),
+            rigidity,
+        )
+        set_units(self._data, self._at)
+        status = self._at.status[0]
+        status["last_shift"] = status["shift"] or status["last_shift"] / 5
+        status["shift"] = status["iterations"] = status["idle"] = 0.0
+        status["best_gap"] = status["gap"] = status["earlier_gap"] = np.inf
+        status["stale"] = 1.0
+
+    def _worth_factoring(self, hessian: Hessian, jacobian: Jacobian) -> bool:
+        """Decide once for each kind of Hessian, since the patterns hardly change."""
+        if not (isinstance(jacobian, Csr) and isinstance(hessian, LowRank | Csr)):
+            return False
+        if self._factorize is not None:
+            return self._factorize
+        if type(hessian) not in self._decided:
+            entries = hessian.factors.size if isinstance(hessian, LowRank) else len(hessian.data)
+            budget = _PRODUCTS_PER_FACTORIZATION * (len(jacobian.data) + entries + jacobian.columns)
+            self._decided[type(hessian)] = fill.may_factor(hessian, jacobian, budget)
+        return self._decided[type(hessian)]
+
+
+class IntervalIrwa(_IntervalSolver):
+    name = "irwa"
+
+
+class IntervalAdal(_IntervalSolver):
+    name = "adal"
