@@ -21,6 +21,7 @@ test: .venv/installed-test .venv/kernels
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/psqp compile
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 # The solver's tests on the oldest versions that it claims to work with. The install is a copy, so

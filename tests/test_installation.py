@@ -1,13 +1,101 @@
-"""What an install may lack."""
+"""A fresh install: an empty cache of kernels, or none that can be written."""
+
+import os
+import subprocess
+import sys
+import time
 
 import numba
+import numpy as np
+import pytest
 
+import psqp
+from subsolvers import compiled
 from subsolvers.compiled import kernel
 
+KERNELS = """
+import gc, numba, psqp
+from subsolvers import compiled
+kernels = [each for each in gc.get_objects() if isinstance(each, numba.core.registry.CPUDispatcher)]
+kernels = {f"{each.__module__}.{each.__name__}": each for each in kernels}
+"""
+SMALL_PROBLEMS = """
+compiled._Process.patience = 1e9  # A slow machine must not turn this into a test of time.
+from psqp.compilation import _control
+result = psqp.minimize(
+    lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1, 5, 5, 1], bounds=[(1, 5)] * 4,
+    constraints=[{"type": "ineq", "fun": lambda x: x.prod() - 25},
+                 {"type": "eq", "fun": lambda x: x @ x - 40}])
+assert result.success and type(result.optimality) is float and abs(result.fun - 17.0140173) < 1e-6
+solvers = [{"subsolver": name} for name in ("auto", "cd", "irwa", "adal")] + [{"hessian": "lbfgs"}]
+values = [psqp.solve(_control((2,)), options).fun for options in solvers]
+assert max(values) - min(values) < 1e-5, values
+assert psqp.solve(_control((35,))).success
+print([name for name, each in kernels.items() if each.signatures])
+"""
 
-def test_kernels_work_where_no_cache_folder_is_writable(monkeypatch):
+
+def printed(program, **environment):
+    command = [sys.executable, "-c", KERNELS + program]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip(), done.stderr
+
+
+def test_small_problems_are_solved_without_compiling(tmp_path):
+    assert printed(SMALL_PROBLEMS, NUMBA_CACHE_DIR=str(tmp_path)) == ("[]", "")
+
+
+@pytest.fixture
+def uncached(monkeypatch):
+    """Kernels made from here on have no cache folder, in a process that has not yet compiled."""
+
     def nowhere(self):
         raise RuntimeError("cannot cache function: no locator available")
 
     monkeypatch.setattr(numba.core.dispatcher.Dispatcher, "enable_caching", nowhere)
-    assert kernel(lambda x: x + 1)(1) == 2
+    monkeypatch.setattr(compiled._Process, "patience", 1e9)
+    monkeypatch.setattr(compiled._Process, "announced", False)
+
+
+def test_a_kernel_is_compiled_once_patience_ends_and_says_so_once(uncached, caplog):
+    first, second = kernel(lambda x: x + 1), kernel(lambda x: x + 2)
+    assert first(1) == 2 and not first.signatures and not caplog.records
+    compiled._Process.patience = 1e-12
+    assert (first(1), first(1), second(1)) == (2, 2, 3)
+    assert first.signatures and second.signatures
+    assert [(each.name, each.levelname) for each in caplog.records] == [("psqp", "WARNING")]
+
+
+def test_large_arrays_are_not_interpreted(uncached):
+    last = kernel(lambda arrays: arrays[1][-1])
+    assert last((np.ones(3), np.arange(20_000.0))) == 19_999 and last.signatures
+
+
+def test_a_call_that_python_refuses_is_undone_and_compiled(uncached):
+    @kernel
+    def count_and_divide(counts):
+        counts[0] += 1
+        return 1.0 / (len(counts) - 1)
+
+    counts = np.zeros(1)
+    assert count_and_divide(counts) == np.inf and counts[0] == 1
+
+
+def test_compiling_does_not_count_against_the_time_limit(uncached, monkeypatch):
+    now = [0.0]
+
+    class TakesAnHour(numba.core.event.Listener):
+        def on_start(self, _):
+            pass
+
+        def on_end(self, _):
+            now[0] += 3600
+
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(compiled._Process, "off_the_clock", 0.0)
+    compiled.stop_interpreting()
+    objective = kernel(lambda x: (x[0] - 2) ** 4 + x[0] ** 2)
+    with numba.core.event.install_listener("numba:compile", TakesAnHour()):
+        result = psqp.minimize(objective, [0.0], options={"time_limit": 1.0})
+    assert now[0] >= 3600 and result.success

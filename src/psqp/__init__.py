@@ -7,6 +7,7 @@ _collecting = gc.isenabled()
 gc.disable()
 try:
     from psqp.adapters import from_casadi, from_cyipopt, from_jax, from_nl
+    from psqp.compilation import compile
     from psqp.derivative_check import check_derivatives
     from psqp.display.plot import plot_history
     from psqp.options import Options
@@ -24,6 +25,7 @@ __all__ = [
     "Result",
     "Status",
     "check_derivatives",
+    "compile",
     "from_casadi",
     "from_cyipopt",
     "from_jax",

@@ -1,11 +1,11 @@
 """The drivers that run a subsolver and choose ρ: DUST (thesis 7.2), steering, or none."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from subsolvers.compiled import clock
 from subsolvers.linalg.packed import largest
 from subsolvers.subproblem import (
     NEAR_CAP,
@@ -43,7 +43,7 @@ class Demand:
 
     gap: float  # the duality gap at which to stop, relative to the best possible decrease
     shift: float = 0.0  # ω, added to J(0) in both ratios, which are 0/0 at a feasible point
-    deadline: float = math.inf  # on time.perf_counter
+    deadline: float = math.inf  # on compiled.clock
     violation: float = math.inf  # the most that the step may leave, for rows that must hold
     deepest_fall: float = 0.0  # the least share of the first ρ that may be left
     iterations: int = 20_000  # the most; only sweeps are cheap enough to come near it
@@ -114,7 +114,7 @@ class PenaltyDriver:
             if self._record:
                 ratios = _ratios(estimate, initial, reference, bound.dual)
                 trace.append((done + bound.iterations, *ratios, rho))
-            if done >= demand.iterations or time.perf_counter() > demand.deadline:
+            if done >= demand.iterations or clock() > demand.deadline:
                 break
             gap, violation = estimate.primal - estimate.dual, estimate.violation
             size = largest(estimate.multipliers)
@@ -196,6 +196,6 @@ class _FeasibilityBound:
             self.dual = max(self.dual, estimate.dual)
             self._primal = min(self._primal, estimate.primal)
             self._final = estimate.final or self.iterations >= self._PATIENCE
-            self._final |= time.perf_counter() > demand.deadline
+            self._final |= clock() > demand.deadline
         self._final |= self.borrowed
         return self.dual >= level

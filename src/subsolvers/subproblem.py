@@ -81,7 +81,7 @@ class Watch(NamedTuple):
     allowed: float = math.inf  # the most violation that a solution may leave
     level: float = math.nan  # return once the optimum is known to lie on one side of this
     iterations: float = math.inf  # the most in one call
-    deadline: float = math.inf  # on time.perf_counter, for iterations that are themselves long
+    deadline: float = math.inf  # on compiled.clock, for iterations that are themselves long
 
 
 class Watched:

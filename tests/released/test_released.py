@@ -19,7 +19,8 @@ HERE = Path(__file__).parent
 
 # Names are only ever added to this list.
 PUBLIC = {
-    "psqp": "Options Problem Result Status check_derivatives from_casadi from_cyipopt from_jax "
+    "psqp": "Options Problem Result Status check_derivatives compile from_casadi from_cyipopt "
+    "from_jax "
     "minimize plot_history solve",
     "psqp.result": "Iteration Memory Result RhoChange Status",
     "subsolvers": "Ball Box Function Intervals LowRank Orthant Point Projection Result "

@@ -60,7 +60,7 @@ def warm_up(solver: Solver, derivatives: bool = True) -> None:
     variants, sizes = [solver], [TINY, SPARSE]
     if solver.name == "psqp":
         # No toy reaches every kernel, and one that is left out would load again in each trial.
-        getattr(import_module("psqp"), "compile", lambda: None)()
+        import_module("psqp").compile()
         sizes.append(LARGE)
         options = dict(solver.options)
         if options.get("subsolver", "auto") == "auto":

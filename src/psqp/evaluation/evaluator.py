@@ -1,6 +1,5 @@
 """The solver's only way to the user's functions: checked, counted and never repeated."""
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from psqp.evaluation.hessian import UserHessian
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Status
+from subsolvers.compiled import clock
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 # Points are remembered up to about this many numbers: a whole run of a small problem, and only
@@ -80,7 +80,7 @@ class Evaluator:
         self.has_objective = self._objective is not None
         self.nfev = self.njev = 0
         self._maxfev = options.maxfev
-        self._deadline = time.perf_counter() + (options.time_limit or np.inf)
+        self._deadline = clock() + (options.time_limit or np.inf)
         self._points: dict[bytes, _Point] = {}
         self._derived: dict[bytes, _Derived] = {}
         self._refinements = 0
@@ -181,7 +181,7 @@ class Evaluator:
 
     def _count_sample(self) -> None:
         """Differences take up to n evaluations, too long to leave the clock to the loop."""
-        if time.perf_counter() > self._deadline:
+        if clock() > self._deadline:
             raise BudgetExhausted(Status.TIME_LIMIT)
         self._count_point()
 

@@ -1,7 +1,6 @@
 """The history, the callback, and every reason to end a run after an iteration."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from psqp.sqp.criteria import Candidate, Criteria
 from psqp.sqp.directions import Effort
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
+from subsolvers.compiled import clock
 
 # Rows of the history below which a solution may get a second look, and the iterations for that.
 _SHORT_RUN, _SECOND_LOOK_ITERATIONS = 12, 50
@@ -35,7 +35,7 @@ class Monitor:
     ) -> None:
         self.history: list[Iteration] = []
         self.criteria = Criteria(options, method)
-        self.deadline = time.perf_counter() + (options.time_limit or math.inf)
+        self.deadline = clock() + (options.time_limit or math.inf)
         self._verbose, self._tol, self._callback = options.verbose, method.tol, callback
         self._maxiter = method.maxiter
         self._aside: Candidate | None = None
@@ -86,7 +86,7 @@ class Monitor:
             return Status.UNBOUNDED
         if iteration >= self._maxiter:
             return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if time.perf_counter() > self.deadline else None
+        return Status.TIME_LIMIT if clock() > self.deadline else None
 
     def converged_with_new_multipliers(self, state: State) -> bool:
         """Test the point again after its own subproblem, which can save the last evaluation."""

@@ -69,7 +69,7 @@ def _move_pieces(qp: Elastic, pieces: Array, values: Array, y: Array, m: int) ->
     for i in range(len(y)):
         old = new = pieces[i]
         if old == 0:
-            new = (values[i] > qp.upper[i] + slack) - (values[i] < qp.lower[i] - slack)
+            new = int(values[i] > qp.upper[i] + slack) - int(values[i] < qp.lower[i] - slack)
         elif old == _SATURATED:
             new = _ACTIVE if values[i] < qp.upper[i] - slack else old
         elif old == -_SATURATED:

@@ -6,8 +6,9 @@ import llvmlite.binding
 import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
+from scipy.linalg import lapack
 
-from subsolvers.compiled import routine
+from subsolvers.compiled import compiled_as, routine
 from subsolvers.linalg.matrices import Array, add_transposed, multiply
 from subsolvers.linalg.packed import Model, assign, dot
 
@@ -65,6 +66,18 @@ def _form_low_rank(matrix: Array, model: Model) -> None:
                 row[j] += weight * vector[j]
 
 
+def _cholesky_by_address(matrix: Array, status: Any) -> bool:
+    order = status["order"].ctypes
+    _dpotrf(status["triangle"].ctypes, order, matrix.ctypes, order, status["failure"].ctypes)
+    return bool(status[0]["failure"] == 0)
+
+
+@compiled_as(_cholesky_by_address)
+def _cholesky(matrix: Array, status: Any) -> bool:
+    """Overwrite the lower triangle with its factor; False if it is not positive definite."""
+    return bool(lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)[1] == 0)
+
+
 @routine
 def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
     """Factor H + AᵀWA + diag; False if that is not positive definite."""
@@ -94,10 +107,7 @@ def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
             row, scaled = np.uint32(indices[p]), weights[i] * data[p]
             for q in range(np.uint32(start), np.uint32(p + 1)):
                 matrix[row, np.uint32(indices[q])] += scaled * data[q]
-    status = factor.status
-    order = status["order"].ctypes
-    _dpotrf(status["triangle"].ctypes, order, matrix.ctypes, order, status["failure"].ctypes)
-    return status[0]["failure"] == 0 and np.isfinite(matrix[n - 1, n - 1])
+    return _cholesky(matrix, factor.status) and np.isfinite(matrix[n - 1, n - 1])
 
 
 @routine

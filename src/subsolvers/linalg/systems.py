@@ -21,7 +21,8 @@ def _for_either_factor(dense_routine: Function, sparse_routine: Function) -> Fun
     """Let the type of the first argument pick the routine, so only the one in use is compiled."""
 
     def either(factor: Any, model: Any, weights: Any, *rest: Any) -> Any:
-        raise TypeError("only compiled code can call this")
+        chosen = dense_routine if isinstance(factor, DenseFactor) else sparse_routine
+        return chosen(factor, model, weights, *rest)
 
     @overload(either, strict=False, jit_options=ROUTINE_FLAGS)
     def choose(*arguments: Any) -> Any:

@@ -10,10 +10,10 @@ moves along the active rows, and so meets just the negative curvature that matte
 """
 
 import math
-import time
 
 import numpy as np
 
+from subsolvers.compiled import clock
 from subsolvers.linalg.low_rank import Inverse, apply_inverse
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import NO_VALUES, dot, largest
@@ -138,7 +138,7 @@ class Krylov:
         direction = self._precondition(residual)
         first = energy = dot(residual, direction)
         for _ in range(_MAX_ROW_STEPS):
-            if not energy > _ROW_ACCURACY**2 * first or time.perf_counter() > self.deadline:
+            if not energy > _ROW_ACCURACY**2 * first or clock() > self.deadline:
                 break
             image = self._kept * jacobian.matvec(self._divide(jacobian.rmatvec(direction)))
             image += self._softness * direction
@@ -176,7 +176,7 @@ class Krylov:
             residual -= jacobian.rmatvec(change)
             scaled = residual / diagonal
             energy = dot(residual, scaled) + dot(lag, softness * lag)
-            if not energy > enough or time.perf_counter() > self.deadline:
+            if not energy > enough or clock() > self.deadline:
                 break
             direction = scaled + energy / previous * direction
             lag_direction, previous = lag + energy / previous * lag_direction, energy
