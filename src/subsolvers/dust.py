@@ -67,6 +67,11 @@ class PenaltyDriver:
     """Solves a sequence of subproblems with the solvers that `make_solver` returns.
 
     With `record`, an outcome's trace holds every iterate. That changes none of them.
+
+    Attributes:
+        stops_early: Whether this is DUST with a first-order solver, which finishes neither the
+            subproblem nor the feasibility subproblem. That gets at most as many iterations as the
+            subproblem has had, as in the thesis, where the two take turns.
     """
 
     def __init__(
@@ -74,6 +79,7 @@ class PenaltyDriver:
     ) -> None:
         self.solver, self._rule, self._record = make_solver(), rule, record
         self._feasibility = _FeasibilityBound(make_solver)
+        self.stops_early = rule.kind == "dust" and isinstance(self.solver, Watched)
 
     def solve(
         self,
@@ -126,8 +132,15 @@ class PenaltyDriver:
                 doubtful = needs_driver(watch, estimate.primal, gap, violation, size)
             level = reference - (reference - violation) / rule.beta_v  # (R_v) needs D(w; 0) ≥ this
             idle = solver if estimate.final else None  # A finished solver can serve for both.
-            if doubtful and (
-                violation > demand.violation or not bound.reaches(level, demand, idle)
+            budget = done if self.stops_early else math.inf
+            # A preconditioner vouches for independent rows, and fails once some of them give way.
+            overloaded = problem.preconditioner is not None and size >= 1.0 and rho > least
+            if overloaded or (
+                doubtful
+                and (
+                    violation > demand.violation
+                    or not bound.reaches(level, demand, idle, estimate, budget)
+                )
             ):
                 if bound.borrowed:
                     bound.borrowed = False
@@ -177,25 +190,29 @@ class _FeasibilityBound:
         self.iterations = self.factorizations = 0
         self._final, self.borrowed = problem.proximal == 0.0, False
 
-    def reaches(self, level: float, demand: Demand, idle: Subsolver | None) -> bool:
-        """Work until D(w; 0) ≥ level is proved or refuted, or patience runs out.
+    def reaches(
+        self, level: float, demand: Demand, idle: Subsolver | None, warm: Estimate, budget: float
+    ) -> bool:
+        """Work until D(w; 0) ≥ level is proved or refuted, or `budget` iterations are spent in all.
 
-        An `idle` solver is borrowed for that, which saves a second factor and its analysis.
+        An `idle` solver is borrowed for that, which saves a second factor and its analysis. A
+        first-order one starts from `warm`, whose multipliers tell it which rows stay violated.
         """
-        while self.dual < level <= self._primal and not self._final:
+        budget = min(budget, self._PATIENCE)
+        while self.dual < level <= self._primal and self.iterations < budget and not self._final:
             if self.iterations == 0:
                 if idle is None:
                     self._own = self._own or self._make_solver()
                 self._solver, self.borrowed = idle or self._own, idle is not None
-                self._solver.start(self._problem, 0.0, None)
-            left = float(self._PATIENCE - self.iterations)
+                first_order = isinstance(self._solver, Watched)
+                self._solver.start(self._problem, 0.0, warm if first_order else None)
+            left = float(budget - self.iterations)
             watch = Watch(level=level, iterations=left, deadline=demand.deadline)
             estimate = _advance(self._solver, min(demand.gap, _FEASIBILITY_GAP), watch)
             self.iterations += estimate.iterations
             self.factorizations += estimate.factorizations
             self.dual = max(self.dual, estimate.dual)
             self._primal = min(self._primal, estimate.primal)
-            self._final = estimate.final or self.iterations >= self._PATIENCE
-            self._final |= clock() > demand.deadline
+            self._final = estimate.final or clock() > demand.deadline
         self._final |= self.borrowed
         return self.dual >= level

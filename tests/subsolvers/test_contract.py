@@ -190,5 +190,29 @@ def test_the_feasibility_dual_stops_dust_on_inconsistent_rows(make):
     assert outcome.rho >= 0.01 and outcome.estimate.violation == pytest.approx(2)
 
 
+@pytest.mark.parametrize("make", [CoordinateDescent, IntervalIrwa, IntervalAdal])
+def test_a_passed_deadline_ends_a_long_solve_after_one_short_stretch(make):
+    n, rng = 20_000, np.random.default_rng(0)
+    A = sp.diags_array([-1.0, 2.0, -1.0], offsets=[0, 1, 2], shape=(n - 2, n))
+    convex = Intervals(np.zeros(n - 2), np.full(n - 2, np.inf))
+    problem = Subproblem(
+        rng.normal(size=n), identity(n), Csr.of(A), np.zeros(n - 2), convex, free(n)
+    )
+    outcome = drive(make, problem, "fixed", 1e-3, deadline=-np.inf)[0]
+    unlimited = drive(make, problem, "fixed", 1e-3, iterations=2 * outcome.iterations)[0]
+    assert outcome.iterations < 100 and unlimited.iterations == 2 * outcome.iterations
+
+
+@pytest.mark.parametrize("make", [CoordinateDescent, IntervalIrwa, IntervalAdal])
+def test_dust_gives_the_feasibility_subproblem_at_most_half_the_iterations(make):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=10), identity(10), Csr.of(rng.normal(size=(30, 10)))
+    problem = Subproblem(*data, rng.normal(size=30), equations(30), free(10), 1e-8)
+    driver = PenaltyDriver(make, PenaltyRule(beta_v=0.5), record=True)
+    demand, initial = Demand(0.3, deepest_fall=0.1), np.abs(problem.offset).sum()
+    outcome = driver.solve(problem, 1.0, None, demand, initial)
+    assert len(outcome.trace) < outcome.iterations <= 2 * len(outcome.trace)
+
+
 def test_the_fall_in_one_solve_can_be_limited():
     assert drive(AugmentedLagrangian, conflict(0, 1e6), deepest_fall=0.01)[0].rho == 0.01

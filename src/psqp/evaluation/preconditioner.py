@@ -17,8 +17,8 @@ _NAME = "option preconditioner"
 def scaled_preconditioner(given: Any, x: Array, rows: Array) -> Callable[[Array], Array]:
     """Return the product with the preconditioner at x, for constraints multiplied by `rows`.
 
-    The scales of the variables cancel in the matrix AH⁻¹Aᵀ that it stands in for. A function of x
-    is called at the first product, so not at all where a factor does the work.
+    It stands in for (AH⁻¹Aᵀ)⁻¹, in which the variables' scales cancel if H is exact. For L-BFGS
+    they stay in the user's proportions. A function of x is called at the first product.
     """
 
     @cache

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from psqp.evaluation.preconditioner import scaled_preconditioner
 from psqp.options import Options
 from psqp.result import InnerIteration
+from psqp.sqp.forcing import Forcing
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from subsolvers.dust import Demand, PenaltyDriver
@@ -20,8 +21,6 @@ _PROXIMAL = 1e-8
 _FLAT_GRADIENT = 1e-3  # stands in for a gradient of zero
 # The model's decrease must keep this share of the decrease in linearised violation.
 _FAIR_SHARE = 0.1
-# The relative duality gap asked of the subsolver near a solution.
-_TIGHTEST_GAP = 1e-6
 # The feasibility subproblem knows no curvature and may promise what no step can give, so one
 # inconsistent linearisation could send rho to its floor.
 _DEEPEST_FALL = 1e-3
@@ -60,6 +59,7 @@ class Directions:
         options: Options,
     ) -> None:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
+        self._forcing = Forcing(method, self._driver.stops_early and method.safeguards)
         self._method, self._deadline = method, deadline
         self._feasibility_tol = options.feasibility_tol
         self._shift, self._preconditioner = method.first_shift, options.preconditioner
@@ -91,6 +91,7 @@ class Directions:
             state.restoring,
         )
         state.penalty.adopt(estimate, rho, changes)
+        self._forcing.remember(state, estimate.primal)
         slope, gain = dot(model.gradient, estimate.step), model.violation - estimate.violation
         allowed = (1 - _FAIR_SHARE) * (gain + demand.shift)
         if rho * slope > allowed > 0.0 and rule.kind != "fixed":
@@ -114,13 +115,11 @@ class Directions:
         return outcome.estimate.step - step
 
     def _demand(self, state: State) -> Demand:
-        """Tighten the gap as the KKT error falls, or convergence would be linear."""
         model, allowed, fall = state.model, math.inf, 0.0
-        gap = min(max(state.distance, _TIGHTEST_GAP), self._method.loosest_gap)
         if state.evaluator.linear and not state.restoring:
             tolerated = 0.01 * self._feasibility_tol * min(0.1, state.scaling.rows.min())
             allowed = max(model.violation, tolerated) + 10 * model.noise
         elif self._method.safeguards:
             fall = _DEEPEST_FALL
         shift = self._shift + 100 * model.noise
-        return Demand(gap, shift, self._deadline, allowed, fall)
+        return Demand(self._forcing.gap(state), shift, self._deadline, allowed, fall)

@@ -13,7 +13,7 @@ class Method:
 
     Attributes:
         first_shift: The first ω, which keeps DUST's ratios defined at a feasible point.
-        loosest_gap: The relative duality gap asked of the subsolver far from a solution. The thesis
+        loosest_gap: The relative duality gap of a finished solve, far from a solution. The thesis
             stops as soon as (R_φ) holds.
         safeguards: Whether to use all that the thesis lacks: scaling, the second-order correction,
             the watchdog, damping, a rho that recovers, restoration and restarts.

@@ -21,6 +21,7 @@ EPSILON = float(np.finfo(float).eps)
 # violation and of its slack, and the objective's at least this share of its value.
 _OF_VIOLATION, _OF_SLACK, _OF_VALUE = 1e-2, 1e-3, 1e-4
 _OF_FIT = 1e-3
+_NEAR_ONE = 1e3  # a common unit within this factor of the user's is not worth a change
 _PROBES = 4  # random products that estimate the norm of an operator's rows
 _NEARLY_ACTIVE = 1e-6  # rows further inside their limits add no rounding error to the violation
 
@@ -138,6 +139,7 @@ class Scaler:
         self._evaluator, self._fits = evaluator, method.safeguards
         self.scales = self._fits and options.x_scale != "off"
         self._units: Units | None = None
+        self._preconditioned = options.preconditioner is not None
 
     def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
         """Return the scaling at `point`, for the given `sizes` of the variables or else a fit.
@@ -146,9 +148,7 @@ class Scaler:
         """
         evaluator, units = self._evaluator, Units.given(self._evaluator)
         if self._fits:
-            self._units = Units.at(evaluator, point, None if anew else self._units)
-            if sizes is not None and evaluator.x_scale is None:
-                self._units = self._units._replace(variables=sizes, sizes=sizes)
+            self._units = self._fit(point, None if anew else self._units, sizes)
             if self.scales:
                 return Scaling.at(evaluator, point, self._units)
             units = units._replace(sizes=self._units.sizes)
@@ -158,8 +158,22 @@ class Scaler:
         """Tell whether a new fit would change a variable's unit."""
         if not self.scales:
             return False
-        ratios = Units.at(self._evaluator, point, self._units).variables / scaling.variables
+        ratios = self._fit(point, self._units).variables / scaling.variables
         return bool((ratios != 1.0).any())
+
+    def _fit(self, point: Point, earlier: Units | None, sizes: Array | None = None) -> Units:
+        """Fit the units. With an operator or a preconditioner, CG needs the user's proportions."""
+        units = Units.at(self._evaluator, point, earlier)
+        if self._evaluator.x_scale is not None:
+            return units
+        if sizes is not None:
+            units = units._replace(variables=sizes, sizes=sizes)
+        if self._preconditioned or not isinstance(point.jacobian, Csr):
+            common = float(np.median(units.variables))
+            common = 1.0 if 1 / _NEAR_ONE <= common <= _NEAR_ONE else common
+            sizes = np.minimum(units.sizes, common)
+            units = units._replace(variables=np.full(len(sizes), common), sizes=sizes)
+        return units
 
 
 def _scaled_operator(jacobian: Jacobian, rows: Array, variables: Array) -> LinearOperator:

@@ -75,15 +75,25 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> Callable
             f'option subsolver: "{name}" needs the Jacobian as a matrix, got a LinearOperator; '
             'use "irwa", "adal" or "auto"'
         )
+    if name in ("cd", "al") and options.preconditioner is not None:
+        raise ValueError(
+            f'option subsolver: "{name}" takes no preconditioner; use "irwa", "adal" or "auto"'
+        )
     if name == "auto":
-        return Automatic.for_size(len(point.x)) if matrix else IntervalAdal
+        return Automatic.for_size(len(point.x)) if _by_al(method, point, options) else IntervalAdal
     return _SUBSOLVERS[name]
+
+
+def _by_al(method: Method, point: Point, options: Options) -> bool:
+    """Tell whether `al` may get a subproblem."""
+    by_products = options.preconditioner is not None or not isinstance(point.jacobian, Csr)
+    return method.subsolver in ("auto", "al") and not by_products
 
 
 def first_state(
     evaluator: Evaluator, point: Point, options: Options, method: Method, scaler: Scaler
 ) -> State:
-    by_al = method.subsolver in ("auto", "al") and isinstance(point.jacobian, Csr)
+    by_al = _by_al(method, point, options)
     usable = evaluator.has_hessian if by_al else method.subsolver != "cd"
     exact = None
     if evaluator.user_hessian and (options.hessian == "exact" or (usable and method.safeguards)):

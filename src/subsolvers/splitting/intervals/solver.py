@@ -6,29 +6,34 @@ import numpy as np
 
 from subsolvers.linalg import fill
 from subsolvers.linalg.low_rank import Inverse
-from subsolvers.linalg.matrices import Csr, Hessian, Jacobian, LowRank
+from subsolvers.linalg.matrices import Csr, LowRank
 from subsolvers.linalg.packed import NO_VALUES
 from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.splitting.intervals import factored, irwa_rows, stretch
 from subsolvers.splitting.intervals.gap import Quality
 from subsolvers.splitting.intervals.krylov import Krylov
+from subsolvers.splitting.intervals.row_system import diagonal_matrix
 from subsolvers.splitting.intervals.springs import Data, Iterate, set_units
 from subsolvers.subproblem import Estimate, Subproblem, Watched
 
 # A factorisation is worth this many products with the matrices, as it is exact.
 _PRODUCTS_PER_FACTORIZATION = 5000
 _FLOPS_PER_CALL = 2e7  # some milliseconds, before the clock and Ctrl-C get a turn
+_FLOPS_PER_ROW = 200  # of an iteration, beside the factorisation
+# The weight of an equation, in units, at which W⁻¹ is nothing beside a fine grid's AG⁻¹Aᵀ.
+_RIGID = 1e14
 
 
 class _IntervalSolver(Watched):
     """Solves subproblems whose sets are intervals, with any kind of Hessian and Jacobian.
 
     Args:
-        factorize: Whether to factor matrices rather than use CG; None decides by the cost.
+        factorize: Whether to factor matrices rather than use CG; None decides by the cost. With
+            a preconditioner nothing is factored.
     """
 
     name: str
-    _system: factored.Factored | Krylov
+    _system: factored.Factored | Krylov | None = None
 
     def __init__(self, factorize: bool | None = None) -> None:
         self._factorize, self._factors = factorize, WeightedSystem()
@@ -60,7 +65,7 @@ class _IntervalSolver(Watched):
         at, m, system = self._at, self._shape[0], self._system
         run: Callable[..., tuple[Quality, int]] = stretch.run
         if isinstance(system, Krylov):
-            system.deadline = self.watch.deadline
+            system.rows.deadline = self.watch.deadline
         else:
             run = stretch.run_compiled
         most = int(min(self._stretch, self.watch.iterations))
@@ -84,18 +89,19 @@ class _IntervalSolver(Watched):
         problem, self._rho, (m, n) = self._problem, rho, self._shape
         hessian, jacobian, proximal = problem.hessian, problem.jacobian, problem.proximal
         units, sizes = np.empty(m + n), np.empty(n)
-        if self._worth_factoring(hessian, jacobian):
+        if isinstance(hessian, LowRank | Csr) and self._may_factor(hessian):
             self._factors.load(hessian, jacobian, rho, proximal)
-            self._system = factored.Factored(
-                self._factors.model, self._factors.storage, np.empty(m + n)
-            )
-            factored.measure(self._factors.model, units, sizes)
-            self._stretch = 1 + _FLOPS_PER_CALL // (self._factors.cost + 200 * (m + n))
-            rigidity = 0.0
+            model, storage = self._factors.model, self._factors.storage
+            self._system = factored.Factored(model, storage, np.empty(m + n))
+            factored.measure(model, units, sizes)
+            self._stretch = 1 + _FLOPS_PER_CALL // (self._factors.cost + _FLOPS_PER_ROW * (m + n))
         else:
-            self._system = Krylov(problem, rho)
-            self._system.measure(units, sizes)
-            self._stretch, rigidity = 1, self._system.rigidity
+            if not (isinstance(self._system, Krylov) and self._system.serves(problem)):
+                # Without H the factor may be cheap, and then it preconditions the rows.
+                cheap = self._may_factor(diagonal_matrix(sizes))
+                self._system = Krylov(problem, self._factors if cheap else None)
+            self._system.load(rho, proximal, units, sizes)
+            self._stretch = 1
         if isinstance(hessian, LowRank):
             diagonal = rho * hessian.diagonal + proximal
             convex, inverse = True, Inverse.of(diagonal, hessian.factors, hessian.signs, rho)
@@ -110,7 +116,7 @@ class _IntervalSolver(Watched):
             inverse,
             bool(convex),
             float(problem.noise),
-            rigidity,
+            0.0 if problem.preconditioner is None else _RIGID,
         )
         set_units(self._data, self._at)
         status = self._at.status[0]
@@ -119,9 +125,10 @@ class _IntervalSolver(Watched):
         status["best_gap"] = status["gap"] = status["earlier_gap"] = np.inf
         status["stale"] = 1.0
 
-    def _worth_factoring(self, hessian: Hessian, jacobian: Jacobian) -> bool:
+    def _may_factor(self, hessian: LowRank | Csr) -> bool:
         """Decide once for each kind of Hessian, since the patterns hardly change."""
-        if not (isinstance(jacobian, Csr) and isinstance(hessian, LowRank | Csr)):
+        jacobian = self._problem.jacobian
+        if not isinstance(jacobian, Csr) or self._problem.preconditioner is not None:
             return False
         if self._factorize is not None:
             return self._factorize
@@ -133,8 +140,12 @@ class _IntervalSolver(Watched):
 
 
 class IntervalIrwa(_IntervalSolver):
+    """Iterative reweighting, as `irwa_rows` describes it."""
+
     name = "irwa"
 
 
 class IntervalAdal(_IntervalSolver):
+    """Alternating directions, as `adal_rows` describes them."""
+
     name = "adal"
