@@ -55,8 +55,17 @@ def check_matrix_free(names):
     assert (4 * state - around) * (side + 1) ** 2 + state**3 == pytest.approx(control, abs=1e-2)
 
 
+def check_hub_graph(names):
+    """The hubs are the planted ones, and nearly all of the links drawn are."""
+    planted = set(map(tuple, np.argwhere(np.triu(names["precision"], 1))))
+    assert sorted(names["result"].hubs) == names["HUBS"]
+    assert len(planted ^ set(map(tuple, names["edges"]))) < 0.1 * len(planted)
+    assert Path("hub_graph.png").stat().st_size > 0
+
+
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_example(path):
+def test_example(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(path), run_name="__main__")
     assert names["result"].success
     globals()[f"check_{path.stem}"](names)

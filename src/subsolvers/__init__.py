@@ -7,6 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from subsolvers.graphical.hub_covariance import hub_covariance
+    from subsolvers.graphical.hub_precision import hub_graphical_lasso
+    from subsolvers.graphical.latent import latent_graphical_lasso
+    from subsolvers.graphical.path import graphical_path
+    from subsolvers.graphical.result import HubResult, LatentResult
     from subsolvers.linalg.matrices import LowRank
     from subsolvers.sets.basic import (
         Ball,
@@ -31,7 +36,9 @@ __all__ = [
     "Ball",
     "Box",
     "Function",
+    "HubResult",
     "Intervals",
+    "LatentResult",
     "LowRank",
     "Orthant",
     "Point",
@@ -43,8 +50,12 @@ __all__ = [
     "constrained_lasso",
     "fermat_weber",
     "girwa",
+    "graphical_path",
+    "hub_covariance",
+    "hub_graphical_lasso",
     "irls",
     "l1_regression",
+    "latent_graphical_lasso",
     "ripadm",
     "solve_composite",
     "solve_penalty",
@@ -53,6 +64,11 @@ __all__ = [
 ]
 
 _HOMES = {
+    "graphical.hub_covariance": ["hub_covariance"],
+    "graphical.hub_precision": ["hub_graphical_lasso"],
+    "graphical.latent": ["latent_graphical_lasso"],
+    "graphical.path": ["graphical_path"],
+    "graphical.result": ["HubResult", "LatentResult"],
     "linalg.matrices": ["LowRank"],
     "sets.basic": ["Ball", "Box", "Intervals", "Orthant", "Point", "Projection", "SecondOrderCone"],
     "toolbox.alternating": ["alternating_minimization", "solve_composite"],

@@ -20,12 +20,12 @@ HERE = Path(__file__).parent
 # Names are only ever added to this list.
 PUBLIC = {
     "psqp": "Options Problem Result Status check_derivatives compile from_casadi from_cyipopt "
-    "from_jax "
-    "minimize plot_history solve",
+    "from_jax from_nl minimize plot_history solve",
     "psqp.result": "Iteration Memory Result RhoChange Status",
     "subsolvers": "Ball Box Function Intervals LowRank Orthant Point Projection Result "
     "SecondOrderCone Status alternating_minimization constrained_lasso fermat_weber girwa irls "
-    "l1_regression ripadm solve_composite solve_penalty solve_qp twin_svm",
+    "l1_regression ripadm solve_composite solve_penalty solve_qp twin_svm HubResult LatentResult "
+    "graphical_path hub_covariance hub_graphical_lasso latent_graphical_lasso",
     "subsolvers.toolbox.result": "Record Result Status",
     "cutest_runs": "UsageError list_problems load report run table",
     "cutest_runs.problem": "CutestProblem MissingProblem",

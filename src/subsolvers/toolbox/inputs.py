@@ -44,7 +44,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
 
 def vector(name: str, value: Any, size: int | None = None, finite: bool = True) -> Array:
     """Copy to shape (size,); a scalar fills the vector, and a column is flattened."""
-    array = _real(name, value)
+    array = real(name, value)
     if array.ndim == 0 and size is not None:
         array = np.full(size, array)
     if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
@@ -77,7 +77,7 @@ def matrix(name: str, value: Any, rows: int | None = None, columns: int | None =
     """Convert a dense or sparse matrix to `Csr`, and pass an operator through."""
     if not isinstance(value, Csr | LinearOperator):
         if not scipy.sparse.issparse(value):
-            value = _real(name, value)
+            value = real(name, value)
         if value.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
         if np.iscomplexobj(value):
@@ -153,7 +153,7 @@ def hessian(name: str, value: Any, n: int) -> Hessian:
 def _low_rank(name: str, value: LowRank, n: int) -> LowRank:
     entries = vector(f"{name}.diagonal", value.diagonal, n)
     signs = vector(f"{name}.signs", value.signs)
-    factors = np.ascontiguousarray(_real(f"{name}.factors", value.factors))
+    factors = np.ascontiguousarray(real(f"{name}.factors", value.factors))
     if factors.shape != (len(signs), n) or not np.isfinite(factors).all():
         raise ValueError(
             f"{name}.factors must be finite with shape {(len(signs), n)}, "
@@ -180,7 +180,7 @@ def _has_cholesky(dense: Array) -> bool:
     return True
 
 
-def _real(name: str, value: Any) -> Array:
+def real(name: str, value: Any) -> Array:
     try:
         if value is not None and not np.iscomplexobj(value):
             return np.asarray(value, dtype=np.float64)

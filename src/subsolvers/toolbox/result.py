@@ -1,12 +1,12 @@
 """What every function of the toolbox returns."""
 
-import time
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from subsolvers.compiled import clock
 from subsolvers.linalg.matrices import Array
 from subsolvers.toolbox import inputs
 
@@ -22,7 +22,7 @@ class Status(IntEnum):
     STALLED = 5
 
 
-_MESSAGES = {
+MESSAGES = {
     Status.CONVERGED: "The stopping rule holds.",
     Status.INFEASIBLE: "No point satisfies the constraints.",
     Status.UNBOUNDED: "The objective falls without bound along `direction`.",
@@ -74,7 +74,7 @@ class Result:
 
     @property
     def message(self) -> str:
-        return _MESSAGES[self.status]
+        return MESSAGES[self.status]
 
 
 class Progress:
@@ -84,7 +84,7 @@ class Progress:
         self.tol = inputs.positive("tol", tol)
         self._max_iterations = inputs.count("max_iterations", max_iterations)
         seconds = np.inf if time_limit is None else inputs.positive("time_limit", time_limit)
-        self._deadline = time.perf_counter() + seconds
+        self._deadline = clock() + seconds
         self.history: list[Record] = []
         self.inner_iterations = 0
 
@@ -107,7 +107,15 @@ class Progress:
             return Status.STALLED
         if iteration >= self._max_iterations:
             return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if time.perf_counter() > self._deadline else None
+        return Status.TIME_LIMIT if self.expired else None
+
+    @property
+    def may_continue(self) -> bool:
+        return self.history[-1].iteration < self._max_iterations and not self.expired
+
+    @property
+    def expired(self) -> bool:
+        return clock() > self._deadline
 
     def result(self, status: Status, x: Array, **more: Any) -> Result:
         last = self.history[-1]
