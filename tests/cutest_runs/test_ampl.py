@@ -136,10 +136,10 @@ def test_a_mistake_gets_one_line_and_no_solution(stub, words, message, capsys):
     assert not list(stub.parent.glob("*.sol"))
 
 
-def test_casadi_is_the_only_extra_needed(stub):
+def test_no_extra_is_needed(stub):
     script = """if True:
         import sys
-        absent = "optiprofiler pandas matplotlib rich filelock platformdirs psutil pyomo casadi"
+        absent = "optiprofiler pandas matplotlib rich filelock platformdirs pyomo casadi"
         sys.modules.update(dict.fromkeys(absent.split()))
         from cutest_runs.cli import main
         assert main(["-v"]) == 0 and "numba" not in sys.modules
@@ -149,4 +149,4 @@ def test_casadi_is_the_only_extra_needed(stub):
     """
     command = [sys.executable, "-c", script, stub, "-AMPL", "maxiter=0"]
     error = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert error.startswith("psqp: error: This needs casadi") and "[ampl]" in error.split("\n")[0]
+    assert error.startswith("psqp: error: This needs casadi") and "pip install" in error

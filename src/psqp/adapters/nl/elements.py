@@ -21,7 +21,7 @@ class Formula:
     """One shape, as CasADi functions of an element's inputs followed by its constants."""
 
     def __init__(self, shape: Shape, inputs: int, constants: int) -> None:
-        casadi = self._casadi = require("casadi", "ampl")
+        casadi = self._casadi = require("casadi", "casadi")
         self.inputs = inputs
         self.branches = False
         self._arguments = casadi.SX.sym("u", inputs + constants)
@@ -74,7 +74,7 @@ def evaluator(groups: Sequence[Group], functions: Sequence[Any]) -> Callable[[Ar
     wanted = [pair for pair in zip(groups, functions, strict=True) if pair[1].nnz_out(0)]
     if not wanted:
         return lambda quantities: np.empty(0)
-    casadi = require("casadi", "ampl")
+    casadi = require("casadi", "casadi")
     # As several groups' matrices are read and written column by column, so are their elements.
     symbols = [casadi.MX.sym("u", *group.arguments.shape[::-1]) for group, _ in wanted]
     results = [

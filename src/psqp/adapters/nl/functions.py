@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from psqp.adapters.nl.chain import Chain, reach
 from psqp.adapters.nl.elements import evaluator, joined
@@ -16,6 +17,7 @@ from subsolvers.linalg.matrices import Array
 
 # A Hessian that may have more entries is left to L-BFGS: it would take gigabytes to factor.
 _MOST_ENTRIES = 2e7
+_MOST_INPUTS = 1000  # of one element, beyond which CasADi needs many seconds for its Hessian
 # Values that are not finite are an answer, which the solver acts on.
 _quietly = np.errstate(all="ignore")
 
@@ -47,6 +49,10 @@ class Functions:
         self._chained_rows = bool((rows.inputs >= header.n).any())
         shape = header.m, graph.size if self._chained_rows else header.n
         self._first = Triplets("J", (rows.owners - model.first_row, rows.inputs), shape)
+        self._reach = reach(graph)
+        # Few rows on top of a huge Z, such as a long recursion's last state, go backwards instead.
+        huge = self._reach.sum() > max(_MOST_ENTRIES, header.m * graph.size)
+        self._row_by_row = self._chained_rows and huge
 
     @property
     def linear(self) -> bool:
@@ -72,6 +78,10 @@ class Functions:
     @_quietly
     def jacobian(self, x: Array) -> Any:
         point = self._at(x)
+        if self._row_by_row:
+            m = self._rows.stop - self._rows.start
+            rows = (self._adjoints(point, np.eye(1, m, i)[0], 0.0)[: self._n] for i in range(m))
+            return scipy.sparse.vstack([scipy.sparse.csr_array(row[None]) for row in rows])
         first = self._first(self._partials(point)[-2])
         if not self._chained_rows:
             return first
@@ -94,8 +104,8 @@ class Functions:
 
     def hessian_is_affordable(self) -> bool:
         """Whether a limit on the Hessian's entries, and on those of Z, fits in memory."""
-        groups, counts = self._graph.groups, reach(self._graph)
-        if any(group.formula.inputs**2 > _MOST_ENTRIES for group in groups):
+        groups, counts = self._graph.groups, self._reach
+        if any(group.formula.inputs > _MOST_INPUTS for group in groups):
             return False
         entries = 0.0
         for group in groups:
@@ -152,6 +162,8 @@ class Functions:
             del stages[-2]
         else:
             adjoints[self._rows] = y
+        if not weight:
+            del stages[-1]
         for stage, partials in reversed(stages):
             np.add.at(adjoints, stage.inputs, self._times(adjoints[stage.owners], partials))
         return adjoints

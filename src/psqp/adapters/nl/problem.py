@@ -54,7 +54,7 @@ def from_nl(path: str | os.PathLike[str]) -> NlProblem:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path: expected the path of a .nl file, got {type(path).__name__}")
-    require("casadi", "ampl")
+    require("casadi", "casadi")
     path = Path(path)
     data = path.read_bytes()
     try:

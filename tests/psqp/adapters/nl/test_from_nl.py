@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import psqp
+from psqp.adapters.nl import functions
 
 pytest.importorskip("casadi")
 pyo = pytest.importorskip("pyomo.environ")
@@ -244,6 +245,17 @@ def test_random_models_agree_with_pyomo_and_pounce(tmp_path_factory, seed):
     assert_allclose(problem.hessian(x, y, 0.3).toarray(), second, atol=1e-10)
 
 
+def test_few_rows_over_many_defined_variables_are_differentiated_backwards(tmp_path, monkeypatch):
+    forwards = written(random_model(0), tmp_path / "model.nl")
+    monkeypatch.setattr(functions, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(functions, "reach", lambda graph: np.full(graph.size, 6.0))
+    monkeypatch.setattr(functions, "Chain", None)
+    backwards = psqp.from_nl(tmp_path / "model.nl")
+    found = backwards.jacobian(forwards.x0).toarray()
+    monkeypatch.undo()
+    assert_allclose(found, forwards.jacobian(forwards.x0).toarray(), atol=1e-12)
+
+
 def contradiction():
     model = pyo.ConcreteModel()
     model.x, model.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
@@ -269,5 +281,5 @@ def test_pyomos_integer_variables_are_refused(tmp_path):
 
 def test_without_casadi_the_remedy_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "casadi", None)
-    with pytest.raises(ImportError, match=r"pip install .*\[ampl\]"):
+    with pytest.raises(ImportError, match=r"pip install .*\[casadi\]"):
         psqp.from_nl("model.nl")
