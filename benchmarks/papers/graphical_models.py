@@ -113,7 +113,7 @@ def f_score(result, links):
 
 
 def hub_rows(args, precision):
-    """Time each solver at every n-th weight of the path, from the solution for the weight before."""
+    """Time each solver at every n-th weight of the path, from the solution for the one before."""
     model = ss.hub_graphical_lasso if precision else ss.hub_covariance
     methods = {"HGLasso": {"method": "hglasso"}, "SBCD": {"method": "sbcd"}}
     methods = methods if precision else {"SBCD": {}}

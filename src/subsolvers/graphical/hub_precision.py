@@ -202,11 +202,11 @@ def _step_others(
     step, images, partners = np.empty(k), np.empty((2, k)), np.empty((2, k))
     decrease = 0.0
     for j in others:
-        link, variance = links[j], variances[j]
+        link, variance = links[j], float(variances[j])
         np.dot(inverse, link, images[0])
         form = dot(link, images[0])
-        removal = 1 / (diagonal[j] + form)  # G = C⁻¹ − removal·images[0]·images[0]ᵀ
-        kept = diagonal[j] * removal
+        removal = 1 / float(diagonal[j] + form)  # G = C⁻¹ − removal·images[0]·images[0]ᵀ
+        kept = float(diagonal[j]) * removal
         excess = variance * diagonal[j] * kept - 1
         slope = 0.0
         for b in range(k):
