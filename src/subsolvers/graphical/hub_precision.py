@@ -208,7 +208,7 @@ def _step_others(
         removal = 1 / float(diagonal[j] + form)  # G = C⁻¹ − removal·images[0]·images[0]ᵀ
         kept = float(diagonal[j]) * removal
         excess = variance * diagonal[j] * kept - 1
-        slope = 0.0
+        slope: float = 0.0
         for b in range(k):
             gradient = variance * kept * images[0, b] + covariances[j, b] + link[b]
             step[b] = -gradient / (variance * inverse[b, b] + 1)

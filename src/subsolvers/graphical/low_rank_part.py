@@ -85,7 +85,7 @@ def missed_direction(
     factor = lapack.dpotrf(gradient[:last, :last])[0] if last else np.zeros((0, 0))
     half = solve_triangular(factor, gradient[last, :last], trans="T")
     x[:last], x[last] = -solve_triangular(factor, half), 1.0
-    return x, max(tol - x @ gradient @ x / (weight * x @ x), np.nextafter(tol, np.inf))
+    return x, max(tol - float(x @ gradient @ x / (weight * x @ x)), np.nextafter(tol, np.inf))
 
 
 def _orthonormal(new: Array, old: Array, old_images: Array, inverse: Array) -> tuple[Array, Array]:

@@ -78,7 +78,7 @@ def solve_penalty(
         if not isinstance(solver, ExplicitSolver):
             progress.inner_iterations = solver.system.cg_steps
         status = progress.record(estimate.primal, error, gap, None, estimate.iterations)
-        ray = descent_ray(stacked, estimate.step - x, False) if gap is None else None
+        ray = descent_ray(stacked, estimate.step - x) if gap is None else None
         x = estimate.step
         if ray is not None:
             status = Status.UNBOUNDED

@@ -1,30 +1,29 @@
 """Convex quadratic programs by the augmented Lagrangian method of Chiche and Gilbert (2016)."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from subsolvers.al import newton
 from subsolvers.al.elastic import Memory, elastic_form
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.systems import WeightedSystem
-from subsolvers.sets.basic import Intervals
-from subsolvers.splitting.duality_gap import Certificate
-from subsolvers.splitting.stacked import Stacked
 from subsolvers.toolbox import inputs
-from subsolvers.toolbox.explicit import with_matrices
-from subsolvers.toolbox.penalty import read_problem
-from subsolvers.toolbox.rays import descent_ray
+from subsolvers.toolbox.qp_problem import QuadraticProgram, Scales
 from subsolvers.toolbox.result import Progress, Result, Status, ratio
 
-_FIRST_AUGMENTATION = 10.0  # over the weight at which an average row is as stiff as H
+# The augmentation r is in the units of the scaled problem, whose typical entries are 1.
+_FIRST_AUGMENTATION, _LAST_AUGMENTATION = 10.0, 1e30
 _MAX_GROWTH = 100.0  # of r in one update, since a ratio of two rounding errors can be anything
-_PROXIMAL = 1e-9  # makes a singular H definite; relative to the stiffness of the first rows
-# Where x = 0 is the solution, this share of the gradient's own step sets the scale of the rows.
-_LEAST_REACH = 1e-4
-_MAX_NEWTON_STEPS, _MAX_PROXIMAL_STEPS = 200, 20
-_LAST_AUGMENTATION = 1e15  # in the same units; H is then lost in the rounding of rAᵀA
+_RELIEF = 10.0  # by which r falls when the rows are far more accurate than stationarity
+_PROXIMAL = 1e-14  # over r: the least that keeps Newton's equations definite in spite of rounding
+_MAX_NEWTON_STEPS, _MAX_PROXIMAL_STEPS = 200, 10
+_INNER = 0.01  # error in stationarity, over that in the rows, that ends the proximal steps
+_PATIENCE = 40  # iterations without a smaller error
 
 
 def solve_qp(
@@ -46,115 +45,141 @@ def solve_qp(
     problem has no lower bound, the status is `UNBOUNDED`, and `direction` d has gᵀd < 0, Hd = 0
     and Ad within the recession cone of the limits.
 
+    The problem is scaled first, so its units do not matter. The results are in the given ones.
+
     Args:
         g: Shape (n,).
         H, A: Shapes (n, n) and (m, n), in the forms of `solve_penalty`. Bounds on x are rows of A.
         lower, upper: Shape (m,) or scalars; None or ±inf means no limit.
-        tol: On the relative residuals of the rows and of stationarity.
+        tol: On the residual of each row and of each entry of stationarity, relative to its terms.
         rate: The desired factor by which the error in the shift falls in each iteration. The
             augmentation parameter grows by the paper's rule (4.4) until it is met.
     """
     progress = Progress(tol, max_iterations, time_limit)
     if inputs.positive("rate", rate) >= 1:
         raise ValueError(f"rate must be below 1, but is {rate!r}")
-    jacobian = inputs.with_transpose("A", A)
-    limits = Intervals(*inputs.limits("", lower, upper, jacobian.shape[0]))
-    stacked = Stacked(with_matrices(read_problem(g, H, jacobian, 0.0, limits, None)), 1.0)
-    lagrangian = _Lagrangian(stacked, limits, progress)
-    augmentation = lagrangian.first_augmentation
-    x, multipliers = np.zeros(stacked.n), np.zeros(stacked.m)
-    shifts: list[Array] = []
-    while True:
-        x, updated, ray = lagrangian.minimize(x, multipliers, augmentation)
-        shift, multipliers = (multipliers - updated) / augmentation, updated
-        shifts = [*shifts[-2:], shift]
-        feasible, closest = _errors(stacked, x, multipliers, shift)
-        objective = float(x @ (stacked.linear + 0.5 * stacked.curve(x)))
-        gap = abs(float(multipliers @ shift)) if feasible <= closest and ray is None else None
-        status = progress.record(objective, min(feasible, closest), gap, augmentation)
-        if ray is not None:
-            return progress.result(Status.UNBOUNDED, x, direction=ray)
-        if status is Status.CONVERGED and feasible > tol:
-            status = Status.INFEASIBLE
-        if status is None and augmentation > lagrangian.last_augmentation:
-            status = Status.STALLED
-        if status is not None:
-            shift = np.zeros(stacked.m) if status is Status.CONVERGED else shift
-            return progress.result(status, x, multipliers=multipliers, shift=shift)
-        if len(shifts) == 3:
-            older, newer = np.linalg.norm(np.diff(shifts, axis=0), axis=1)
-            observed = ratio(newer, older) if newer else 1.0
-            augmentation *= min(max(1.0, observed * (1 + 2 * rate) / rate), _MAX_GROWTH)
+    rows = inputs.explicit("A", inputs.with_transpose("A", A))
+    m, n = rows.shape
+    limits = inputs.limits("", lower, upper, m)
+    gradient, hessian = inputs.vector("g", g, n), inputs.hessian("H", H, n)
+    hessian = hessian if isinstance(hessian, LowRank) else inputs.explicit("H", hessian)
+    problem = QuadraticProgram(gradient, hessian, rows, *limits)
+    solver = _Solver(progress, rate, lambda x: problem.objective(x[:n]))
+    scales = problem.natural_scales()
+    end = solver.run(problem, scales, np.zeros(n), feasible=False)
+    if end.status is Status.INFEASIBLE and progress.may_continue:
+        end = _closest_feasible(solver, problem, scales, end)
+    if end.status is Status.UNBOUNDED:
+        return progress.result(end.status, end.x, direction=end.ray)
+    shift = np.zeros(m) if end.status is Status.CONVERGED else end.shift
+    return progress.result(end.status, end.x, multipliers=end.multipliers, shift=shift)
 
 
-def _errors(stacked: Stacked, x: Array, multipliers: Array, shift: Array) -> tuple[float, float]:
-    """Return the relative errors of x as a solution, and as one of the closest feasible problem."""
-    jacobian, rows, curved = stacked.problem.jacobian, stacked.rows(x), stacked.curve(x)
-    assert isinstance(jacobian, Csr)
-    absolute = jacobian.with_data(np.abs(jacobian.data))
+class _End(NamedTuple):
+    """Where a run ended, in the user's units."""
 
-    def largest(*vectors: Array) -> float:
-        return max(float(np.abs(vector).max(initial=0.0)) for vector in vectors)
-
-    force = largest(stacked.linear, curved, absolute.rmatvec(np.abs(multipliers)))
-    # With no objective the multipliers vanish, and any feasible point is a solution.
-    slope = stacked.linear + curved + jacobian.rmatvec(multipliers)
-    stationarity = ratio(largest(slope), force) if largest(stacked.linear, curved) else 0.0
-    reach = largest(x) + _LEAST_REACH * largest(stacked.linear) / stacked.natural_weight(x)
-    missed = stacked.sets.project(rows) - rows
-    feasible = ratio(
-        largest(shift / np.sqrt(stacked.scales), missed / np.sqrt(stacked.scales)), reach
-    )
-    if not shift.any():
-        return max(feasible, stationarity), np.inf
-    shortest = ratio(largest(jacobian.rmatvec(shift)), largest(absolute.rmatvec(np.abs(shift))))
-    attained = ratio(largest(missed - shift), largest(shift))
-    return max(feasible, stationarity), max(shortest, attained, stationarity)
+    status: Status
+    x: Array
+    multipliers: Array
+    shift: Array
+    ray: Array | None = None
 
 
-class _Lagrangian:
-    """Minimises the augmented Lagrangian with the Newton kernel of the `al` subsolver."""
+def _closest_feasible(
+    solver: "_Solver", problem: QuadraticProgram, scales: Scales, proof: _End
+) -> _End:
+    """Find the shortest shift, and then minimise the objective over the shifted rows.
 
-    def __init__(self, stacked: Stacked, limits: Intervals, progress: Progress) -> None:
-        problem, self._stacked, self._progress = stacked.problem, stacked, progress
-        assert isinstance(problem.hessian, LowRank | Csr) and isinstance(problem.jacobian, Csr)
-        stiffness = stacked.natural_weight(np.zeros(stacked.n))
-        mean_square = float(stacked.scales.mean()) if stacked.m else 1.0
-        self.first_augmentation = _FIRST_AUGMENTATION * stiffness / mean_square
-        stiffest = max(stiffness, float(stacked.diagonal.max()))
-        self.last_augmentation = _LAST_AUGMENTATION * stiffest / mean_square
-        certificate = Certificate()
-        certificate.load(stacked, np.inf)
-        self._definite = certificate.definite
+    The shift of the first run is the shortest in the scaled rows. That in the user's units solves
+    another quadratic program: min ½‖s‖² subject to lower ≤ Ax + s ≤ upper.
+    """
+    m, n = problem.A.shape
+    both = Csr.of(scipy.sparse.hstack([problem.A.to_scipy(), scipy.sparse.eye_array(m)]))
+    squares = inputs.diagonal(np.repeat([0.0, 1.0], [n, m]))
+    shortest = replace(problem, g=np.zeros(n + m), H=squares, A=both)
+    units = Scales(np.append(scales.variables, scales.rows), scales.rows, scales.rows.min() ** 2)
+    end = solver.run(shortest, units, np.append(proof.x, proof.shift), feasible=True)
+    x, shift = np.split(end.x, [n])
+    if end.status is not Status.CONVERGED or not solver.progress.may_continue:
+        return _End(Status.INFEASIBLE, x, proof.multipliers, shift)
+    # Unlike `shift`, which meets the limits to `tol`, this one leaves x feasible to rounding.
+    values = problem.A.matvec(x)
+    moved = np.clip(values, problem.lower, problem.upper) - values
+    shifted = replace(problem, lower=problem.lower - moved, upper=problem.upper - moved)
+    end = solver.run(shifted, scales, x, feasible=True)
+    status = Status.UNBOUNDED if end.status is Status.UNBOUNDED else Status.INFEASIBLE
+    return end._replace(status=status, shift=shift)
+
+
+class _Solver:
+    """Runs the method on scaled problems, and records all runs in one history."""
+
+    def __init__(
+        self, progress: Progress, rate: float, objective: Callable[[Array], float]
+    ) -> None:
+        self.progress, self._rate, self._objective = progress, rate, objective
         self._system = WeightedSystem()
-        proximal = 0.0 if self._definite else _PROXIMAL * stiffness
-        self._system.load(problem.hessian, problem.jacobian, 1.0, proximal)
-        free = np.full(stacked.n, np.inf)
-        sides = limits.lower, limits.upper, -free, free
-        model = self._system.model
-        self._memory = Memory.of(stacked.m + stacked.n)
-        form = self._memory.form
-        self._qp = elastic_form(model, problem.gradient, problem.offset, sides, np.inf, 0.0, form)
 
-    def minimize(
-        self, x: Array, multipliers: Array, augmentation: float
-    ) -> tuple[Array, Array, Array | None]:
-        """Return the minimiser with the next multipliers, or else a ray of unboundedness."""
-        stacked, qp, memory = self._stacked, self._qp, self._memory
-        sigma = np.full(stacked.m + stacked.n, augmentation)
-        for _ in range(_MAX_PROXIMAL_STEPS):
-            centre, x, updated = x, x.copy(), np.append(multipliers, np.zeros(stacked.n))
-            proximal = qp.model.shift
-            qp.gradient[:] = stacked.linear - proximal * centre
-            solved = newton.update_multipliers(
-                qp, self._system.storage, memory, sigma, x, updated, _MAX_NEWTON_STEPS
-            )
-            self._progress.inner_iterations = int(memory.notes["steps"])
-            ray = None if self._definite else descent_ray(stacked, x - centre, True)
-            if ray is not None:
-                return centre, multipliers, ray
-            pull = proximal * (x - centre)
-            wanted = 1e-3 * self._progress.tol * np.abs(stacked.linear).max()
-            if not solved or np.abs(pull).max() <= wanted:
-                break
-        return x, updated[: stacked.m], None
+    def run(self, original: QuadraticProgram, scales: Scales, start: Array, feasible: bool) -> _End:
+        """Solve from `start`. Unless known to be `feasible`, watch for a proof that it is not."""
+        problem, (D, S, F), tol = original.in_units(scales), scales, self.progress.tol
+        x, multipliers, augmentation = start / D, np.zeros(len(S)), _FIRST_AUGMENTATION
+        shifts: list[Array] = []
+        least_error, idle = np.inf, 0
+        while True:
+            for _ in range(_MAX_PROXIMAL_STEPS):
+                step, updated = self._minimize(problem, x, multipliers, augmentation)
+                ray = problem.descent_ray(step)
+                if ray is not None:
+                    self.progress.record(self._objective(D * x), np.inf, None, augmentation)
+                    direction = D * ray / np.linalg.norm(D * ray)
+                    return _End(Status.UNBOUNDED, D * x, multipliers, 0 * S, direction)
+                x, shift = x + step, (multipliers - updated) / augmentation
+                row_error = problem.row_error(x, updated, shift)
+                stationarity = problem.stationarity_error(x, updated)
+                if stationarity <= max(tol, _INNER * row_error):
+                    break
+            multipliers, error = updated, float(np.maximum(row_error, stationarity))
+            gap = F * abs(float(multipliers @ shift))
+            status = self.progress.record(self._objective(D * x), error, gap, augmentation)
+            least_error, idle = (error, 0) if error < least_error else (least_error, idle + 1)
+            if row_error > tol and not feasible and problem.proves_infeasible(shift):
+                status = Status.INFEASIBLE
+            if status is None and (idle > _PATIENCE or augmentation > _LAST_AUGMENTATION):
+                status = Status.STALLED
+            if status is not None:
+                return _End(status, D * x, multipliers * F / S, S * shift)
+            shifts = [*shifts[-2:], shift]
+            if row_error <= max(tol, self._rate * stationarity):
+                # The proximal term, which grows with r, is what holds the method back.
+                augmentation, shifts = augmentation / _RELIEF, []
+            elif len(shifts) == 3:
+                augmentation *= self._growth(shifts)
+
+    def _growth(self, shifts: list[Array]) -> float:
+        """Return the factor by which the last shifts miss the desired rate: the paper's (4.4)."""
+        older, newer = np.linalg.norm(np.diff(shifts, axis=0), axis=1)
+        observed = ratio(newer, older) if newer else 1.0
+        return min(max(1.0, observed * (1 + 2 * self._rate) / self._rate), _MAX_GROWTH)
+
+    def _minimize(
+        self, problem: QuadraticProgram, x: Array, multipliers: Array, augmentation: float
+    ) -> tuple[Array, Array]:
+        """Return the step from x that minimises the augmented Lagrangian, and the next multipliers.
+
+        The Newton kernel of the `al` subsolver works on the step. On x itself it would leave a
+        rounding error of r·|x| times the precision in the multipliers.
+        """
+        (m, n), system = problem.A.shape, self._system
+        system.load(problem.H, problem.A, 1.0, _PROXIMAL * augmentation)
+        memory, free = Memory.of(m + n), np.full(n, np.inf)
+        sides = problem.lower, problem.upper, -free, free
+        gradient, values = problem.g + problem.H.matvec(x), problem.A.matvec(x)
+        qp = elastic_form(system.model, gradient, values, sides, np.inf, 0.0, memory.form)
+        step, updated = np.zeros(n), np.append(multipliers, np.zeros(n))
+        sigma = np.full(m + n, augmentation)
+        newton.update_multipliers(
+            qp, system.storage, memory, sigma, step, updated, _MAX_NEWTON_STEPS
+        )
+        self.progress.inner_iterations += int(memory.notes["steps"])
+        return step, updated[:m]

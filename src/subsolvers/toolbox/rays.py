@@ -10,10 +10,10 @@ _STEEP = 1e-6  # the least slope, relative to the gradient, that counts as a des
 _FAR = 1e100  # so far out that only the recession cones of the sets are left
 
 
-def descent_ray(stacked: Stacked, step: Array, hard_rows: bool) -> Array | None:
+def descent_ray(stacked: Stacked, step: Array) -> Array | None:
     """Return the unit vector d along `step` if Hd = 0, d stays in X, and the objective falls.
 
-    Hard rows must stay in their sets too; the others add their distance to the slope.
+    The rows add their distance from their sets to the slope.
     """
     length = float(np.linalg.norm(step))
     if not 0 < length < np.inf:
@@ -24,7 +24,7 @@ def descent_ray(stacked: Stacked, step: Array, hard_rows: bool) -> Array | None:
         return None
     far = _FAR * stacked.matvec(ray)
     drift = (far - stacked.sets.project(far)) / _FAR
-    soft = stacked.soft * (not hard_rows)
+    soft = stacked.soft
     if (np.abs(drift * (1 - soft)) > _FLAT * np.sqrt(stacked.scales)).any():
         return None
     norms = stacked.sets.norms
