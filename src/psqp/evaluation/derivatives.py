@@ -73,7 +73,7 @@ class Derivatives:
     def adopt_noise(self, noise: Array) -> None:
         for members, scheme in self._groups:
             own = np.concatenate([noise[self._rows[member]] for member in members])
-            if own.any() and not members[0].linear:
+            if not members[0].linear:
                 scheme.adopt_noise(own)
 
     def refine(self) -> bool:

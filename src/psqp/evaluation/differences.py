@@ -72,9 +72,12 @@ class Differences:
         self._sizes = sizes
 
     def adopt_noise(self, noise: Array) -> None:
-        """Use central differences from now on, with steps that rise above this noise."""
-        self.refine()
-        self._noise, self._fitted = noise, True
+        """Use central differences from now on, with steps that rise above this noise, if any."""
+        if noise.any():
+            self.refine()
+            self._noise, self._fitted = noise, True
+        else:
+            self._noise, self._stretch[:] = None, 1.0
         self._idle[:] = False
 
     def refine(self) -> bool:

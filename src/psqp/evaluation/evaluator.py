@@ -154,7 +154,7 @@ class Evaluator:
 
     def adopt_noise(self, noise: Array) -> None:
         """Take these as the noise of f and of the rows, and fit the differences to them."""
-        self.noise, self.noisy = noise, True
+        self.noise, self.noisy = noise, bool(noise.any())
         self._derivatives.adopt_noise(noise)
         self._refinements += 1
 

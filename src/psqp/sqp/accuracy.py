@@ -10,7 +10,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.units import without_entries
+from psqp.sqp.units import Units, without_entries
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -22,9 +22,16 @@ _SOFTEST = 0.03
 _ALONE = 0.1  # the weight of one variable's error beside that of all together
 _NEGLIGIBLE = 1e-7  # of all the objective's terms: no residual is compared with less
 _UNUSED = 0.01  # the weight of terms that a row would have if its variables left zero
+# A residual above the first number in the user's units is compared with its variable's own terms
+# alone, at the second weight, since that variable's size may be far too small.
 _VISIBLE, _SUSPECT = 1e-6, 1e-2
-_SEEN = 10
-_OVERSIZED = 30.0
+# A size that is far too large would inflate the scale. So that is held to these multiples of how
+# much f has changed in the run, for the sharp error and for the others.
+_SHARP_OF_SEEN, _OF_SEEN = 10.0, 1e4
+_OVERSIZED = 30.0  # a size this many times the length over which f changes that much is too large
+# Where x runs off, the rows' terms grow until they could excuse any violation. So they count up to
+# these multiples of a row's first size, or of the user's unit: the second is for their rounding.
+_MOST_TERMS, _MOST_ROUNDING = 100.0, 1e-5
 _NOISE_MARGIN = 3.0  # standard deviations
 _ROUNDING = 4 * float(np.finfo(float).eps)
 
@@ -65,7 +72,7 @@ class Gauge:
 
     def __init__(self, evaluator: Evaluator) -> None:
         n, m = evaluator.n, evaluator.m
-        self._evaluator, self.sizes = evaluator, np.ones(n)
+        self._evaluator, self.sizes, self._first_rows = evaluator, np.ones(n), np.ones(m)
         # For a move of x by its size, the changes of ∇f, of ∇f + Jᵀy, and of the rows' terms.
         self._bends = np.zeros(2 * n + m)
         self._work, self._no_terms = np.empty(2 * n), np.zeros(m)
@@ -73,9 +80,10 @@ class Gauge:
         self._travelled = self.last_step = self._lowest = np.inf
         self._highest = -np.inf
 
-    def begin(self, sizes: Array) -> None:
-        """Forget the curvature."""
-        self.sizes, self._travelled, self.last_step = sizes, np.inf, np.inf
+    def begin(self, units: Units) -> None:
+        """Take the sizes of the variables and the rows, and forget the curvature."""
+        self.sizes, self._first_rows = units.sizes, units.first_rows
+        self._travelled = self.last_step = np.inf
         self._bends[:] = 0.0
 
     @property
@@ -141,7 +149,8 @@ class Gauge:
             weights,
             factor,
             evaluator.limits,
-            (self.sizes, self._bends, evaluator.noise, self._work),
+            (self.sizes, self._first_rows, self._bends, evaluator.noise),
+            self._work,
             pull,
             row_terms,
         )
@@ -200,11 +209,12 @@ def _measure(
     factor: float,
     limits: Array,
     known: tuple[Array, Array, Array, Array],
+    work: Array,
     pull: Array,
     row_terms: Array,
 ) -> tuple[float, float, float, float, float, float, float, float, float, float]:
     """Add Jᵀ·weights to `pull`, and return the fields of `Errors`."""
-    (x, c, gradient), (least_sizes, bends, noise, work), n = point, known, len(pull)
+    (x, c, gradient), (least_sizes, first_rows, bends, noise), n = point, known, len(pull)
     of_objective, of_lagrangian, of_rows = bends[:n], bends[n : 2 * n], bends[2 * n :]
     lower, upper, entries, columns = limits[0], limits[1], jacobian.data, jacobian.indices
     # For each variable: the magnitudes in Jᵀy, and the part of them that comes from slack rows.
@@ -221,12 +231,15 @@ def _measure(
             actual += abs(entries[entry] * x[k])
             total += abs(entries[entry]) * max(abs(x[k]), least_sizes[k])
         y, inside = factor * weights[i], min(max(c[i], lower[n + i]), upper[n + i])
-        blur = _NOISE_MARGIN * noise[1 + i] + _ROUNDING * (actual + abs(inside))
+        first_size = max(first_rows[i], abs(inside), 1.0)
+        rounding = min(_ROUNDING * actual, _MOST_ROUNDING * first_size)
+        blur = _NOISE_MARGIN * noise[1 + i] + rounding + _ROUNDING * abs(inside)
         outside, total = abs(c[i] - inside), max(total, of_rows[i]) + 1e-300
         slack = upper[n + i] - inside if y > 0.0 else inside - lower[n + i]
         violation = max(violation, outside / max(1.0, abs(inside)))
         excess = max(excess, (outside - blur) / max(1.0, abs(inside)))
-        infeasibility = max(infeasibility, (outside - blur) / max(actual, _UNUSED * total))
+        row_size = min(max(actual, _UNUSED * total), _MOST_TERMS * first_size)
+        infeasibility = max(infeasibility, (outside - blur) / row_size)
         optimality, check = max(optimality, abs(y) * min(1.0, slack)), check + 0.0 * y
         if weights[i] != 0.0:
             distance = min(max(outside + slack - blur, 0.0), total)
@@ -250,11 +263,10 @@ def _measure(
                 least_sharp = min(least_sharp, slope + _SOFTEST * curve)
     slopes, curves, level = np.sqrt(slopes), np.sqrt(curves), _NOISE_MARGIN * np.sqrt(variance)
     scale, sharp_scale = slopes + curves + 1e-300, slopes + _SOFTEST * curves + 1e-300
-    sharp_scale = min(sharp_scale, _SEEN * seen + 1e-300)
-    scale = min(scale, 1e3 * _SEEN * seen + 1e-300)
+    sharp_scale = min(sharp_scale, _SHARP_OF_SEEN * seen + 1e-300)
+    scale = min(scale, _OF_SEEN * seen + 1e-300)
     least = max(min(least, scale), _NEGLIGIBLE * curves, 1e-300)
     least_sharp = max(min(least_sharp, sharp_scale), _NEGLIGIBLE * curves, 1e-300)
-    # A residual that shows in the user's units is not excused by its variable's tiny size.
     visible = _VISIBLE * max(1.0, gradient_size) if not noise.any() else np.inf
     squares = certain_squares = error = sharp_error = certain_error = 0.0
     for j in range(n):

@@ -13,13 +13,16 @@ from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
 
 # The last steps converge fast, so the rows are asked to hold this much better than they must.
-_SHARP_ROWS = 0.01
+_SHARP_ROWS = 0.001
 _WHEN_STUCK = 3.0  # times the tolerance: the relative error that may stay
 _WORST_ACCURACY = 0.1  # the relative error beyond which noise is no excuse
 # Iterations without progress; the fewer are for a solution that is sharp already, or noisy.
 _PATIENCE, _SHORT_PATIENCE = 8, 3
 _PROGRESS = 0.5  # of the error
-_LEAST_GAIN = 1e-9  # of the objective
+# Shares of the objective: a fall by the first is progress, and one by the second voids a solution.
+_LEAST_GAIN, _CLEAR_GAIN = 1e-9, 1e-6
+# Multipliers of this leverage magnify the error of differences until it can balance any gradient.
+_MOST_LEVERAGE = 1e8
 
 
 @dataclass(slots=True)
@@ -61,7 +64,7 @@ class Criteria:
         given = options.feasibility_tol_is_set
         self._demanded_feasibility = self._feasibility_tol if given else math.inf
         self._aim = options.aim or (method.tol if method.tol < DEFAULT_TOL else math.inf)
-        self._relative = method.safeguards
+        self._relative, self._allowed_excess = method.safeguards, self._feasibility_tol
         self.best: Candidate | None = None
         self._rank = math.inf, math.inf
         self.forget()
@@ -79,7 +82,14 @@ class Criteria:
         if not self._relative:
             return errors.violation <= self._feasibility_tol
         relative = errors.infeasibility <= self._relative_feasibility
-        return relative and errors.excess <= self._feasibility_tol
+        return relative and errors.excess <= self._allowed_excess
+
+    def settle_for(self, errors: Errors) -> bool:
+        """Count a violation that no step removes as feasible, if it is so relative to its terms."""
+        settles = errors.infeasibility <= self._relative_feasibility and not self.feasible(errors)
+        if settles:
+            self._allowed_excess = _WHEN_STUCK * errors.excess
+        return settles
 
     def looks_solved(self, errors: Errors) -> bool:
         """Tell whether the tolerances hold in the user's units, which alone proves nothing."""
@@ -98,11 +108,15 @@ class Criteria:
             self.sharp = self.looks_solved(errors)
             self.solution = Candidate.of(state) if self.sharp else None
             return self.sharp
-        if self.acceptable and f < self.acceptable.point.f - self._gain(state) * 1e3:
+        if (
+            self.acceptable
+            and f < self.acceptable.point.f - self._gain(state) * _CLEAR_GAIN / _LEAST_GAIN
+        ):
             self.forget()
         if (
             errors.certain_error > _WHEN_STUCK * self._relative_tol
             or errors.error > _WORST_ACCURACY
+            or (errors.leverage > _MOST_LEVERAGE and state.evaluator.differenced[1:].any())
         ):
             return False
         shortfall = max(

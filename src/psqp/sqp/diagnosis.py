@@ -42,6 +42,7 @@ class Diagnosis:
     def __init__(self, state: State) -> None:
         self._state = state
         self._examined: Array | None = None
+        self._noisy_at = state.point.x
         self._seed = 0
         self.cause: Cause | None = None
         self.culprit = 0
@@ -78,7 +79,7 @@ class Diagnosis:
         }
         self.cause = next((cause for cause, found in findings.items() if found.any()), None)
         self.culprit = int(np.argmax(findings[self.cause] != 0)) if self.cause else 0
-        return self._adopt(table.noise)
+        return self._adopt(table)
 
     def audit(self) -> bool:
         """Before a verdict that rests on differences or on noise, test them with other steps.
@@ -115,20 +116,29 @@ class Diagnosis:
             return False
         if (self._sample(point.x + _LONG_STEP * direction) == here)[flat].all():
             return False
-        return self._adopt(self._tabulate(direction).noise)
+        return self._adopt(self._tabulate(direction))
 
-    def _adopt(self, noise: Array) -> bool:
-        evaluator = self._state.evaluator
-        known = evaluator.noise
-        noise = np.where(noise > 0.0, noise, known)
+    def _adopt(self, table: Table) -> bool:
+        """Take over the table's noise, if it is news and the functions rise clearly above it.
+
+        An integrator's values are smooth between its jumps, so a clean table clears known noise
+        only if that was measured far away.
+        """
+        evaluator, point = self._state.evaluator, self._state.point
+        known, far_away = (
+            evaluator.noise,
+            np.abs(point.x - self._noisy_at) > _FAR_STEP * self._sizes(),
+        )
+        clean = (table.slopes != 0.0) & far_away.any()
+        noise = np.where((table.noise > 0.0) | clean, table.noise, known)
         if ((noise <= _SAME_NOISE * known) & (known <= _SAME_NOISE * noise)).all():
             return False
-        point = self._state.point
         far = [self._sample(point.x + sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
         if (changes < _CLEAR_SIGNAL * noise).any():
             return False
         evaluator.adopt_noise(noise)
+        self._noisy_at = point.x
         return True
 
     def _tabulate(self, direction: Array) -> Table:

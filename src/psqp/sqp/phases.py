@@ -47,7 +47,8 @@ TRANSITIONS = {
         Transition(
             "restart", (*_ITERATING, _RESTARTING), _RESTARTING, 4, ("fresh start", "restore")
         ),
-        Transition("look again", (_OPTIMISING, _RESTORING), _SECOND_LOOK, 1),
+        Transition("start over", _ITERATING, _OPTIMISING, 1, ("fresh start", "restore", "rescale")),
+        Transition("look again", (_OPTIMISING, _RESTORING), _SECOND_LOOK, 1, ("rescale",)),
     )
 }
 

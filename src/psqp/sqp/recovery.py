@@ -34,7 +34,9 @@ _RESTORING_DAMPING = 0.01
 # Of the violation. The looser one serves where rounding hides any further decrease.
 _STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
 _NEARLY_OPTIMAL = 1e-4  # from here on a restart gains nothing
-_VERY_SHORT_STEP = 1e-3
+_VERY_SHORT_STEP = 1e-3  # of the full one: differences may be to blame
+_FAR_FROM_THE_ROWS = 0.01  # there the changes of f so far say nothing of those to come
+_GROSS = 1.0  # a KKT error in the user's units that casts doubt on the fitted ones
 
 _REVIEWS = 10, 40, 160, 640  # the steps of a phase after which the units are fitted again
 _BETTER_VIOLATION = 0.9  # of a known stationary violation: a restart that gets below may go on
@@ -63,7 +65,7 @@ class Recovery:
         self.certificate: Certificate | None = None
         self._state, self._scaler, self._criteria = state, scaler, criteria
         self._evidence, self._phases = evidence, Phases()
-        self._first_x, self._goal, self._levelled = state.point.x, 0.0, False
+        self._first, self._goal, self._levelled = state.point, 0.0, False
         self._failed_at = math.inf
         self._watch = Watch(state)
 
@@ -79,7 +81,9 @@ class Recovery:
     def look_again(self, short_run: bool) -> bool:
         """Move away from a solution that may be no minimum; False if there is no such doubt."""
         state = self._state
-        point = point_to_look_from(state, self._first_x, short_run)
+        if state.errors.optimality > _GROSS and self._start_over("look again"):
+            return True
+        point = point_to_look_from(state, self._first.x, short_run)
         if point is not None:
             self._phases.take("look again")
             self._enter(self._scaler.at(point), point)
@@ -105,7 +109,7 @@ class Recovery:
     def leave_stationary_violation(self) -> Status | None:
         """Confirm the point in the user's own units, then look elsewhere before giving up."""
         state, known = self._state, self.certificate
-        if self.overturn():
+        if self.overturn() or self._criteria.settle_for(state.errors):
             return None
         rows, violation = state.scaling.rows, self._user_violation()
         levelled = rows.min() == rows.max()
@@ -121,7 +125,7 @@ class Recovery:
         state, criteria, evidence = self._state, self._criteria, self._evidence
         if evidence.sharpen_differences():
             return None
-        if self._feasible() and evidence.probe_curvature():
+        if criteria.settle_for(state.errors) | (self._feasible() and evidence.probe_curvature()):
             criteria.judge(state)
         if criteria.solution is not None:
             return Status.CONVERGED
@@ -187,7 +191,8 @@ class Recovery:
 
     def _shorter_sizes(self) -> Array | None:
         state = self._state
-        if state.restoring or state.evaluator.x_scale is not None:
+        far = state.restoring or state.errors.infeasibility > _FAR_FROM_THE_ROWS
+        if far or state.evaluator.x_scale is not None:
             return None
         return state.gauge.shorter_sizes(state.point, state.errors.scale)
 
@@ -236,13 +241,25 @@ class Recovery:
         self._enter(scaling.for_restoring(level), levelled=True)
         return True
 
+    def _start_over(self, transition: str) -> bool:
+        """Go back to the first point in the user's own units, since the fit may have erred."""
+        scaling = self._scaler.as_given(self._first)
+        if scaling is None or not self._phases.take(transition):
+            return False
+        self._enter(scaling, self._first)
+        return True
+
     def _restart(self) -> Status | None:
         """Begin again from a random point, in turn near this one and near the first."""
         state, evaluator = self._state, self._state.evaluator
+        if self._phases.spent["restart"] == 1 and self._start_over("start over"):
+            return (
+                self._restore() if state.errors.gradient_size == 0.0 or evaluator.linear else None
+            )
         restoring, sizes = state.restoring or evaluator.linear, state.scaling.variables
         while self._phases.take("restart"):
             kick = self._phases.spent["restart"] - 1
-            centre = self._first_x if kick % 2 else state.point.x
+            centre = self._first.x if kick % 2 else state.point.x
             last = kick == len(_KICKS) - 1  # It does not trust the units.
             sizes = np.maximum(sizes, 1.0) if last else sizes
             point = evaluate(evaluator, nearby(evaluator, centre, _KICKS[kick], sizes, kick))

@@ -20,8 +20,8 @@ EPSILON = float(np.finfo(float).eps)
 # A small gradient may be an accident of the point. So a row's size is at least these shares of its
 # violation and of its slack, and the objective's at least this share of its value.
 _OF_VIOLATION, _OF_SLACK, _OF_VALUE = 1e-2, 1e-3, 1e-4
-_OF_FIT = 1e-3
 _NEAR_ONE = 1e3  # a common unit within this factor of the user's is not worth a change
+_OF_FIT = 1e-3  # The objective's size is also at least this share of what the units' fit gave it.
 _PROBES = 4  # random products that estimate the norm of an operator's rows
 _NEARLY_ACTIVE = 1e-6  # rows further inside their limits add no rounding error to the violation
 
@@ -140,6 +140,7 @@ class Scaler:
         self.scales = self._fits and options.x_scale != "off"
         self._units: Units | None = None
         self._preconditioned = options.preconditioner is not None
+        self._departed: bool | None = None
 
     def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
         """Return the scaling at `point`, for the given `sizes` of the variables or else a fit.
@@ -150,9 +151,22 @@ class Scaler:
         if self._fits:
             self._units = self._fit(point, None if anew else self._units, sizes)
             if self.scales:
+                if self._departed is None:
+                    self._departed = (
+                        evaluator.x_scale is None and (self._units.variables != 1).any()
+                    )
                 return Scaling.at(evaluator, point, self._units)
-            units = units._replace(sizes=self._units.sizes)
+            units = units._replace(sizes=self._units.sizes, first_rows=self._units.first_rows)
         return Scaling(evaluator, units, 1.0, np.ones(evaluator.m))
+
+    def as_given(self, point: Point) -> Scaling | None:
+        """Return the scaling that keeps the user's units of x, once, if the first fit left them."""
+        if not self._departed:
+            return None
+        self._departed, units = False, Units.given(self._evaluator)
+        first_rows = 1.0 / Scaling.at(self._evaluator, point, units).rows
+        self._units = units._replace(first_rows=first_rows)
+        return Scaling.at(self._evaluator, point, self._units)
 
     def has_drifted(self, point: Point, scaling: Scaling) -> bool:
         """Tell whether a new fit would change a variable's unit."""

@@ -41,7 +41,7 @@ class State:
         self.restoring = scaling.objective == 0.0
         self._uses_exact = self.trusts_exact and not self.restoring
         self.penalty.begin(scaling.rows, self.restoring)
-        self.gauge.begin(scaling.units.sizes)
+        self.gauge.begin(scaling.units)
         self.evaluator.adopt_sizes(scaling.units.sizes)
         first_step = max(1.0, _FIRST_STEP * self.model.x_size)
         self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1.0 / first_step)
@@ -92,7 +92,7 @@ class State:
 
     def compare(self, other: Point) -> None:
         """Learn the curvature between the iterate and a point nearby, and stay."""
-        self.gauge.begin(self.gauge.sizes)
+        self.gauge.begin(self.scaling.units)
         self._learn(other, self.point)
         self.measure()
 

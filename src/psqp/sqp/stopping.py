@@ -16,7 +16,7 @@ from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from subsolvers.compiled import clock
 
-# Rows of the history below which a solution may get a second look, and the iterations for that.
+# Rows of the history below which a solution may get a second look, and its fewest iterations.
 _SHORT_RUN, _SECOND_LOOK_ITERATIONS = 12, 50
 # A run is unbounded when f or x has passed these, and f has fallen by the last number both in the
 # user's units and in those of the start. Beyond them, doubles no longer resolve a step of one.
@@ -53,7 +53,8 @@ class Monitor:
         """Search for a better solution, for a limited number of iterations."""
         self._aside = self.criteria.solution
         self.criteria.forget()
-        self._maxiter = min(self._maxiter - 1, len(self.history) + _SECOND_LOOK_ITERATIONS)
+        done = len(self.history)
+        self._maxiter = min(self._maxiter - 1, done + max(done, _SECOND_LOOK_ITERATIONS))
 
     def final_solution(self, state: State, status: Status) -> Candidate | None:
         """Return the better solution. If that is the one set aside, the history returns to it.

@@ -25,14 +25,11 @@ _NEGLIGIBLE, _DEEPEST_FALL = 1e-5, 1e-3
 _SPREAD, _TOLERATED, _MINORITY = 0.8 * np.log(10), 100, 0.25
 # They also stay if they were chosen by blocks: at some stride, most logarithms are near the one
 # before. On a mesh, derivatives then differ by factors of n without any fault in the units.
-_LONGEST_STRIDE, _LEAST_REPEATS, _SAMPLES, _NEAR, _MOST, _MESH = (
-    30,
-    15,
-    200,
-    1.0,
-    0.7,
-    30,
-)
+_LONGEST_STRIDE, _LEAST_REPEATS, _SAMPLES = 30, 15, 200
+_NEAR, _MOST, _MESH = 1.0, 0.7, 30
+# A unit that changes no function by the first share of its largest term comes from a start that is
+# zero but for rounding. It is raised to the second share, though not beyond the user's own.
+_UNNOTICED, _NOTICED = 1e-6, 0.1
 
 
 class Units(NamedTuple):
@@ -43,15 +40,18 @@ class Units(NamedTuple):
         sizes: The least magnitude that a variable is taken to have. It is the same, unless
             scaling is off.
         functions: The fitted size of each row, and last of the objective.
+        first_rows: The rows' sizes in the first fit.
     """
 
     variables: Array
     sizes: Array
     functions: Array
+    first_rows: Array
 
     @classmethod
     def given(cls, evaluator: Evaluator) -> "Units":
-        return cls(np.ones(evaluator.n), np.ones(evaluator.n), np.ones(evaluator.m + 1))
+        n, m = evaluator.n, evaluator.m
+        return cls(np.ones(n), np.ones(n), np.ones(m + 1), np.ones(m))
 
     @classmethod
     def at(cls, evaluator: Evaluator, point: Point, earlier: "Units | None" = None) -> "Units":
@@ -62,15 +62,22 @@ class Units(NamedTuple):
         n, m, jacobian = evaluator.n, evaluator.m, point.jacobian
         if type(jacobian) is not Csr:
             jacobian = without_entries(m, n)
-        before = np.zeros(n + m + 1) if earlier is None else np.append(*earlier[1:])
+        before = np.zeros(n + m + 1) if earlier is None else np.append(*earlier[1:3])
         values = point.gradient, point.x, point.c, point.f
         entries, sizes, weights = _equations(jacobian, *values, evaluator.limits, before)
         matrix = Csr(*entries, n)
         fitted, functions = fit_scales(matrix, Hints(sizes, weights))
-        variables = evaluator.x_scale
+        variables, first_rows, judged = evaluator.x_scale, functions[:m], functions
+        if earlier is not None:
+            # A row's terms vanish wherever its variables tend to zero, which is no reason for
+            # smaller units. So a unit is too large only against the sizes that the rows first had.
+            first_rows, largest_term = earlier.first_rows, np.abs(point.gradient * point.x).max()
+            judged = np.maximum(functions, np.append(first_rows, largest_term))
         if variables is None:
-            variables = _choose(matrix, point.x, fitted, functions, evaluator.limits, before)
-        return cls(variables, variables, functions)
+            variables = _choose(matrix, point.x, fitted, judged, evaluator.limits, before)
+            if earlier is None:
+                _raise_unnoticed(matrix, variables, evaluator.limits)
+        return cls(variables, variables, functions, first_rows)
 
 
 def without_entries(m: int, n: int) -> Csr:
@@ -161,6 +168,25 @@ def _choose(
         if contradictions < fewest - _MINORITY * n:
             best, chosen, fewest = chosen, best, contradictions
     return best
+
+
+@kernel
+def _raise_unnoticed(matrix: Csr, variables: Array, limits: Array) -> None:
+    """Raise the units that occur in some row, yet that neither a row nor the objective notices."""
+    n, m = len(variables), len(matrix.indptr) - 2
+    effects, in_rows = np.zeros(n), np.zeros(n)
+    for i in range(m + 1):
+        largest = 1e-300
+        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
+            largest = max(largest, abs(matrix.data[entry]) * variables[matrix.indices[entry]])
+        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
+            j = matrix.indices[entry]
+            effects[j] = max(effects[j], abs(matrix.data[entry]) * variables[j] / largest)
+            in_rows[j] += i < m
+    for j in range(n):
+        if in_rows[j] and effects[j] < _UNNOTICED:
+            raised = min(variables[j] * _NOTICED / effects[j], 1.0, limits[1, j] - limits[0, j])
+            variables[j] = max(variables[j], raised)
 
 
 @routine

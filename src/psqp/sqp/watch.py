@@ -6,8 +6,9 @@ from psqp.sqp.directions import Direction
 from psqp.sqp.penalty import SATURATED
 from psqp.sqp.state import State
 
-# Steps are blocked when they leave most of the violation although the objective hardly counts.
-_BLOCKED_STEPS, _BLOCKED_SHARE, _BLOCKED_FORCE = 5, 0.9, 1e-3
+# Steps are blocked when they leave most of the violation, and either the objective hardly counts
+# or x hardly moves.
+_BLOCKED_STEPS, _BLOCKED_SHARE, _BLOCKED_FORCE, _BLOCKED_MOVE = 5, 0.9, 1e-3, 1e-3
 # The iteration creeps if a window of steps gains less than these shares.
 _WINDOW, _LEAST_VIOLATION_GAIN, _LEAST_OBJECTIVE_GAIN = 50, 1e-3, 1e-8
 # It is jammed, as at a kink, after this many steps in a row that the search cut to almost nothing.
@@ -39,7 +40,10 @@ class Watch:
             not feasible
             and direction.violation > _BLOCKED_SHARE * model.violation
             and state.penalty.largest_dual >= SATURATED / 2
-            and state.penalty.rho * model.gradient_size < _BLOCKED_FORCE
+            and (
+                state.penalty.rho * model.gradient_size < _BLOCKED_FORCE
+                or (length == 1.0 and state.gauge.last_step < _BLOCKED_MOVE)
+            )
         )
         self._blocked = self._blocked + 1 if blocked else 0
         jammed = length < _CUT and state.gauge.last_step < _TINY_STEP
