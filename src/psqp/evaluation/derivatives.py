@@ -76,6 +76,11 @@ class Derivatives:
             if not members[0].linear:
                 scheme.adopt_noise(own)
 
+    def shorten(self, factor: float) -> None:
+        for members, scheme in self._groups:
+            if not members[0].linear:
+                scheme.shorten(factor)
+
     def refine(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""
         refined = [scheme.refine() for members, scheme in self._groups if not members[0].linear]

@@ -80,6 +80,11 @@ class Differences:
             self._noise, self._stretch[:] = None, 1.0
         self._idle[:] = False
 
+    def shorten(self, factor: float) -> None:
+        """Use central differences from now on, with at most this share of the usual steps."""
+        self.refine()
+        self._stretch = np.minimum(self._stretch, factor if self._fitted else 1.0)
+
     def refine(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""
         if self._scheme != "2-point":

@@ -158,6 +158,11 @@ class Evaluator:
         self._derivatives.adopt_noise(noise)
         self._refinements += 1
 
+    def shorten_differences(self, factor: float) -> None:
+        """Take the functions to vary over this share of the variables' sizes."""
+        self._derivatives.shorten(factor)
+        self._refinements += 1
+
     def _point(self, x: Array, key: bytes) -> _Point:
         point = self._points.get(key)
         if point is None:

@@ -16,6 +16,11 @@ _OFFSETS = np.arange(-4.0, 5.0)
 SPACINGS = 1e-5, 1e-3, 3e-2
 _LEAST_DISTINCT = 5  # of the nine values, for a table to resolve a function
 _ORDER = 4  # of the differences from which the noise is taken (Moré and Wild, 2011)
+# Differences of a smooth function pass for noise where the spacing is too long for it, as with
+# map coordinates. The sign is a steady curvature this far above the noise, and the cure is a
+# spacing shorter by the second factor, which is tried up to twice.
+_CURVED, _FINER = 5.0, 0.01
+_EPSILON = float(np.finfo(float).eps)
 _ABOVE_ROUNDING = 100.0  # the factor by which noise must pass the rounding error to count
 _KINK_CONTRAST = 30.0  # of a kink's second differences over the others
 
@@ -41,27 +46,50 @@ def tabulate(
     direction: Array,
     box: tuple[Array, Array],
     rounding: Array,
-) -> Table:
+) -> tuple[Table, float]:
     """Evaluate nine points on a line through x, moved into the box, at one or more spacings.
 
     `direction` must fit into the box a quarter times, and `rounding` is each function's own.
+    Also returns the factor, at most 1, by which the spacing was shortened to make one smooth.
     """
     count = len(rounding)
     table = Table(np.zeros(count), np.zeros(count, bool), np.zeros(count), np.full(count, np.inf))
     unresolved = np.ones(count, bool)
-    for unnoticed, spacing in pairwise((0.0, *SPACINGS)):
+
+    def values_at(spacing: float) -> Array:
         reach = _OFFSETS[-1] * spacing * np.abs(direction)
         centre = np.minimum(np.maximum(x, box[0] + reach), box[1] - reach)
         points = np.clip(centre + spacing * _OFFSETS[:, None] * direction, *box)
-        values = np.array([sample(point) for point in points])
-        unresolved &= np.isfinite(values).all(axis=0)
-        read = _read(np.where(np.isfinite(values), values, 0.0), spacing, unnoticed, rounding)
-        for field, found in zip(table, read, strict=True):
-            field[unresolved] = found[unresolved]
-        unresolved &= (np.diff(values, axis=0) != 0).sum(axis=0) < _LEAST_DISTINCT
-        if not unresolved.any():
-            break
-    return table
+        return np.array([sample(point) for point in points])
+
+    def enter(values: Array, spacing: float, unnoticed: float, chosen: NDArray[np.bool_]) -> None:
+        chosen &= np.isfinite(values).all(axis=0)
+        values[~np.isfinite(values)] = 0.0
+        for field, found in zip(table, _read(values, spacing, unnoticed, rounding), strict=True):
+            field[chosen] = found[chosen]
+
+    values, curved = values_at(SPACINGS[0]), np.ones(count, bool)
+    enter(values, SPACINGS[0], 0.0, unresolved)
+    unresolved &= ~_distinct(values)
+    shortening = 1.0
+    for factor in (_FINER, _FINER**2):
+        bends = np.abs(np.median(np.diff(values, 2, axis=0), axis=0))
+        curved &= (table.noise > 0.0) & (bends > _CURVED * table.noise)
+        if curved.any():
+            values = values_at(factor * SPACINGS[0])
+            curved &= _distinct(values)
+            enter(values, factor * SPACINGS[0], 0.0, curved)
+            shortening = factor if (curved & (table.noise == 0.0)).any() else shortening
+    for unnoticed, spacing in pairwise(SPACINGS):
+        if unresolved.any():
+            values = values_at(spacing)
+            enter(values, spacing, unnoticed, unresolved)
+            unresolved &= ~_distinct(values)
+    return table, shortening
+
+
+def _distinct(values: Array) -> NDArray[np.bool_]:
+    return np.asarray((np.diff(values, axis=0) != 0).sum(axis=0) >= _LEAST_DISTINCT)
 
 
 def _read(values: Array, spacing: float, unnoticed: float, rounding: Array) -> Table:
@@ -74,7 +102,7 @@ def _read(values: Array, spacing: float, unnoticed: float, rounding: Array) -> T
     level /= math.sqrt(math.comb(2 * _ORDER, _ORDER))
     slopes = _OFFSETS @ values / (spacing * _OFFSETS @ _OFFSETS)
     level = np.maximum(level, unnoticed * np.abs(slopes))
-    rough = level > _ABOVE_ROUNDING * rounding
+    rough = level > _ABOVE_ROUNDING * np.maximum(rounding, _EPSILON * np.abs(values).max(axis=0))
     # A kink adds to one or two second differences, with one sign. A jump adds both signs.
     bends = np.diff(values, 2, axis=0)
     bends -= np.median(bends, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.units import Units, without_entries
+from psqp.sqp.units import OUT_OF_REACH, Units, without_entries
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -21,18 +21,23 @@ SHORTEST_STEP, LONGEST_STEP = 1e-4, 0.1
 _SOFTEST = 0.03
 _ALONE = 0.1  # the weight of one variable's error beside that of all together
 _NEGLIGIBLE = 1e-7  # of all the objective's terms: no residual is compared with less
-_UNUSED = 0.01  # the weight of terms that a row would have if its variables left zero
+# The weight of the terms that a row would have if its variables left zero. The second is for a
+# violation far above the present terms, which is a constant that no smaller x removes.
+_UNUSED, _UNUSED_OUT_OF_REACH = 0.01, 1e-7
 # A residual above the first number in the user's units is compared with its variable's own terms
 # alone, at the second weight, since that variable's size may be far too small.
 _VISIBLE, _SUSPECT = 1e-6, 1e-2
 # A size that is far too large would inflate the scale. So that is held to these multiples of how
 # much f has changed in the run, for the sharp error and for the others.
 _SHARP_OF_SEEN, _OF_SEEN = 10.0, 1e4
+# x has settled far below its sizes if it lies between these shares, and a step is a tenth of it.
+_ROUNDED_ZERO, _FAR_BELOW, _SETTLED = 1e-12, 1e-3, 0.1
 _OVERSIZED = 30.0  # a size this many times the length over which f changes that much is too large
 # Where x runs off, the rows' terms grow until they could excuse any violation. So they count up to
 # these multiples of a row's first size, or of the user's unit: the second is for their rounding.
 _MOST_TERMS, _MOST_ROUNDING = 100.0, 1e-5
 _NOISE_MARGIN = 3.0  # standard deviations
+_MOST_NOISE = 0.01  # of a row's first size; more is a jump, which excuses no violation
 _ROUNDING = 4 * float(np.finfo(float).eps)
 
 
@@ -95,7 +100,12 @@ class Gauge:
         """Return smaller sizes, if f's curvature shows that some are far too large.
 
         Over a variable's size, the curvature should not change f by far more than the run has.
+        All sizes are too large if x has settled, away from zero, far below every one of them.
         """
+        if self.last_step < _SETTLED * _FAR_BELOW:
+            extent = float((np.abs(point.x) / self.sizes).max())
+            if self.last_step < _SETTLED * extent and _ROUNDED_ZERO < extent < _FAR_BELOW:
+                return extent * self.sizes
         seen = self._highest - self._lowest + abs(point.f)
         if scale < _OVERSIZED**2 * seen:
             return None
@@ -233,12 +243,14 @@ def _measure(
         y, inside = factor * weights[i], min(max(c[i], lower[n + i]), upper[n + i])
         first_size = max(first_rows[i], abs(inside), 1.0)
         rounding = min(_ROUNDING * actual, _MOST_ROUNDING * first_size)
-        blur = _NOISE_MARGIN * noise[1 + i] + rounding + _ROUNDING * abs(inside)
+        blur = min(_NOISE_MARGIN * noise[1 + i], _MOST_NOISE * max(first_rows[i], abs(inside)))
+        blur += rounding + _ROUNDING * abs(inside)
         outside, total = abs(c[i] - inside), max(total, of_rows[i]) + 1e-300
         slack = upper[n + i] - inside if y > 0.0 else inside - lower[n + i]
         violation = max(violation, outside / max(1.0, abs(inside)))
         excess = max(excess, (outside - blur) / max(1.0, abs(inside)))
-        row_size = min(max(actual, _UNUSED * total), _MOST_TERMS * first_size)
+        unused = _UNUSED if outside <= OUT_OF_REACH * actual else _UNUSED_OUT_OF_REACH
+        row_size = min(max(actual, unused * total), _MOST_TERMS * first_size)
         infeasibility = max(infeasibility, (outside - blur) / row_size)
         optimality, check = max(optimality, abs(y) * min(1.0, slack)), check + 0.0 * y
         if weights[i] != 0.0:

@@ -21,6 +21,7 @@ _PATIENCE, _SHORT_PATIENCE = 8, 3
 _PROGRESS = 0.5  # of the error
 # Shares of the objective: a fall by the first is progress, and one by the second voids a solution.
 _LEAST_GAIN, _CLEAR_GAIN = 1e-9, 1e-6
+_MUCH_OF_F, _FAST_FALL, _ROUNDED_SLOPE = 1e-2, 0.2, 1e-13  # see `_on_a_valley_floor`
 # Multipliers of this leverage magnify the error of differences until it can balance any gradient.
 _MOST_LEVERAGE = 1e8
 
@@ -67,6 +68,7 @@ class Criteria:
         self._relative, self._allowed_excess = method.safeguards, self._feasibility_tol
         self.best: Candidate | None = None
         self._rank = math.inf, math.inf
+        self._earlier_f = self._latest_f = math.inf
         self.forget()
 
     def forget(self) -> None:
@@ -99,6 +101,8 @@ class Criteria:
         """Keep the state's point if it is the best of a kind; True if it leaves nothing to gain."""
         errors, f = state.errors, state.point.f
         feasible = self.feasible(errors)
+        if f != self._latest_f:
+            self._earlier_f, self._latest_f = self._latest_f, f
         rank = (0.0, f) if feasible else (errors.violation, f)
         if rank <= self._rank:
             self.best, self._rank = Candidate.of(state), rank
@@ -128,7 +132,7 @@ class Criteria:
             errors.optimality <= self._demanded_tol
             and errors.violation <= self._demanded_feasibility
         )
-        sharp = demanded and shortfall <= 1.0
+        sharp = demanded and shortfall <= 1.0 and not self._on_a_valley_floor(state)
         shortfall = max(
             shortfall, max(errors.sharp_error, errors.optimality, errors.excess) / self._aim
         )
@@ -152,6 +156,15 @@ class Criteria:
         noisy = state.evaluator.noisy
         patience = _SHORT_PATIENCE if noisy or self.sharp else _PATIENCE
         return self._idle >= patience and (noisy or not growing)
+
+    def _on_a_valley_floor(self, state: State) -> bool:
+        """Tell whether the slope, though tiny beside the curvature, could still remove much of f.
+
+        That is so too where f tends to zero, but then f falls fast.
+        """
+        f, errors = abs(state.point.f), state.errors
+        slope = (errors.error - _ROUNDED_SLOPE) * errors.scale
+        return slope > _MUCH_OF_F * f and f > _FAST_FALL * abs(self._earlier_f)
 
     def _gain(self, state: State) -> float:
         """Return the least decrease of the objective that counts."""

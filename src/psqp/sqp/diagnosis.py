@@ -43,7 +43,7 @@ class Diagnosis:
         self._state = state
         self._examined: Array | None = None
         self._noisy_at = state.point.x
-        self._seed = 0
+        self._seed, self._shortening = 0, 1.0
         self.cause: Cause | None = None
         self.culprit = 0
 
@@ -56,7 +56,7 @@ class Diagnosis:
     def examine(self, step: Array | None = None) -> bool:
         """Tabulate the functions along a failed `step`, mixed with a random direction.
 
-        Returns whether that has changed what is known of the noise.
+        Returns whether that has changed the noise that is known, or the difference steps.
         """
         state = self._state
         if (
@@ -67,7 +67,7 @@ class Diagnosis:
         self._examined, direction = state.point.x, self._direction()
         if step is not None and (length := np.abs(step / self._sizes()).max()) > 0.0:
             direction = self._fitted(0.75 * step / length + 0.25 * direction)
-        table = self._tabulate(direction)
+        table, shortening = self._tabulate(direction)
         predicted, terms = _slopes(state.point, direction)
         mismatch = np.abs(table.slopes - predicted)
         wrong = mismatch > table.slope_errors + _WRONG_SLOPE * (terms + np.abs(table.slopes))
@@ -79,12 +79,16 @@ class Diagnosis:
         }
         self.cause = next((cause for cause, found in findings.items() if found.any()), None)
         self.culprit = int(np.argmax(findings[self.cause] != 0)) if self.cause else 0
-        return self._adopt(table)
+        shorter = shortening < self._shortening and state.evaluator.uses_differences
+        if shorter:
+            self._shortening = shortening
+            state.evaluator.shorten_differences(shortening)
+        return self._adopt(table) or shorter
 
     def audit(self) -> bool:
         """Before a verdict that rests on differences or on noise, test them with other steps.
 
-        Returns whether that has changed what is known of the noise.
+        Returns whether that has changed the noise that is known, or the difference steps.
         """
         evaluator = self._state.evaluator
         if evaluator.noisy:
@@ -116,7 +120,7 @@ class Diagnosis:
             return False
         if (self._sample(point.x + _LONG_STEP * direction) == here)[flat].all():
             return False
-        return self._adopt(self._tabulate(direction))
+        return self._adopt(self._tabulate(direction)[0])
 
     def _adopt(self, table: Table) -> bool:
         """Take over the table's noise, if it is news and the functions rise clearly above it.
@@ -141,7 +145,7 @@ class Diagnosis:
         self._noisy_at = point.x
         return True
 
-    def _tabulate(self, direction: Array) -> Table:
+    def _tabulate(self, direction: Array) -> tuple[Table, float]:
         evaluator, point = self._state.evaluator, self._state.point
         magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._sizes())[1]
         magnitudes[0] += self._state.errors.scale

@@ -24,7 +24,8 @@ def point_to_look_from(state: State, first_x: Array, short_run: bool) -> Point |
     """Return a point near the solution if that is degenerate, and not plainly convex, else None."""
     evaluator, point = state.evaluator, state.point
     errors, sizes = state.errors, np.maximum(np.abs(point.x), state.scaling.variables)
-    if evaluator.n > _MOST_VARIABLES or evaluator.linear or errors.gradient_size == 0.0:
+    unmoved = evaluator.has_objective and point.x is first_x
+    if evaluator.n > _MOST_VARIABLES or evaluator.linear or not (errors.gradient_size or unmoved):
         return None
     if errors.leverage > _EXPLODED:
         downhill = point.x - _MOVE * sizes * np.sign(point.gradient)

@@ -15,7 +15,7 @@ from subsolvers.linalg.matrices import Array, Csr, Indices
 _BOUND_WEIGHT, _LIMIT_WEIGHT, _VALUE_WEIGHT, _EARLIER_WEIGHT = 0.2, 0.5, 0.25, 0.5
 _NO_BOUND = 1e9  # modellers write such numbers for infinity
 # A first violation this many times a row's terms shows that its variables start far too small.
-_OUT_OF_REACH, _OUT_OF_REACH_WEIGHT = 10.0, 2.0
+OUT_OF_REACH, _OUT_OF_REACH_WEIGHT = 10.0, 2.0
 # Near a solution, derivatives and variables vanish. So a new fit passes over an entry below the
 # first share of its row, and takes no variable for less than the second share of its unit.
 _NEGLIGIBLE, _DEEPEST_FALL = 1e-5, 1e-3
@@ -111,7 +111,7 @@ def _equations(
                 magnitude_weights[j] += 1.0
         indptr[i + 1] = count
         violation = max(lower[n + i] - c[i], c[i] - upper[n + i]) if i < m else 0.0
-        if violation > _OUT_OF_REACH * terms > 0.0 and not before[n + i]:
+        if violation > OUT_OF_REACH * terms > 0.0 and not before[n + i]:
             magnitudes[n + i] = violation
             magnitude_weights[n + i] = _OUT_OF_REACH_WEIGHT * (count - indptr[i])
     for j in range(n):

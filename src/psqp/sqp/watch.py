@@ -12,7 +12,7 @@ _BLOCKED_STEPS, _BLOCKED_SHARE, _BLOCKED_FORCE, _BLOCKED_MOVE = 5, 0.9, 1e-3, 1e
 # The iteration creeps if a window of steps gains less than these shares.
 _WINDOW, _LEAST_VIOLATION_GAIN, _LEAST_OBJECTIVE_GAIN = 50, 1e-3, 1e-8
 # It is jammed, as at a kink, after this many steps in a row that the search cut to almost nothing.
-_JAMMED_STEPS, _CUT, _TINY_STEP = 4, 0.1, 1e-5
+_JAMMED_STEPS, _CUT, _TINY_STEP, _NO_STEP = 4, 0.1, 1e-5, 1e-14
 # The scaling is out of range when x, or a derivative, has grown by these factors.
 _X_RANGE, _DERIVATIVE_RANGE = 100, 1e3
 
@@ -46,7 +46,7 @@ class Watch:
             )
         )
         self._blocked = self._blocked + 1 if blocked else 0
-        jammed = length < _CUT and state.gauge.last_step < _TINY_STEP
+        jammed = state.gauge.last_step < (_TINY_STEP if length < _CUT else _NO_STEP)
         self._jammed = self._jammed + 1 if jammed else 0
         self.blocked = self._blocked >= _BLOCKED_STEPS
         creeps = self.age % _WINDOW == 0 and self._creeps(feasible)
