@@ -140,7 +140,8 @@ class Scaler:
         self.scales = self._fits and options.x_scale != "off"
         self._units: Units | None = None
         self._preconditioned = options.preconditioner is not None
-        self._departed: bool | None = None
+        # Whether the first fit left the user's units, which are then still to be tried.
+        self._departed = None if evaluator.x_scale is None else False
 
     def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
         """Return the scaling at `point`, for the given `sizes` of the variables or else a fit.
@@ -152,9 +153,7 @@ class Scaler:
             self._units = self._fit(point, None if anew else self._units, sizes)
             if self.scales:
                 if self._departed is None:
-                    self._departed = (
-                        evaluator.x_scale is None and (self._units.variables != 1).any()
-                    )
+                    self._departed = bool((self._units.variables != 1).any())
                 return Scaling.at(evaluator, point, self._units)
             units = units._replace(sizes=self._units.sizes, first_rows=self._units.first_rows)
         return Scaling(evaluator, units, 1.0, np.ones(evaluator.m))

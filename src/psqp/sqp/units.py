@@ -27,6 +27,8 @@ _SPREAD, _TOLERATED, _MINORITY = 0.8 * np.log(10), 100, 0.25
 # before. On a mesh, derivatives then differ by factors of n without any fault in the units.
 _LONGEST_STRIDE, _LEAST_REPEATS, _SAMPLES = 30, 15, 200
 _NEAR, _MOST, _MESH = 1.0, 0.7, 30
+# An exact Hessian makes up for uneven units, so with many variables they stay up to this spread.
+_MANY, _EXACT_SPREAD = 200, 1.8 * np.log(10)
 # A unit that changes no function by the first share of its largest term comes from a start that is
 # zero but for rounding. It is raised to the second share, though not beyond the user's own.
 _UNNOTICED, _NOTICED = 1e-6, 0.1
@@ -74,7 +76,8 @@ class Units(NamedTuple):
             first_rows, largest_term = earlier.first_rows, np.abs(point.gradient * point.x).max()
             judged = np.maximum(functions, np.append(first_rows, largest_term))
         if variables is None:
-            variables = _choose(matrix, point.x, fitted, judged, evaluator.limits, before)
+            known = point.x, evaluator.limits, before
+            variables = _choose(matrix, fitted, judged, known, evaluator.has_hessian)
             if earlier is None:
                 _raise_unnoticed(matrix, variables, evaluator.limits)
         return cls(variables, variables, functions, first_rows)
@@ -130,13 +133,13 @@ def _equations(
 
 @kernel
 def _choose(
-    matrix: Csr, x: Array, fitted: Array, functions: Array, limits: Array, before: Array
+    matrix: Csr, fitted: Array, functions: Array, known: tuple[Array, Array, Array], exact: bool
 ) -> Array:
     """Return the earlier units, or else the user's, where the fit does not contradict them.
 
     Where the user's units follow no common scale, return the fit itself.
     """
-    n, count, mean, spread = len(x), 0, 0.0, 0.0
+    (x, limits, before), n, count, mean, spread = known, len(fitted), 0, 0.0, 0.0
     logs, steepest, widths = np.empty(n), np.zeros(n), np.empty(n)
     for j in range(n):
         widths[j] = limits[1, j] - limits[0, j]
@@ -147,14 +150,14 @@ def _choose(
         mean += logs[k] / count
     for k in range(count):
         spread += (logs[k] - mean) ** 2 / count
-    in_blocks = _repeats(logs[:count])
-    if not (before[0] or in_blocks or spread <= _SPREAD**2):
+    trusted = _repeats(logs[:count]) or (exact and n > _MANY and spread <= _EXACT_SPREAD**2)
+    if not (before[0] or trusted or spread <= _SPREAD**2):
         return fitted
     for i in range(len(functions)):
         for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
             j = matrix.indices[entry]
             steepest[j] = max(steepest[j], abs(matrix.data[entry]) / functions[i])
-    tolerated = max(_TOLERATED, _MESH * n) if in_blocks else _TOLERATED
+    tolerated = max(_TOLERATED, _MESH * n) if trusted else _TOLERATED
     chosen, best, fewest = np.empty(n), np.empty(n), np.inf
     for common in (1.0, np.exp(mean)):
         contradictions = 0.0
@@ -163,7 +166,9 @@ def _choose(
             steep = unit * max(steepest[j], 1.0 / widths[j]) > tolerated if widths[j] else False
             too_large = steep and unit > tolerated * fitted[j]
             too_small = max(fitted[j] if widths[j] else 0.0, abs(x[j])) > tolerated * unit
-            chosen[j] = fitted[j] if too_large or too_small else unit
+            # A tiny derivative is often an accident, and a variable that does grow is refitted.
+            raised = abs(x[j]) > tolerated * unit if trusted else too_small
+            chosen[j] = fitted[j] if too_large or raised else unit
             contradictions += too_large or too_small
         if contradictions < fewest - _MINORITY * n:
             best, chosen, fewest = chosen, best, contradictions
