@@ -128,6 +128,21 @@ def test_auto_leaves_the_sweeps_only_when_they_are_slow(middle, rho, expected):
     np.testing.assert_allclose(step, -basis.T @ basis @ g, atol=1e-4)
 
 
+@pytest.mark.parametrize("make", [IntervalIrwa, IntervalAdal])
+@pytest.mark.parametrize("factorize", [True, False])
+@SEEDED
+@given(st.integers(0, 10**6), st.sampled_from(KINDS))
+def test_a_new_rho_in_mid_solve_gives_the_new_optimum(reference, make, factorize, seed, kind):
+    g, H, *rest = data = reference.problem(seed, kind)
+    solver = make(factorize)
+    solver.start(subproblem(*data), 1.0, None)
+    solver.advance(0.5)
+    solver.set_rho(0.1)
+    while not (last := solver.advance(1e-9)).final and last.primal - last.dual > 1e-7:
+        pass
+    assert last.primal == pytest.approx(reference.penalty(0.1 * g, 0.1 * H, *rest), abs=1e-6)
+
+
 def conflict(seed, pull):
     """Return a problem whose gradient, of size `pull`, leads away from its rows."""
     rng = np.random.default_rng(seed)

@@ -1,4 +1,5 @@
 """IRWA and ADAL, the subsolvers that need only products with the matrices.
 
-Both iterate on a `stacked` problem, take a `weighted_step`, and prove a `duality_gap`.
+The toolbox's take any convex sets: they iterate on a `stacked` problem, take a `weighted_step`, and
+prove a `duality_gap`. Those of psqp, for intervals and indefinite Hessians, are in `intervals`.
 """

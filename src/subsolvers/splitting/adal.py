@@ -58,11 +58,6 @@ class Adal:
         self._stacked = Stacked(problem, rho)
         self._begin(*self._stacked.warm_start(warm))
 
-    def set_rho(self, rho: float) -> None:
-        multipliers = self._stacked.shrink(self._multipliers, rho)
-        self._stacked.set_rho(rho)
-        self._begin(self._iterate.x, multipliers)
-
     def advance(self, gap: float) -> Estimate:
         stacked, base, old = self._stacked, self._base, self._iterate
         multipliers, _, split = self._split(base)

@@ -98,11 +98,6 @@ class Irwa:
         stacked = self._stacked = Stacked(problem, rho)
         self._begin(*stacked.warm_start(warm))
 
-    def set_rho(self, rho: float) -> None:
-        multipliers = self._stacked.shrink(self._iterate.multipliers, rho)
-        self._stacked.set_rho(rho)
-        self._begin(self._iterate.x, multipliers)
-
     def advance(self, gap: float) -> Estimate:
         previous, base = self._iterate, self._base
         gradient = self._gradient(base)

@@ -11,7 +11,6 @@ from subsolvers.subproblem import Estimate, Subproblem
 
 _PROBES = 8  # products that estimate an operator's row or column norms to about 50%
 _ZERO_ROW = 1e-26  # a squared norm this far below the largest is what rounding leaves of zero
-_SATURATED = 0.99  # a multiplier of this norm belongs to a violated row
 
 
 class Stacked:
@@ -67,14 +66,6 @@ class Stacked:
         """Return A·x + b, followed by x if X is bounded."""
         product = self.problem.jacobian.matvec(x) + self.offset
         return np.concatenate((product, x)) if self.bounded else product
-
-    def shrink(self, multipliers: Array, rho: float) -> Array:
-        """Carry multipliers over to a new ρ.
-
-        Those below norm 1 balance the objective, so they shrink with it.
-        """
-        saturated = self.soft * self.sets.norms(multipliers) >= _SATURATED
-        return np.where(saturated, 1.0, rho / self.rho if self.rho else 1.0) * multipliers
 
     def value(self, x: Array) -> float:
         """Return the objective at a point of X."""

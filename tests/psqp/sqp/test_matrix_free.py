@@ -1,6 +1,8 @@
 """Exact Hessians, operators and the preconditioner, with the subsolvers that take them all."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,6 +103,14 @@ def test_a_first_rho_that_is_far_too_high_costs_few_steps_of_cg(subsolver):
     options = {"subsolver": subsolver, "preconditioner": squared_inverse(24, calls := [])}
     result = psqp.solve(without_matrices(control(24)), {**options, "rho": 100.0})
     assert result.success and result.history[1].rho_changes and len(calls) < 500
+
+
+@BOTH
+def test_hessp_in_three_dimensions_meets_the_problems_own_optimality_system(subsolver):
+    script = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "matrix_free.py"))
+    result, counts = script["solve_by_psqp"](8, {"subsolver": subsolver})
+    assert result.success and max(script["optimality_errors"](8, result.x)) < 1e-5
+    assert 0 < counts["hessp"] < len(result.x) / 2
 
 
 def test_operators_and_the_preconditioner_follow_x_scale():

@@ -1,8 +1,6 @@
 """IRWA and ADAL under the contract of a subsolver."""
 
-import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
-import psqp
 from subsolvers import Intervals, LowRank
 from subsolvers.linalg.fill import may_factor
 from subsolvers.linalg.matrices import Csr
@@ -61,19 +58,6 @@ def test_every_estimate_brackets_the_optimum(reference, make, seed, kind, operat
     assert estimate.primal - estimate.dual <= 1e-6
     if kind != "semidefinite":
         assert dense_dual(data, estimate) == pytest.approx(best, abs=1e-6)
-
-
-@SOLVERS
-def test_a_new_rho_in_mid_solve_gives_the_new_optimum(reference, make):
-    g, H, *rest = data = reference.problem(3, "infeasible")
-    problem, solver = subproblem(data, proximal=1e-6), make()
-    solver.start(problem, 1.0, None)
-    for rho in (0.1, 1e-3, 0.0):
-        run(solver, problem, limit=3)
-        solver.set_rho(rho)
-        best = reference.penalty(rho * g, rho * H + 1e-6 * np.eye(len(g)), *rest)
-        last = run(solver, problem)[-1]
-        assert (last.primal, last.dual) == pytest.approx((best, best), abs=1e-6)
 
 
 @SOLVERS
@@ -138,10 +122,3 @@ def test_a_pattern_without_structure_is_not_factored():
     scattered = sp.random_array((n // 2, n), density=10 / n, rng=rng)
     verdicts = [may_factor(identity, Csr.of(A), 5e8) for A in (band, arrow, scattered)]
     assert verdicts == [True, True, False]
-
-
-@pytest.mark.parametrize("subsolver", ["irwa", "adal"])
-def test_psqp_solves_a_control_problem_through_an_operator(subsolver):
-    script = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "matrix_free.py"))
-    result = psqp.solve(script["control_problem"](15), {"subsolver": subsolver, "tol": 1e-8})
-    assert result.success and max(script["optimality_errors"](15, result.x)) <= 1e-5
