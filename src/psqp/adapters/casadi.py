@@ -159,10 +159,12 @@ def _read_opti(
     casadi: Any, opti: Any, given: dict[str, Array]
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return the Opti's dictionary, and the `given` numbers completed with its own."""
-    nlp, details = {"x": opti.x, "f": opti.f, "g": opti.g, "p": opti.p}, opti.advanced
-    if any(details.get_meta(x).domain != casadi.OPTI_DOMAIN_REAL for x in casadi.symvar(opti.x)):
+    opti = opti.advanced  # a copy
+    opti.bake()  # Otherwise each attribute that is read assembles the whole model anew.
+    nlp = {"x": opti.x, "f": opti.f, "g": opti.g, "p": opti.p}
+    if any(opti.get_meta(x).domain != casadi.OPTI_DOMAIN_REAL for x in casadi.symvar(opti.x)):
         raise ValueError("nlp: expected continuous variables, got an Opti with integer ones")
-    if any(details.get_meta_con(row).type == casadi.OPTI_PSD for row in details.constraints()):
+    if any(opti.get_meta_con(row).type == casadi.OPTI_PSD for row in opti.constraints()):
         raise ValueError("nlp: expected constraints on entries, got a matrix inequality")
     numbers = dict(given)
     if "p" not in given and opti.np:

@@ -207,8 +207,8 @@ def _step_others(
         form = dot(link, images[0])
         removal = 1 / float(diagonal[j] + form)  # G = C⁻¹ − removal·images[0]·images[0]ᵀ
         kept = float(diagonal[j]) * removal
-        excess = variance * diagonal[j] * kept - 1
-        slope: float = 0.0
+        excess = variance * float(diagonal[j]) * kept - 1
+        slope = 0.0
         for b in range(k):
             gradient = variance * kept * images[0, b] + covariances[j, b] + link[b]
             step[b] = -gradient / (variance * inverse[b, b] + 1)
