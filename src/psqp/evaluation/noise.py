@@ -30,12 +30,13 @@ class Table(NamedTuple):
 
     Attributes:
         noise: The standard deviation of the noise, or 0 where there is only rounding or a kink.
-        kinked: Whether the slope jumps.
+        kinked, jumps: Whether the slope jumps, and whether the noise is one jump of the value.
         slopes, slope_errors: The derivative along the line's direction, and a bound on its error.
     """
 
     noise: Array
     kinked: NDArray[np.bool_]
+    jumps: NDArray[np.bool_]
     slopes: Array
     slope_errors: Array
 
@@ -53,7 +54,8 @@ def tabulate(
     Also returns the factor, at most 1, by which the spacing was shortened to make one smooth.
     """
     count = len(rounding)
-    table = Table(np.zeros(count), np.zeros(count, bool), np.zeros(count), np.full(count, np.inf))
+    kinked, jumps = np.zeros((2, count), bool)
+    table = Table(np.zeros(count), kinked, jumps, np.zeros(count), np.full(count, np.inf))
     unresolved = np.ones(count, bool)
 
     def values_at(spacing: float) -> Array:
@@ -113,4 +115,4 @@ def _read(values: Array, spacing: float, unnoticed: float, rounding: Array) -> T
     # The centre may lie a whole reach away from x, over which the slope changes.
     drift = _OFFSETS[-1] * np.abs(np.diff(values, 2, axis=0)).max(axis=0)
     errors = (level + _ABOVE_ROUNDING * rounding + drift) / spacing
-    return Table(np.where(rough & ~kinked, level, 0.0), kinked, slopes, errors)
+    return Table(np.where(rough & ~kinked, level, 0.0), kinked, alone & ~kinked, slopes, errors)

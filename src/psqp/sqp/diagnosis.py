@@ -13,7 +13,8 @@ _WRONG_SLOPE = 1e-3  # of the terms of a slope: a smaller error would not stop t
 _SPOT_STEP, _SPOT_ERROR = 1e-5, 1e-5  # relative to the sizes, and to the terms of a slope
 _LONG_STEP = 0.03  # relative; a function that does not notice it does not depend on the variable
 # Noise, or a jump, is beyond remedy unless a step this long changes the function by far more.
-_FAR_STEP, _CLEAR_SIGNAL = 0.3, 30.0
+# One jump, unlike noise, may be part of the model, so it must be smaller still.
+_FAR_STEP, _CLEAR_SIGNAL, _CLEAR_OF_A_JUMP = 0.3, 30.0, 1e3
 _SAME_NOISE = 5.0  # two estimates within this factor agree
 _WIDEST = 1 / (8 * SPACINGS[-1])  # directions, in widths of the box, whose tables still fit
 
@@ -139,7 +140,7 @@ class Diagnosis:
             return False
         far = [self._sample(point.x + sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
-        if (changes < _CLEAR_SIGNAL * noise).any():
+        if (changes < np.where(table.jumps, _CLEAR_OF_A_JUMP, _CLEAR_SIGNAL) * noise).any():
             return False
         evaluator.adopt_noise(noise)
         self._noisy_at = point.x

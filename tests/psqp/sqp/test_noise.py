@@ -98,3 +98,13 @@ def test_a_wrong_derivative_is_named_soon():
 def test_a_jump_is_no_noise():
     result = minimize(lambda x: (x[0] - 3) ** 2 + 20 * (x[0] > 1), [0.0])
     assert not result.success or result.x == pytest.approx([3])
+
+
+def test_a_step_in_a_tariff_is_no_noise():
+    result = minimize(
+        lambda x: 100 - 30 * x[0] + (x[1] - 1) ** 2 + 0.2 * (x[0] >= 2),
+        [1.99, 0.0],
+        jac=lambda x: np.array([-30, 2 * (x[1] - 1)]),
+        bounds=[(0, 2.001), (None, None)],
+    )
+    assert not result.success or result.x[1] == pytest.approx(1, abs=1e-3)
