@@ -9,6 +9,7 @@ from psqp.evaluation.point import Point
 from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
 from psqp.sqp.accuracy import Errors
 from psqp.sqp.presets import Method
+from psqp.sqp.residuals import holds_to
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
 
@@ -16,8 +17,9 @@ from subsolvers.linalg.matrices import Array
 _SHARP_ROWS = 0.001
 _WHEN_STUCK = 3.0  # times the tolerance: the relative error that may stay
 _WORST_ACCURACY = 0.1  # the relative error beyond which noise is no excuse
-# Iterations without progress; the fewer are for a solution that is sharp already, or noisy.
-_PATIENCE, _SHORT_PATIENCE = 8, 3
+# Iterations without progress. The fewest are for a solution that is sharp already, or noisy, and
+# the most for one with exact derivatives that still looks unsolved in the user's units.
+_SHORT_PATIENCE, _PATIENCE, _LONG_PATIENCE = 3, 8, 30
 _PROGRESS = 0.5  # of the error
 # Shares of the objective: a fall by the first is progress, and one by the second voids a solution.
 _LEAST_GAIN, _CLEAR_GAIN = 1e-9, 1e-6
@@ -86,9 +88,12 @@ class Criteria:
         relative = errors.infeasibility <= self._relative_feasibility
         return relative and errors.excess <= self._allowed_excess
 
-    def settle_for(self, errors: Errors) -> bool:
-        """Count a violation that no step removes as feasible, if it is so relative to its terms."""
-        settles = errors.infeasibility <= self._relative_feasibility and not self.feasible(errors)
+    def settle_for(self, state: State) -> bool:
+        """Count a violation that no step removes as feasible, if it is so beside its own terms."""
+        errors, tolerance = state.errors, self._relative_feasibility
+        if errors.infeasibility > tolerance or self.feasible(errors):
+            return False
+        settles = holds_to(state.evaluator, state.point, tolerance, self._feasibility_tol)
         if settles:
             self._allowed_excess = _WHEN_STUCK * errors.excess
         return settles
@@ -155,6 +160,11 @@ class Criteria:
         growing, self._step = step > 2 * self._step, step
         noisy = state.evaluator.noisy
         patience = _SHORT_PATIENCE if noisy or self.sharp else _PATIENCE
+        if (
+            self.solution.errors.optimality > 10 * self._tol
+            and not state.evaluator.uses_differences
+        ):
+            patience = patience if noisy else _LONG_PATIENCE
         return self._idle >= patience and (noisy or not growing)
 
     def _on_a_valley_floor(self, state: State) -> bool:

@@ -109,7 +109,7 @@ class Recovery:
     def leave_stationary_violation(self) -> Status | None:
         """Confirm the point in the user's own units, then look elsewhere before giving up."""
         state, known = self._state, self.certificate
-        if self.overturn() or self._criteria.settle_for(state.errors):
+        if self.overturn() or self._criteria.settle_for(state):
             return None
         rows, violation = state.scaling.rows, self._user_violation()
         levelled = rows.min() == rows.max()
@@ -125,7 +125,7 @@ class Recovery:
         state, criteria, evidence = self._state, self._criteria, self._evidence
         if evidence.sharpen_differences():
             return None
-        if criteria.settle_for(state.errors) | (self._feasible() and evidence.probe_curvature()):
+        if criteria.settle_for(state) | (self._feasible() and evidence.probe_curvature()):
             criteria.judge(state)
         if criteria.solution is not None:
             return Status.CONVERGED

@@ -20,6 +20,17 @@ def row_violations(evaluator: Evaluator, c: Array) -> Array:
     return np.maximum(np.maximum(evaluator.cl - c, c - evaluator.cu), 0.0)
 
 
+def holds_to(evaluator: Evaluator, point: Point, relative: float, absolute: float) -> bool:
+    """Tell whether each row's violation is within `absolute`, or within `relative` of Σ|J_ij·x_j|."""
+    jacobian = point.jacobian
+    if not isinstance(jacobian, Csr):
+        return False
+    terms = jacobian.with_data(np.abs(jacobian.data)).matvec(np.abs(point.x))
+    return bool(
+        (row_violations(evaluator, point.c) <= np.maximum(relative * terms, absolute)).all()
+    )
+
+
 def violation_stationarity(
     evaluator: Evaluator, point: Point, y: Array, rows: Array, sizes: Array, bends: Array
 ) -> float:
