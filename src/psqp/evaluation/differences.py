@@ -22,7 +22,8 @@ _COMPLEX_STEP = 1e-20
 _ABOVE_NOISE, _ABOVE_ROUNDING = 100.0, 1e5
 _STRONG, _CURVATURE_ONLY = 1e-4, 1e-3  # a change over its terms; a slope over step·curvature
 _LONGEST_STEP = 0.1  # of the variable's size
-_MOST_GROWTH, _RETRIES = 1e3, 6
+_MOST_GROWTH, _RETRIES = 1e3, 6  # of a step in one retry, and their number
+_NO_NOISE = 1e-300
 # Functions such as log and sqrt vary on the scale of the distance to a bound. A step keeps within
 # this share of that distance, but is cut by no more than the second factor.
 _NEAR_BOUND, _DEEPEST_CUT = 0.03, 1e-4
@@ -176,7 +177,7 @@ class Differences:
         `bends` are the second derivatives, and only the `rows` count. Returns slopes and steps.
         """
         columns, width = self._columns, self._upper - self._lower
-        noise = np.where(rows, self._precision * self._terms(x, base, slopes) + 1e-300, np.inf)
+        noise = np.where(rows, self._precision * self._terms(x, base, slopes) + _NO_NOISE, np.inf)
         enough = _ABOVE_ROUNDING
         if self._noise is not None:
             noise, enough = np.where(self._noise > 0.0, self._noise, np.inf), _ABOVE_NOISE
@@ -185,13 +186,15 @@ class Differences:
         longest = np.minimum(sizes if self._sizes is not None else np.maximum(sizes, 10.0), width)
         longest, noise, given = _LONGEST_STEP * longest, columns.of_rows(noise), (slopes, step)
         settled, shortest = self._idle | (width == 0.0), 10 * self._precision ** (1 / 2) * sizes
-        if self._sizes is None:  # A function's value of zero says nothing about the scale.
-            curved = columns.columns_of((bends != 0.0) & columns.of_rows(base != 0.0))
-            shortest = np.where(curved & (x == 0.0), 0.0, shortest)
+        if self._sizes is None:
+            shortest = np.where(x == 0.0, 0.0, shortest)
+        telling = noise > _NO_NOISE  # A function whose terms are all zero finds any step too long.
         for _ in range(_RETRIES):
             with np.errstate(all="ignore"):
                 first = step * columns.column_maxima(np.nan_to_num(np.abs(slopes)) / noise)
-                second = step**2 * columns.column_maxima(np.nan_to_num(np.abs(bends)) / noise)
+                second = step**2 * columns.column_maxima(
+                    np.nan_to_num(np.abs(bends) * telling) / noise
+                )
                 wanted = np.minimum(3 * enough / first, np.sqrt(3 * enough / second))
                 short = (np.maximum(first, second) < enough) & (step < longest)
                 long = (second > enough**2) & (step > shortest)

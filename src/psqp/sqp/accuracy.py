@@ -32,6 +32,7 @@ _VISIBLE, _SUSPECT = 1e-6, 1e-2
 _SHARP_OF_SEEN, _OF_SEEN = 10.0, 1e4
 # x has settled far below its sizes if it lies between these shares, and a step is a tenth of it.
 _ROUNDED_ZERO, _FAR_BELOW, _SETTLED = 1e-12, 1e-3, 0.1
+_NEAR_THE_ROWS = 1e-3  # further away f may run off, so its changes there do not count
 _OVERSIZED = 30.0  # a size this many times the length over which f changes that much is too large
 # Where x runs off, the rows' terms grow until they could excuse any violation. So they count up to
 # these multiples of a row's first size, or of the user's unit: the second is for their rounding.
@@ -106,7 +107,7 @@ class Gauge:
             extent = float((np.abs(point.x) / self.sizes).max())
             if self.last_step < _SETTLED * extent and _ROUNDED_ZERO < extent < _FAR_BELOW:
                 return extent * self.sizes
-        seen = self._highest - self._lowest + abs(point.f)
+        seen = self._seen(point.f)
         if scale < _OVERSIZED**2 * seen:
             return None
         bends = self._bends[: len(self.sizes)] * self.sizes
@@ -123,7 +124,6 @@ class Gauge:
     def learn(self, old: Point, new: Point, weights: Array, factor: float) -> Array:
         """Take the curvature from two points, for y = factor·weights; return Δ(Jᵀ·weights)."""
         first, second = old.jacobian, new.jacobian
-        self._lowest, self._highest = min(self._lowest, old.f), max(self._highest, old.f)
         if type(first) is Csr and type(second) is Csr and first.indices is second.indices:
             pull_change = np.zeros(len(new.x))
         else:
@@ -143,7 +143,6 @@ class Gauge:
     def measure(self, point: Point, weights: Array, factor: float) -> Errors:
         """Return the errors for the multipliers y = factor·weights."""
         evaluator, jacobian = self._evaluator, point.jacobian
-        self._lowest, self._highest = min(self._lowest, point.f), max(self._highest, point.f)
         if type(jacobian) is Csr:
             pull, row_terms = np.zeros(evaluator.n), self._no_terms
         else:  # Products with random vectors stand in for the sums of magnitudes.
@@ -154,7 +153,7 @@ class Gauge:
         errors = _measure(
             (point.x, point.c, point.gradient),
             point.f,
-            self._highest - self._lowest + abs(point.f),
+            self._seen(point.f),
             jacobian,
             weights,
             factor,
@@ -164,7 +163,17 @@ class Gauge:
             pull,
             row_terms,
         )
-        return Errors._make(errors)
+        errors = Errors._make(errors)
+        if errors.infeasibility < _NEAR_THE_ROWS or self._lowest == np.inf:
+            self.witness(point.f)
+        return errors
+
+    def witness(self, f: float) -> None:
+        """Count a value of f among those that show how much it varies."""
+        self._lowest, self._highest = min(self._lowest, f), max(self._highest, f)
+
+    def _seen(self, f: float) -> float:
+        return max(self._highest, f) - min(self._lowest, f) + abs(f)
 
 
 @kernel

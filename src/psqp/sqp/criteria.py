@@ -173,7 +173,7 @@ class Criteria:
         That is so too where f tends to zero, but then f falls fast.
         """
         f, errors = abs(state.point.f), state.errors
-        slope = (errors.error - _ROUNDED_SLOPE) * errors.scale
+        slope = (errors.error + state.evaluator.forward_step - _ROUNDED_SLOPE) * errors.scale
         return slope > _MUCH_OF_F * f and f > _FAST_FALL * abs(self._earlier_f)
 
     def _gain(self, state: State) -> float:

@@ -36,7 +36,9 @@ _STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
 _NEARLY_OPTIMAL = 1e-4  # from here on a restart gains nothing
 _VERY_SHORT_STEP = 1e-3  # of the full one: differences may be to blame
 _FAR_FROM_THE_ROWS = 0.01  # there the changes of f so far say nothing of those to come
-_GROSS = 1.0  # a KKT error in the user's units that casts doubt on the fitted ones
+# A KKT error of this size in the user's units casts doubt on the fitted ones. A far smaller one
+# does so if the start misled the first fit, which shows in a unit that has grown by this factor.
+_GROSS, _OUTGROWN = 1.0, 1e4
 
 _REVIEWS = 10, 40, 160, 640  # the steps of a phase after which the units are fitted again
 _BETTER_VIOLATION = 0.9  # of a known stationary violation: a restart that gets below may go on
@@ -66,7 +68,7 @@ class Recovery:
         self._state, self._scaler, self._criteria = state, scaler, criteria
         self._evidence, self._phases = evidence, Phases()
         self._first, self._goal, self._levelled = state.point, 0.0, False
-        self._failed_at = math.inf
+        self._failed_at, self._first_units = math.inf, state.scaling.variables
         self._watch = Watch(state)
 
     def prepare(self) -> None:
@@ -81,7 +83,9 @@ class Recovery:
     def look_again(self, short_run: bool) -> bool:
         """Move away from a solution that may be no minimum; False if there is no such doubt."""
         state = self._state
-        if state.errors.optimality > _GROSS and self._start_over("look again"):
+        misled = (state.scaling.variables > _OUTGROWN * self._first_units).any()
+        suspect = state.errors.optimality > (_GROSS / _OUTGROWN if misled else _GROSS)
+        if suspect and self._start_over("look again"):
             return True
         point = point_to_look_from(state, self._first.x, short_run)
         if point is not None:

@@ -93,6 +93,7 @@ class State:
     def compare(self, other: Point) -> None:
         """Learn the curvature between the iterate and a point nearby, and stay."""
         self.gauge.begin(self.scaling.units)
+        self.gauge.witness(other.f)
         self._learn(other, self.point)
         self.measure()
 

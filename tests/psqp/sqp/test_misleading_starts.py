@@ -86,3 +86,18 @@ def test_rows_that_agree_to_ten_digits_are_not_infeasible_in_large_units():
     assert result.success
     assert_allclose(result.x, [1, 2], rtol=1e-9)
     assert solve(problem, {"feasibility_tol": 1e-7}).status == Status.STALLED
+
+
+def test_a_row_that_is_zero_at_the_start_does_not_shrink_the_differences():
+    result = minimize(
+        lambda z: 10 + 550 * z[0] - 1100 * np.log(55 * z[0] + 1),
+        [0.0],
+        bounds=[(0, 1)],
+        constraints={"type": "ineq", "fun": lambda z: np.log(55 * z[0] + 1)},
+    )
+    assert result.success and result.x == pytest.approx([1])
+
+
+def test_the_bias_of_forward_differences_is_no_solution():
+    result = minimize(lambda x: 1e-8 * x @ x, [1e10, 1e10])
+    assert result.success and np.abs(result.x).max() < 1
