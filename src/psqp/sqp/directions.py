@@ -59,7 +59,8 @@ class Directions:
         options: Options,
     ) -> None:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
-        self._forcing = Forcing(method, self._driver.stops_early and method.safeguards)
+        early = self._driver.stops_early and method.safeguards
+        self._forcing = Forcing(method, early, interior=self._driver.solver.name == "al")
         self._method, self._deadline = method, deadline
         self._feasibility_tol = options.feasibility_tol
         self._shift, self._preconditioner = method.first_shift, options.preconditioner

@@ -8,6 +8,7 @@ from psqp.sqp.scaling import Scaling
 from psqp.sqp.state import State
 
 _TIGHTEST_GAP = 1e-6
+_LOOSEST_INTERIOR_GAP = 0.1
 
 
 class _Prediction(NamedTuple):
@@ -24,11 +25,16 @@ class Forcing:
     A finished solve has the KKT error as its gap. An `early` one ends once (R_φ) holds, unless the
     last model predicted its step well: the gap is the root of that prediction's relative error,
     after Eisenstat and Walker (1996). Solving a model better than it fits would be wasted.
+
+    The multipliers of an `interior` point are biased by its barrier, which spoils the next Hessian
+    and shows in no prediction. So there an early end only allows a looser gap far from a solution.
     """
 
-    def __init__(self, method: Method, early: bool) -> None:
-        self._early = early
+    def __init__(self, method: Method, early: bool, interior: bool = False) -> None:
+        self._early = early and not interior
         self._loosest = 1.0 - method.rule.beta_phi if early else method.loosest_gap
+        if early and interior:
+            self._loosest = _LOOSEST_INTERIOR_GAP
         self._last: _Prediction | None = None
 
     def gap(self, state: State) -> float:

@@ -35,7 +35,7 @@ def point_to_look_from(state: State, first_x: Array, short_run: bool) -> Point |
     y = state.multipliers
     slope = point.gradient + point.jacobian.rmatvec(y)
     negligible = _NEGLIGIBLE * errors.scale
-    if not _degenerate(point.x, first_x, slope, sizes, evaluator.limits, negligible):
+    if not _degenerate(point.x, first_x, slope, sizes, evaluator.xl, evaluator.xu, negligible):
         return None
     other = evaluate(evaluator, nearby(evaluator, point.x, _MOVE, sizes, seed=0))
     if other is None:
@@ -47,13 +47,13 @@ def point_to_look_from(state: State, first_x: Array, short_run: bool) -> Point |
 
 @kernel
 def _degenerate(
-    x: Array, first_x: Array, slope: Array, sizes: Array, limits: Array, negligible: float
+    x: Array, first_x: Array, slope: Array, sizes: Array, xl: Array, xu: Array, negligible: float
 ) -> bool:
     """Look for a variable without a multiplier that is at a bound, unmoved, or equal to another."""
     for j in range(len(x)):
-        if limits[0, j] < limits[1, j] and abs(slope[j]) * sizes[j] <= negligible:
+        if xl[j] < xu[j] and abs(slope[j]) * sizes[j] <= negligible:
             near = _SAME * sizes[j]
-            if min(x[j] - limits[0, j], limits[1, j] - x[j], abs(x[j] - first_x[j])) <= near:
+            if min(x[j] - xl[j], xu[j] - x[j], abs(x[j] - first_x[j])) <= near:
                 return True
             for k in range(j):
                 if abs(x[j] - x[k]) <= near and first_x[j] == first_x[k]:

@@ -10,7 +10,7 @@ from subsolvers.al.path import Progress
 _MAX_STEPS = 100
 _TRUSTED_RESIDUAL = 0.1  # the share of the first residuals below which the dual value is given
 # After two short steps in a row, or one that is blocked, the products are raised by `_LIFT`.
-_SHORT_STEP, _BLOCKED_STEP, _LIFT, _MAX_LIFTS = 0.1, 0.01, 100.0, 3
+_SHORT_STEP, _BLOCKED_STEP, _LIFT, _MAX_LIFTS = 0.3, 0.05, 20.0, 3
 _STUCK_STEP, _MAX_STUCK_STEPS = 1e-4, 5
 _LONG_STEP, _SLOW_RATE, _MAX_STALLS = 0.9, 0.3, 4
 # The largest weight of a row, in units of the stiffness of H. Too low a one leaves the rows

@@ -46,18 +46,15 @@ class Elastic(NamedTuple):
 
 
 _NOTES = np.dtype(
-    (
-        np.record,
-        [
-            ("augmentation", float),  # σ over the unit
-            ("last_shift", float),  # what the last indefinite H needed
-            ("added_shift", float),  # what has become part of this H
-            ("length", float),  # of the last step
-            ("steps", int),  # matrices factored, each once however many shifts it took
-            ("factorizations", int),  # with those that met the wrong inertia
-            ("factored", bool),  # whether the factor is that of `Memory.weights`
-        ],
-    ),
+    [
+        ("augmentation", float),  # σ over the unit
+        ("last_shift", float),  # what the last indefinite H needed
+        ("added_shift", float),  # what has become part of this H
+        ("length", float),  # of the last step
+        ("steps", int),  # matrices factored, each once however many shifts it took
+        ("factorizations", int),  # with those that met the wrong inertia
+        ("factored", bool),  # whether the factor is that of `Memory.weights`
+    ],
     align=True,
 )
 
@@ -166,7 +163,7 @@ def finish(qp: Elastic, memory: Memory, d: Array) -> None:
     for j in range(len(d)):
         d[j] = min(max(d[j], qp.lower[m + j]), qp.upper[m + j])
     if largest(d) < np.inf:
-        memory.notes.length = largest(d)
+        memory.notes["length"] = largest(d)
 
 
 @routine
@@ -194,7 +191,7 @@ def convexify(qp: Elastic, memory: Memory, multiple: float) -> None:
     """Add a multiple of the shift's shape to H, for the rest of this subproblem."""
     for j in range(len(qp.gradient)):
         qp.model.diagonal[j] += multiple * shift_shape(qp, j) / qp.model.scale
-    memory.notes.added_shift += multiple
+    memory.notes["added_shift"] += multiple
 
 
 def leads_uphill(quality: Quality, noise: float) -> bool:
@@ -208,13 +205,13 @@ def bend_up(qp: Elastic, memory: Memory, d: Array, curvature: float) -> None:
     size = 0.0
     for j in range(len(d)):
         size += shift_shape(qp, j) * d[j] ** 2
-    convexify(qp, memory, max(-2 * curvature / size, memory.notes.added_shift))
-    memory.notes.factored = False
+    convexify(qp, memory, max(-2 * curvature / size, memory.notes["added_shift"]))
+    memory.notes["factored"] = False
 
 
 @routine
 def is_factored(memory: Memory, weights: Array) -> bool:
-    same = memory.notes.factored
+    same = memory.notes["factored"]
     for i in range(len(weights)):
         same &= weights[i] == memory.weights[i]
     return same
@@ -225,8 +222,8 @@ def raise_shift(qp: Elastic, memory: Memory, weights: Array, extra: float) -> fl
     """Return the multiple to try after `extra` failed, and put its weights in `memory.weights`."""
     notes, least, m = memory.notes, _FIRST_SHIFT, len(weights) - len(qp.gradient)
     if may_be_indefinite(qp.model):
-        least = max(least, notes.last_shift / _SHIFT_GROWTH, 0.5 * notes.added_shift)
-    growth = _SHIFT_GROWTH if notes.last_shift > 0.0 or extra > 0.01 else _FIRST_GROWTH
+        least = max(least, notes["last_shift"] / _SHIFT_GROWTH, 0.5 * notes["added_shift"])
+    growth = _SHIFT_GROWTH if notes["last_shift"] > 0.0 or extra > 0.01 else _FIRST_GROWTH
     extra = max(growth * extra, least)
     for j in range(len(qp.gradient)):
         memory.weights[m + j] = weights[m + j] + extra * shift_shape(qp, j)
@@ -236,9 +233,9 @@ def raise_shift(qp: Elastic, memory: Memory, weights: Array, extra: float) -> fl
 @routine
 def accept_shift(qp: Elastic, memory: Memory, weights: Array, extra: float, keep: bool) -> None:
     """Note that `extra` gave a factor. With `keep`, the shift of an indefinite H joins it."""
-    memory.notes.factored = True
+    memory.notes["factored"] = True
     if extra > 0.0 and may_be_indefinite(qp.model):
-        memory.notes.last_shift = memory.notes.added_shift + extra
+        memory.notes["last_shift"] = memory.notes["added_shift"] + extra
         if not keep:
             return
         convexify(qp, memory, extra)
@@ -255,15 +252,15 @@ def refactor(qp: Elastic, factor: Factor, memory: Memory, weights: Array, keep: 
     if is_factored(memory, weights):
         return 0.0
     notes, extra = memory.notes, 0.0
-    notes.steps += 1
-    notes.factorizations += 1
-    notes.factored = False
+    notes["steps"] += 1
+    notes["factorizations"] += 1
+    notes["factored"] = False
     assign(memory.weights, weights)
     while not factorize(factor, qp.model, memory.weights):
         extra = raise_shift(qp, memory, weights, extra)
         if extra == np.inf:
             return extra
-        notes.factorizations += 1
+        notes["factorizations"] += 1
     accept_shift(qp, memory, weights, extra, keep)
     return extra
 

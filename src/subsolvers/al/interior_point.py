@@ -21,6 +21,7 @@ from subsolvers.al.elastic import (
 from subsolvers.al.sides import (
     BOUNDARY,
     Move,
+    Reach,
     Sides,
     aim,
     centre,
@@ -66,7 +67,7 @@ def follow_path(
     infeasibility, short_steps = 1.0, 0  # the former as a share of its first value
     for _ in range(_MAX_ITERATIONS):
         curvature = gather(qp, sides, vectors, d, y)
-        gap = products(sides, move, 0.0)
+        gap = products(sides, move, Reach(0.0, 0.0))
         # The gap is measured against the smooth part, which a small ρ would hide in the rest.
         smooth = abs(dot(qp.gradient, d)) + abs(curvature)
         closed = gap <= tolerance * smooth + 1e-3 * qp.noise + 1e-16 * qp.initial
@@ -80,20 +81,27 @@ def follow_path(
         if shift and keep:
             gather(qp, sides, vectors, d, y)
         aim(sides, move, 0.0, 0.0)
-        reach = min(1.0, direction(qp, factor, sides, vectors, move))
+        reach = _common(direction(qp, factor, sides, vectors, move), 1.0)
         centring = min(1.0, products(sides, move, reach) / gap) ** 3 if count else 0.0
-        aim(sides, move, centring * gap / max(1, count + elastic), reach)
-        reach = min(1.0, BOUNDARY * direction(qp, factor, sides, vectors, move))
-        if not np.isfinite(reach * dot(move.step, move.step)):
+        aim(sides, move, centring * gap / max(1, count + elastic), reach.primal)
+        reach = _common(direction(qp, factor, sides, vectors, move), BOUNDARY)
+        if not np.isfinite(reach.primal * dot(move.step, move.step)):
             break
         go(sides, move, reach, d)
-        infeasibility *= 1.0 - reach
-        short_steps = short_steps + 1 if reach < _SHORT_STEP else 0
+        infeasibility *= 1.0 - reach.primal
+        short_steps = short_steps + 1 if reach.primal < _SHORT_STEP else 0
     finish(qp, memory, d)
     gather(qp, sides, vectors, d, y)
     quality = assess(qp, d, y, vectors.values, vectors.residual, tolerance)
     round_multipliers(qp, sides, d, y)
     return quality
+
+
+@routine
+def _common(longest: Reach, share: float) -> Reach:
+    """Take one length for all variables, so that the residuals fall together to full accuracy."""
+    length = min(1.0, share * min(longest.primal, longest.dual))
+    return Reach(length, length)
 
 
 @routine

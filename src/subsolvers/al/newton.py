@@ -87,8 +87,8 @@ def _move_pieces(qp: Elastic, pieces: Array, values: Array, y: Array, m: int) ->
 def choose_pieces(qp: Elastic, memory: Memory, d: Array, y: Array) -> None:
     """Set σ, and the pieces that y suggests. They are kept in `Vectors.target`."""
     stiffen(qp, d, y)
-    kept = 1.0 if memory.notes.factored else 0.5  # New matrices may do with less.
-    memory.notes.augmentation = max(FIRST_AUGMENTATION, kept * memory.notes.augmentation)
+    kept = 1.0 if memory.notes["factored"] else 0.5  # New matrices may do with less.
+    memory.notes["augmentation"] = max(FIRST_AUGMENTATION, kept * memory.notes["augmentation"])
     _guess_pieces(qp, vectors_in(memory.scratch, len(d)).target, y, len(y) - len(d))
 
 
@@ -103,7 +103,7 @@ def weigh_pieces(qp: Elastic, memory: Memory, d: Array, y: Array) -> None:
         if abs(piece) != _ACTIVE:
             y[i] = qp.cap * np.sign(piece) if piece else 0.0
         elif i < m:
-            weights[i] = memory.notes.augmentation * qp.unit[i]
+            weights[i] = memory.notes["augmentation"] * qp.unit[i]
         else:
             weights[i] = PINNED * qp.unit[i]
             d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
@@ -140,7 +140,7 @@ def can_improve(notes: Any, quality: Quality, previous: Quality) -> bool:
     """Tell whether another step on the same pieces is worthwhile, and raise σ if it is slow."""
     if quality.error <= 1.0:
         return False
-    rate, augmentation = quality.gap_error / previous.gap_error, notes["augmentation"]
+    rate, augmentation = quality.gap_error / (previous.gap_error + 1e-100), notes["augmentation"]
     if quality.gap_error > 1.0 and rate > _DESIRED_RATE and augmentation < _LAST_AUGMENTATION:
         growth = max(100.0, rate / _DESIRED_RATE / max(1.0 - rate, 1e-3))
         notes["augmentation"] = min(growth * augmentation, _LAST_AUGMENTATION)

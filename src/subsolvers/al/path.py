@@ -25,6 +25,7 @@ from subsolvers.al.interior_point import ZERO_SHARE
 from subsolvers.al.sides import (
     BOUNDARY,
     Move,
+    Reach,
     Sides,
     aim,
     centre,
@@ -35,6 +36,7 @@ from subsolvers.al.sides import (
     place_sides,
     products,
     weigh,
+    within,
 )
 from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Array
@@ -45,6 +47,7 @@ _BARRIER_SHARE = 0.3  # of the requested gap; the rest is left for the residuals
 _FIRST_GAP = 0.03  # of the expected decrease; the least that the first products add up to
 _NEARLY_SATURATED = 0.1  # of the cap
 _LONG_ENOUGH = 0.9  # a step that needs no corrector
+_WORTHWHILE = 1.02  # the least gain in the product of the two lengths that keeps a corrector
 _CENTRED = 10.0  # correctors bring the products within this factor of μ
 
 
@@ -62,7 +65,7 @@ class Progress(NamedTuple):
     """What a step achieved."""
 
     quality: Quality
-    reach: float
+    reach: float  # the shorter of the two lengths
     products: float
     smooth: float  # |gᵀd| + |dᵀHd|
 
@@ -165,6 +168,7 @@ def step(
 ) -> Progress:
     """Take Mehrotra's step with Gondzio's correctors, towards the relative gap `gap`.
 
+    The primal and the dual variables each go as far as they can.
     `inside` receives the new d within its bounds. `stale` says that H or the limits have changed.
     Without `recentre`, it only receives the full Newton step that keeps the products as they are.
     """
@@ -173,38 +177,39 @@ def step(
     if stale:
         place_sides(qp, sides)
         gather(qp, sides, vectors, d, y)
-    total, reach = products(sides, move, 0.0), 1.0
+    total, reach = products(sides, move, Reach(0.0, 0.0)), Reach(1.0, 1.0)
     if recentre:
         aim(sides, move, 0.0, 0.0)
-        reach = min(1.0, direction(qp, factor, sides, vectors, move))
+        reach = within(direction(qp, factor, sides, vectors, move), 1.0)
         mu = total / count * min(1.0, products(sides, move, reach) / (total + 1e-300)) ** 3
-        enough = _BARRIER_SHARE * gap * _decrease(qp, vectors, d, move, reach, inside)
+        enough = _BARRIER_SHARE * gap * _decrease(qp, vectors, d, move, reach.primal, inside)
         mu = max(mu, min(enough / max(1, len(sides.row)), total / count))
-        aim(sides, move, mu, reach)
-        reach = min(1.0, BOUNDARY * direction(qp, factor, sides, vectors, move))
+        aim(sides, move, mu, min(reach.primal, reach.dual))
+        reach = within(direction(qp, factor, sides, vectors, move), BOUNDARY)
         for _ in range(correctors):
-            if not reach < _LONG_ENOUGH:
+            if not min(reach.primal, reach.dual) < _LONG_ENOUGH:
                 break
-            _aim_at_outliers(sides, move, trial, mu, min(1.0, 1.5 * reach + 0.2))
-            longer = min(1.0, BOUNDARY * direction(qp, factor, sides, vectors, trial))
-            if not longer > 1.01 * reach:
+            _aim_at_outliers(sides, move, trial, mu, reach)
+            longer = within(direction(qp, factor, sides, vectors, trial), BOUNDARY)
+            if not longer.primal * longer.dual > _WORTHWHILE * reach.primal * reach.dual:
                 break
             move, trial, reach = trial, move, longer
     else:
         for s in range(len(sides.row)):
             move.slack[s] = move.excess[s] = 0.0
         direction(qp, factor, sides, vectors, move)
-    if not np.isfinite(reach * dot(move.step, move.step)):
+    if not np.isfinite(reach.primal * reach.dual * dot(move.step, move.step)):
         return Progress(FAILURE, 0.0, total, 0.0)
     for j in range(len(d)):
-        inside[j] = d[j] + reach * move.step[j]
+        inside[j] = d[j] + reach.primal * move.step[j]
     if recentre:
         total = products(sides, move, reach)
         go(sides, move, reach, d)
         gather(qp, sides, vectors, d, y)
     finish(qp, memory, inside)
     quality = assess(qp, inside, y, vectors.target, vectors.step, gap)
-    return Progress(quality, reach, total, abs(dot(qp.gradient, inside)) + abs(quality.curvature))
+    smooth = abs(dot(qp.gradient, inside)) + abs(quality.curvature)
+    return Progress(quality, min(reach.primal, reach.dual), total, smooth)
 
 
 @routine
@@ -224,8 +229,9 @@ def _decrease(
 
 
 @routine
-def _aim_at_outliers(sides: Sides, move: Move, trial: Move, mu: float, reach: float) -> None:
-    """Ask what `move` did, and more for the products that a step of `reach` leaves far from μ."""
+def _aim_at_outliers(sides: Sides, move: Move, trial: Move, mu: float, last: Reach) -> None:
+    """Ask what `move` did, and more for the products that a longer step leaves far from μ."""
+    reach = Reach(min(1.0, 1.5 * last.primal + 0.2), min(1.0, 1.5 * last.dual + 0.2))
     for s in range(len(sides.row)):
         change = move.multiplier[s]
         trial.slack[s] = _corrected(
@@ -237,8 +243,8 @@ def _aim_at_outliers(sides: Sides, move: Move, trial: Move, mu: float, reach: fl
 
 
 @routine
-def _corrected(u: float, v: float, du: float, dv: float, reach: float, mu: float) -> float:
-    product = (u + reach * du) * (v + reach * dv)
+def _corrected(u: float, v: float, du: float, dv: float, reach: Reach, mu: float) -> float:
+    product = (u + reach.primal * du) * (v + reach.dual * dv)
     wanted = min(max(product, mu / _CENTRED), _CENTRED * mu)
     return u * dv + v * du + max(wanted - product, -_CENTRED * mu)
 
@@ -252,7 +258,7 @@ def guess_active(qp: Elastic, memory: Memory, d: Array, y: Array, guess: Array) 
     """
     values, m, changes = vectors_in(memory.scratch, len(d)).target, len(y) - len(d), 0
     apply_rows(qp.model.jacobian, d, values)
-    ratio = ZERO_SHARE * largest(y) / (memory.notes.length or 1.0)
+    ratio = ZERO_SHARE * largest(y) / (memory.notes["length"] or 1.0)
     for i in range(len(y)):
         value, equality = y[i], qp.lower[i] == qp.upper[i]
         room = qp.upper[i] - values[i] if value > 0.0 else values[i] - qp.lower[i]

@@ -40,6 +40,13 @@ class Move(NamedTuple):
     excess: Array
 
 
+class Reach(NamedTuple):
+    """The lengths of a step: for d with the slacks and excesses, and for the multipliers."""
+
+    primal: float
+    dual: float
+
+
 @kernel
 def new_sides(count: int, elastic: int) -> Sides:
     return Sides(
@@ -85,7 +92,7 @@ def place_sides(qp: Elastic, sides: Sides) -> None:
 @routine
 def guess_scales(qp: Elastic, memory: Memory, y: Array) -> tuple[float, float]:
     """Guess the sizes of the step and of the multipliers from the last ones."""
-    length = memory.notes.length if memory.notes.length > 0.0 else 1.0
+    length = memory.notes["length"] if memory.notes["length"] > 0.0 else 1.0
     for i in range(len(y) - len(qp.gradient)):
         length = max(length, qp.lower[i], -qp.upper[i])
     return length, min(max(largest(y), largest(qp.gradient), 1e-3 * qp.unit[-1] * length), qp.cap)
@@ -154,8 +161,8 @@ def aim(sides: Sides, move: Move, mu: float, reach: float) -> None:
 
 
 @routine
-def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move: Move) -> float:
-    """Solve for `move`, and return the longest length along it that keeps the signs."""
+def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move: Move) -> Reach:
+    """Solve for `move`, and return the longest lengths along it that keep the signs."""
     row, sign, limit, _, slack, above, excess, below, stiffness, elastic = sides
     values, weights, target, dual, residual, _ = vectors
     for i in range(len(target)):
@@ -169,38 +176,46 @@ def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move:
     for j in range(len(residual)):
         move.step[j] = -residual[j]
     solve(factor, qp.model, weights, move.step, dual)
-    rate = 1e-10
+    primal_rate = dual_rate = 1e-10
     for s in range(len(row)):
         i = row[s]
         shortfall = sign[s] * target[i] - move.multiplier[s]
         change = move.multiplier[s] = stiffness[s] * (sign[s] * dual[i] / weights[i] + shortfall)
         move.slack[s] = (move.slack[s] - slack[s] * change) / above[s]
-        rate = max(rate, -change / above[s], -move.slack[s] / slack[s])
+        primal_rate = max(primal_rate, -move.slack[s] / slack[s])
+        dual_rate = max(dual_rate, -change / above[s])
         if s < elastic:
             move.excess[s] = (move.excess[s] + excess[s] * change) / below[s]
-            rate = max(rate, change / below[s], -move.excess[s] / excess[s])
-    return 1.0 / rate
+            primal_rate = max(primal_rate, -move.excess[s] / excess[s])
+            dual_rate = max(dual_rate, change / below[s])
+    return Reach(1.0 / primal_rate, 1.0 / dual_rate)
 
 
 @routine
-def products(sides: Sides, move: Move, reach: float) -> float:
+def within(longest: Reach, share: float) -> Reach:
+    """Take `share` of each length, and at most 1."""
+    return Reach(min(1.0, share * longest.primal), min(1.0, share * longest.dual))
+
+
+@routine
+def products(sides: Sides, move: Move, reach: Reach) -> float:
     """Sum the complementarity products after a step of length `reach`."""
     total = 0.0
     for s in range(len(sides.row)):
-        change = reach * move.multiplier[s]
-        total += (sides.slack[s] + reach * move.slack[s]) * (sides.above[s] + change)
-        total += (sides.excess[s] + reach * move.excess[s]) * (sides.below[s] - change)
+        change = reach.dual * move.multiplier[s]
+        total += (sides.slack[s] + reach.primal * move.slack[s]) * (sides.above[s] + change)
+        total += (sides.excess[s] + reach.primal * move.excess[s]) * (sides.below[s] - change)
     return total
 
 
 @routine
-def go(sides: Sides, move: Move, reach: float, d: Array) -> None:
+def go(sides: Sides, move: Move, reach: Reach, d: Array) -> None:
     for j in range(len(d)):
-        d[j] += reach * move.step[j]
+        d[j] += reach.primal * move.step[j]
     for s in range(len(sides.row)):
-        sides.multiplier[s] += reach * move.multiplier[s]
-        sides.above[s] += reach * move.multiplier[s]
-        sides.slack[s] += reach * move.slack[s]
+        sides.multiplier[s] += reach.dual * move.multiplier[s]
+        sides.above[s] += reach.dual * move.multiplier[s]
+        sides.slack[s] += reach.primal * move.slack[s]
         if s < sides.elastic:
-            sides.below[s] -= reach * move.multiplier[s]
-            sides.excess[s] += reach * move.excess[s]
+            sides.below[s] -= reach.dual * move.multiplier[s]
+            sides.excess[s] += reach.primal * move.excess[s]

@@ -10,9 +10,12 @@ from subsolvers.al import interior_point, newton
 from subsolvers.al.elastic import Data, Memory, Quality, bend_up, elastic_form, leads_uphill
 from subsolvers.al.newton import LOOSEST_GAP, TOLERABLE_ERROR
 from subsolvers.al.stepwise import Estimates, Stepwise
+from subsolvers.compiled import clock
+from subsolvers.linalg.fill import Forecast
 from subsolvers.linalg.matrices import Array, Csr, LowRank
+from subsolvers.linalg.packed import largest
 from subsolvers.linalg.systems import ALWAYS_DENSE, WeightedSystem
-from subsolvers.subproblem import Estimate, Subproblem
+from subsolvers.subproblem import Estimate, Subproblem, Watched, is_solved, needs_driver
 
 _MANY_ROWS = 1000  # beyond these, a subproblem is large however few its variables are
 _USEFUL_GAP = 0.1  # of the decrease; a step this good is not worth a last attempt
@@ -28,12 +31,12 @@ class _Attempt(NamedTuple):
     quality: Quality
 
 
-class AugmentedLagrangian:
+class AugmentedLagrangian(Watched):
     """Solves a subproblem with intervals and explicit matrices.
 
     A small one is solved in one call. That tries full Newton steps from the warm active set. If
     they do not settle, an interior-point method finds the active set, and damped Newton steps are
-    the last resort. A large one is left to `Stepwise`, and a call is about one factorisation.
+    the last resort. A large one is left to `Stepwise`, and the `watch` sees each of its iterates.
 
     An indefinite sparse Hessian gets the diagonal shift that makes it definite on the active rows
     and the step a descent direction. Near a regular solution that is none. The values of an
@@ -55,7 +58,7 @@ class AugmentedLagrangian:
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         m, n = len(problem.offset), len(problem.gradient)
-        if warm is None:
+        if warm is None or rho == 0.0:  # Without an objective, the multipliers are others.
             self._multipliers = np.zeros(m + n)
         else:
             self._multipliers = np.concatenate((warm.multipliers, warm.bound_multipliers))
@@ -74,6 +77,7 @@ class AugmentedLagrangian:
         if self._stepwise is None:
             return
         self._latest = self._zero_step(self._multipliers)
+        self._initial = self._latest.primal
         if correction:
             self._estimates = self._stepwise.correct(self._data(), self._multipliers)
         else:
@@ -89,23 +93,44 @@ class AugmentedLagrangian:
             self._latest = self._zero_step(self._multipliers)
             self._estimates = self._stepwise.solve(self._data(), latest.step, self._multipliers)
 
+    def foresee(self, problem: Subproblem) -> Forecast:
+        """Return the cost of one factorisation. The ordering that this takes is kept."""
+        return self._system.foresee(*_matrices(problem))
+
     def advance(self, gap: float) -> Estimate:
+        if self._stepwise is not None:
+            return self._take_steps(self._stepwise, float(gap))
         notes = self._memory.notes
         notes["steps"] = notes["factorizations"] = 0
-        if self._stepwise is None:
-            estimate = self._solve_whole(min(gap, LOOSEST_GAP))
-        else:
-            self._stepwise.gap = float(gap)
-            try:
-                self._latest = next(self._estimates) or self._latest
-                while gap <= LOOSEST_GAP and not self._latest.final:
-                    self._latest = next(self._estimates) or self._latest
-            except StopIteration:
-                self._latest = replace(self._latest, final=True)
-            estimate = replace(self._latest)
+        estimate = self._solve_whole(min(gap, LOOSEST_GAP))
         estimate.iterations = max(1, int(notes["steps"]))
         estimate.factorizations = int(notes["factorizations"])
         return estimate
+
+    def _take_steps(self, stepwise: Stepwise, gap: float) -> Estimate:
+        """Go on to an iterate that the driver must see, or to the deadline."""
+        stepwise.gap, stepwise.steps, stepwise.factorizations = gap, 0, 0
+        for estimate in self._estimates:
+            if estimate is None:
+                if clock() > self.watch.deadline:
+                    break
+                continue
+            self._latest = estimate
+            if estimate.final or self._is_due(estimate, gap, stepwise.steps):
+                break
+        else:
+            self._latest = replace(self._latest, final=True)
+        steps, count = max(1, stepwise.steps), stepwise.factorizations
+        return replace(self._latest, iterations=steps, factorizations=count)
+
+    def _is_due(self, estimate: Estimate, gap: float, steps: int) -> bool:
+        """Apply the driver's tests. Near a solution, closing the gap is not yet the end."""
+        watch, width = self.watch, estimate.primal - estimate.dual
+        state = width, estimate.violation, largest(estimate.multipliers)
+        target = gap * (self._initial - estimate.dual) + self._problem.noise
+        if is_solved(watch, target, *state):
+            return gap > LOOSEST_GAP
+        return steps >= watch.iterations or needs_driver(watch, estimate.primal, *state)
 
     def _zero_step(self, y: Array) -> Estimate:
         problem = self._problem
@@ -166,9 +191,14 @@ class AugmentedLagrangian:
 
     def _load(self) -> None:
         problem = self._problem
-        hessian, jacobian = problem.hessian, problem.jacobian
-        if not (isinstance(hessian, LowRank | Csr) and isinstance(jacobian, Csr)):
-            raise TypeError("subsolver 'al' needs matrices; for operators use 'irwa' or 'adal'")
+        hessian, jacobian = _matrices(problem)
         self._system.load(hessian, jacobian, self._rho, problem.proximal, indefinite=True)
         self._loaded = hessian, jacobian, problem.proximal, self._rho
         self._memory.notes["factored"], self._memory.notes["added_shift"] = False, 0.0
+
+
+def _matrices(problem: Subproblem) -> tuple[LowRank | Csr, Csr]:
+    hessian, jacobian = problem.hessian, problem.jacobian
+    if not (isinstance(hessian, LowRank | Csr) and isinstance(jacobian, Csr)):
+        raise TypeError("subsolver 'al' needs matrices; for operators use 'irwa' or 'adal'")
+    return hessian, jacobian

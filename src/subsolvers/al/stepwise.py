@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from subsolvers.al import elastic, newton, path, sides
+from subsolvers.al import elastic, newton, path, shifts, sides
 from subsolvers.al.course import FIRST_STIFFEST, Course
 from subsolvers.al.elastic import FAILURE, Data, Memory, Quality
 from subsolvers.compiled import kernel
@@ -15,20 +15,19 @@ from subsolvers.subproblem import Estimate
 
 # The routines of the compiled loops, for these loops to call one by one.
 _count_sides, _finish = kernel(sides.count_sides), kernel(elastic.finish)
-_is_factored = kernel(elastic.is_factored)
-_raise_shift, _accept_shift = kernel(elastic.raise_shift), kernel(elastic.accept_shift)
+_is_factored, _accept_shift = kernel(elastic.is_factored), kernel(elastic.accept_shift)
 _choose_pieces, _weigh_pieces = kernel(newton.choose_pieces), kernel(newton.weigh_pieces)
 _full_step = kernel(newton.full_step)
 
 _CORRECTORS = 2
-_HEAVY = 3e7  # flops of a step, from which on the caller has a turn after every factorisation
-_FLOPS_PER_NODE = 100  # of a step, beside the factorisation
 # Active-set steps are tried if the last subproblems differ in so few rows, and go on while they
 # cut the misplaced ones by this factor or leave as few.
 _FEW_CHANGES, _CONTRACTION, _PATIENCE = 3, 0.5, 1
+_HOPELESS_ROWS, _HOPELESS_SHARE = 10, 0.05  # a first step may misplace so many, plus this share
+_FIRST_AUGMENTATION = 1e10  # long chains of rows need more than small problems do
 _LONGEST_PAUSE = 8  # subproblems without such steps, after they failed several times in a row
 
-# Each of these yields what the caller may look at, and None when there is nothing new.
+# Each of these yields what the caller may look at, and None before each factorisation.
 Estimates = Iterator[Estimate | None]
 
 
@@ -37,6 +36,7 @@ class Stepwise:
 
     Attributes:
         gap: The relative duality gap that the caller asks for.
+        steps, factorizations: Running counts. A step's matrix may take several shifts.
     """
 
     gap: float
@@ -48,25 +48,25 @@ class Stepwise:
         self._origin, self._guess = np.zeros(n), np.zeros(len(memory.weights))
         self._point: path.Point | None = None
         self._on_path = False  # whether the factor and `_point` are those of the last estimate
+        self._interior = False  # whether the last estimate's multipliers are interior ones
         self._wait = self._pause = 0
-        self._stiffest = FIRST_STIFFEST
+        self._shifts, self._stiffest = shifts.Shifts(), FIRST_STIFFEST
+        self.steps = self.factorizations = 0
         self._expected = 0.0  # the last smooth decrease, over ρ
 
     def solve(self, data: Data, d: Array | None, y: Array) -> Estimates:
         """Improve on the multipliers y, and on d if that is given, up to a final estimate."""
         self._qp = elastic.elastic_form(*data)
-        was_on_path, self._on_path = self._on_path, False
+        self._shifts.begin()
+        self._on_path, self._wait = False, self._wait - 1
         start = self._origin if d is None else d
         changes = path.guess_active(self._qp, self._memory, start, y, self._guess)
-        self._wait -= 1
-        steady = not was_on_path or changes <= _FEW_CHANGES
+        steady = not self._interior or changes <= _FEW_CHANGES
         if steady and self._wait < 0 and (y.any() or self._only_equalities()):
-            guess = self._guess if was_on_path or not self._expected else y
+            guess = self._guess if self._interior or not self._expected else y
             if estimate := (yield from self._settle(guess)):
-                self._pause = 0
                 yield estimate
                 return
-            self._wait, self._pause = self._pause, min(2 * self._pause + 1, _LONGEST_PAUSE)
         yield from self._follow_path(start, y)
 
     def correct(self, data: Data, y: Array) -> Estimates:
@@ -87,21 +87,22 @@ class Stepwise:
 
     def _factor(self) -> Generator[None, None, float]:
         """Factor for the weights; return the shift that H took for it, or infinity."""
-        qp, memory, notes, extra = self._qp, self._memory, self._notes, 0.0
+        qp, memory, notes = self._qp, self._memory, self._notes
         if _is_factored(memory, self._weights):
             return 0.0
-        heavy = self._system.cost + _FLOPS_PER_NODE * len(self._weights) > _HEAVY
         notes["factored"], memory.weights[:] = False, self._weights
-        while extra < math.inf:
-            if heavy and notes["factorizations"]:
-                yield None
-            notes["steps"] += extra == 0.0
-            notes["factorizations"] += 1
+        indefinite, added = elastic.may_be_indefinite(qp.model), float(notes["added_shift"])
+        extras = self._shifts.to_try(added) if indefinite else shifts.against_rounding()
+        for attempt, extra in enumerate(extras):
+            yield None
+            self.steps += attempt == 0
+            self.factorizations += 1
+            if extra:
+                shifts.shift_weights(qp, self._weights, extra, memory.weights)
             if self._system.factor_all(memory.weights):
                 _accept_shift(qp, memory, self._weights, extra, True)
-                break
-            extra = _raise_shift(qp, memory, self._weights, extra)
-        return extra
+                return extra
+        return math.inf
 
     def _settle(self, guess: Array) -> Generator[None, None, Estimate | None]:
         """Take full Newton steps from the pieces of `guess`. A failure leaves H as it was."""
@@ -109,7 +110,9 @@ class Stepwise:
         d, y, gap = self._origin.copy(), guess.copy(), min(self.gap, newton.LOOSEST_GAP)
         first_shift, diagonal = self._notes["added_shift"], qp.model.diagonal.copy()
         _choose_pieces(qp, memory, d, y)
-        quality, changes, fewest, setbacks = FAILURE, 1, math.inf, 0
+        self._notes["augmentation"] = max(self._notes["augmentation"], _FIRST_AUGMENTATION)
+        quality, changes, setbacks, self._on_path = FAILURE, 1, 0, False
+        fewest = (_HOPELESS_ROWS + _HOPELESS_SHARE * len(y)) / _CONTRACTION
         for _ in range(newton.MAX_STEPS):
             _weigh_pieces(qp, memory, d, y)
             shift = yield from self._factor()
@@ -130,18 +133,19 @@ class Stepwise:
         if good and not elastic.leads_uphill(quality, qp.noise):
             _finish(qp, memory, d)
             self._expect(abs(qp.gradient @ d) + abs(quality.curvature))
-            self._on_path = False
+            self._interior, self._pause = False, 0
             return self._estimate(d, y, quality, quality.gap, True)
         if self._notes["added_shift"] != first_shift:
             self._notes["added_shift"], qp.model.diagonal[:] = first_shift, diagonal
-        self._notes["factored"], self._notes["augmentation"] = False, newton.FIRST_AUGMENTATION
+        self._notes["factored"], self._notes["augmentation"] = False, _FIRST_AUGMENTATION
+        self._wait, self._pause = self._pause, min(2 * self._pause + 1, _LONGEST_PAUSE)
         return None
 
     def _follow_path(self, d: Array, y: Array) -> Estimates:
         qp, memory, point = self._qp, self._memory, self._allocate()
         point.d[:], point.y[:] = d, y
         path.start(qp, memory, point, self._expected * qp.model.scale, 0.0, d is not self._origin)
-        self._on_path, last, bent = True, None, False
+        self._on_path, self._interior, last, bent = True, True, None, False
         course = Course(qp, self._stiffest)
         while course.goes_on:
             path.set_weights(qp, memory, point, course.stiffest)
@@ -167,9 +171,9 @@ class Stepwise:
     def _polish(self, last: Estimate | None) -> Estimates:
         """End with the solution on the active set of the path's last point, or with that point."""
         if last is not None and self._point is not None:
-            path.guess_active(self._qp, self._memory, last.step, self._point.y, self._guess)
-            self._on_path, self._pause, self._wait = False, 0, 0
-            last = (yield from self._settle(self._guess)) or last
+            if self._wait < 0:
+                path.guess_active(self._qp, self._memory, last.step, self._point.y, self._guess)
+                last = (yield from self._settle(self._guess)) or last
             last.final = True
         yield last
 
@@ -195,5 +199,5 @@ class Stepwise:
 
     def _estimate(self, d: Array, y: Array, quality: Quality, gap: float, final: bool) -> Estimate:
         m, primal = len(y) - len(d), quality.primal
-        rows, bounds = np.clip(y[:m], -1.0, 1.0), y[m:].copy()
+        rows, bounds = np.minimum(np.maximum(y[:m], -1.0), 1.0), y[m:].copy()
         return Estimate(d, rows, bounds, primal, primal - gap, quality.violation, final=final)

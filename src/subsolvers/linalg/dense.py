@@ -40,7 +40,7 @@ class DenseFactor(NamedTuple):
         )
 
     def forget_model(self) -> None:
-        self.status[0]["formed"] = 0
+        self.status["formed"] = 0
 
 
 @routine

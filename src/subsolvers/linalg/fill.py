@@ -19,6 +19,7 @@ _DENSE_SPEEDUP = 12.0  # flops that LAPACK does in the time of one indexed flop
 _PANEL_SPEEDUP, _PANEL_OVERHEAD = 20.0, 35.0
 # For each entry of L: a value and three indices, or a value with the padding of its panel.
 _SIMPLICIAL_BYTES, _PANEL_BYTES = 20.0, 10.0
+_DENSE_BYTES = 16.0  # for each of n² entries, of the factor and of the low-rank part
 _ALWAYS_FITS = 2e8  # bytes; below this the system is not asked
 _MOST_ENTRIES = 3e9  # with their padding, they must be within reach of 32-bit indices
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -56,18 +57,24 @@ def may_factor(hessian: LowRank | Csr, jacobian: Csr, budget: float) -> bool:
 def plan(hessian: Csr, jacobian: Csr, budget: float = math.inf) -> Plan:
     """Choose between a dense and a sparse factor."""
     n = jacobian.columns
-    dense = Forecast(dense_flops(jacobian) / _DENSE_SPEEDUP, 16.0 * n * n, True)
+    size = _DENSE_BYTES * n * n
+    fits = n <= ALWAYS_DENSE or (n <= _NEVER_DENSE and size <= _room_for(size))
+    dense = Forecast(dense_flops(jacobian) / _DENSE_SPEEDUP, size, fits)
     full = 4 * max(len(hessian.data), len(jacobian.data)) > n * n
-    if n <= ALWAYS_DENSE or (full and n <= _NEVER_DENSE):
+    if n <= ALWAYS_DENSE or (full and dense.fits):
         return Plan(dense, None)
     edges = Edges.of(hessian, jacobian)
-    room = _ALWAYS_FITS if _PANEL_BYTES * edges.nodes**2 / 2 < _ALWAYS_FITS else free_memory()
+    room = _room_for(_SIMPLICIAL_BYTES * edges.nodes**2 / 2)
     order = Order.by_degree(edges, min(room / _PANEL_BYTES, _MOST_ENTRIES, budget))
     flops, blocked = sparse_flops(order.entries, order.flops)
-    if n <= _NEVER_DENSE and dense.flops <= flops:
+    if dense.fits and dense.flops <= flops:
         return Plan(dense, None)
     size = order.entries * (_PANEL_BYTES if blocked else _SIMPLICIAL_BYTES)
     return Plan(Forecast(flops, size, len(order.position) > 0 and size <= room), (edges, order))
+
+
+def _room_for(most_bytes: float) -> float:
+    return _ALWAYS_FITS if most_bytes < _ALWAYS_FITS else free_memory()
 
 
 def dense_flops(jacobian: Csr) -> float:

@@ -158,10 +158,10 @@ def _subtract_product(
 
     `shape` is the rows of `out`, its columns, and the columns of the other two.
     """
-    where = layout.arguments
+    (a, a_stride), (b, b_stride), (c, c_stride), where = left, right, out, layout.arguments
     given = where[0]
     given["m"], given["n"], given["k"] = shape
-    given["lda"], given["ldb"], given["ldc"], given["beta"] = left[1], right[1], out[1], kept
+    given["lda"], given["ldb"], given["ldc"], given["beta"] = a_stride, b_stride, c_stride, kept
     _dgemm(
         where["plain"].ctypes,
         where["transposed"].ctypes,
@@ -169,12 +169,12 @@ def _subtract_product(
         where["n"].ctypes,
         where["k"].ctypes,
         where["alpha"].ctypes,
-        left[0].ctypes,
+        a.ctypes,
         where["lda"].ctypes,
-        right[0].ctypes,
+        b.ctypes,
         where["ldb"].ctypes,
         where["beta"].ctypes,
-        out[0].ctypes,
+        c.ctypes,
         where["ldc"].ctypes,
     )
 

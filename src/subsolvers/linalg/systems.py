@@ -9,7 +9,7 @@ from subsolvers.compiled import ROUTINE_FLAGS, Function, kernel, routine
 from subsolvers.linalg import dense, fill, ordering, sparse
 from subsolvers.linalg.dense import DenseFactor
 from subsolvers.linalg.matrices import Array, Csr, LowRank
-from subsolvers.linalg.packed import Model
+from subsolvers.linalg.packed import NO_ENTRIES, Model
 from subsolvers.linalg.sparse import SparseFactor, Structure
 
 Factor = DenseFactor | SparseFactor
@@ -73,6 +73,17 @@ class WeightedSystem:
     def __init__(self) -> None:
         self._patterns: tuple[Csr, Csr] | None = None
         self._weights: Array
+        self._plan: fill.Plan | None = None  # foreseen, and not yet carried out
+        self._forecast: fill.Forecast
+
+    def foresee(self, hessian: LowRank | Csr, jacobian: Csr) -> fill.Forecast:
+        """Return the cost of a factor for these patterns, without allocating one."""
+        entries, known = hessian if isinstance(hessian, Csr) else NO_ENTRIES, self._patterns
+        if not (known and _alike(known[0], entries) and _alike(known[1], jacobian)):
+            self._plan = fill.plan(entries, jacobian)
+            self._forecast = self._plan.forecast
+        self._patterns = entries, jacobian
+        return self._forecast
 
     def load(
         self,
@@ -84,10 +95,10 @@ class WeightedSystem:
     ) -> None:
         """Take H = scale·hessian + shift·I and A = jacobian."""
         model = self.model = Model.of(hessian, jacobian, scale, shift, indefinite)
-        known = self._patterns
-        if not (known and _alike(known[0], model.entries) and _alike(known[1], jacobian)):
-            self._analyse(model.entries, jacobian)
-        self._patterns = model.entries, jacobian
+        self.foresee(hessian, jacobian)
+        if self._plan is not None:
+            self._allocate(self._plan, model.entries, jacobian)
+            self._plan = None
         rank = len(model.signs)
         if isinstance(self.storage, DenseFactor):
             self.storage.forget_model()
@@ -111,8 +122,7 @@ class WeightedSystem:
         _solve_kernel(self.storage, self.model, self._weights, x, rows)
         return x
 
-    def _analyse(self, entries: Csr, jacobian: Csr) -> None:
-        plan = fill.plan(entries, jacobian)
+    def _allocate(self, plan: fill.Plan, entries: Csr, jacobian: Csr) -> None:
         if not plan.forecast.fits:
             raise MemoryError(
                 f"a factor of this problem's matrix needs at least {plan.forecast.bytes / 1e9:.1f} "

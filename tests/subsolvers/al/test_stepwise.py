@@ -1,7 +1,8 @@
 """`al` on large subproblems, against Clarabel, and what it saves by its warm start."""
 
+import signal
 from dataclasses import replace
-from types import SimpleNamespace
+from signal import SIGINT
 
 import numpy as np
 import pytest
@@ -11,12 +12,16 @@ from hypothesis import strategies as st
 
 import psqp
 from subsolvers import dust
-from subsolvers.al import stepwise
+from subsolvers.al import solver as solver_module
+from subsolvers.al.elastic import FAILURE, Memory
+from subsolvers.al.newton import can_improve
+from subsolvers.al.shifts import Shifts
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.dust import Demand, PenaltyDriver, PenaltyRule
 from subsolvers.linalg.matrices import Csr
+from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.sets.basic import Intervals
-from subsolvers.subproblem import Subproblem
+from subsolvers.subproblem import Subproblem, Watch
 
 SEEDED = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 
@@ -46,6 +51,7 @@ def value(problem, d):
 def estimates(solver, problem, gap, warm=None):
     """Return every estimate, up to the first that is final or has the relative gap."""
     solver.start(problem, 1.0, warm)
+    solver.watch = Watch(iterations=1.0)
     initial, seen = problem.sets.distance(problem.offset), []
     while True:
         seen.append(last := solver.advance(gap))
@@ -122,22 +128,67 @@ def test_dust_lowers_rho_at_inner_iterates_and_so_saves_factorisations():
         )
         for kind in ("dust", "steering")
     )
-    assert early.rho == late.rho < 1 and early.changes[0][0] < late.changes[0][0]
+    assert 0.09 * late.rho < early.rho <= late.rho < 1
+    assert early.changes[0][0] < late.changes[0][0]
     assert early.factorizations < late.factorizations
 
 
-def test_a_heavy_factor_returns_to_the_driver_after_each_attempt(monkeypatch):
-    monkeypatch.setattr(stepwise, "_HEAVY", 0.0)
-    seen = estimates(AugmentedLagrangian(), banded(0, curvature=(-1.0, 1.0)), 1e-5)
-    assert max(estimate.factorizations for estimate in seen) == 1
-    assert seen[-1].primal < seen[0].primal
+@pytest.mark.parametrize("gap", [0.1, 1e-9])
+def test_the_deadline_is_overrun_by_at_most_one_factorisation(monkeypatch, gap):
+    """Each factorisation takes a second, and an indefinite Hessian needs several for one step."""
+    times, factor = [0.0], WeightedSystem.factor_all
 
+    def slow_factor(system, weights):
+        times.append(times[-1] + 1.0)
+        return factor(system, weights)
 
-def test_a_deadline_ends_the_subproblem_after_one_step(monkeypatch):
-    monkeypatch.setattr(dust, "time", SimpleNamespace(perf_counter=lambda: 2.0))
-    problem, driver = banded(0), PenaltyDriver(AugmentedLagrangian, PenaltyRule())
+    monkeypatch.setattr(WeightedSystem, "factor_all", slow_factor)
+    for module in (dust, solver_module):
+        monkeypatch.setattr(module, "clock", lambda: times[-1])
+    problem = banded(0, curvature=(-1.0, 1.0))
     initial = problem.sets.distance(problem.offset)
-    assert driver.solve(problem, 1.0, None, Demand(1e-5, deadline=1.0), initial).factorizations == 1
+    for allowed in (-0.5, 0.5, 2.5, 5.5):
+        driver, times[:] = PenaltyDriver(AugmentedLagrangian, PenaltyRule()), [0.0]
+        outcome = driver.solve(problem, 1.0, None, Demand(gap, deadline=allowed), initial)
+        assert outcome.factorizations == times[-1] == allowed + 0.5
+
+
+def test_ctrl_c_ends_a_subproblem_between_two_factorisations(monkeypatch):
+    calls, factor = [], WeightedSystem.factor_all
+
+    def interrupted_factor(system, weights):
+        calls.append(factor(system, weights))
+        if len(calls) == 2:
+            signal.raise_signal(SIGINT)
+        return calls[-1]
+
+    monkeypatch.setattr(WeightedSystem, "factor_all", interrupted_factor)
+    solver, previous = AugmentedLagrangian(), signal.signal(SIGINT, signal.default_int_handler)
+    solver.start(banded(0), 1.0, None)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solver.advance(1e-9)
+    finally:
+        signal.signal(SIGINT, previous)
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize("needed", [1e-4, 0.02, 1.0])
+def test_a_steady_shift_takes_two_attempts_and_is_dropped_once_needless(needed):
+    shifts = Shifts()
+
+    def attempts(least):
+        shifts.begin()
+        return next((k + 1, s) for k, s in enumerate(shifts.to_try(0.0)) if s >= least)
+
+    seen = [attempts(needed) for _ in range(12)][6:]
+    assert all(count <= 2 and shift <= 3.01 * needed for count, shift in seen)
+    assert [attempts(0.0) for _ in range(2)][-1] == (1, 0.0)
+
+
+def test_a_gap_of_exactly_zero_is_no_division_by_zero():
+    exact = FAILURE._replace(gap_error=0.0, residual_error=5.0, error=5.0)
+    assert not can_improve(Memory.of(1).notes, exact, exact)
 
 
 def test_an_obstacle_problem_takes_few_factorisations_in_all():
