@@ -1,33 +1,42 @@
-"""The `auto` subsolver: cheap sweeps while they close the duality gap fast, `al` otherwise."""
+"""The `auto` subsolver: a first-order method while that costs less than factors, `al` otherwise.
+
+Costs are counted, never timed, so that a run can be repeated. Their unit is that of `linalg.fill`.
+"""
 
 import math
 from collections.abc import Callable
 
-from subsolvers.al.solver import LOOSEST_GAP, AugmentedLagrangian
+from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.coordinate_descent import CoordinateDescent
 from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.linalg.packed import largest
 from subsolvers.linalg.systems import ALWAYS_DENSE
-from subsolvers.subproblem import Estimate, Subproblem, Subsolver
+from subsolvers.splitting.intervals.solver import IntervalAdal
+from subsolvers.subproblem import Estimate, Subproblem, Subsolver, Watched, is_solved
 
-_SWEEPS_PER_LOOK = 5
-# A factorisation costs at least this many sweeps, counting its share of the analysis.
-_LEAST_BUDGET = 15
-# In a large matrix, long rows may fill the factor, though never beyond a dense one.
-_FEW_ENTRIES, _DENSE_FLOPS_PER_ENTRY, _LARGEST_BUDGET = 50_000, 100, 2000
-_FIRST_PAUSE, _PAUSE_GROWTH = 30, 4  # subproblems left to `al` after the sweeps fell behind
+_FACTORIZATIONS = 3  # that `al` needs for a typical subproblem
+# A product with the matrices pays for each entry and each row or variable, and in CG for Python.
+_PER_ENTRY, _PER_NODE, _PER_CG_STEP = 3.0, 20.0, 1e5
+_LEAST_SWEEPS = 15  # what even the cheapest factor is worth, with its share of the analysis
+_LOOKS = 3  # at the rate of the sweeps, in one budget
+_LEAST_CG_STEPS = 1000  # a smaller budget would hardly ever finish a subproblem
+_USEFUL_GAP = 0.1  # a first-order method that gives up further away than this has lost
+_FIRST_PAUSE, _PAUSE_GROWTH = 30, 4  # subproblems left to `al` after a first-order method lost
 
 
-class Automatic:
-    """Watches the rate of coordinate descent, and hands over if it would miss its budget.
+class Automatic(Watched):
+    """Gives a first-order method as much work as `al` is foreseen to need, and then hands over.
 
-    `name` is that of the solver at work.
+    That method is `cd` for a quasi-Newton Hessian, and `adal` by CG for any other. Where no factor
+    fits in memory, it has no limit. `name` is that of the solver at work.
     """
 
     def __init__(self) -> None:
-        self._sweeps = CoordinateDescent(sweeps=_SWEEPS_PER_LOOK)
         self._newton = AugmentedLagrangian()
-        self._current: Subsolver = self._sweeps
-        self._wait, self._pause = 0, _FIRST_PAUSE
+        self._sweeps: CoordinateDescent | None = None
+        self._splitting: IntervalAdal | None = None
+        self._current: CoordinateDescent | IntervalAdal | AugmentedLagrangian = self._newton
+        self._wait, self._pause, self._savings = 0, _FIRST_PAUSE, 0.0
 
     @property
     def name(self) -> str:
@@ -39,59 +48,87 @@ class Automatic:
         return AugmentedLagrangian if n <= ALWAYS_DENSE else cls
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
-        self._wait -= 1
-        if self._wait < 0 and isinstance(problem.hessian, LowRank):
-            self._problem, self._rho, self._warm = problem, rho, warm
-            self._initial = problem.sets.distance(problem.offset)
-            self._done, self._last_gap = 0, math.inf
-            self._current = self._sweeps
-        else:
-            self._current = self._newton
+        self._problem, self._rho, self._warm = problem, rho, warm
+        self._wait, self._current = self._wait - 1, self._newton
+        if self._wait < 0 or not self._newton.foresee(problem).fits:
+            self._initial, self._done = problem.sets.distance(problem.offset), 0
+            if isinstance(problem.hessian, LowRank):
+                self._current = self._sweeps = self._sweeps or CoordinateDescent()
+                # The ordering that a forecast takes is only paid for if the first sweeps fail.
+                self._budget, self._look = float(_LEAST_SWEEPS), _LEAST_SWEEPS / _LOOKS
+                self._first: tuple[int, float] | None = None
+            elif (budget := self._products_worth(_PER_CG_STEP)) == math.inf:
+                self._current = self._splitting = self._splitting or IntervalAdal()
+                self._budget = budget + self._savings
         self._current.start(problem, rho, warm)
 
     def set_rho(self, rho: float) -> None:
-        self._rho, self._last_gap = rho, math.inf
+        self._rho, self._first = rho, None
         self._current.set_rho(rho)
 
     def advance(self, gap: float) -> Estimate:
-        if self._current is self._newton:
-            return self._newton.advance(gap)
-        gap = min(gap, LOOSEST_GAP)  # A step's quality must not depend on who computed it.
-        iterations = 0
-        while True:
-            estimate = self._sweeps.advance(gap)
-            iterations += estimate.iterations
-            target = gap * (self._initial - estimate.dual) + self._problem.noise
-            if abs(estimate.primal - estimate.dual) <= target:
-                estimate.final = True
-            elif estimate.final or self._falls_behind(estimate, target):
-                self._wait, self._pause = self._pause, _PAUSE_GROWTH * self._pause
-                self._sweeps = CoordinateDescent(sweeps=_SWEEPS_PER_LOOK)  # frees its arrays
-                self._current = self._newton
-                self._newton.start(self._problem, self._rho, self._warm)
-                estimate = self._newton.advance(gap)
-                iterations += estimate.iterations
-            if estimate.final:
-                estimate.iterations = iterations
-                return estimate
+        current = self._current
+        current.watch = self.watch
+        if isinstance(current, AugmentedLagrangian):
+            return current.advance(gap)
+        if isinstance(current, CoordinateDescent):
+            estimate, lost = self._sweep(current, gap)
+        else:
+            estimate, lost = self._split(current, gap)
+        if not lost:
+            return estimate
+        self._wait, self._pause, self._savings = self._pause, _PAUSE_GROWTH * self._pause, 0.0
+        self._current, self._sweeps, self._splitting = self._newton, None, None
+        self._newton.start(self._problem, self._rho, self._warm)
+        better = self.advance(gap)
+        better.iterations += estimate.iterations
+        better.factorizations += estimate.factorizations
+        return better
 
-    def _falls_behind(self, estimate: Estimate, target: float) -> bool:
-        """Tell whether, at the latest rate, the gap would still be open at the budget's end."""
-        gap, last = estimate.primal - estimate.dual, self._last_gap
+    def _split(self, splitting: IntervalAdal, gap: float) -> tuple[Estimate, bool]:
+        """Take one iteration, and tell whether `adal` has lost."""
+        return splitting.advance(gap), False
+
+    def _sweep(self, sweeps: CoordinateDescent, gap: float) -> tuple[Estimate, bool]:
+        """Sweep up to the next look at the rate, and tell whether `cd` has lost."""
+        left = min(self.watch.iterations, max(1.0, self._look - self._done))
+        sweeps.watch = self.watch._replace(iterations=left)
+        estimate = sweeps.advance(gap)
         self._done += estimate.iterations
-        self._last_gap = gap
-        if not (target > 0.0 and 0.0 < gap < last):
-            return True
-        needed = estimate.iterations * math.log(gap / target) / math.log(last / gap)
-        return self._done + needed > self._budget()
+        if self._solves(estimate, gap) or not (estimate.final or self._done + 1 > self._look):
+            return estimate, False
+        needed = math.inf if estimate.final else self._sweeps_needed(estimate, gap)
+        if needed > self._budget == _LEAST_SWEEPS:
+            self._budget += self._products_worth(0.0)
+        self._look += self._budget / _LOOKS
+        # The first few sweeps say little about many more.
+        early = self._done < self._budget / _LOOKS and not estimate.final
+        return estimate, needed > self._budget and not early
 
-    def _budget(self) -> float:
-        """Guess the sweeps that a factorisation is worth, without paying for an ordering."""
-        jacobian = self._problem.jacobian
-        assert isinstance(jacobian, Csr)
-        entries = len(jacobian.data)
-        if entries < _FEW_ENTRIES:
-            return _LEAST_BUDGET
-        length = entries / jacobian.shape[0]
-        dense = (jacobian.columns**3 / entries + length) / _DENSE_FLOPS_PER_ENTRY
-        return min(_LEAST_BUDGET + min(length**2, dense), _LARGEST_BUDGET)
+    def _target(self, estimate: Estimate, gap: float) -> float:
+        return gap * (self._initial - estimate.dual) + self._problem.noise
+
+    def _solves(self, estimate: Estimate, gap: float) -> bool:
+        width, size = abs(estimate.primal - estimate.dual), largest(estimate.multipliers)
+        return is_solved(self.watch, self._target(estimate, gap), width, estimate.violation, size)
+
+    def _sweeps_needed(self, estimate: Estimate, gap: float) -> float:
+        """Return the sweeps in all that would close the gap, at the rate since the first look."""
+        width, target = estimate.primal - estimate.dual, self._target(estimate, gap)
+        if self._first is None:
+            self._first = self._done, width
+            return self._done
+        first_done, first_width = self._first
+        if not (target > 0.0 and 0.0 < width < 0.99 * first_width):
+            return math.inf
+        rate = math.log(first_width / width) / (self._done - first_done)
+        return self._done + max(math.log(width / target), 1.0) / rate
+
+    def _products_worth(self, overhead: float) -> float:
+        """Return the products with the matrices that cost as much as a subproblem of `al`."""
+        hessian, jacobian = self._problem.hessian, self._problem.jacobian
+        forecast = self._newton.foresee(self._problem)
+        assert isinstance(jacobian, Csr) and isinstance(hessian, Csr | LowRank)
+        entries = len(hessian.data) if isinstance(hessian, Csr) else 2 * hessian.factors.size
+        cost = _PER_ENTRY * (2 * len(jacobian.data) + entries) + _PER_NODE * sum(jacobian.shape)
+        return _FACTORIZATIONS * forecast.flops / (cost + overhead) if forecast.fits else math.inf

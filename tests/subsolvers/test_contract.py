@@ -123,7 +123,10 @@ def test_auto_leaves_the_sweeps_only_when_they_are_slow(middle, rho, expected):
     g = rng.normal(size=n)
     data = g, identity(n), Csr.of(A), np.zeros(n - 2), equations(n - 2), free(n)
     solver.start(Subproblem(*data), rho, None)
-    step, basis = solver.advance(1e-6).step, np.linalg.svd(A.toarray())[2][-2:]
+    step, basis = (
+        [solver.advance(1e-12).step for _ in range(5)][-1],
+        np.linalg.svd(A.toarray())[2][-2:],
+    )
     assert solver.name == expected
     np.testing.assert_allclose(step, -basis.T @ basis @ g, atol=1e-4)
 
