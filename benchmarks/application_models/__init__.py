@@ -28,10 +28,10 @@ MODELS = {
     "laptime": Entry(control.laptime, 38.60603),
     "glider": Entry(control.glider, -1248.94),
     "gibbs": Entry(others.gibbs, -251.43849),
-    "mpcc": Entry(others.mpcc, 12.394, _ANY_GOOD_MINIMUM),
-    "packing": Entry(others.packing, -0.050703, _ANY_GOOD_MINIMUM),
+    "mpcc": Entry(others.mpcc, 12.302, _ANY_GOOD_MINIMUM),
+    "packing": Entry(others.packing, -0.050832, _ANY_GOOD_MINIMUM),
     "portfolio": Entry(others.portfolio, -0.117704),
     "mpc": Entry(control.mpc, 4755.836),
     "pde2d": Entry(lambda: others.heating(158, 2), 0.0238336),
-    "pde3d": Entry(lambda: others.heating(20, 3), 0.0149536),
+    "pde3d": Entry(lambda: others.heating(20, 3), 0.01488994),
 }

@@ -88,8 +88,7 @@ class Evaluator:
 
         self.m = len(self.values(self.x0)[1])
         self._capacity = _capacity(2 * self.n + self.m, _LEAST_REMEMBERED)
-        self.cl, self.cu = _limits_of(self._blocks)
-        self.limits = np.concatenate((self.xl, self.cl, self.xu, self.cu)).reshape(2, -1)
+        self.limit_rows(*_limits_of(self._blocks))
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
         functions = [self._objective, *self._blocks]
         self.precision = max((each.precision for each in functions if each), default=0.0)
@@ -110,6 +109,11 @@ class Evaluator:
     @property
     def nhev(self) -> int:
         return 0 if self.user_hessian is None else self.user_hessian.calls
+
+    def limit_rows(self, cl: Array, cu: Array) -> None:
+        """Set the limits of the constraint rows."""
+        self.cl, self.cu = cl, cu
+        self.limits = np.concatenate((self.xl, cl, self.xu, cu)).reshape(2, -1)
 
     def values(self, x: Array) -> tuple[float, Array]:
         """Return f(x) and c(x)."""

@@ -26,6 +26,7 @@ _LEAST_GAIN, _CLEAR_GAIN = 1e-9, 1e-6
 _MUCH_OF_F, _FAST_FALL, _ROUNDED_SLOPE = 1e-2, 0.2, 1e-13  # see `_on_a_valley_floor`
 # Multipliers of this leverage magnify the error of differences until it can balance any gradient.
 _MOST_LEVERAGE = 1e8
+_ROUGH = 1e-3  # the relative error at which a relaxed problem has served its purpose
 
 
 @dataclass(slots=True)
@@ -57,6 +58,7 @@ class Criteria:
         best: The feasible point with the lowest objective, or else the least infeasible one.
         acceptable, solution: The most accurate of each kind, unless f has fallen since.
         sharp: Whether `solution` is sharp.
+        rough: Set while the problem is a relaxed one, whose points are never kept.
     """
 
     def __init__(self, options: Options, method: Method) -> None:
@@ -69,7 +71,7 @@ class Criteria:
         self._aim = options.aim or (method.tol if method.tol < DEFAULT_TOL else math.inf)
         self._relative, self._allowed_excess = method.safeguards, self._feasibility_tol
         self.best: Candidate | None = None
-        self._rank = math.inf, math.inf
+        self._rank, self.rough = (math.inf, math.inf), False
         self._earlier_f = self._latest_f = math.inf
         self.forget()
 
@@ -104,6 +106,8 @@ class Criteria:
 
     def judge(self, state: State) -> bool:
         """Keep the state's point if it is the best of a kind; True if it leaves nothing to gain."""
+        if self.rough:
+            return state.distance <= _ROUGH
         errors, f = state.errors, state.point.f
         feasible = self.feasible(errors)
         if f != self._latest_f:

@@ -8,7 +8,7 @@ from psqp.evaluation.evaluator import BudgetExhausted, Evaluator
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Result, Status
-from psqp.sqp import conclusion, start
+from psqp.sqp import conclusion, relaxation, start
 from psqp.sqp.adaptation import RhoControl, adapt_damping
 from psqp.sqp.directions import Directions
 from psqp.sqp.evidence import Evidence
@@ -68,7 +68,7 @@ def _run(
     evidence = Evidence(state, method.tol)
     recovery = Recovery(state, scaler, monitor.criteria, evidence)
 
-    def iterate(status: Status | None) -> Status:
+    def iterate(status: Status | None = None) -> Status:
         """Go on until a verdict that stands its audit."""
         while True:
             if status is None:
@@ -84,9 +84,12 @@ def _run(
             evidence.probe_curvature()
         status = iterate(monitor.start(state))
         doubtful = status == Status.CONVERGED and method.safeguards and not warm
-        if doubtful and monitor.may_go_on and recovery.look_again(monitor.ended_early):
-            monitor.set_solution_aside()
-            status = iterate(None)
+        if doubtful and monitor.may_go_on:
+            if (relaxed := relaxation.look(state, monitor, recovery, iterate)) is not None:
+                status = relaxed
+            elif recovery.look_again(monitor.ended_early):
+                monitor.set_solution_aside()
+                status = iterate()
     except BudgetExhausted as error:
         status = error.status
     return conclusion.conclude(status, state, monitor, recovery.certificate, evidence.diagnosis)

@@ -89,9 +89,14 @@ class Recovery:
             return True
         point = point_to_look_from(state, self._first.x, short_run)
         if point is not None:
-            self._phases.take("look again")
-            self._enter(self._scaler.at(point), point)
+            self.look_from(point)
         return point is not None
+
+    def look_from(self, point: Point) -> None:
+        """Begin the second look at `point`, or the next stage of it."""
+        if not self._phases.take("look again") and self._state.restoring:
+            self._phases.take("resume")
+        self._enter(self._scaler.at(point), point)
 
     def overturn(self) -> bool:
         """Start afresh if an audit shows that the errors were measured wrongly."""

@@ -49,12 +49,12 @@ class Monitor:
         """Whether the run was too short for rounding to break a symmetry."""
         return len(self.history) < _SHORT_RUN
 
-    def set_solution_aside(self) -> None:
+    def set_solution_aside(self, iterations: int = _SECOND_LOOK_ITERATIONS) -> None:
         """Search for a better solution, for a limited number of iterations."""
         self._aside = self.criteria.solution
         self.criteria.forget()
         done = len(self.history)
-        self._maxiter = min(self._maxiter - 1, done + max(done, _SECOND_LOOK_ITERATIONS))
+        self._maxiter = min(self._maxiter - 1, done + max(done, iterations))
 
     def final_solution(self, state: State, status: Status) -> Candidate | None:
         """Return the better solution. If that is the one set aside, the history returns to it.
