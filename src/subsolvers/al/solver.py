@@ -44,6 +44,7 @@ class AugmentedLagrangian(Watched):
     """
 
     name = "al"
+    _problem: Subproblem
 
     def __init__(self) -> None:
         self._system, self._memory = WeightedSystem(), Memory.of(0)

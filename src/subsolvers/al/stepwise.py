@@ -132,7 +132,7 @@ class Stepwise:
         good = not changes and quality.error <= newton.TOLERABLE_ERROR
         if good and not elastic.leads_uphill(quality, qp.noise):
             _finish(qp, memory, d)
-            self._expect(abs(qp.gradient @ d) + abs(quality.curvature))
+            self._expect(abs(float(qp.gradient @ d)) + abs(quality.curvature))
             self._interior, self._pause = False, 0
             return self._estimate(d, y, quality, quality.gap, True)
         if self._notes["added_shift"] != first_shift:

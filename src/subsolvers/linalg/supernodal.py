@@ -30,6 +30,7 @@ _WIDEST = 192  # columns of a panel, whose upper triangle is stored in vain
 _STRIP = 8  # columns of a panel that are eliminated without BLAS
 # A panel may take on stored zeros up to this number plus this share of its entries.
 _FEW_ZEROS, _ZERO_SHARE = 16, 0.1
+_signed: Any = np.int64  # unsigned indices would turn differences into floats
 _u = np.uint64  # spares an index the test for wrap-around, which would keep loops from vectorising
 
 
@@ -98,7 +99,7 @@ def _partition(parent: Places, counts: Places) -> Places:
     for j in range(len(parent)):
         joins = 0 < width < _WIDEST and parent[j - 1] == j
         if joins:
-            added = width * (np.int64(counts[j]) + 1 - np.int64(counts[j - 1]))
+            added = width * (_signed(counts[j]) + 1 - _signed(counts[j - 1]))
             zeros += added
             joins = zeros <= _FEW_ZEROS + _ZERO_SHARE * width * (counts[j] + width / 2)
         if not joins:
@@ -140,9 +141,9 @@ def _fill_rows(
 @routine
 def _panel(layout: Panels, s: int) -> tuple[int, int, int, int]:
     """Return the first column, the width, the height and the first value of panel s."""
-    first, top = np.int64(layout.first[s]), np.int64(layout.row_start[s])
-    width, height = np.int64(layout.first[s + 1]) - first, np.int64(layout.row_start[s + 1]) - top
-    return first, width, height, np.int64(layout.value_start[s])
+    first, top = _signed(layout.first[s]), _signed(layout.row_start[s])
+    width, height = _signed(layout.first[s + 1]) - first, _signed(layout.row_start[s + 1]) - top
+    return first, width, height, _signed(layout.value_start[s])
 
 
 @routine
@@ -198,7 +199,7 @@ def _apply_updates(layout: Panels, values: Array, pivots: Array, t: int) -> None
     for r in range(height):
         local[row[layout.row_start[t] + r]] = r
     for update in range(layout.update_start[t], layout.update_start[t + 1]):
-        s, offset = np.int64(layout.source[update]), np.int64(layout.offset[update])
+        s, offset = _signed(layout.source[update]), _signed(layout.offset[update])
         column, depth, stride, start = _panel(layout, s)
         rows, block = row[layout.row_start[s] + offset :], values[start + offset :]
         tall, wide = stride - offset, 1
