@@ -133,7 +133,7 @@ def _decode(data: bytes) -> str:
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif 0 in data:
+    elif data.count(0) > len(data) / 4:  # Half of the bytes of ASCII in UTF-16 are 0.
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     else:
         encoding = "utf-8"

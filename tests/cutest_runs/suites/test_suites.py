@@ -83,6 +83,12 @@ def test_list_files_as_people_save_them(tmp_path, encoding, newline):
     assert labels(path) == LABELS
 
 
+def test_a_stray_nul_does_not_make_a_list_utf16(tmp_path):
+    path = tmp_path / "list.txt"
+    path.write_bytes(b"HS6  # a\0b\nHS71\n")
+    assert labels(path) == ["HS6", "HS71"]
+
+
 def test_a_column_saved_by_a_spreadsheet(tmp_path):
     path = tmp_path / "list.csv"
     path.write_text('"Problem";\n"HS71";\n;\n"HS6\u00a0";\n', encoding="utf-8")
