@@ -1,6 +1,7 @@
 """Switch off one safeguard at a time, and count what a suite loses.
 
-Safeguards are not options, so this script reaches into psqp's modules.
+Safeguards are not options, so this script reaches into psqp's modules. The limit is on iterations,
+so that the counts do not depend on the machine's speed.
 """
 
 import argparse
@@ -13,32 +14,40 @@ import numpy as np
 
 import psqp
 from cutest_runs import sources, suites, variants
-from cutest_runs.execution.warmup import warm_up
-from cutest_runs.solvers import parse_solver
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.verdict import judge
-from psqp.sqp.scaling import Scaling
+from psqp.sqp.phases import TRANSITIONS
 
 
-def unscaled(evaluator, point):
-    return Scaling(evaluator, 1.0, np.ones(evaluator.m))
+def constant(name, value):
+    return lambda: patch(f"psqp.sqp.{name}", value)
 
 
+def no_transition(*names):
+    spent = {name: TRANSITIONS[name]._replace(budget=0) for name in names}
+    return lambda: patch.dict(TRANSITIONS, spent)
+
+
+# The names are those of docs/method.md.
 WITHOUT = {
-    "nothing": None,
-    "scaling": ("psqp.sqp.scaling.Scaling.at", unscaled),
-    "first-rho": ("psqp.sqp.penalty._FEW_ROWS", math.inf),
-    "recovery": ("psqp.sqp.adaptation._MAX_RISES", 0),
-    "correction": (
-        "psqp.sqp.directions.Directions.correct",
-        lambda self, state, direction, c: 0 * direction.step,
+    "Nothing": contextlib.nullcontext,
+    "Scaling": contextlib.nullcontext,  # This one is an option.
+    "Rescaling": no_transition("rescale"),
+    "First ρ": constant("penalty._FEW_ROWS", math.inf),
+    "Recovery": constant("adaptation._MAX_RISES", 0),
+    "Diagonal": constant("diagonal._CLEARLY_BETTER", math.inf),
+    "Correction": constant(
+        "directions.Directions.correct", lambda self, state, direction, c: 0 * direction.step
     ),
-    "watchdog": ("psqp.sqp.line_search._WATCHDOG_STEPS", 0),
-    "fence": ("psqp.sqp.line_search._TOO_GOOD", 1e300),
-    "damping": ("psqp.sqp.adaptation._SHORT_STEP", 0.0),
-    "fresh-starts": ("psqp.sqp.recovery._FRESH_STARTS", 0),
-    "restarts": ("psqp.sqp.recovery._KICKS", ()),
-    "second-look": ("psqp.sqp.stopping._SHORT_RUN", 0),
+    "Watchdog": constant("line_search._WATCHDOG_STEPS", 0),
+    "Fence": constant("line_search._TOO_GOOD", 1e300),
+    "Damping": constant("adaptation._SHORT_STEP", 0.0),
+    "Fresh starts": no_transition("fresh start"),
+    "Restoration": constant("watch._BLOCKED_STEPS", math.inf),
+    "Restarts": no_transition("restart"),
+    "Starting over": constant("recovery.Recovery._start_over", lambda self, transition: False),
+    "Second look": constant("recovery.point_to_look_from", lambda *arguments: None),
+    "Relaxation": constant("relaxation._STAGES", ()),
 }
 
 
@@ -46,18 +55,18 @@ def outcomes(job):
     """Return (solved, found infeasible, lowest objective, evaluations, inner) for each variant."""
     spec, args = job
     problem, best, rows = sources.load(spec, args.source), spec.best_objective, []
-    if args.rescale is not None:
-        problem = variants.rescale(problem, args.rescale)
-        best = best and best * problem.objective_scale
+    posed = problem if args.units is None else variants.change_units(problem, args.units)
     for name in args.without:
-        change = patch(*WITHOUT[name]) if WITHOUT[name] else contextlib.nullcontext()
-        with change, np.errstate(all="ignore"):
-            options = {"time_limit": args.time_limit}
-            result = psqp.solve(as_psqp_problem(problem, args.exact), options)
-        verdict = judge(problem, result.x, result.multipliers, best)
+        options = {"maxiter": args.maxiter, "x_scale": "off" if name == "Scaling" else "auto"}
+        with WITHOUT[name](), np.errstate(all="ignore"):
+            result = psqp.solve(as_psqp_problem(posed, args.exact), options)
+        answer = result.x, result.multipliers
+        verdict = judge(
+            problem, *(answer if posed is problem else posed.to_original(*answer)), best
+        )
         lowest = verdict.solved and (best is None or verdict.f <= best + 1e-6 * max(1, abs(best)))
         infeasible = best is None and result.status == psqp.Status.INFEASIBLE
-        inner = 1 + sum(row.inner_iterations for row in result.history)
+        inner = 1 + sum(entry.inner_iterations for entry in result.history)
         rows.append((verdict.solved, infeasible, lowest, result.nfev, inner))
     return rows
 
@@ -65,17 +74,20 @@ def outcomes(job):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=["small"])
-    parser.add_argument("--source", default="auto", type=sources.choose)
-    parser.add_argument("--time-limit", type=float, default=0.5)
-    parser.add_argument("--rescale", type=int, metavar="SEED")
+    parser.add_argument("--source", default="s2mpj", type=sources.choose)
+    parser.add_argument("--maxiter", type=int, default=200)
+    parser.add_argument("--largest", type=int, default=150, help="the most variables plus rows")
+    parser.add_argument("--units", type=int, metavar="SEED")
     parser.add_argument("--exact", action="store_true", help="use exact Hessians")
     parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT))
+    parser.add_argument("--jobs", type=int)
     args = parser.parse_args()
-    jobs = [(spec, args) for spec in suites.resolve(args.problems)]
-    warm_up(parse_solver("psqp"))
-    with multiprocessing.Pool() as pool:
-        table = np.array(pool.map(outcomes, jobs, chunksize=1), float)
+    specs = [spec for spec in suites.resolve(args.problems) if spec.n + spec.m <= args.largest]
+    psqp.compile()
+    with multiprocessing.Pool(args.jobs) as pool:
+        table = np.array(pool.map(outcomes, [(spec, args) for spec in specs], chunksize=1), float)
     common = table[:, :, 0].all(axis=1)
+    print(f"{len(specs)} problems\n")
     print("| Without | Solved | Found infeasible | Lowest known objective | Evaluations | Inner |")
     print("|---" * 6 + "|")
     for k, name in enumerate(args.without):
