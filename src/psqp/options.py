@@ -6,7 +6,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -86,15 +86,17 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             _check_choice(name, getattr(self, name), choices)
-        for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
+        for name, field in self.__dataclass_fields__.items():
+            value = getattr(self, name)
+            if value is field.default:
+                continue
             if isinstance(field.default, bool):
                 object.__setattr__(self, name, _checked_flag(name, value))
             elif name == "x_scale" and isinstance(value, str | None):
                 _check_choice(name, value, (*_AUTOMATIC_SCALE, "off"))
             elif name == "preconditioner":
                 _check_preconditioner(value)
-            elif name not in _CHOICES and value is not field.default and type(value) is not _Unset:
+            elif name not in _CHOICES and type(value) is not _Unset:
                 object.__setattr__(self, name, checked_number(name, value))
 
     @property

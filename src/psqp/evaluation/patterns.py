@@ -60,8 +60,11 @@ class Pattern:
         if len(self._keys) == len(flat):
             return flat
         data = flat[self._keys]
-        if self._full or np.count_nonzero(data) != np.count_nonzero(flat):
-            self._grow(np.arange(len(flat)) if self._full else np.flatnonzero(flat))
+        if self._full:
+            self._adopt(np.arange(len(flat)))
+            return flat
+        if np.count_nonzero(data) != np.count_nonzero(flat):
+            self._grow(np.flatnonzero(flat))
             data = flat[self._keys]
         return data
 
@@ -89,7 +92,7 @@ class Pattern:
         self._scatter = None if same else np.searchsorted(self._keys, keys)
 
     def _grow(self, keys: Positions) -> None:
-        rows, columns = self._shape
+        columns = self._shape[1]
         parts = [self._keys, keys]
         if self._symmetric:
             parts.append(keys % columns * columns + keys // columns)
@@ -98,9 +101,13 @@ class Pattern:
             union.sort()
         union = union[np.diff(union, prepend=-1) > 0]
         if len(union) > len(self._keys):
-            self._keys, self._structure = union, ()
-            self._indices = (union % columns).astype(np.int32)
-            self._indptr = np.searchsorted(union, np.arange(rows + 1) * columns).astype(np.int32)
+            self._adopt(union)
+
+    def _adopt(self, keys: Positions) -> None:
+        rows, columns = self._shape
+        self._keys, self._structure = keys, ()
+        self._indices = (keys % columns).astype(np.int32)
+        self._indptr = keys.searchsorted(np.arange(rows + 1) * columns).astype(np.int32)
 
 
 class Stack:

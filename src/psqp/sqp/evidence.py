@@ -3,14 +3,14 @@
 import numpy as np
 
 from psqp.evaluation.point import evaluate
-from psqp.sqp.accuracy import SHORTEST_STEP
 from psqp.sqp.diagnosis import Diagnosis
+from psqp.sqp.gauge import SHORTEST_STEP
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
 
-_EPSILON = float(np.finfo(float).eps)
 _BLURRED = 3.0  # forward differences mislead from this many times their error on
-_PROBE = 10 * SHORTEST_STEP
+_NEAR = 1e-2  # the relative error above which a run is too far from a solution for that to matter
+_PROBE = 10 * SHORTEST_STEP  # relative to x: long enough to show the curvature, and still local
 
 
 class Evidence:
@@ -38,7 +38,7 @@ class Evidence:
         in_units = blur / float(np.median(sizes)) / max(1.0, errors.gradient_size)
         pairs = (errors.error, blur / errors.scale), (errors.optimality, in_units)
         blurred = any(self._tol < 2 * blur and error < _BLURRED * blur for error, blur in pairs)
-        return blurred and errors.error < 1e-2 and self.sharpen_differences()
+        return blurred and errors.error < _NEAR and self.sharpen_differences()
 
     def probe_curvature(self) -> bool:
         """Evaluate a point a little way downhill, if no step has shown the curvature here."""

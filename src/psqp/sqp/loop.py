@@ -15,7 +15,7 @@ from psqp.sqp.evidence import Evidence
 from psqp.sqp.line_search import LineSearch
 from psqp.sqp.presets import Method
 from psqp.sqp.recovery import Recovery
-from psqp.sqp.scaling import Scaler
+from psqp.sqp.scaler import Scaler
 from psqp.sqp.state import State
 from psqp.sqp.stopping import Monitor
 

@@ -1,8 +1,8 @@
 """What to do when the iteration is stuck, from the mildest remedy to a verdict.
 
-The remedies are: sharper differences; a fresh start at the same point, with new scaling and the
-other Hessian; restoration, which minimises the violation alone; and a restart from a random point
-nearby. Each is used a finite number of times.
+The remedies are: sharper differences, or steps that fit the noise; a fresh start at the same point,
+with new scaling and the other Hessian; restoration, which minimises the violation alone; a restart
+from a random point nearby; and starting over in the user's units. `phases` holds their budgets.
 """
 
 import math
@@ -19,7 +19,8 @@ from psqp.sqp.penalty import SATURATED
 from psqp.sqp.phases import Phases
 from psqp.sqp.residuals import row_violations, violation_stationarity
 from psqp.sqp.saddles import point_to_look_from
-from psqp.sqp.scaling import Scaler, Scaling
+from psqp.sqp.scaler import Scaler
+from psqp.sqp.scaling import Scaling
 from psqp.sqp.state import State
 from psqp.sqp.watch import Watch
 from subsolvers.linalg.matrices import Array

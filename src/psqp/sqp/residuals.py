@@ -21,7 +21,7 @@ def row_violations(evaluator: Evaluator, c: Array) -> Array:
 
 
 def holds_to(evaluator: Evaluator, point: Point, relative: float, absolute: float) -> bool:
-    """Tell whether each row's violation is within `absolute`, or within `relative` of Σ|J_ij·x_j|."""
+    """Tell whether each violation is within `absolute`, or within `relative` of Σ|J_ij·x_j|."""
     jacobian = point.jacobian
     if not isinstance(jacobian, Csr):
         return False

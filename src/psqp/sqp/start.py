@@ -16,7 +16,8 @@ from psqp.sqp.exact_hessian import ExactHessian
 from psqp.sqp.lbfgs import Lbfgs
 from psqp.sqp.penalty import Penalty
 from psqp.sqp.presets import Method
-from psqp.sqp.scaling import Scaler, Scaling
+from psqp.sqp.scaler import Scaler
+from psqp.sqp.scaling import Scaling
 from psqp.sqp.state import State
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic

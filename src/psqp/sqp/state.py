@@ -4,8 +4,8 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.accuracy import Gauge
 from psqp.sqp.exact_hessian import ExactHessian
+from psqp.sqp.gauge import Gauge
 from psqp.sqp.lbfgs import Lbfgs
 from psqp.sqp.penalty import SATURATED, Penalty
 from psqp.sqp.scaling import Scaling

@@ -64,7 +64,7 @@ class Units(NamedTuple):
         n, m, jacobian = evaluator.n, evaluator.m, point.jacobian
         if type(jacobian) is not Csr:
             jacobian = without_entries(m, n)
-        before = np.zeros(n + m + 1) if earlier is None else np.append(*earlier[1:3])
+        before = np.zeros(n + m + 1) if earlier is None else np.concatenate(earlier[1:3])
         values = point.gradient, point.x, point.c, point.f
         entries, sizes, weights = _equations(jacobian, *values, evaluator.limits, before)
         matrix = Csr(*entries, n)
@@ -74,7 +74,7 @@ class Units(NamedTuple):
             # A row's terms vanish wherever its variables tend to zero, which is no reason for
             # smaller units. So a unit is too large only against the sizes that the rows first had.
             first_rows, largest_term = earlier.first_rows, np.abs(point.gradient * point.x).max()
-            judged = np.maximum(functions, np.append(first_rows, largest_term))
+            judged = np.maximum(functions, np.concatenate((first_rows, (largest_term,))))
         if variables is None:
             known = point.x, evaluator.limits, before
             variables = _choose(matrix, fitted, judged, known, evaluator.has_hessian)

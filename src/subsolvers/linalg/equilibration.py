@@ -13,6 +13,7 @@ _SPREADING_SWEEPS = 3  # in which only the nodes that a hint has reached count
 _QUADRATIC = 1.0  # misfits of the logarithm up to this are squared, and larger ones are not
 # A tiny entry or hint is often an accident of cancellation, and a huge one never is.
 _SMALL_SHARE = 0.3
+_WIDEST = 300.0  # logarithm of a scale, so that the product of two is finite
 
 
 class Hints(NamedTuple):
@@ -34,7 +35,7 @@ def fit_scales(matrix: Csr, hints: Hints) -> tuple[Array, Array]:
     """
     n = matrix.columns
     sweeps = min(max(_VISITS // (len(matrix.data) + 1), _FEWEST_SWEEPS), _MOST_SWEEPS)
-    scales = np.exp(np.clip(_fit(matrix, hints.sizes, hints.weights, sweeps), -300.0, 300.0))
+    scales = _fit(matrix, hints.sizes, hints.weights, sweeps)
     return scales[:n], scales[n:]
 
 
@@ -57,7 +58,7 @@ def _logarithms(values: Array) -> Array:
 
 @kernel
 def _fit(matrix: Csr, sizes: Array, weights: Array, sweeps: int) -> Array:
-    """Return the logarithms of the scales, by turns for all rows and for all columns."""
+    """Return the scales, whose logarithms are fitted by turns for all rows and for all columns."""
     n, (kinds, nodes) = matrix.columns, sizes.shape
     entries, hinted = _logarithms(matrix.data), _logarithms(sizes.ravel())
     fitted, total, weight = np.full(nodes, np.nan), np.zeros(nodes), np.zeros(nodes)
@@ -91,5 +92,6 @@ def _fit(matrix: Csr, sizes: Array, weights: Array, sweeps: int) -> Array:
             if weight[column] > 0.0:
                 fitted[column] = total[column] / weight[column]
     for node in range(nodes):
-        fitted[node] = 0.0 if np.isnan(fitted[node]) else fitted[node]
+        logarithm = 0.0 if np.isnan(fitted[node]) else fitted[node]
+        fitted[node] = np.exp(min(max(logarithm, -_WIDEST), _WIDEST))
     return fitted
