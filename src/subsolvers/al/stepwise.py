@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from subsolvers.al import elastic, newton, path, shifts, sides
+from subsolvers.al import duplicates, elastic, newton, path, shifts, sides
 from subsolvers.al.course import FIRST_STIFFEST, Course
 from subsolvers.al.elastic import FAILURE, Data, Memory, Quality
 from subsolvers.compiled import kernel
@@ -198,6 +198,7 @@ class Stepwise:
             self._expected = smooth / self._qp.model.scale
 
     def _estimate(self, d: Array, y: Array, quality: Quality, gap: float, final: bool) -> Estimate:
-        m, primal = len(y) - len(d), quality.primal
-        rows, bounds = np.minimum(np.maximum(y[:m], -1.0), 1.0), y[m:].copy()
+        m, primal, y = len(y) - len(d), quality.primal, y.copy()
+        duplicates.cancel(self._qp, y)
+        rows, bounds = np.minimum(np.maximum(y[:m], -1.0), 1.0), y[m:]
         return Estimate(d, rows, bounds, primal, primal - gap, quality.violation, final=final)

@@ -186,6 +186,17 @@ def test_a_steady_shift_takes_two_attempts_and_is_dropped_once_needless(needed):
     assert [attempts(0.0) for _ in range(2)][-1] == (1, 0.0)
 
 
+@pytest.mark.parametrize("pull", [-1e-4, 1e-4])
+def test_a_row_that_repeats_a_bound_gets_no_more_multiplier_than_it_needs(pull):
+    n, gradient = 100, np.full(100, -pull)
+    identity, first = Csr.of(sp.eye_array(n)), Csr.of(sp.eye_array(1, n))
+    zero, box = Intervals(np.zeros(1), np.zeros(1)), Intervals(np.zeros(n), np.ones(n))
+    problem = Subproblem(gradient, identity, first, np.zeros(1), zero, box)
+    last = estimates(AugmentedLagrangian(), problem, 1e-4)[-1]
+    assert last.multipliers[0] == pytest.approx(max(pull, 0.0), abs=1e-6)
+    assert last.bound_multipliers[0] == pytest.approx(min(pull, 0.0), abs=1e-6)
+
+
 def test_a_gap_of_exactly_zero_is_no_division_by_zero():
     exact = FAILURE._replace(gap_error=0.0, residual_error=5.0, error=5.0)
     assert not can_improve(Memory.of(1).notes, exact, exact)
