@@ -1,12 +1,13 @@
 """The `auto` subsolver: a first-order method while that costs less than factors, `al` otherwise.
 
-Costs are counted, never timed, so that a run can be repeated. Their unit is that of `linalg.fill`.
+Costs are in the flops of `linalg.fill`. Sweeps are counted; CG, which is mostly NumPy, is timed.
 """
 
 import math
 from collections.abc import Callable
 
 from subsolvers.al.solver import AugmentedLagrangian
+from subsolvers.compiled import clock
 from subsolvers.coordinate_descent import CoordinateDescent
 from subsolvers.linalg.matrices import Csr, LowRank
 from subsolvers.linalg.packed import largest
@@ -15,6 +16,7 @@ from subsolvers.splitting.intervals.solver import IntervalAdal
 from subsolvers.subproblem import Estimate, Subproblem, Subsolver, Watched, is_solved
 
 _FACTORIZATIONS = 3  # that `al` needs for a typical subproblem
+_FLOPS_PER_SECOND = 3e9
 # A product with the matrices pays for each entry and each row or variable, and in CG for Python.
 _PER_ENTRY, _PER_NODE, _PER_CG_STEP = 3.0, 20.0, 1e5
 _LEAST_SWEEPS = 15  # what even the cheapest factor is worth, with its share of the analysis
@@ -36,7 +38,8 @@ class Automatic(Watched):
         self._sweeps: CoordinateDescent | None = None
         self._splitting: IntervalAdal | None = None
         self._current: CoordinateDescent | IntervalAdal | AugmentedLagrangian = self._newton
-        self._wait, self._pause, self._savings = 0, _FIRST_PAUSE, 0.0
+        self._wait, self._pause = 0, _FIRST_PAUSE
+        self._seconds = 0.0  # left for `adal`, which keeps what it saves on one subproblem
 
     @property
     def name(self) -> str:
@@ -57,9 +60,9 @@ class Automatic(Watched):
                 # The ordering that a forecast takes is only paid for if the first sweeps fail.
                 self._budget, self._look = float(_LEAST_SWEEPS), _LEAST_SWEEPS / _LOOKS
                 self._first: tuple[int, float] | None = None
-            elif (budget := self._products_worth(_PER_CG_STEP)) == math.inf:
-                self._current = self._splitting = self._splitting or IntervalAdal()
-                self._budget = budget + self._savings
+            elif self._products_worth(_PER_CG_STEP) >= _LEAST_CG_STEPS:
+                self._current = self._splitting = self._splitting or IntervalAdal(factorize=False)
+                self._seconds += self._cost() / _FLOPS_PER_SECOND
         self._current.start(problem, rho, warm)
 
     def set_rho(self, rho: float) -> None:
@@ -77,7 +80,7 @@ class Automatic(Watched):
             estimate, lost = self._split(current, gap)
         if not lost:
             return estimate
-        self._wait, self._pause, self._savings = self._pause, _PAUSE_GROWTH * self._pause, 0.0
+        self._wait, self._pause, self._seconds = self._pause, _PAUSE_GROWTH * self._pause, 0.0
         self._current, self._sweeps, self._splitting = self._newton, None, None
         self._newton.start(self._problem, self._rho, self._warm)
         better = self.advance(gap)
@@ -87,7 +90,14 @@ class Automatic(Watched):
 
     def _split(self, splitting: IntervalAdal, gap: float) -> tuple[Estimate, bool]:
         """Take one iteration, and tell whether `adal` has lost."""
-        return splitting.advance(gap), False
+        end = clock() + self._seconds
+        splitting.watch = self.watch._replace(deadline=min(end, self.watch.deadline))
+        estimate = splitting.advance(gap)
+        self._seconds = end - clock()
+        if end == math.inf or (self._seconds > 0.0 and self._solves(estimate, gap)):
+            return estimate, False
+        stuck = estimate.final and not self._solves(estimate, max(gap, _USEFUL_GAP))
+        return estimate, stuck or self._seconds <= 0.0
 
     def _sweep(self, sweeps: CoordinateDescent, gap: float) -> tuple[Estimate, bool]:
         """Sweep up to the next look at the rate, and tell whether `cd` has lost."""
@@ -127,8 +137,12 @@ class Automatic(Watched):
     def _products_worth(self, overhead: float) -> float:
         """Return the products with the matrices that cost as much as a subproblem of `al`."""
         hessian, jacobian = self._problem.hessian, self._problem.jacobian
-        forecast = self._newton.foresee(self._problem)
         assert isinstance(jacobian, Csr) and isinstance(hessian, Csr | LowRank)
         entries = len(hessian.data) if isinstance(hessian, Csr) else 2 * hessian.factors.size
         cost = _PER_ENTRY * (2 * len(jacobian.data) + entries) + _PER_NODE * sum(jacobian.shape)
-        return _FACTORIZATIONS * forecast.flops / (cost + overhead) if forecast.fits else math.inf
+        return self._cost() / (cost + overhead)
+
+    def _cost(self) -> float:
+        """Return the flops of a subproblem of `al`, which are infinite if no factor fits."""
+        forecast = self._newton.foresee(self._problem)
+        return _FACTORIZATIONS * forecast.flops if forecast.fits else math.inf

@@ -1,12 +1,15 @@
 """What `auto` chooses for the cost of a factor, and where none fits in memory."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import psqp
+from subsolvers import automatic
+from subsolvers.compiled import clock
 from subsolvers.linalg import fill
 
 
@@ -48,3 +51,14 @@ def test_al_says_at_once_that_its_factor_would_not_fit(no_memory):
     with pytest.raises(MemoryError, match="cd, irwa and adal need no factor"):
         psqp.solve(projection()[0], {"subsolver": "al"}, callback=seen.append)
     assert not seen
+
+
+@pytest.mark.parametrize(("tick", "expected"), [(0.0, "adal"), (1e9, "al")])
+def test_a_costly_factor_gives_adal_its_time_and_no_more(monkeypatch, tick, expected):
+    """The factor is made to look costly, and the clock stands still or races."""
+    monkeypatch.setattr(automatic, "_FACTORIZATIONS", 1e9)
+    monkeypatch.setattr(automatic, "clock", count(clock(), tick).__next__)
+    problem, solution = projection()
+    result = psqp.solve(problem)
+    assert result.success and result.history[1].subsolver == expected
+    np.testing.assert_allclose(result.x, solution, atol=1e-4)
