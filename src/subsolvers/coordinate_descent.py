@@ -75,7 +75,7 @@ class CoordinateDescent(Watched):
 
     Args:
         cap: The bound on the rows' multipliers. Infinity makes the rows hard.
-        sweeps: Given this, the method is the thesis's: plain sweeps, so many in one `advance`.
+        sweeps: Given this, the method is the thesis's: plain sweeps, up to so many in a call.
 
     After `advance`, `residual` is the largest entry of the dual's projected gradient.
     """
@@ -98,7 +98,7 @@ class CoordinateDescent(Watched):
 
     def advance(self, gap: float) -> Estimate:
         m, step = len(self._problem.offset), np.empty(len(self._problem.gradient))
-        most = self._sweeps or int(min(self._stretch, self.watch.iterations))
+        most = int(min(self._sweeps or self._stretch, self.watch.iterations))
         primal, width, violation, self.residual, done, final = _advance(
             self._dual, self._iterate, self.watch, step, gap, most, self._sweeps is None
         )

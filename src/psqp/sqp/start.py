@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ _NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where someth
 # L-BFGS pairs for up to so many variables. They are nearly free beside a small dense factor, and
 # dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
 _MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
+_PLAIN_SWEEPS = 50  # between two looks at the clock, for the thesis's `cd`, which has no CG
 _SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     "cd": CoordinateDescent,
     "al": AugmentedLagrangian,
@@ -82,6 +84,8 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> Callable
         )
     if name == "auto":
         return Automatic.for_size(len(point.x)) if _by_al(method, point, options) else IntervalAdal
+    if name == "cd" and options.preset == "thesis":
+        return partial(CoordinateDescent, sweeps=_PLAIN_SWEEPS)
     return _SUBSOLVERS[name]
 
 

@@ -113,6 +113,15 @@ def test_hessp_in_three_dimensions_meets_the_problems_own_optimality_system(subs
     assert 0 < counts["hessp"] < len(result.x) / 2
 
 
+def test_cd_takes_far_fewer_iterations_than_the_plain_sweeps_of_the_preset():
+    def first_solve(**options):
+        problem = replace(control(8), hessian=None)
+        result = psqp.solve(problem, {"maxiter": 1, "x_scale": "off", **options})
+        return result.history[1].inner_iterations
+
+    assert 3 * first_solve(subsolver="cd", rho=1e-3) < first_solve(preset="thesis", rho=1e-3)
+
+
 def test_operators_and_the_preconditioner_follow_x_scale():
     scale = np.repeat([0.01, 30.0], 144)
     options = {"preconditioner": squared_inverse(12, calls := []), "x_scale": scale}
