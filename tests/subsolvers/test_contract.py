@@ -146,6 +146,20 @@ def test_a_new_rho_in_mid_solve_gives_the_new_optimum(reference, make, factorize
     assert last.primal == pytest.approx(reference.penalty(0.1 * g, 0.1 * H, *rest), abs=1e-6)
 
 
+@pytest.mark.parametrize("factorize", [False, "rows"])
+def test_cg_solves_with_a_sparse_hessian_and_keeps_to_its_budget(reference, factorize):
+    g, H, A, *rest = data = reference.problem(0, "regular")
+    problem, solver = Subproblem(g, Csr.of(H), Csr.of(A), *rest), IntervalAdal(factorize)
+    solver.budget.most_products = 3
+    solver.start(problem, 1.0, None)
+    solver.advance(1e-9)
+    assert solver.budget.products == 3
+    solver.budget.most_products = np.inf
+    outcome = drive(lambda: solver, problem, "fixed")[0]
+    assert outcome.estimate.primal == pytest.approx(reference.penalty(*data), abs=1e-6)
+    assert (outcome.factorizations > 0) == (factorize == "rows") and solver.budget.products > 3
+
+
 def conflict(seed, pull):
     """Return a problem whose gradient, of size `pull`, leads away from its rows."""
     rng = np.random.default_rng(seed)

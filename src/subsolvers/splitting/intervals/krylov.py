@@ -13,12 +13,11 @@ import math
 
 import numpy as np
 
-from subsolvers.compiled import clock
 from subsolvers.linalg.low_rank import Inverse
 from subsolvers.linalg.matrices import Array, Csr, Hessian, LowRank
 from subsolvers.linalg.packed import NO_VALUES, dot
 from subsolvers.linalg.systems import WeightedSystem
-from subsolvers.splitting.intervals.row_system import RowSystem
+from subsolvers.splitting.intervals.row_system import Budget, RowSystem
 from subsolvers.splitting.intervals.springs import Data, Iterate
 from subsolvers.splitting.stacked import probes, row_squares
 from subsolvers.subproblem import Subproblem
@@ -33,10 +32,11 @@ _TINY = 1e-300
 class Krylov:
     """The products with a subproblem's matrices or operators, and the solve."""
 
-    def __init__(self, problem: Subproblem, factors: WeightedSystem | None) -> None:
+    def __init__(self, problem: Subproblem, factors: WeightedSystem | None, budget: Budget) -> None:
         self._hessian, self._jacobian = problem.hessian, problem.jacobian
         self._m, self._n = problem.jacobian.shape
-        self.rows = RowSystem(problem.jacobian, problem.preconditioner, factors)
+        self.rows = RowSystem(problem.jacobian, problem.preconditioner, factors, budget)
+        self._budget = budget
         self._norms = _row_norms(problem.hessian, self._n)
 
     def serves(self, problem: Subproblem) -> bool:
@@ -118,7 +118,7 @@ class Krylov:
             residual -= jacobian.rmatvec(change)
             scaled = residual / diagonal
             energy = dot(residual, scaled) + dot(lag, softness * lag)
-            if not energy > enough or clock() > self.rows.deadline:
+            if not (energy > enough and self._budget.take_step()):
                 break
             direction = scaled + energy / previous * direction
             lag_direction, previous = lag + energy / previous * lag_direction, energy

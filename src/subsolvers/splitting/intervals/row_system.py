@@ -5,6 +5,7 @@ G is diagonal plus low rank. The preconditioner is the user's, or a factor, or t
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +29,21 @@ def diagonal_matrix(diagonal: Array) -> LowRank:
     return LowRank(diagonal, np.empty((0, len(diagonal))), NO_VALUES)
 
 
+@dataclass(slots=True)
+class Budget:
+    """What both CGs may spend. When it has run out, they return what they have."""
+
+    products: int = 0  # the steps of CG so far
+    most_products: float = math.inf
+    deadline: float = math.inf  # on compiled.clock
+
+    def take_step(self) -> bool:
+        """Count one more step, if there is room for it."""
+        allowed = self.products < self.most_products and clock() <= self.deadline
+        self.products += allowed
+        return allowed
+
+
 class RowSystem:
     """S for one Jacobian. `factors` is where to factor it, if G is diagonal and that is cheap.
 
@@ -35,7 +51,6 @@ class RowSystem:
         squares: The squared norms of A's rows; an operator's are estimates.
         stiff: Whether a spring is stiffer than G is across its row.
         softness: W⁻¹, and 0 for the springs that are left out.
-        deadline: The time on `compiled.clock` at which CG gives up.
         factored: Whether the last `weigh` made a factor.
     """
 
@@ -44,9 +59,10 @@ class RowSystem:
         jacobian: Jacobian,
         preconditioner: Callable[[Array], Array] | None,
         factors: WeightedSystem | None,
+        budget: Budget,
     ) -> None:
         self.jacobian, self._users, self._factors = jacobian, preconditioner, factors
-        self.squares, self.deadline = row_squares(jacobian), math.inf
+        self.squares, self._budget = row_squares(jacobian), budget
         self._squared = jacobian.with_data(jacobian.data**2) if isinstance(jacobian, Csr) else None
 
     def weigh(self, inverse: Inverse, weights: Array) -> None:
@@ -78,7 +94,7 @@ class RowSystem:
         direction = self._precondition(residual)
         first = energy = dot(residual, direction)
         for _ in range(_MAX_STEPS):
-            if not energy > _ACCURACY**2 * first or clock() > self.deadline:
+            if not (energy > _ACCURACY**2 * first and self._budget.take_step()):
                 break
             image = self._kept * jacobian.matvec(self.divide(jacobian.rmatvec(direction)))
             image += self.softness * direction

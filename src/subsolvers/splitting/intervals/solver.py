@@ -1,6 +1,7 @@
 """The `irwa` and `adal` subsolvers of psqp."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.splitting.intervals import factored, irwa_rows, stretch
 from subsolvers.splitting.intervals.gap import Quality
 from subsolvers.splitting.intervals.krylov import Krylov
-from subsolvers.splitting.intervals.row_system import diagonal_matrix
+from subsolvers.splitting.intervals.row_system import Budget, diagonal_matrix
 from subsolvers.splitting.intervals.springs import Data, Iterate, set_units
 from subsolvers.subproblem import Estimate, Subproblem, Watched
 
@@ -28,17 +29,20 @@ class _IntervalSolver(Watched):
     """Solves subproblems whose sets are intervals, with any kind of Hessian and Jacobian.
 
     Args:
-        factorize: Whether to factor matrices rather than use CG; None decides by the cost. With
-            a preconditioner nothing is factored.
+        factorize: Whether to factor matrices rather than use CG; None decides by the cost, and
+            "rows" does so too but never factors with H. With a preconditioner nothing is factored.
+
+    Attributes:
+        budget: Counts the steps of CG, and may limit them.
     """
 
     name: str
     _system: factored.Factored | Krylov | None = None
 
-    def __init__(self, factorize: bool | None = None) -> None:
+    def __init__(self, factorize: bool | Literal["rows"] | None = None) -> None:
         self._factorize, self._factors = factorize, WeightedSystem()
         self._decided: dict[type, bool] = {}
-        self._shape = 0, 0
+        self._shape, self.budget = (0, 0), Budget()
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         self._problem = problem
@@ -65,7 +69,7 @@ class _IntervalSolver(Watched):
         at, m, system = self._at, self._shape[0], self._system
         run: Callable[..., tuple[Quality, int]] = stretch.run
         if isinstance(system, Krylov):
-            system.rows.deadline = self.watch.deadline
+            self.budget.deadline = self.watch.deadline
         else:
             run = stretch.run_compiled
         most = int(min(self._stretch, self.watch.iterations))
@@ -89,7 +93,8 @@ class _IntervalSolver(Watched):
         problem, self._rho, (m, n) = self._problem, rho, self._shape
         hessian, jacobian, proximal = problem.hessian, problem.jacobian, problem.proximal
         units, sizes = np.empty(m + n), np.empty(n)
-        if isinstance(hessian, LowRank | Csr) and self._may_factor(hessian):
+        whole = self._factorize != "rows"
+        if whole and isinstance(hessian, LowRank | Csr) and self._may_factor(hessian):
             self._factors.load(hessian, jacobian, rho, proximal)
             model, storage = self._factors.model, self._factors.storage
             self._system = factored.Factored(model, storage, np.empty(m + n))
@@ -99,7 +104,7 @@ class _IntervalSolver(Watched):
             if not (isinstance(self._system, Krylov) and self._system.serves(problem)):
                 # Without H the factor may be cheap, and then it preconditions the rows.
                 cheap = self._may_factor(diagonal_matrix(sizes))
-                self._system = Krylov(problem, self._factors if cheap else None)
+                self._system = Krylov(problem, self._factors if cheap else None, self.budget)
             self._system.load(rho, proximal, units, sizes)
             self._stretch = 1
         if isinstance(hessian, LowRank):
@@ -130,7 +135,7 @@ class _IntervalSolver(Watched):
         jacobian = self._problem.jacobian
         if not isinstance(jacobian, Csr) or self._problem.preconditioner is not None:
             return False
-        if self._factorize is not None:
+        if isinstance(self._factorize, bool):
             return self._factorize
         if type(hessian) not in self._decided:
             entries = hessian.factors.size if isinstance(hessian, LowRank) else len(hessian.data)
