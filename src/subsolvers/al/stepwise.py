@@ -24,7 +24,9 @@ _CORRECTORS = 2
 # cut the misplaced ones by this factor or leave as few.
 _FEW_CHANGES, _CONTRACTION, _PATIENCE = 3, 0.5, 1
 _HOPELESS_ROWS, _HOPELESS_SHARE = 10, 0.05  # a first step may misplace so many, plus this share
-_FIRST_AUGMENTATION = 1e10  # long chains of rows need more than small problems do
+# σ over the unit. Long chains of rows need a large one, yet its rounding error damps the step along
+# flat directions. So it falls while the residual, not the gap, is the larger error.
+_FIRST_AUGMENTATION, _LEAST_AUGMENTATION, _SOFTENING = 1e10, 1e6, 10.0
 _LONGEST_PAUSE = 8  # subproblems without such steps, after they failed several times in a row
 
 # Each of these yields what the caller may look at, and None before each factorisation.
@@ -51,6 +53,7 @@ class Stepwise:
         self._interior = False  # whether the last estimate's multipliers are interior ones
         self._wait = self._pause = 0
         self._shifts, self._stiffest = shifts.Shifts(), FIRST_STIFFEST
+        self._augmentation = _FIRST_AUGMENTATION
         self.steps = self.factorizations = 0
         self._expected = 0.0  # the last smooth decrease, over ρ
 
@@ -110,7 +113,8 @@ class Stepwise:
         d, y, gap = self._origin.copy(), guess.copy(), min(self.gap, newton.LOOSEST_GAP)
         first_shift, diagonal = self._notes["added_shift"], qp.model.diagonal.copy()
         _choose_pieces(qp, memory, d, y)
-        self._notes["augmentation"] = max(self._notes["augmentation"], _FIRST_AUGMENTATION)
+        if not self._notes["factored"]:
+            self._notes["augmentation"] = self._augmentation
         quality, changes, setbacks, self._on_path = FAILURE, 1, 0, False
         fewest = (_HOPELESS_ROWS + _HOPELESS_SHARE * len(y)) / _CONTRACTION
         for _ in range(newton.MAX_STEPS):
@@ -134,10 +138,12 @@ class Stepwise:
             _finish(qp, memory, d)
             self._expect(abs(float(qp.gradient @ d)) + abs(quality.curvature))
             self._interior, self._pause = False, 0
+            fall = _SOFTENING if quality.residual_error > quality.gap_error else 1.0
+            self._augmentation = max(self._notes["augmentation"] / fall, _LEAST_AUGMENTATION)
             return self._estimate(d, y, quality, quality.gap, True)
         if self._notes["added_shift"] != first_shift:
             self._notes["added_shift"], qp.model.diagonal[:] = first_shift, diagonal
-        self._notes["factored"], self._notes["augmentation"] = False, _FIRST_AUGMENTATION
+        self._notes["factored"], self._augmentation = False, _FIRST_AUGMENTATION
         self._wait, self._pause = self._pause, min(2 * self._pause + 1, _LONGEST_PAUSE)
         return None
 
