@@ -6,17 +6,31 @@ so that the counts do not depend on the machine's speed.
 
 import argparse
 import contextlib
+import io
 import math
 import multiprocessing
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import pytest
+from application_models import MODELS
 
 import psqp
 from cutest_runs import sources, suites, variants
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.verdict import judge
+from psqp.compilation import compile_for
 from psqp.sqp.phases import TRANSITIONS
+from psqp.sqp.scaler import Scaler
+
+# The tests that hold models as users write them, and the applications that solve quickly.
+TESTS = Path(__file__).parents[1] / "tests" / "psqp"
+USERS = "test_users_models.py", "sqp/test_hard_cases.py", "sqp/test_misleading_starts.py"
+APPLICATIONS = "opf30", "opf118", "goddard", "racecar", "laptime", "glider", "gibbs", "mpcc"
+APPLICATION_ITERATIONS = 400
 
 
 def constant(name, value):
@@ -28,10 +42,14 @@ def no_transition(*names):
     return lambda: patch.dict(TRANSITIONS, spent)
 
 
+def unscaled(evaluator, options, method):
+    return Scaler(evaluator, replace(options, x_scale="off"), method)
+
+
 # The names are those of docs/method.md.
 WITHOUT = {
     "Nothing": contextlib.nullcontext,
-    "Scaling": contextlib.nullcontext,  # This one is an option.
+    "Scaling": constant("loop.Scaler", unscaled),
     "Rescaling": no_transition("rescale"),
     "First ρ": constant("penalty._FEW_ROWS", math.inf),
     "Recovery": constant("adaptation._MAX_RISES", 0),
@@ -57,9 +75,8 @@ def outcomes(job):
     problem, best, rows = sources.load(spec, args.source), spec.best_objective, []
     posed = problem if args.units is None else variants.change_units(problem, args.units)
     for name in args.without:
-        options = {"maxiter": args.maxiter, "x_scale": "off" if name == "Scaling" else "auto"}
         with WITHOUT[name](), np.errstate(all="ignore"):
-            result = psqp.solve(as_psqp_problem(posed, args.exact), options)
+            result = psqp.solve(as_psqp_problem(posed, args.exact), {"maxiter": args.maxiter})
         answer = result.x, result.multipliers
         verdict = judge(
             problem, *(answer if posed is problem else posed.to_original(*answer)), best
@@ -71,19 +88,8 @@ def outcomes(job):
     return rows
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problems", nargs="*", default=["small"])
-    parser.add_argument("--source", default="s2mpj", type=sources.choose)
-    parser.add_argument("--maxiter", type=int, default=200)
-    parser.add_argument("--largest", type=int, default=150, help="the most variables plus rows")
-    parser.add_argument("--units", type=int, metavar="SEED")
-    parser.add_argument("--exact", action="store_true", help="use exact Hessians")
-    parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT))
-    parser.add_argument("--jobs", type=int)
-    args = parser.parse_args()
+def on_suite(args):
     specs = [spec for spec in suites.resolve(args.problems) if spec.n + spec.m <= args.largest]
-    psqp.compile()
     with multiprocessing.Pool(args.jobs) as pool:
         table = np.array(pool.map(outcomes, [(spec, args) for spec in specs], chunksize=1), float)
     common = table[:, :, 0].all(axis=1)
@@ -94,3 +100,47 @@ if __name__ == "__main__":
         counts = [f"{count:.0f}" for count in table[:, k, :3].sum(axis=0)]
         means = [f"{mean:.1f}" for mean in np.exp(np.log(table[common, k, 3:]).mean(axis=0))]
         print("|", " | ".join([name, *counts, *means]), "|")
+
+
+def model_outcomes(name):
+    """Return the failures among the users' models, and (solved, inner) for each application."""
+    reports, runs = [], []
+
+    class Listener:
+        def pytest_runtest_logreport(self, report):
+            reports.append(report.failed)
+
+    with WITHOUT[name](), np.errstate(all="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        pytest.main([str(TESTS / file) for file in USERS], [Listener()])
+        for entry, hessian in product(map(MODELS.get, APPLICATIONS), ("exact", "lbfgs")):
+            model = entry.build()
+            problem = psqp.from_casadi(model.nlp(), **model.numbers())
+            result = psqp.solve(problem, {"hessian": hessian, "maxiter": APPLICATION_ITERATIONS})
+            solved = result.success and result.fun <= entry.best + entry.slack * abs(entry.best)
+            runs.append((solved, sum(step.inner_iterations for step in result.history)))
+    return sum(reports), runs
+
+
+def on_models(args):
+    with multiprocessing.Pool(args.jobs, maxtasksperchild=1) as pool:
+        failures, runs = zip(*pool.map(model_outcomes, args.without, chunksize=1), strict=True)
+    print("| Without | Users' models lost | Applications solved | Inner |\n" + "|---" * 4 + "|")
+    for name, lost, table in zip(args.without, failures, np.array(runs), strict=True):
+        inner = np.exp(np.log(table[:, 1]).mean())
+        print(f"| {name} | {lost} | {table[:, 0].sum()} | {inner:.0f} |")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("problems", nargs="*", default=["small"])
+    parser.add_argument("--models", action="store_true", help="users' models and applications")
+    parser.add_argument("--source", default="s2mpj", type=sources.choose)
+    parser.add_argument("--maxiter", type=int, default=200)
+    parser.add_argument("--largest", type=int, default=150, help="the most variables plus rows")
+    parser.add_argument("--units", type=int, metavar="SEED")
+    parser.add_argument("--exact", action="store_true", help="use exact Hessians")
+    parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT))
+    parser.add_argument("--jobs", type=int)
+    args = parser.parse_args()
+    compile_for("auto")
+    (on_models if args.models else on_suite)(args)

@@ -33,6 +33,22 @@ assert max(values) - min(values) < 1e-5, values
 assert psqp.solve(_control((35,))).success
 print([name for name, each in kernels.items() if each.signatures])
 """
+COMPILED_AHEAD = """
+import numpy as np
+from dataclasses import replace
+from psqp.compilation import _control
+psqp.compile()
+before = {name: len(each.signatures) for name, each in kernels.items()}
+for sides in (3,), (5, 8), (400,), (10, 10, 10):
+    toy = _control(sides)
+    concave = replace(toy, objective=lambda x: -x @ x, gradient=lambda x: -2 * x,
+                      hessian=lambda x, y, weight: toy.hessian(x, y, -weight))
+    for problem in toy, concave, replace(toy, cl=5.0, cu=5.0, xu=1.0):
+        for subsolver in "auto", "irwa", "adal":
+            for hessian in "exact", "lbfgs":
+                psqp.solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": 8})
+print([name for name, each in kernels.items() if len(each.signatures) > before[name]])
+"""
 
 
 def printed(program, **environment):
@@ -44,6 +60,10 @@ def printed(program, **environment):
 
 def test_small_problems_are_solved_without_compiling(tmp_path):
     assert printed(SMALL_PROBLEMS, NUMBA_CACHE_DIR=str(tmp_path)) == ("[]", "")
+
+
+def test_after_compile_other_problems_need_no_further_kernel():
+    assert printed(COMPILED_AHEAD)[0] == "[]"
 
 
 @pytest.fixture

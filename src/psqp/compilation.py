@@ -6,34 +6,69 @@ from itertools import product
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
+import subsolvers
 from psqp.problem import Problem
 from psqp.sqp.loop import solve
+from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.compiled import stop_interpreting
+from subsolvers.linalg.matrices import Csr
+from subsolvers.sets.basic import Intervals
+from subsolvers.subproblem import Subproblem
 
-# Sides of the toy grids: for a dense factor, a sparse one, and one with heavy fill.
-_GRIDS = (2,), (150,), (9, 9, 9)
-_STEPS = 4  # enough to reach every kernel
+# Sides of the toy grids: for a dense factor in one call, a sparse one, and one with heavy fill.
+_TINY, _CHAIN, _CUBE = (2,), (150,), (9, 9, 9)
+_DENSE = (6, 6)  # a dense factor, step by step
+_STEPS = 4  # enough to reach the kernels of an iteration
 
 
-@cache
 def compile() -> None:
-    """Compile all of the solver's kernels now, so that no later solve waits or runs slowly.
+    """Compile all kernels now, so that no later solve waits or runs slowly.
 
     The machine code is kept on disk, beside the package or else in numba's cache folder. Once it
     is there, this only loads it.
     """
+    for subsolver in ("auto", "irwa", "adal"):
+        compile_for(subsolver)
+    toy = _control(_TINY)
+    operator = replace(toy, jacobian=lambda x: aslinearoperator(_jacobian(toy, x)))
+    for subsolver, hessian in product(("irwa", "adal"), ("lbfgs", "exact")):
+        solve(operator, {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
+    for toy in map(_control, (_TINY, _CHAIN)):
+        rows, start = _jacobian(toy, toy.x0), np.asarray(toy.x0)
+        subsolvers.solve_qp(start, scipy.sparse.eye_array(len(start)), rows, 0.0, 1.0)
+    covariance = np.eye(4) + 0.4
+    subsolvers.hub_graphical_lasso(covariance, 0.1)
+    subsolvers.hub_covariance(covariance, 0.1)
+    subsolvers.latent_graphical_lasso(covariance, 0.1, 0.2)
+
+
+@cache
+def compile_for(subsolver: str) -> None:
+    """Compile what `solve` needs with this subsolver, for problems that come as matrices."""
     stop_interpreting()
-    for sides, subsolver, hessian in product(
-        _GRIDS, ("auto", "al", "cd", "irwa", "adal"), ("lbfgs", "exact")
-    ):
-        if (subsolver, hessian) != ("cd", "exact") and (len(sides) == 1 or subsolver == "al"):
-            solve(_control(sides), {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
-    small = _control(_GRIDS[0])
-    pattern = small.jacobian(small.x0)  # type: ignore[misc,operator]
-    solve(replace(small, gradient=None, jacobian=None, jacobian_sparsity=pattern))
-    solve(Problem(lambda x: x @ x, np.zeros(2), gradient=lambda x: 2 * x))
-    solve(Problem(lambda x: (x - 1) @ (x - 1), np.zeros(2)))
+    if subsolver == "auto":
+        compile_for("al")
+        compile_for("cd")
+    hessians = ("lbfgs",) if subsolver == "cd" else ("lbfgs", "exact")
+    for sides, hessian in product((_TINY, _DENSE, _CHAIN, _CUBE), hessians):
+        solve(_control(sides), {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
+    toy = _control(_TINY)
+    pattern = _jacobian(toy, toy.x0)
+    differenced = replace(toy, gradient=None, jacobian=None, jacobian_sparsity=pattern)
+    for problem in (differenced, Problem(lambda x: (x - 1) @ (x - 1), np.zeros(2))):
+        solve(problem, {"subsolver": subsolver})
+    if subsolver == "al":
+        one, identity, solver = np.ones(1), Csr.of(np.eye(1)), AugmentedLagrangian()
+        interval = Intervals(-one, one)
+        solver.start(Subproblem(one, identity, identity, one, interval, interval), 1.0, None)
+        solver.rehearse()
+
+
+def _jacobian(toy: Problem, x: object) -> scipy.sparse.csr_array:
+    assert callable(toy.jacobian)
+    return scipy.sparse.csr_array(toy.jacobian(np.asarray(x)))
 
 
 def _control(sides: tuple[int, ...]) -> Problem:

@@ -12,9 +12,8 @@ from cutest_runs.solvers import Solver
 from cutest_runs.solvers.contract import Limits
 from cutest_runs.variants import without_derivatives
 
-# Numbers of rows that take a solver down its paths for dense and for sparse input, and psqp down
-# the one for sparse factors.
-TINY, SPARSE, LARGE = 2, 40, 600
+# Numbers of rows that take a solver down its paths for dense and for sparse input.
+TINY, SPARSE = 2, 40
 # Generous, because a cold compilation happens inside these solves.
 WHOLE_SOLVE = Limits(tol=1e-6, maxiter=30, time_limit=3600.0)
 FEW_STEPS = Limits(tol=1e-6, maxiter=3, time_limit=3600.0)
@@ -57,19 +56,12 @@ class Circles(CutestProblem):
 @cache
 def warm_up(solver: Solver, derivatives: bool = True) -> None:
     """Take the solver down each of its paths, once in a process."""
-    variants, sizes = [solver], [TINY, SPARSE]
     if solver.name == "psqp":
-        # No toy reaches every kernel, and one that is left out would load again in each trial.
-        import_module("psqp").compile()
-        sizes.append(LARGE)
-        options = dict(solver.options)
-        if options.get("subsolver", "auto") == "auto":
-            # An easy problem would not make `auto` turn to both of its subsolvers.
-            for subsolver in ("cd", "al"):
-                variants.append(Solver("psqp", tuple({**options, "subsolver": subsolver}.items())))
-    for variant in variants:
-        for size in sizes:
-            _attempt(variant, size, WHOLE_SOLVE)
+        # A kernel that is not loaded here would load again in each trial.
+        subsolver = dict(solver.options).get("subsolver", "auto")
+        import_module("psqp.compilation").compile_for(subsolver)
+    for size in (TINY, SPARSE):
+        _attempt(solver, size, WHOLE_SOLVE)
     if not derivatives:
         for size in (TINY, SPARSE):
             _attempt(solver, size, WHOLE_SOLVE, derivatives)

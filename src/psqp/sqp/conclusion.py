@@ -13,6 +13,7 @@ from psqp.sqp.stopping import Monitor
 from subsolvers.linalg.matrices import Array
 
 _WORST_ROWS = 3
+_WORTH_NAMING = 1e-9  # of the largest violation; less is rounding
 _GAVE_UP = Status.STALLED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _EXPLAINED = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _WITHIN_NOISE = (
@@ -122,7 +123,8 @@ def _result(status: Status, evaluator: Evaluator, x: Array, f: float, c: Array) 
     message = _MESSAGES[status]
     if status == Status.INFEASIBLE:
         violations = row_violations(evaluator, c)
-        worst = [i for i in np.argsort(-violations, kind="stable")[:_WORST_ROWS] if violations[i]]
+        worst = np.argsort(-violations, kind="stable")[:_WORST_ROWS]
+        worst = worst[violations[worst] > _WORTH_NAMING * violations.max()]
         listed = ", ".join(f"row {i} by {violations[i]:.3g}" for i in worst)
         message += f" The worst constraints, counted from 0, are violated: {listed}."
     return Result(

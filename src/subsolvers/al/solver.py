@@ -108,6 +108,12 @@ class AugmentedLagrangian(Watched):
         estimate.factorizations = int(notes["factorizations"])
         return estimate
 
+    def rehearse(self) -> None:
+        """Call the kernels of the last resorts on a small subproblem, so that they are compiled."""
+        self._attempt(interior_point.follow_path, self._multipliers, LOOSEST_GAP, False)
+        step = self._attempt(newton.descend, self._multipliers, LOOSEST_GAP, _DESCENT_STEPS).step
+        bend_up(elastic_form(*self._data()), self._memory, step, -1.0)
+
     def _take_steps(self, stepwise: Stepwise, gap: float) -> Estimate:
         """Go on to an iterate that the driver must see, or to the deadline."""
         stepwise.gap, stepwise.steps, stepwise.factorizations = gap, 0, 0
