@@ -1,27 +1,29 @@
 """The `auto` subsolver: a first-order method while that costs less than factors, `al` otherwise.
 
-Costs are in the flops of `linalg.fill`. Sweeps are counted; CG, which is mostly NumPy, is timed.
+Costs are counted, never timed, so that a run can be repeated. Their unit is that of `linalg.fill`.
 """
 
 import math
 from collections.abc import Callable
 
 from subsolvers.al.solver import AugmentedLagrangian
-from subsolvers.compiled import clock
 from subsolvers.coordinate_descent import CoordinateDescent
+from subsolvers.linalg.fill import may_factor
 from subsolvers.linalg.matrices import Csr, LowRank
-from subsolvers.linalg.packed import largest
+from subsolvers.linalg.packed import NO_ENTRIES, largest
 from subsolvers.linalg.systems import ALWAYS_DENSE
 from subsolvers.splitting.intervals.solver import IntervalAdal
 from subsolvers.subproblem import Estimate, Subproblem, Subsolver, Watched, is_solved
 
 _FACTORIZATIONS = 3  # that `al` needs for a typical subproblem
-_FLOPS_PER_SECOND = 3e9
 # A product with the matrices pays for each entry and each row or variable, and in CG for Python.
 _PER_ENTRY, _PER_NODE, _PER_CG_STEP = 3.0, 20.0, 1e5
 _LEAST_SWEEPS = 15  # what even the cheapest factor is worth, with its share of the analysis
 _LOOKS = 3  # at the rate of the sweeps, in one budget
 _LEAST_CG_STEPS = 1000  # a smaller budget would hardly ever finish a subproblem
+_COLD = 2.0  # `al` would begin without a warm start, and with the rest of its analysis
+_CHEAP_ROWS = 0.1  # of the whole factor's cost: one without H is then worth it inside CG
+_STEPS_PER_ITERATION = 5  # what an iteration of `adal` costs beside its steps of CG
 _USEFUL_GAP = 0.1  # a first-order method that gives up further away than this has lost
 _FIRST_PAUSE, _PAUSE_GROWTH = 30, 4  # subproblems left to `al` after a first-order method lost
 
@@ -39,7 +41,7 @@ class Automatic(Watched):
         self._splitting: IntervalAdal | None = None
         self._current: CoordinateDescent | IntervalAdal | AugmentedLagrangian = self._newton
         self._wait, self._pause = 0, _FIRST_PAUSE
-        self._seconds = 0.0  # left for `adal`, which keeps what it saves on one subproblem
+        self._steps_left = 0.0  # of CG for `adal`, which keeps what it saves on one subproblem
 
     @property
     def name(self) -> str:
@@ -60,9 +62,9 @@ class Automatic(Watched):
                 # The ordering that a forecast takes is only paid for if the first sweeps fail.
                 self._budget, self._look = float(_LEAST_SWEEPS), _LEAST_SWEEPS / _LOOKS
                 self._first: tuple[int, float] | None = None
-            elif self._products_worth(_PER_CG_STEP) >= _LEAST_CG_STEPS:
-                self._current = self._splitting = self._splitting or IntervalAdal(factorize=False)
-                self._seconds += self._cost() / _FLOPS_PER_SECOND
+            elif (steps := self._products_worth(_PER_CG_STEP)) >= _LEAST_CG_STEPS:
+                self._steps_left += steps if self._splitting else _COLD * steps
+                self._current = self._splitting = self._splitting or self._new_splitting()
         self._current.start(problem, rho, warm)
 
     def set_rho(self, rho: float) -> None:
@@ -80,7 +82,7 @@ class Automatic(Watched):
             estimate, lost = self._split(current, gap)
         if not lost:
             return estimate
-        self._wait, self._pause, self._seconds = self._pause, _PAUSE_GROWTH * self._pause, 0.0
+        self._wait, self._pause, self._steps_left = self._pause, _PAUSE_GROWTH * self._pause, 0.0
         self._current, self._sweeps, self._splitting = self._newton, None, None
         self._newton.start(self._problem, self._rho, self._warm)
         better = self.advance(gap)
@@ -88,16 +90,23 @@ class Automatic(Watched):
         better.factorizations += estimate.factorizations
         return better
 
+    def _new_splitting(self) -> IntervalAdal:
+        """Let CG use a factor of the rows alone, if nearly all the fill comes from H."""
+        jacobian, whole = self._problem.jacobian, self._newton.foresee(self._problem)
+        assert isinstance(jacobian, Csr)
+        cheap = may_factor(NO_ENTRIES, jacobian, _CHEAP_ROWS * whole.flops)
+        return IntervalAdal(factorize="rows" if cheap else False)
+
     def _split(self, splitting: IntervalAdal, gap: float) -> tuple[Estimate, bool]:
         """Take one iteration, and tell whether `adal` has lost."""
-        end = clock() + self._seconds
-        splitting.watch = self.watch._replace(deadline=min(end, self.watch.deadline))
+        budget = splitting.budget
+        budget.most_products = budget.products + self._steps_left
         estimate = splitting.advance(gap)
-        self._seconds = end - clock()
-        if end == math.inf or (self._seconds > 0.0 and self._solves(estimate, gap)):
+        self._steps_left = budget.most_products - budget.products - _STEPS_PER_ITERATION
+        if self._steps_left == math.inf:
             return estimate, False
         stuck = estimate.final and not self._solves(estimate, max(gap, _USEFUL_GAP))
-        return estimate, stuck or self._seconds <= 0.0
+        return estimate, stuck or self._steps_left <= 0.0
 
     def _sweep(self, sweeps: CoordinateDescent, gap: float) -> tuple[Estimate, bool]:
         """Sweep up to the next look at the rate, and tell whether `cd` has lost."""
@@ -140,9 +149,5 @@ class Automatic(Watched):
         assert isinstance(jacobian, Csr) and isinstance(hessian, Csr | LowRank)
         entries = len(hessian.data) if isinstance(hessian, Csr) else 2 * hessian.factors.size
         cost = _PER_ENTRY * (2 * len(jacobian.data) + entries) + _PER_NODE * sum(jacobian.shape)
-        return self._cost() / (cost + overhead)
-
-    def _cost(self) -> float:
-        """Return the flops of a subproblem of `al`, which are infinite if no factor fits."""
         forecast = self._newton.foresee(self._problem)
-        return _FACTORIZATIONS * forecast.flops if forecast.fits else math.inf
+        return _FACTORIZATIONS * forecast.flops / (cost + overhead) if forecast.fits else math.inf

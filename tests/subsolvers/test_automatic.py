@@ -1,7 +1,6 @@
 """What `auto` chooses for the cost of a factor, and where none fits in memory."""
 
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ import scipy.sparse as sp
 
 import psqp
 from subsolvers import automatic
-from subsolvers.compiled import clock
 from subsolvers.linalg import fill
 
 
@@ -53,11 +51,10 @@ def test_al_says_at_once_that_its_factor_would_not_fit(no_memory):
     assert not seen
 
 
-@pytest.mark.parametrize(("tick", "expected"), [(0.0, "adal"), (1e9, "al")])
-def test_a_costly_factor_gives_adal_its_time_and_no_more(monkeypatch, tick, expected):
-    """The factor is made to look costly, and the clock stands still or races."""
-    monkeypatch.setattr(automatic, "_FACTORIZATIONS", 1e9)
-    monkeypatch.setattr(automatic, "clock", count(clock(), tick).__next__)
+@pytest.mark.parametrize(("steps", "expected"), [(1e6, "adal"), (2.0, "al")])
+def test_adal_gets_the_steps_that_a_costly_factor_is_worth(monkeypatch, steps, expected):
+    monkeypatch.setattr(automatic, "_LEAST_CG_STEPS", 1)
+    monkeypatch.setattr(automatic.Automatic, "_products_worth", lambda self, overhead: steps)
     problem, solution = projection()
     result = psqp.solve(problem)
     assert result.success and result.history[1].subsolver == expected

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from subsolvers.al.elastic import Elastic, shift_shape
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import assign
 
 # A shift is a multiple of the absolute row sums, so that just over 1 makes any H definite.
 _FIRST, _ENOUGH, _LAST = 1e-6, 1.05, 1e20
@@ -50,7 +51,8 @@ def against_rounding() -> Iterator[float]:
 
 @kernel
 def shift_weights(qp: Elastic, weights: Array, extra: float, shifted: Array) -> None:
-    """Add `extra` times the shift's shape to the weights of the bounds."""
+    """Copy the weights to `shifted`, with `extra` times the shift's shape added at the bounds."""
     m = len(weights) - len(qp.gradient)
-    for j in range(len(qp.gradient)):
-        shifted[m + j] = weights[m + j] + extra * shift_shape(qp, j)
+    assign(shifted, weights)
+    for j in range(len(qp.gradient) if extra else 0):
+        shifted[m + j] += extra * shift_shape(qp, j)

@@ -93,15 +93,14 @@ class Stepwise:
         qp, memory, notes = self._qp, self._memory, self._notes
         if _is_factored(memory, self._weights):
             return 0.0
-        notes["factored"], memory.weights[:] = False, self._weights
+        notes["factored"] = False
         indefinite, added = elastic.may_be_indefinite(qp.model), float(notes["added_shift"])
         extras = self._shifts.to_try(added) if indefinite else shifts.against_rounding()
         for attempt, extra in enumerate(extras):
             yield None
             self.steps += attempt == 0
             self.factorizations += 1
-            if extra:
-                shifts.shift_weights(qp, self._weights, extra, memory.weights)
+            shifts.shift_weights(qp, self._weights, extra, memory.weights)
             if self._system.factor_all(memory.weights):
                 _accept_shift(qp, memory, self._weights, extra, True)
                 return extra
