@@ -93,8 +93,18 @@ def run(
 
 
 @kernel
-def run_compiled(*arguments: Any) -> tuple[Quality, int]:
-    return run(*arguments)
+def run_compiled(
+    system: factored.Factored,
+    data: Data,
+    at: Iterate,
+    strides: Array,
+    irwa: Irwa,
+    watch: Watch,
+    tolerance: float,
+    most: int,
+) -> tuple[Quality, int]:
+    """The arguments are spelt out, because an interpreted kernel would get *args as one tuple."""
+    return run(system, data, at, strides, irwa, watch, tolerance, most)
 
 
 @routine
