@@ -26,7 +26,7 @@ from psqp.compilation import compile_for
 from psqp.sqp.phases import TRANSITIONS
 from psqp.sqp.scaler import Scaler
 
-# The tests that hold models as users write them, and the applications that solve quickly.
+# The tests that hold users' models and hard cases, and the applications that solve quickly.
 TESTS = Path(__file__).parents[1] / "tests" / "psqp"
 USERS = "test_users_models.py", "sqp/test_hard_cases.py", "sqp/test_misleading_starts.py"
 APPLICATIONS = "opf30", "opf118", "goddard", "racecar", "laptime", "glider", "gibbs", "mpcc"
@@ -89,7 +89,7 @@ def outcomes(job):
 
 
 def on_suite(args):
-    specs = [spec for spec in suites.resolve(args.problems) if spec.n + spec.m <= args.largest]
+    specs = [spec for spec in suites.resolve(args.problems) if (spec.n or 0) + (spec.m or 0) <= args.largest]
     with multiprocessing.Pool(args.jobs) as pool:
         table = np.array(pool.map(outcomes, [(spec, args) for spec in specs], chunksize=1), float)
     common = table[:, :, 0].all(axis=1)
@@ -103,7 +103,7 @@ def on_suite(args):
 
 
 def model_outcomes(name):
-    """Return the failures among the users' models, and (solved, inner) for each application."""
+    """Return the failures among the hard cases, and (solved, inner) for each application."""
     reports, runs = [], []
 
     class Listener:
@@ -124,7 +124,7 @@ def model_outcomes(name):
 def on_models(args):
     with multiprocessing.Pool(args.jobs, maxtasksperchild=1) as pool:
         failures, runs = zip(*pool.map(model_outcomes, args.without, chunksize=1), strict=True)
-    print("| Without | Users' models lost | Applications solved | Inner |\n" + "|---" * 4 + "|")
+    print("| Without | Hard cases lost | Applications solved | Inner |\n" + "|---" * 4 + "|")
     for name, lost, table in zip(args.without, failures, np.array(runs), strict=True):
         inner = np.exp(np.log(table[:, 1]).mean())
         print(f"| {name} | {lost} | {table[:, 0].sum()} | {inner:.0f} |")
@@ -133,7 +133,7 @@ def on_models(args):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=["small"])
-    parser.add_argument("--models", action="store_true", help="users' models and applications")
+    parser.add_argument("--models", action="store_true", help="hard cases and applications")
     parser.add_argument("--source", default="s2mpj", type=sources.choose)
     parser.add_argument("--maxiter", type=int, default=200)
     parser.add_argument("--largest", type=int, default=150, help="the most variables plus rows")

@@ -277,3 +277,10 @@ def test_a_jacobian_whose_pattern_changes(subsolver):
 def test_bad_input_is_refused_by_name(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         minimize(**BASE | changes)
+
+
+@pytest.mark.parametrize("start", [-3.0, -1.0, 0.0, 1.0])
+def test_a_merit_function_that_is_unbounded_below_does_not_lead_away(start):
+    problem = psqp.Problem(lambda x: -np.exp(x[0]), [start], constraints=np.arctan, cu=1.0)
+    result = psqp.solve(problem)
+    assert result.success and result.x == pytest.approx([np.tan(1.0)])

@@ -111,13 +111,6 @@ def test_full_steps_survive_the_maratos_effect():
     assert all(row.step_length == 1 for row in result.history[-3:])
 
 
-@pytest.mark.parametrize("start", [-3.0, -1.0, 0.0, 1.0])
-def test_a_merit_function_that_is_unbounded_below_does_not_lead_away(start):
-    problem = Problem(lambda x: -np.exp(x[0]), [start], constraints=np.arctan, cu=1.0)
-    result = psqp.solve(problem)
-    assert result.success and result.x == pytest.approx([np.tan(1.0)])
-
-
 @pytest.mark.parametrize("subsolver", SUBSOLVERS)
 def test_infeasibility_comes_with_a_certificate_and_names_the_rows(subsolver):
     def constraints(x):
