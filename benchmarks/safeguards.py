@@ -89,7 +89,11 @@ def outcomes(job):
 
 
 def on_suite(args):
-    specs = [spec for spec in suites.resolve(args.problems) if (spec.n or 0) + (spec.m or 0) <= args.largest]
+    specs = [
+        spec
+        for spec in suites.resolve(args.problems)
+        if (spec.n or 0) + (spec.m or 0) <= args.largest
+    ]
     with multiprocessing.Pool(args.jobs) as pool:
         table = np.array(pool.map(outcomes, [(spec, args) for spec in specs], chunksize=1), float)
     common = table[:, :, 0].all(axis=1)

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
-from psqp import Status, minimize
+from psqp import Problem, Status, minimize, solve
 
 
 def square(x):
@@ -281,6 +281,6 @@ def test_bad_input_is_refused_by_name(changes, message):
 
 @pytest.mark.parametrize("start", [-3.0, -1.0, 0.0, 1.0])
 def test_a_merit_function_that_is_unbounded_below_does_not_lead_away(start):
-    problem = psqp.Problem(lambda x: -np.exp(x[0]), [start], constraints=np.arctan, cu=1.0)
-    result = psqp.solve(problem)
+    problem = Problem(lambda x: -np.exp(x[0]), [start], constraints=np.arctan, cu=1.0)
+    result = solve(problem)
     assert result.success and result.x == pytest.approx([np.tan(1.0)])
