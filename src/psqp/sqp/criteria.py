@@ -21,9 +21,13 @@ _WORST_ACCURACY = 0.1  # the relative error beyond which noise is no excuse
 # the most for one with exact derivatives that still looks unsolved in the user's units.
 _SHORT_PATIENCE, _PATIENCE, _LONG_PATIENCE = 3, 8, 30
 _PROGRESS = 0.5  # of the error
-# Shares of the objective: a fall by the first is progress, and one by the second voids a solution.
-_LEAST_GAIN, _CLEAR_GAIN = 1e-9, 1e-6
+_LEAST_GAIN = 1e-9  # of the objective: a smaller fall is no progress
+_CLEAR_GAIN = 1e3  # times that: a fall that voids an earlier solution
 _MUCH_OF_F, _FAST_FALL, _ROUNDED_SLOPE = 1e-2, 0.2, 1e-13  # see `_on_a_valley_floor`
+# f has vanished below the first share of its start, and falls of less than the second then do not
+# count. Its error must be within the third number, and its scale above that share of the first one.
+_VANISHED, _VANISHED_GAIN, _VANISHED_ERROR, _SAME_SCALE = 1e-10, 1e-12, 1e-3, 1e-4
+_NEARLY = 10.0  # times the tolerance: an error in the user's units that looks nearly solved
 # Multipliers of this leverage magnify the error of differences until it can balance any gradient.
 _MOST_LEVERAGE = 1e8
 _ROUGH = 1e-3  # the relative error at which a relaxed problem has served its purpose
@@ -73,6 +77,8 @@ class Criteria:
         self.best: Candidate | None = None
         self._rank, self.rough = (math.inf, math.inf), False
         self._earlier_f = self._latest_f = math.inf
+        self._first = 0.0, math.inf  # |f| and its scale
+        self._lingered = 0
         self.forget()
 
     def forget(self) -> None:
@@ -111,7 +117,7 @@ class Criteria:
         errors, f = state.errors, state.point.f
         feasible = self.feasible(errors)
         if f != self._latest_f:
-            self._earlier_f, self._latest_f = self._latest_f, f
+            self._follow(state)
         rank = (0.0, f) if feasible else (errors.violation, f)
         if rank <= self._rank:
             self.best, self._rank = Candidate.of(state), rank
@@ -121,16 +127,9 @@ class Criteria:
             self.sharp = self.looks_solved(errors)
             self.solution = Candidate.of(state) if self.sharp else None
             return self.sharp
-        if (
-            self.acceptable
-            and f < self.acceptable.point.f - self._gain(state) * _CLEAR_GAIN / _LEAST_GAIN
-        ):
+        if self.acceptable and f < self.acceptable.point.f - _CLEAR_GAIN * self._gain(state):
             self.forget()
-        if (
-            errors.certain_error > _WHEN_STUCK * self._relative_tol
-            or errors.error > _WORST_ACCURACY
-            or (errors.leverage > _MOST_LEVERAGE and state.evaluator.differenced[1:].any())
-        ):
+        if not self._is_accurate(state):
             return False
         shortfall = max(
             errors.sharp_error / self._relative_tol,
@@ -164,12 +163,46 @@ class Criteria:
         growing, self._step = step > 2 * self._step, step
         noisy = state.evaluator.noisy
         patience = _SHORT_PATIENCE if noisy or self.sharp else _PATIENCE
-        if (
-            self.solution.errors.optimality > 10 * self._tol
-            and not state.evaluator.uses_differences
-        ):
-            patience = patience if noisy else _LONG_PATIENCE
+        unsolved = self.solution.errors.optimality > _NEARLY * self._tol
+        if unsolved and not (noisy or state.evaluator.uses_differences):
+            patience = _LONG_PATIENCE
         return self._idle >= patience and (noisy or not growing)
+
+    def _is_accurate(self, state: State) -> bool:
+        """Tell whether a feasible point's errors in optimality make it acceptable."""
+        errors, evaluator = state.errors, state.evaluator
+        if errors.leverage > _MOST_LEVERAGE and evaluator.differenced[1:].any():
+            return False
+        if self._has_vanished(errors):
+            return True
+        if errors.certain_error > _WHEN_STUCK * self._relative_tol:
+            return False
+        if evaluator.uses_differences or evaluator.noisy:
+            return errors.error <= _WORST_ACCURACY
+        # Exact derivatives must also pass with the margin, or else in the user's units.
+        rounded = errors.certain_error == 0.0 and errors.error <= _WORST_ACCURACY
+        clear = errors.sharp_error <= self._relative_tol
+        return rounded or clear or errors.optimality <= _NEARLY * self._relative_tol
+
+    def _follow(self, state: State) -> None:
+        """Note a new value of f, and whether f has vanished, as at a degenerate zero.
+
+        There the slope and the curvature vanish together, so the relative error lingers above its
+        tolerance. On a valley's floor it does not linger, or the scale has collapsed.
+        """
+        f, errors = state.point.f, state.errors
+        if self._latest_f == math.inf:
+            self._first = abs(f), errors.scale
+        self._earlier_f, self._latest_f = self._latest_f, f
+        first_f, first_scale = self._first
+        if abs(f) < _VANISHED * first_f and errors.scale >= _SAME_SCALE * first_scale:
+            self._lingered += errors.error > DEFAULT_TOL
+        else:
+            self._lingered = 0
+
+    def _has_vanished(self, errors: Errors) -> bool:
+        nearly_solved = errors.error <= _VANISHED_ERROR and errors.optimality <= _NEARLY * self._tol
+        return self._lingered >= _PATIENCE and nearly_solved
 
     def _on_a_valley_floor(self, state: State) -> bool:
         """Tell whether the slope, though tiny beside the curvature, could still remove much of f.
@@ -184,4 +217,6 @@ class Criteria:
         """Return the least decrease of the objective that counts."""
         f = abs(state.point.f)
         rounding = 10 * np.finfo(float).eps * f + 3 * state.evaluator.noise[0]
+        if self._lingered >= _PATIENCE:
+            return _VANISHED_GAIN * self._first[0]
         return _LEAST_GAIN * min(f, state.errors.scale) + 1e-16 * state.errors.scale + rounding

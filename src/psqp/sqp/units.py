@@ -169,7 +169,7 @@ def _choose(
             # A tiny derivative is often an accident, and a variable that does grow is refitted.
             raised = abs(x[j]) > tolerated * unit if trusted else too_small
             chosen[j] = fitted[j] if too_large or raised else unit
-            contradictions += too_large or too_small
+            contradictions += too_large or raised
         if contradictions < fewest - _MINORITY * n:
             best, chosen, fewest = chosen, best, contradictions
     return best
