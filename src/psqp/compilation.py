@@ -33,8 +33,11 @@ def compile() -> None:
         compile_for(subsolver)
     toy = _control(_TINY)
     operator = replace(toy, jacobian=lambda x: aslinearoperator(_jacobian(toy, x)))
-    for subsolver, hessian in product(("irwa", "adal"), ("lbfgs", "exact")):
-        solve(operator, {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
+    products = replace(toy, hessian=lambda x, y, weight: aslinearoperator(np.eye(len(x))))
+    for problem, subsolver, hessian in product(
+        (operator, products), ("irwa", "adal"), ("lbfgs", "exact")
+    ):
+        solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
     for toy in map(_control, (_TINY, _CHAIN)):
         rows, start = _jacobian(toy, toy.x0), np.asarray(toy.x0)
         subsolvers.solve_qp(start, scipy.sparse.eye_array(len(start)), rows, 0.0, 1.0)

@@ -27,7 +27,8 @@ class Forcing:
     after Eisenstat and Walker (1996). Solving a model better than it fits would be wasted.
 
     The multipliers of an `interior` point are biased by its barrier, which spoils the next Hessian
-    and shows in no prediction. So there an early end only allows a looser gap far from a solution.
+    and shows in no prediction. So there an early end only allows a looser gap far from a solution,
+    and none where L-BFGS learns the Lagrangian's curvature, whose pairs would keep the bias.
     """
 
     def __init__(self, method: Method, early: bool, interior: bool = False) -> None:
@@ -35,11 +36,13 @@ class Forcing:
         self._loosest = 1.0 - method.rule.beta_phi if early else method.loosest_gap
         if early and interior:
             self._loosest = _LOOSEST_INTERIOR_GAP
+        self._finished = method.loosest_gap
         self._last: _Prediction | None = None
 
     def gap(self, state: State) -> float:
         error = math.sqrt(self._model_error(state)) if self._early else state.distance
-        return min(max(error, _TIGHTEST_GAP), self._loosest)
+        may_be_rough = self._early or state.uses_exact or state.restoring
+        return min(max(error, _TIGHTEST_GAP), self._loosest if may_be_rough else self._finished)
 
     def remember(self, state: State, value: float) -> None:
         """Keep the value of the subproblem that was just solved, at the state's rho."""

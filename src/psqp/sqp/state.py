@@ -24,7 +24,8 @@ class State:
         point, model: The iterate in the user's units, and scaled.
         errors: How far it is from a solution, with the current multipliers.
         restoring: Whether the scaling sets the objective aside.
-        trusts_exact: Whether to use the exact Hessian, if there is one.
+        trusts_exact, uses_exact: Whether to use the exact Hessian, if there is one, and whether
+            this phase does.
         penalty, lbfgs, gauge: They own rho with the multipliers, the pairs, and the curvature
             behind the errors.
     """
@@ -39,7 +40,7 @@ class State:
         """Start afresh at `point`, without multipliers or curvature."""
         self.point, self.scaling, self.model = point, scaling, scaling.linearize(point)
         self.restoring = scaling.objective == 0.0
-        self._uses_exact = self.trusts_exact and not self.restoring
+        self.uses_exact = self.trusts_exact and not self.restoring
         self.penalty.begin(scaling.rows, self.restoring)
         self.gauge.begin(scaling.units)
         self.evaluator.adopt_sizes(scaling.units.sizes)
@@ -73,7 +74,7 @@ class State:
 
     def hessian(self) -> Hessian:
         """Return B, the model of the scaled Lagrangian's Hessian."""
-        if self._uses_exact and self._exact is not None:
+        if self.uses_exact and self._exact is not None:
             return self._exact.at(self.point.x, self.penalty.weights, self.scaling)
         return self.lbfgs.matrix
 
@@ -84,7 +85,7 @@ class State:
         self.measure()
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.
-        elif not self._uses_exact:
+        elif not self.uses_exact:
             step, change, scaling = np.empty(len(point.x)), np.empty(len(point.x)), self.scaling
             ends = old.x, old.gradient, point.x, point.gradient
             _secant(ends, pull_change, scaling.objective, scaling.variables, step, change)
