@@ -43,7 +43,11 @@ for sides in (3,), (5, 8), (400,), (10, 10, 10):
     toy = _control(sides)
     concave = replace(toy, objective=lambda x: -x @ x, gradient=lambda x: -2 * x,
                       hessian=lambda x, y, weight: toy.hessian(x, y, -weight))
-    for problem in toy, concave, replace(toy, cl=5.0, cu=5.0, xu=1.0):
+    problems = [toy, concave, replace(toy, cl=5.0, cu=5.0, xu=1.0)]
+    if len(sides) == 2:
+        full = lambda x: toy.jacobian(x).toarray() + 1e-9
+        problems.append(replace(concave, jacobian=full))
+    for problem in problems:
         for subsolver in "auto", "irwa", "adal":
             for hessian in "exact", "lbfgs":
                 psqp.solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": 8})

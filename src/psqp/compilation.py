@@ -19,7 +19,7 @@ from subsolvers.subproblem import Subproblem
 
 # Sides of the toy grids: for a dense factor in one call, a sparse one, and one with heavy fill.
 _TINY, _CHAIN, _CUBE = (2,), (150,), (9, 9, 9)
-_DENSE = (6, 6)  # a dense factor, step by step
+_DENSE = (6, 6)  # with a full Jacobian, for a dense factor step by step
 _STEPS = 4  # enough to reach the kernels of an iteration
 
 
@@ -55,8 +55,10 @@ def compile_for(subsolver: str) -> None:
         compile_for("al")
         compile_for("cd")
     hessians = ("lbfgs",) if subsolver == "cd" else ("lbfgs", "exact")
-    for sides, hessian in product((_TINY, _DENSE, _CHAIN, _CUBE), hessians):
-        solve(_control(sides), {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
+    grid = _control(_DENSE)
+    full = replace(grid, jacobian=lambda x: _jacobian(grid, x).toarray() + 1e-12)
+    for problem, hessian in product((full, *map(_control, (_TINY, _CHAIN, _CUBE))), hessians):
+        solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
     toy = _control(_TINY)
     pattern = _jacobian(toy, toy.x0)
     differenced = replace(toy, gradient=None, jacobian=None, jacobian_sparsity=pattern)

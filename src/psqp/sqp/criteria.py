@@ -15,6 +15,7 @@ from subsolvers.linalg.matrices import Array
 
 # The last steps converge fast, so the rows are asked to hold this much better than they must.
 _SHARP_ROWS = 0.001
+_SETTLED_ROWS = 0.1  # the same for a violation that stays above the tolerance in the user's units
 _WHEN_STUCK = 3.0  # times the tolerance: the relative error that may stay
 _WORST_ACCURACY = 0.1  # the relative error beyond which noise is no excuse
 # Iterations without progress. The fewest are for a solution that is sharp already, or noisy, and
@@ -97,8 +98,8 @@ class Criteria:
         return relative and errors.excess <= self._allowed_excess
 
     def settle_for(self, state: State) -> bool:
-        """Count a violation that no step removes as feasible, if it is so beside its own terms."""
-        errors, tolerance = state.errors, self._relative_feasibility
+        """Count a stationary violation as feasible, if it is so beside its own terms."""
+        errors, tolerance = state.errors, _SETTLED_ROWS * self._relative_feasibility
         if errors.infeasibility > tolerance or self.feasible(errors):
             return False
         settles = holds_to(state.evaluator, state.point, tolerance, self._feasibility_tol)

@@ -135,7 +135,7 @@ class Recovery:
         state, criteria, evidence = self._state, self._criteria, self._evidence
         if evidence.sharpen_differences():
             return None
-        if criteria.settle_for(state) | (self._feasible() and evidence.probe_curvature()):
+        if self._feasible() and evidence.probe_curvature():
             criteria.judge(state)
         if criteria.solution is not None:
             return Status.CONVERGED

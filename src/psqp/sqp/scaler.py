@@ -60,6 +60,8 @@ class Scaler:
     def _fit(self, point: Point, earlier: Units | None, sizes: Array | None = None) -> Units:
         """Fit the units. With an operator or a preconditioner, CG needs the user's proportions."""
         units = Units.at(self._evaluator, point, earlier)
+        if self._units is not None:  # At a restart's random point the rows may be enormous.
+            units = units._replace(first_rows=self._units.first_rows)
         if self._evaluator.x_scale is not None:
             return units
         if sizes is not None:

@@ -5,7 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der
 
-from psqp import Problem, Status, minimize, solve
+from psqp import Options, Problem, Status, minimize, solve
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import evaluate
+from psqp.sqp.gauge import Gauge
+from psqp.sqp.presets import Method
+from psqp.sqp.scaler import Scaler
 
 
 @pytest.mark.parametrize("jac", [None, lambda x: 1e-12 * rosen_der(x)])
@@ -101,3 +106,15 @@ def test_a_row_that_is_zero_at_the_start_does_not_shrink_the_differences():
 def test_the_bias_of_forward_differences_is_no_solution():
     result = minimize(lambda x: 1e-8 * x @ x, [1e10, 1e10])
     assert result.success and np.abs(result.x).max() < 1
+
+
+def test_a_restart_where_the_rows_are_enormous_excuses_no_violation():
+    problem = Problem(
+        None, [1.0, 2.0], constraints=np.diff, jacobian=lambda x: [-1, 1], cl=-1, cu=-1
+    )
+    evaluator, options = Evaluator(problem, Options()), Options()
+    scaler, gauge = Scaler(evaluator, options, Method.of(options)), Gauge(evaluator)
+    scaler.at(evaluate(evaluator, evaluator.x0))
+    far = evaluate(evaluator, np.array([1e20, 1e20]))
+    gauge.begin(scaler.at(far, anew=True).units)
+    assert gauge.measure(far, np.zeros(1), 1.0).excess == pytest.approx(1, abs=1e-3)
