@@ -32,5 +32,5 @@ if __name__ == "__main__":
     for name, program in {"HS71": SMALL, "sparse, n = 3,000": SPARSE}.items():
         with tempfile.TemporaryDirectory() as cache:
             cold = seconds(program, cache)
-            warm = statistics.median(seconds(program, cache) for _ in range(7))
-        print(f"{name}: {cold:.1f} s with a cold cache, {warm:.2f} s with a warm one (median of 7)")
+            warm = statistics.median(seconds(program, cache) for _ in range(3))
+        print(f"{name}: {cold:.1f} s with a cold cache, {warm:.2f} s with a warm one (median of 3)")
