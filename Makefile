@@ -35,7 +35,7 @@ $(OLDEST)/installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python -c "$$LOWER_BOUNDS" > $(OLDEST)/lower-bounds.txt
 	$(OLDEST)/bin/pip install --quiet --requirement $(OLDEST)/lower-bounds.txt \
-		pytest pytest-xdist hypothesis clarabel osqp matplotlib
+		pytest pytest-xdist hypothesis clarabel osqp matplotlib pandas
 	touch $@
 
 # Each demo starts afresh, because a run folder refuses results from other versions or settings.

@@ -208,11 +208,13 @@ class Criteria:
     def _on_a_valley_floor(self, state: State) -> bool:
         """Tell whether the slope, though tiny beside the curvature, could still remove much of f.
 
-        That is so too where f tends to zero, but then f falls fast.
+        That is so too where f tends to zero, but then f falls fast. A fast fall proves nothing if
+        it ends within the bias of forward differences.
         """
-        f, errors = abs(state.point.f), state.errors
-        slope = (errors.error + state.evaluator.forward_step - _ROUNDED_SLOPE) * errors.scale
-        return slope > _MUCH_OF_F * f and f > _FAST_FALL * abs(self._earlier_f)
+        f, errors, step = abs(state.point.f), state.errors, state.evaluator.forward_step
+        slope = (errors.error + step - _ROUNDED_SLOPE) * errors.scale
+        biased = 0.0 < f < step**2 * errors.scale
+        return slope > _MUCH_OF_F * f and (biased or f > _FAST_FALL * abs(self._earlier_f))
 
     def _gain(self, state: State) -> float:
         """Return the least decrease of the objective that counts."""
