@@ -213,8 +213,8 @@ class Criteria:
         """
         f, errors, step = abs(state.point.f), state.errors, state.evaluator.forward_step
         slope = (errors.error + step - _ROUNDED_SLOPE) * errors.scale
-        biased = 0.0 < f < step**2 * errors.scale
-        return slope > _MUCH_OF_F * f and (biased or f > _FAST_FALL * abs(self._earlier_f))
+        biased = 0.0 < f < step**2 * max(errors.scale, self._first[1])
+        return biased or (slope > _MUCH_OF_F * f and f > _FAST_FALL * abs(self._earlier_f))
 
     def _gain(self, state: State) -> float:
         """Return the least decrease of the objective that counts."""
