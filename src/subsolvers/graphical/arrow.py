@@ -9,8 +9,9 @@ import numpy as np
 
 from subsolvers.compiled import kernel, routine
 from subsolvers.graphical import rank_two
-from subsolvers.graphical.rank_two import add_multiple, dot
+from subsolvers.graphical.rank_two import add_multiple
 from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import dot
 
 _MAX_NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-14
 

@@ -14,9 +14,10 @@ from subsolvers.compiled import kernel
 from subsolvers.graphical import hubs, rank_two
 from subsolvers.graphical.arrow import Arrow, measure_step, shrink, update_inverse
 from subsolvers.graphical.covariance import Covariance
-from subsolvers.graphical.rank_two import add_multiple, dot
+from subsolvers.graphical.rank_two import add_multiple
 from subsolvers.graphical.result import HubResult, check_warm_start
 from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import dot
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.result import Progress
 

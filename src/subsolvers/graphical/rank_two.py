@@ -77,14 +77,6 @@ def add_products(inverse: Array, images: Array, partners: Array) -> None:
 
 
 @routine
-def dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for j in range(len(x)):
-        total += x[j] * y[j]
-    return total
-
-
-@routine
 def add_multiple(total: Array, factor: float, x: Array) -> None:
     for j in range(len(x)):
         total[j] += factor * x[j]

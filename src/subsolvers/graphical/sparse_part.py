@@ -4,8 +4,9 @@ import numpy as np
 
 from subsolvers.compiled import kernel, routine
 from subsolvers.graphical import rank_two
-from subsolvers.graphical.rank_two import add_multiple, dot
+from subsolvers.graphical.rank_two import add_multiple
 from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import dot
 
 _LARGEST_BATCH = 32  # columns; their corrections then fit the cache, and BLAS is near its peak
 _LEAST_BATCHES = 16  # so that the inverse that models the curvature is never far behind
