@@ -1,17 +1,21 @@
 """What earlier releases promised: their public names, and the results that users stored.
 
-Both pickles were written by commit 46a154e, and must never be made again.
+The samples numbered 1 were written by commit 46a154e, and the others by 0dc4171. They must never be
+made again.
 """
 
 import inspect
+import json
 import pickle
 import re
+import shutil
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import cutest_runs
 import psqp
 import subsolvers as ss
 
@@ -75,8 +79,9 @@ def test_positional_arguments_keep_their_order():
         assert " ".join(inspect.signature(function).parameters).startswith(names)
 
 
-def test_a_stored_result_of_psqp_opens_whole(tmp_path):
-    result = stored("psqp-result-1")
+@pytest.mark.parametrize("name", ["psqp-result-1", "psqp-result-2"])
+def test_a_stored_result_of_psqp_opens_whole(name, tmp_path):
+    result = stored(name)
     assert type(result) is psqp.Result and result.status is psqp.Status.CONVERGED
     assert result.fun == pytest.approx(17.0140173)
     assert [row.iteration for row in result.history] == list(range(7))
@@ -85,8 +90,16 @@ def test_a_stored_result_of_psqp_opens_whole(tmp_path):
     assert psqp.plot_history(result, tmp_path / "history.png").axes
 
 
-def test_a_stored_result_of_psqp_warm_starts_a_solve():
-    warm = psqp.minimize(**HS71, warm_start=stored("psqp-result-1"))
+def test_the_fields_of_the_second_release_open_too():
+    result = stored("psqp-result-2")
+    assert result.accuracy == pytest.approx(5.6203756e-07)
+    assert result.history[1].factorizations == result.history[1].inner[0].iteration == 4
+    assert result.memory.variable_scales.shape == result.memory.variable_sizes.shape == (4,)
+
+
+@pytest.mark.parametrize("name", ["psqp-result-1", "psqp-result-2"])
+def test_a_stored_result_of_psqp_warm_starts_a_solve(name):
+    warm = psqp.minimize(**HS71, warm_start=stored(name))
     assert warm.success and warm.fun == pytest.approx(17.0140173)
     assert warm.nit <= 2 < psqp.minimize(**HS71).nit
 
@@ -100,3 +113,28 @@ def test_a_stored_result_of_the_toolbox_opens_whole_and_warm_starts_a_solve():
     warm = ss.solve_penalty(*problem, warm_start=result)
     assert warm.success and warm.x == pytest.approx([0, 1], abs=1e-4)
     assert warm.iterations < ss.solve_penalty(*problem).iterations
+
+
+def test_stored_results_of_a_qp_and_of_graphical_models_open_whole():
+    results, covariance = stored("subsolvers-result-2"), np.eye(4) + 0.4
+    assert all(each.success and each.history and repr(each) for each in results.values())
+    assert results["qp"].x == pytest.approx([0, 1], abs=1e-6)
+    hubs = ss.hub_graphical_lasso(covariance, 0.1)
+    latent = ss.latent_graphical_lasso(covariance, 0.1, 0.2)
+    assert results["hubs"].x == pytest.approx(hubs.x, abs=1e-3)
+    assert results["latent"].x == pytest.approx(latent.x, abs=1e-3)
+
+
+def test_a_run_folder_of_the_second_release_opens_whole(tmp_path):
+    folder = shutil.copytree(HERE / "folders" / "version-1-0dc4171", tmp_path / "old")
+    lines = [json.loads(line) for line in (folder / "results.jsonl").read_text().splitlines()]
+    rows = cutest_runs.load(folder).set_index(["problem", "solver"])
+    assert len(rows) == len(lines) == 6
+    for line in lines:
+        row = rows.loc[line["problem"], line["solver"]]
+        for name in ("f", "x", "multipliers", "repeats", "plainly_wrong", "history"):
+            assert row[name] == line[name]
+    assert rows.loc["HS71", "traced"].inner_history["iteration"][:3] == [1, 2, 3]
+    assert "traced" in cutest_runs.table(folder)
+    cutest_runs.report(folder)
+    assert "HS21" in (folder / "report.html").read_text("utf-8")
