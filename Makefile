@@ -16,7 +16,7 @@ export LOWER_BOUNDS
 .PHONY: test test-oldest demo
 
 # The tests run two at a time, so threads inside BLAS would only compete with each other.
-test: .venv/installed-test .venv/kernels
+test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -28,7 +28,6 @@ test: .venv/installed-test .venv/kernels
 # its kernels are compiled afresh. Tests of the adapters to JAX, CasADi and cyipopt are skipped.
 test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/pip install --quiet --force-reinstall --no-deps .
-	find $(OLDEST) -name '*.nb[ic]' -delete
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 tests/psqp tests/subsolvers
 
 $(OLDEST)/installed: pyproject.toml
@@ -39,17 +38,12 @@ $(OLDEST)/installed: pyproject.toml
 	touch $@
 
 # Each demo starts afresh, because a run folder refuses results from other versions or settings.
-demo: .venv/installed-cutest .venv/kernels
+demo: .venv/installed-cutest
 	rm -rf runs/demo
 	$(BIN)/psqp run $(DEMO_PROBLEMS) $(addprefix --solver ,$(DEMO_SOLVERS)) --out runs/demo \
 		--no-totals
 	$(BIN)/psqp table runs/demo --columns result,objective,time,outer
 	$(BIN)/psqp report runs/demo
-
-# numba notices a change in a kernel's own file, but not in the routines compiled into it.
-.venv/kernels: $(shell find src/subsolvers src/psqp -name '*.py') | $(BIN)/pip
-	find src -name '*.nb[ic]' -delete
-	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,9 +1,12 @@
 """A fresh install: an empty cache of kernels, or none that can be written."""
 
 import os
+import shutil
 import subprocess
 import sys
+import threading
 import time
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -70,6 +73,36 @@ def test_after_compile_other_problems_need_no_further_kernel():
     assert printed(COMPILED_AHEAD)[0] == "[]"
 
 
+def test_without_the_compiler_kernels_are_interpreted():
+    assert printed(SMALL_PROBLEMS, NUMBA_DISABLE_JIT="1") == ("[]", "")
+
+
+def test_an_upgrade_of_a_routine_in_another_file_is_not_hidden_by_the_cache(tmp_path):
+    package = tmp_path / "subsolvers"
+    (package / "inner").mkdir(parents=True)
+    for name in ("compiled.py", "fingerprints.py"):
+        shutil.copy(Path(compiled.__file__).with_name(name), package)
+    (package / "__init__.py").touch()
+    (package / "inner" / "middle.py").write_text(
+        "from subsolvers.compiled import routine\nfrom subsolvers.numbers import FACTOR\n"
+        "@routine\ndef times(x):\n    return FACTOR * x\n"
+    )
+    (package / "outer.py").write_text(
+        "from subsolvers import compiled\nfrom subsolvers.inner import (\n    middle,\n)\n"
+        "compiled.stop_interpreting()\n@compiled.kernel\ndef f(x):\n    return middle.times(x)\n"
+    )
+    program = "from subsolvers.outer import f; print(f(7), len(f.stats.cache_hits))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for factor, expected in (2, "14 0"), (2, "14 1"), (30, "210 0"):
+        (package / "numbers.py").write_text(f"FACTOR = {factor}")
+        command = [sys.executable, "-c", program]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.stdout.strip() == expected, done.stderr
+    assert len(list((tmp_path / "cache").rglob("*.nbi"))) == 1
+
+
 @pytest.fixture
 def uncached(monkeypatch):
     """Kernels made from here on have no cache folder, in a process that has not yet compiled."""
@@ -117,9 +150,20 @@ def test_compiling_does_not_count_against_the_time_limit(uncached, monkeypatch):
             now[0] += 3600
 
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(compiled._Process, "off_the_clock", 0.0)
+    monkeypatch.setattr(compiled._thread, "off_the_clock", 0.0)
     compiled.stop_interpreting()
     objective = kernel(lambda x: (x[0] - 2) ** 4 + x[0] ** 2)
     with numba.core.event.install_listener("numba:compile", TakesAnHour()):
         result = psqp.minimize(objective, [0.0], options={"time_limit": 1.0})
     assert now[0] >= 3600 and result.success
+
+
+def test_another_threads_compiling_does_not_turn_the_clock_back(uncached):
+    compiled.stop_interpreting()
+    compiling, seen = threading.Thread(target=kernel(lambda x: x + 1), args=(1,)), []
+    compiling.start()
+    while compiling.is_alive():
+        seen.append(compiled.clock())
+        time.sleep(1e-3)
+    seen.append(compiled.clock())
+    assert len(seen) > 1 and seen == sorted(seen)

@@ -9,12 +9,17 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
 from numba.extending import overload, register_jitable
+
+from subsolvers.fingerprints import fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,20 +48,20 @@ class _Process:
     """What all threads share. Nothing here affects a result beyond its rounding."""
 
     patience = _PATIENCE
-    off_the_clock = 0.0
     announced = False
 
 
 class _Thread(threading.local):
     interpreting = False
+    off_the_clock = 0.0
 
 
 _thread = _Thread()
 
 
 def clock() -> float:
-    """Return seconds for time limits, without those spent on kernels that were not yet ready."""
-    return time.perf_counter() - _Process.off_the_clock
+    """Return this thread's seconds for time limits, without its waits for unready kernels."""
+    return time.perf_counter() - _thread.off_the_clock
 
 
 def stop_interpreting() -> None:
@@ -66,12 +71,16 @@ def stop_interpreting() -> None:
 
 def kernel(function: Function) -> Function:
     """Compile `function` once that pays, and keep the machine code on disk if possible."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return cast(Function, wraps(function)(lambda *given: _in_python(function, given)))
+    # numba names its files after this, so those of other sources are never even opened.
+    function.__qualname__ += f"_{fingerprint(function.__code__.co_filename)}"
     try:
         dispatcher = numba.njit(cache=True, **_KERNEL_FLAGS)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
         dispatcher = numba.njit(**_KERNEL_FLAGS)(function)
     # numba calls this only where it has no machine code, so compiled calls pay nothing for it.
-    dispatcher._compile_for_args = _Unready(function, dispatcher._compile_for_args)
+    dispatcher._compile_for_args = _Unready(function, dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -119,8 +128,9 @@ class _BeforeCompiling(event.Listener):
 class _Unready:
     """Gives numba the function to call for arguments for which a kernel has no machine code."""
 
-    def __init__(self, function: Callable[..., Any], load: Callable[..., Any]) -> None:
-        self._function, self._load_or_compile = function, load
+    def __init__(self, function: Callable[..., Any], dispatcher: Any) -> None:
+        self._function, self._dispatcher = function, dispatcher
+        self._load_or_compile = dispatcher._compile_for_args
         self._missing = False  # from the disk cache
 
     def __call__(self, *arguments: Any) -> Callable[..., Any]:
@@ -139,25 +149,42 @@ class _Unready:
         start = time.perf_counter()
         try:
             with event.install_listener("numba:compile", _BeforeCompiling(stop)):
-                return cast(Callable[..., Any], self._load_or_compile(*arguments))
+                ready: Callable[..., Any] = self._load_or_compile(*arguments)
+            self._delete_outdated()
+            return ready
         finally:
-            _Process.off_the_clock += time.perf_counter() - start
+            _thread.off_the_clock += time.perf_counter() - start
+
+    def _delete_outdated(self) -> None:
+        """Once the kernel has been compiled, drop its machine code for other sources."""
+        stats, function = self._dispatcher.stats, self._function
+        if stats.cache_path and stats.cache_misses and not stats.cache_hits:
+            stem = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
+            for ending in ("", "_" + "[0-9a-f]" * 12):
+                for file in Path(stats.cache_path).glob(f"{stem}{ending}-*.nb[ic]"):
+                    if function.__qualname__ not in file.name:
+                        with suppress(OSError):
+                            file.unlink()
 
     def _interpret(self, *arguments: Any) -> Any:
         start = time.perf_counter()
         saved = [(array, array.copy()) for array in _arrays(arguments) if array.flags.writeable]
         _thread.interpreting = True
         try:
-            with np.errstate(all="ignore"):
-                return _plain(self._function(*map(_with_infinities, arguments)))
+            return _in_python(self._function, arguments)
         except Exception:  # Python raises in places where machine code gives inf or NaN.
             for array, values in saved:
                 array[...] = values
         finally:
             _thread.interpreting, seconds = False, time.perf_counter() - start
             _Process.patience -= seconds
-            _Process.off_the_clock += seconds
+            _thread.off_the_clock += seconds
         return self._load(arguments, stop=False)(*arguments)
+
+
+def _in_python(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with np.errstate(all="ignore"):
+        return _plain(function(*map(_with_infinities, arguments)))
 
 
 def _arrays(values: tuple[Any, ...]) -> Iterator[Any]:

@@ -5,6 +5,7 @@ Each has a module that meets the `contract`, and is imported only when it is use
 
 import difflib
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib import import_module, metadata
 from typing import Any, NamedTuple
@@ -105,7 +106,10 @@ class Solver:
     def versions(self) -> dict[str, str]:
         """The versions of what it runs on. Raises UsageError if that is missing or too old."""
         if self.name not in PEERS:
-            return {name: metadata.version(name) for name in ("psqp", "numba", "feral-solver")}
+            versions = {name: metadata.version(name) for name in ("psqp", "numba")}
+            with suppress(metadata.PackageNotFoundError):  # psqp does without it.
+                versions["feral-solver"] = metadata.version("feral-solver")
+            return versions
         name = PEERS[self.name].library
         library = require(name, "peers")
         version = library.current_uno_version() if name == "unopy" else library.__version__

@@ -3,6 +3,7 @@
 Its nodes are the n variables, then the m rows.
 """
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -84,19 +85,26 @@ class Elimination(NamedTuple):
 def eliminate(edges: Edges, order: Order) -> Elimination:
     """Count the fill of `order`, or of nested dissection if the fill is heavy and that has less."""
     elimination = Elimination.of(edges, order.position)
-    if elimination.flops < _WORTH_DISSECTING * edges.nodes:
+    if elimination.flops < _WORTH_DISSECTING * edges.nodes or (other := _dissect(edges)) is None:
         return elimination
-    return min(elimination, Elimination.of(edges, _dissect(edges)), key=lambda each: each.flops)
+    return min(elimination, Elimination.of(edges, other), key=lambda each: each.flops)
 
 
-def _dissect(edges: Edges) -> NDArray:
-    """Return each node's position in a nested dissection."""
-    import feral
-
+def _dissect(edges: Edges) -> NDArray | None:
+    """Return each node's position in a nested dissection, or None if feral gives none."""
     nodes = np.arange(edges.nodes)
     places = np.concatenate([edges.rows, nodes]), np.concatenate([edges.columns, nodes])
     lower = scipy.sparse.coo_array((np.ones(len(places[0])), places))
-    return np.asarray(feral.analyze(feral.from_scipy(lower), ordering="metis").perm_inv)
+    try:
+        import feral
+
+        position = np.asarray(feral.analyze(feral.from_scipy(lower), ordering="metis").perm_inv)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in its Rust code is no Exception.
+        logging.getLogger("psqp").info("No nested dissection, since feral raised %r", error)
+        return None
+    return position if np.array_equal(np.sort(position), nodes) else None
 
 
 @kernel

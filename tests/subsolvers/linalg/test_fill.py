@@ -1,5 +1,8 @@
 """Orders, forecasts and the supernodal factor, against elimination on dense arrays and SuperLU."""
 
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -63,6 +66,26 @@ def test_nested_dissection_is_taken_where_it_saves_flops(monkeypatch):
     edges = Edges.of(Csr.of(laplacian(20, 3)), no_rows(8000))
     order = Order.by_degree(edges, np.inf)
     assert ordering.eliminate(edges, order).flops < 0.9 * order.flops
+
+
+class Panic(BaseException):
+    """What an error in Rust code becomes."""
+
+
+def panic(*_, **__):
+    raise Panic
+
+
+@pytest.mark.parametrize(
+    "analyze", [None, panic, lambda *_, **__: SimpleNamespace(perm_inv=np.zeros(125, int))]
+)
+def test_minimum_degree_stands_in_where_feral_is_missing_or_fails(monkeypatch, analyze):
+    monkeypatch.setattr(ordering, "_WORTH_DISSECTING", 0.0)
+    feral = analyze and SimpleNamespace(analyze=analyze, from_scipy=lambda matrix: matrix)
+    monkeypatch.setitem(sys.modules, "feral", feral)
+    edges = Edges.of(Csr.of(laplacian(5, 3)), no_rows(125))
+    order = Order.by_degree(edges, np.inf)
+    assert (ordering.eliminate(edges, order).position == order.position).all()
 
 
 @pytest.mark.parametrize("rank", [0, 4])
