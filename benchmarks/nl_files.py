@@ -182,7 +182,7 @@ def growth(sizes, folder):
     for n, path in zip((10, *sizes), paths, strict=True):
         if not path.exists():
             chained_rosenbrock(n).write(str(path))
-    psqp.from_nl(paths[0])  # imports CasADi
+    psqp.from_nl(paths[0])  # loads the kernels
     print(f"{'variables':>10} {'MB':>6} {'load s':>7} {'µs a variable':>14} {'first calls s':>14}")
     for n, path in zip(sizes, paths[1:], strict=True):
         started = time.perf_counter()

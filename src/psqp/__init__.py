@@ -1,12 +1,17 @@
-"""A penalty-SQP solver for smooth constrained nonlinear programs."""
+"""A penalty-SQP solver for smooth constrained nonlinear programs.
+
+The public names load on first use, so that a plugin or a command imports only what it needs.
+"""
 
 import gc
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-# SciPy and numba make many objects and no garbage, so collections would only slow the import.
-_collecting = gc.isenabled()
-gc.disable()
-try:
-    from psqp.adapters import from_casadi, from_cyipopt, from_jax, from_nl
+if TYPE_CHECKING:
+    from psqp.adapters.casadi import from_casadi
+    from psqp.adapters.cyipopt import from_cyipopt
+    from psqp.adapters.jax import from_jax
+    from psqp.adapters.nl import from_nl
     from psqp.compilation import compile
     from psqp.derivative_check import check_derivatives
     from psqp.display.plot import plot_history
@@ -15,9 +20,6 @@ try:
     from psqp.result import Result, Status
     from psqp.scipy_style.minimize import minimize
     from psqp.sqp.loop import solve
-finally:
-    if _collecting:
-        gc.enable()
 
 __all__ = [
     "Options",
@@ -34,3 +36,38 @@ __all__ = [
     "plot_history",
     "solve",
 ]
+
+_HOMES = {
+    "Options": "options",
+    "Problem": "problem",
+    "Result": "result",
+    "Status": "result",
+    "check_derivatives": "derivative_check",
+    "compile": "compilation",
+    "from_casadi": "adapters.casadi",
+    "from_cyipopt": "adapters.cyipopt",
+    "from_jax": "adapters.jax",
+    "from_nl": "adapters.nl",
+    "minimize": "scipy_style.minimize",
+    "plot_history": "display.plot",
+    "solve": "sqp.loop",
+}
+_MODULES = "adapters", "options", "problem", "result"  # which `import psqp` alone makes reachable
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES and name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    # SciPy and numba make many objects and no garbage, so collections would only slow the import.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        module = import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    finally:
+        if collecting:
+            gc.enable()
+    return globals().setdefault(name, module if name in _MODULES else getattr(module, name))
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,6 +1,5 @@
 """List files: problems line by line, or a column of a CSV file. No line is passed over."""
 
-import codecs
 import csv
 import io
 import re
@@ -15,6 +14,7 @@ from cutest_runs.suites.files import REFERENCE, own_problems
 from cutest_runs.suites.known import SUITES, known
 from cutest_runs.suites.names import parse_names
 from cutest_runs.suites.spec import Spec
+from psqp.text import wide_encoding
 
 # What a table may call its column of problems, in order of preference, and that of parameters.
 NAME_HEADINGS = ("problem", "problems", "problem name", "name", "names")
@@ -129,14 +129,7 @@ def _is_own_file(word: str) -> bool:
 
 def _decode(data: bytes) -> str:
     """A list's text. Names are ASCII, so an unknown code page can only garble comments."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data.count(0) > len(data) / 4:  # Half of the bytes of ASCII in UTF-16 are 0.
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
+    encoding = wide_encoding(data) or "utf-8"
     # Byte-order marks and zero-width characters are in category Cf; Ctrl-Z ends a DOS file.
     text = unicodedata.normalize("NFKC", data.decode(encoding, errors="replace"))
     return "".join(c for c in text if unicodedata.category(c) != "Cf" and c != "\x1a")

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from psqp.adapters.nl.externals import Finder, in_libraries, libraries_in
 from psqp.adapters.nl.functions import Functions
+from psqp.adapters.nl.names import read_names
 from psqp.adapters.nl.segments import Model, read_model
-from psqp.extras import require
+from psqp.adapters.nl.tape import record
 from psqp.problem import Problem
 from subsolvers.linalg.matrices import Array
 
@@ -42,39 +44,40 @@ class NlProblem(Problem):
         return re.sub(r"\brow (\d+)", lambda found: names[int(found[1])], message)
 
 
+class EmptyLimits(ValueError):
+    """No value meets the limits of a variable or a constraint."""
+
+
 def from_nl(path: str | os.PathLike[str]) -> NlProblem:
     """Read a model in AMPL's .nl format, text or binary, with exact sparse derivatives.
 
     Variables and constraints keep the file's order, and the first objective is the one used. For a
-    maximisation the problem minimises −f, and its `maximize` is True.
+    maximisation the problem minimises −f, and its `maximize` is True. External functions come from
+    the libraries in the environment variable AMPLFUNC.
 
     Raises:
         ValueError: If the file is truncated or malformed, or the model has integer variables,
-            complementarity or logical constraints, special ordered sets or external functions.
+            complementarity or logical constraints, or special ordered sets.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path: expected the path of a .nl file, got {type(path).__name__}")
-    require("casadi", "casadi")
-    path = Path(path)
-    data = path.read_bytes()
-    try:
-        with _without_collections():
-            return _problem(read_model(data), path)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    with reading(path := Path(path)):
+        return problem_of(read_model(path.read_bytes()), path)
 
 
-def _problem(model: Model, path: Path) -> NlProblem:
+def problem_of(model: Model, path: Path, find: Finder | None = None) -> NlProblem:
+    """Return the problem of a model that was read from `path`."""
     header = model.header
-    variables = _names(path.with_suffix(".col"), header.n, 0)
-    rows = _names(path.with_suffix(".row"), header.m, header.objectives)
+    variables = read_names(path.with_suffix(".col"), header.n, 0)
+    rows = read_names(path.with_suffix(".row"), header.m, header.objectives)
     _check("variable", variables, model.bounds, model.x0)
     _check("constraint", rows, model.ranges, model.duals)
-    functions = Functions(model)
+    tape = record(model, find or in_libraries(libraries_in("AMPLFUNC")))
+    functions = Functions(tape, header.n)
     parts: dict[str, Any] = {}
     if header.m:
         parts = {"constraints": functions.constraints, "jacobian": functions.jacobian}
-        parts |= {"cl": model.ranges[0], "cu": model.ranges[1], "linear": functions.linear}
+        parts |= {"cl": model.ranges[0], "cu": model.ranges[1], "linear": tape.linear}
     if model.duals.any():
         # AMPL's dual is the objective's derivative by the limit, which is −y for a minimum.
         y = model.duals if model.maximize else -model.duals
@@ -85,20 +88,12 @@ def _problem(model: Model, path: Path) -> NlProblem:
         gradient=functions.gradient if header.objectives else None,
         xl=model.bounds[0],
         xu=model.bounds[1],
-        hessian=functions.hessian if functions.hessian_is_affordable() else None,
+        hessian=functions.hessian if functions.has_hessian() else None,
         maximize=model.maximize,
         variable_names=variables,
         constraint_names=rows,
         **parts,
     )
-
-
-def _names(path: Path, count: int, more: int) -> list[str] | None:
-    """Return the first `count` lines, unless their number shows that they are another model's."""
-    if not path.is_file():
-        return None
-    names = path.read_text("utf-8-sig", "replace").rstrip("\n").split("\n")
-    return names[:count] if len(names) in (count, count + more) else None
 
 
 def _check(kind: str, names: list[str] | None, limits: Array, start: Array) -> None:
@@ -108,17 +103,20 @@ def _check(kind: str, names: list[str] | None, limits: Array, start: Array) -> N
     for index in np.flatnonzero(empty | ~np.isfinite(start))[:1]:
         name = f"{kind} {names[index] if names else index}"
         if empty[index]:
-            raise ValueError(f"no value of {name} lies from {lower[index]} to {upper[index]}")
+            raise EmptyLimits(f"no value of {name} lies from {lower[index]} to {upper[index]}")
         raise ValueError(f"expected a finite start for {name}, got {start[index]}")
 
 
 @contextmanager
-def _without_collections() -> Iterator[None]:
-    """Reading makes many objects and no garbage, so collections would only slow it."""
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in errors. Pause collections, as reading makes many objects and no garbage."""
     collecting = gc.isenabled()
     gc.disable()
     try:
         yield
+    except ValueError as error:
+        kind = EmptyLimits if isinstance(error, EmptyLimits) else ValueError
+        raise kind(f"{path}: {error}") from None
     finally:
         if collecting:
             gc.enable()

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from operator import length_hint
 from typing import Any, Protocol
 
-# A node of an expression is a kind and a number: an opcode, a variable's index or a constant.
+# A node of an expression is a kind and its content: an opcode, a variable's index, a constant, a
+# string, or an external function's index with the number of its operands.
 Node = tuple[str, Any]
 
 _HEADER_LINES = 10
@@ -37,9 +38,7 @@ class TextScanner:
     """A record is a line, which may end in a comment."""
 
     def __init__(self, body: bytes) -> None:
-        *lines, unfinished = body.decode("latin-1").split("\n")
-        if unfinished.strip():
-            raise ValueError("the last line has no end, so the file is truncated")
+        lines = body.decode("latin-1").removesuffix("\n").split("\n")
         self.size, self._lines = len(lines), iter(lines)
         self._rest: str | None = None
         self.node: Callable[[], Node] = map(_ParsedNodes().__getitem__, self._lines).__next__
@@ -72,11 +71,21 @@ class _ParsedNodes(dict[str, Node]):
     def __missing__(self, line: str) -> Node:
         word = line.partition("#")[0].strip()
         try:
-            kind = _NODES[word[:1]][0]
-            node = self[line] = kind, float(word[1:]) if kind == "n" else int(word[1:])
+            node = self[line] = self._parse(word[:1], word[1:], line)
         except (KeyError, ValueError):
             raise ValueError(f"expected a part of an expression, got {word[:40]!r}") from None
         return node
+
+    @staticmethod
+    def _parse(letter: str, rest: str, line: str) -> Node:
+        if letter == "h":
+            length, text = line.lstrip()[1:].split(":", 1)
+            return letter, text[: int(length)]
+        if letter == "f":
+            index, count = map(int, rest.split())
+            return letter, (index, count)
+        kind = _NODES[letter][0]
+        return kind, float(rest) if kind == "n" else int(rest)
 
 
 class BinaryScanner:
@@ -119,9 +128,15 @@ class BinaryScanner:
         try:
             kind, number = self._nodes[data[offset]]
             self._offset = offset + 1 + number.size
-            return kind, number.unpack_from(data, offset + 1)[0]
+            (content,) = number.unpack_from(data, offset + 1)
+            return kind, float(content) if kind == "n" else content
         except KeyError:
-            got = data[offset : offset + 1]
-            raise ValueError(f"expected a part of an expression, got {got!r}") from None
+            match self.letter():
+                case "f":
+                    return "f", self.fields("ii")
+                case "h":
+                    return "h", *self.fields("s")
+                case got:
+                    raise ValueError(f"expected a part of an expression, got {got!r}") from None
         except (IndexError, struct.error):
             raise StopIteration from None

@@ -4,22 +4,31 @@ import io
 
 import numpy as np
 
-from psqp.adapters.nl.expressions import Sums
+from psqp.adapters.nl.expressions import Expression, no_variable, read_expression
 from psqp.adapters.nl.header import Header, read_header
 from psqp.adapters.nl.scanning import BinaryScanner, Scanner, TextScanner
+from psqp.text import wide_encoding
 from subsolvers.linalg.matrices import Array
 
 _REAL_VALUES = 4  # a bit in the kind of a suffix
+_SAMPLE = 40  # bytes that are text in a binary file too
 _SOS_SUFFIXES = "sos", "sosno"
 _SCOPE = "psqp solves smooth problems in continuous variables"
 
 
-def read_model(data: bytes) -> "Model":
-    """Read a file's bytes. Raise ValueError if they are malformed, or not a problem for psqp."""
+def read_model(data: bytes, relax: bool = False) -> "Model":
+    """Read a file's bytes. Raise ValueError if they are malformed, or not a problem for psqp.
+
+    With `relax`, integer variables are taken as continuous.
+    """
+    if encoding := wide_encoding(data[:_SAMPLE]):
+        data = data.decode(encoding, "replace").encode()
+    if not data.startswith(b"b"):
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     file = io.BytesIO(data)
     header = read_header(file)
     for count, what in [
-        (header.integers, "integer or binary variables"),
+        (0 if relax else header.integers, "integer or binary variables"),
         (header.complementarities, "complementarity constraints"),
         (header.logical_rows, "logical constraints"),
     ]:
@@ -41,18 +50,25 @@ class Model:
     """The contents of a .nl file.
 
     Attributes:
-        sums: The terms of the quantities: variables, defined variables, constraints, objectives.
+        expressions, linear: The nonlinear part, and the indices and coefficients of the linear
+            part, of each quantity. These are counted through: the variables, the defined
+            variables, the constraints and the objectives.
+        functions: The names of the external functions.
         first_row: The quantity of the first constraint.
         x0, duals: The starting values, with AMPL's signs.
         bounds, ranges: The lower and upper limits of the variables and of the constraints.
         maximize: The sense of the first objective.
+        factors: The suffix `scaling_factor` of the variables, the constraints and the objectives.
     """
 
     def __init__(self, header: Header, scanner: Scanner) -> None:
         self.header, self._scanner = header, scanner
         self.first_row = header.n + header.defined
         self._first_objective = self.first_row + header.m
-        self.sums = Sums(scanner, self.first_row, self._first_objective + header.objectives)
+        self.expressions: dict[int, Expression] = {}
+        self.linear: dict[int, list[tuple[int, float]]] = {}
+        self.functions: dict[int, str] = {}
+        self.factors: tuple[dict[int, float], ...] = {}, {}, {}, {}
         self.x0, self.duals = np.zeros(header.n), np.zeros(header.m)
         self.bounds, self.ranges = np.empty((2, header.n)), np.empty((2, header.m))
         self.maximize = False
@@ -64,28 +80,30 @@ class Model:
         except StopIteration:
             raise ValueError("the file ends within a segment, so it is truncated") from None
         except ValueError as error:
-            raise ValueError(f"{scanner.place()}: {error}") from None
+            place = scanner.place()
+            hint = "" if scanner.letter() else "; the file ends there, so it may be truncated"
+            raise ValueError(f"{place}: {error}{hint}") from None
         self._check_complete()
 
     def _read_segment(self, letter: str) -> None:
-        header, fields, sums = self.header, self._scanner.fields, self.sums
+        header, fields, read = self.header, self._scanner.fields, self._read_expression
         match letter:
             case "C":
                 (index,) = fields("i")
-                sums.read(self.first_row + self._once(letter, index, 0, header.m))
+                read(self.first_row + self._once(letter, index, 0, header.m))
             case "O":
                 index, sense = fields("ii")
-                sums.read(self._first_objective + self._once(letter, index, 0, header.objectives))
+                read(self._first_objective + self._once(letter, index, 0, header.objectives))
                 self.maximize |= index == 0 and sense != 0
             case "V":
                 index, count, _ = fields("iii")
-                sums.read_linear(self._once(letter, index, header.n, self.first_row), count)
-                sums.read(index)
+                self._read_linear(self._once(letter, index, header.n, self.first_row), count)
+                read(index)
             case "J" | "G":
                 index, count = fields("ii")
                 first = self.first_row if letter == "J" else self._first_objective
                 self._once(letter, index, 0, header.m if letter == "J" else header.objectives)
-                sums.read_linear(first + index, count)
+                self._read_linear(first + index, count)
                 self._nonzeros += count
             case "b" | "r":
                 self._once(letter, 0, 0, 1)
@@ -96,10 +114,9 @@ class Model:
                 for _ in range(*fields("i")):
                     fields("i")
             case "S":
-                self._skip_suffix()
+                self._read_suffix()
             case "F":
-                name = fields("iiis")[-1]
-                raise ValueError(f"the model calls the external function {name!r}; psqp has none")
+                index, _, _, self.functions[index] = fields("iiis")
             case _:
                 raise ValueError(f"expected the start of a segment, got {letter!r}")
 
@@ -111,6 +128,18 @@ class Model:
             raise ValueError(f"segment {letter}{index} comes twice")
         self._seen.add((letter, index))
         return index
+
+    def _read_expression(self, quantity: int) -> None:
+        self.expressions[quantity] = read_expression(self._scanner, self.first_row, self.functions)
+
+    def _read_linear(self, quantity: int, count: int) -> None:
+        fields, terms = self._scanner.fields, self.linear.setdefault(quantity, [])
+        for _ in range(count):
+            term = index, coefficient = fields("id")
+            if not 0 <= index < self.first_row:
+                raise no_variable(index, self.first_row)
+            if coefficient:
+                terms.append(term)
 
     def _read_limits(self, limits: Array) -> None:
         letter, fields = self._scanner.letter, self._scanner.fields
@@ -144,13 +173,15 @@ class Model:
                 raise ValueError(f"expected an index below {len(values)}, got {index}")
             values[index] = value
 
-    def _skip_suffix(self) -> None:
-        """Suffixes are hints to particular solvers, but for those that declare constraints."""
+    def _read_suffix(self) -> None:
+        """Most suffixes are hints to other solvers."""
         kind, count, name = self._scanner.fields("iis")
         if name in _SOS_SUFFIXES and count:
             raise ValueError(f"the model has special ordered sets; {_SCOPE}")
-        for _ in range(count):
-            self._scanner.fields("id" if kind & _REAL_VALUES else "ii")
+        layout = "id" if kind & _REAL_VALUES else "ii"
+        values = [self._scanner.fields(layout) for _ in range(count)]
+        if name == "scaling_factor":
+            self.factors[kind % _REAL_VALUES].update(values)
 
     def _check_complete(self) -> None:
         """A file that was cut between two segments lacks something that its header announces."""

@@ -1,8 +1,10 @@
 """The reader, against Pyomo's own evaluation, POUNCE's reader and formulas."""
 
 import math
+import pickle
 import struct
-import sys
+import subprocess
+from shutil import which
 
 import numpy as np
 import pytest
@@ -12,9 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import psqp
-from psqp.adapters.nl import functions
 
-pytest.importorskip("casadi")
 pyo = pytest.importorskip("pyomo.environ")
 
 HEADER = (
@@ -42,7 +42,10 @@ def encode(form):
         return b"b" + HEADER.format(2, 2, 1, 1 + (form == ">"), 3, 1).encode() + body
     lines = [r[0] + " " * r[0].isdigit() + " ".join(map(str, r[2:])) for r in RECORDS]
     text = "g" + HEADER.format(2, 2, 1, 0, 3, 1) + "\n".join(["S4 1 hint", *lines[1:], ""])
-    return (text.replace("\n", "\t# é\r\n") if form == "commented" else text).encode()
+    if form == "unended":
+        return text.rstrip().encode()
+    ending = {"commented": "\t# é\r\n", "cr": "\r"}.get(form, "\n")
+    return text.replace("\n", ending).encode("utf-16" if form == "utf-16" else "utf-8")
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +72,7 @@ def written(model, path, **options):
     return psqp.from_nl(path)
 
 
-@pytest.mark.parametrize("form", ["text", "commented", "<", ">"])
+@pytest.mark.parametrize("form", ["text", "commented", "cr", "unended", "utf-16", "<", ">"])
 def test_every_segment_is_read_in_every_form(path, form):
     problem = load(path, encode(form))
     x = a, b = np.array([0.3, 0.8])
@@ -90,7 +93,8 @@ def test_every_segment_is_read_in_every_form(path, form):
 @pytest.mark.parametrize("form", ["text", "<"])
 def test_a_file_cut_anywhere_is_refused(path, form):
     data = encode(form)
-    for length in range(1, len(data)):
+    last_number = len("1.0") * (form == "text")  # A part of it is a number too.
+    for length in range(1, len(data) - last_number):
         with pytest.raises(ValueError, match=r"model\.nl: .*truncated"):
             load(path, data[:length])
 
@@ -127,7 +131,8 @@ def test_a_damaged_file_loads_or_is_refused(path, form, place, damage):
         ("1 0.25", "1 nan", "finite start for variable 1"),
         ("0 1.0 4.0", "0 4.0 1.0", "no value of constraint 0 lies from 4.0 to 1.0"),
         ("0 1.0 4.0", "5 1 2", "complementarity"),
-        ("S4 1 hint", "F0 0 -1 steam", "external function 'steam'"),
+        ("o41", "f0 1", "expected a call of a declared function"),
+        ("n0.0", "h2:no", "expected a number in an expression, got the text 'no'"),
         ("S4 1 hint", "S4 1 sosno", "special ordered sets"),
     ],
 )
@@ -158,6 +163,9 @@ UNARY = "tanh tan sqrt sinh sin log10 log exp cosh cos atanh - atan asinh asin -
         ("o1 o11 3 v0 v1 n0 o12 3 v0 v1 n0", B - A),
         ("o54 3 o13 v1 o14 v0 o15 v1", -3 + 1 - B),
         ("o55 v1 v0", -3),
+        ("o79 v1", 1 / (1 + math.exp(-B))),
+        ("o80 v1 v0", -((-B) ** A)),
+        ("o80 v0 n2", A**2),
         ("o0 o57 v1 n0 o58 o2 v0 v1 n1", -3 - 1.8),
         ("o59 6 o22 v1 v0 o23 v0 v0 o24 v0 v1 o28 v1 v0 o29 v0 v1 o30 v0 v1", 4),
         ("o35 o21 o29 v0 n0 o34 o20 o29 v1 n0 n0 v1 v0", B),
@@ -166,8 +174,16 @@ UNARY = "tanh tan sqrt sinh sin log10 log exp cosh cos atanh - atan asinh asin -
         ("o64 3 n-1 n-2 n3 n0.5 n5 v1", 3 * -2 + -1 * -0.6),
     ],
 )
-def test_each_operator(path, expression, value):
-    assert objective(path, expression).objective([A, B]) == pytest.approx(value)
+def test_each_operator_and_its_derivatives(path, expression, value):
+    problem, x, steps = objective(path, expression), np.array([A, B]), 1e-6 * np.eye(2)
+    assert problem.objective(x) == pytest.approx(value)
+    hessian = problem.hessian(x, [], 1.0).toarray()
+    for function, derivative in (
+        (problem.objective, problem.gradient(x)),
+        (problem.gradient, hessian),
+    ):
+        slopes = [(function(x + step) - function(x - step)) / 2e-6 for step in steps]
+        assert_allclose(derivative, slopes, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("defined", [[], ["o39 v0"]])
@@ -190,6 +206,8 @@ def test_depth_is_no_obstacle(path):
     depth = 1500  # beyond Python's stack
     assert objective(path, "o0 v0 " * depth + "v1").objective([1, 2]) == depth + 2
     assert objective(path, "o41 " + "o16 " * depth + "v1").objective([1, 2]) == math.sin(2)
+    chain = "".join(f"o35 o23 v0 n{k} o2 n{k} o5 v1 n2 " for k in range(8000))
+    assert_array_equal(objective(path, chain + "v0").gradient([7776.5, 1]), [0, 2 * 7777])
     # Written out, the last of these defined variables would have 2^60 terms.
     halves = [f"o2 o39 v{k} o39 v{k}" for k in range(1, 61)]
     assert_allclose(objective(path, "v61", defined=halves).gradient([1, 2]), [0, 1])
@@ -245,15 +263,12 @@ def test_random_models_agree_with_pyomo_and_pounce(tmp_path_factory, seed):
     assert_allclose(problem.hessian(x, y, 0.3).toarray(), second, atol=1e-10)
 
 
-def test_few_rows_over_many_defined_variables_are_differentiated_backwards(tmp_path, monkeypatch):
-    forwards = written(random_model(0), tmp_path / "model.nl")
-    monkeypatch.setattr(functions, "_MOST_ENTRIES", 0)
-    monkeypatch.setattr(functions, "reach", lambda graph: np.full(graph.size, 6.0))
-    monkeypatch.setattr(functions, "Chain", None)
-    backwards = psqp.from_nl(tmp_path / "model.nl")
-    found = backwards.jacobian(forwards.x0).toarray()
-    monkeypatch.undo()
-    assert_allclose(found, forwards.jacobian(forwards.x0).toarray(), atol=1e-12)
+def test_one_row_over_a_long_chain_of_defined_variables(path):
+    """Forwards, the k-th defined variable would have k derivatives."""
+    n = 400
+    sums = ["v0", *(f"o0 o2 n0.99 v{n + k - 1} o41 v{k}" for k in range(1, n))]
+    problem, x = objective(path, f"v{2 * n - 1}", n, sums), np.linspace(0, 1, n)
+    assert_allclose(problem.gradient(x), 0.99 ** np.arange(n)[::-1] * np.cos(x))
 
 
 def contradiction():
@@ -269,7 +284,22 @@ def test_messages_use_the_names_beside_the_file(tmp_path):
     assert problem.linear and problem.objective is None and problem.variable_names == ["x", "y"]
     assert "demand[north east] by" in problem.with_names(psqp.solve(problem).message)
     (tmp_path / "model.row").write_text("of\nanother\nmodel\n")
-    assert psqp.from_nl(tmp_path / "model.nl").constraint_names is None
+    with pytest.warns(UserWarning, match="model.row is ignored: expected 2 names, got 3"):
+        assert psqp.from_nl(tmp_path / "model.nl").constraint_names is None
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("text", ["Größe\r\n€ b\r\n", "\n  Größe \n\n€ b\t\n\n", "Größe\r€ b"])
+def test_names_are_read_as_editors_save_them(tmp_path, encoding, text, recwarn):
+    (tmp_path / "model.col").write_bytes(text.encode(encoding))
+    assert load(tmp_path / "model.nl", encode("text")).variable_names == ["Größe", "€ b"]
+    assert len(recwarn) == (encoding == "cp1252")
+
+
+def test_a_problem_pickles(path):
+    problem = load(path, encode("text"))
+    expected = psqp.solve(problem)
+    assert_array_equal(psqp.solve(pickle.loads(pickle.dumps(problem))).x, expected.x)
 
 
 def test_pyomos_integer_variables_are_refused(tmp_path):
@@ -279,7 +309,36 @@ def test_pyomos_integer_variables_are_refused(tmp_path):
         written(model, tmp_path / "model.nl")
 
 
-def test_without_casadi_the_remedy_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "casadi", None)
-    with pytest.raises(ImportError, match=r"pip install .*\[casadi\]"):
-        psqp.from_nl("model.nl")
+# f("tag", a, b) = a²·b·(length of the tag), for a > 0, by the layout of AMPL's funcadd.h.
+LIBRARY = """
+#include <string.h>
+typedef struct { int n, nr, *at; double *ra; char **sa; double *derivs, *hes; char *dig;
+    void *info, *AE, *f, *tva; char *Errmsg; } arglist;
+typedef struct { void *err; void (*Addfunc)(char*, void*, int, int, void*, void*); } exports;
+static double f(arglist *al) {
+    double a = al->ra[al->at[1]], b = al->ra[al->at[2]], k = strlen(al->sa[-al->at[0] - 1]);
+    if (a <= 0) al->Errmsg = "a must be positive";
+    al->derivs[0] = 2 * a * b * k, al->derivs[1] = a * a * k;
+    al->hes[0] = 2 * b * k, al->hes[1] = 2 * a * k, al->hes[2] = 0;
+    return a * a * b * k;
+}
+void funcadd_ASL(exports *ae) { ae->Addfunc("tagged", f, 1, 3, 0, ae); }
+"""
+
+
+@pytest.mark.skipif(not which("cc"), reason="needs a C compiler")
+def test_external_functions_come_from_the_libraries_in_amplfunc(tmp_path, monkeypatch):
+    library, model = tmp_path / "tagged.so", pyo.ConcreteModel()
+    command = ["cc", "-shared", "-fPIC", "-x", "c", "-o", library, "-"]
+    subprocess.run(command, input=LIBRARY, text=True, check=True)
+    model.x = pyo.Var([0, 1])
+    model.tagged = pyo.ExternalFunction(library=str(library), function="tagged")
+    model.f = pyo.Objective(expr=model.tagged("a #", model.x[0], model.x[1] ** 2))
+    monkeypatch.delenv("AMPLFUNC", raising=False)
+    with pytest.raises(ValueError, match="'tagged', which no library in AMPLFUNC has"):
+        written(model, tmp_path / "model.nl")
+    monkeypatch.setenv("AMPLFUNC", str(library))
+    problem, x = pickle.loads(pickle.dumps(psqp.from_nl(tmp_path / "model.nl"))), np.array([2.0, 5])
+    assert problem.objective(x) == 300 and np.isnan(problem.objective(-x))
+    assert_allclose(problem.gradient(x), [300, 120])
+    assert_allclose(problem.hessian(x, [], 1.0).toarray(), [[150, 120], [120, 24]])
