@@ -19,6 +19,7 @@ from cutest_runs.records.settings import SETUP_LIMIT, Settings
 from cutest_runs.solvers import NAMES, parse_options
 from cutest_runs.sources import SOURCES
 from cutest_runs.suites import KINDS, SUITES, catalogue
+from psqp.plugins import ampl
 
 NOT_CONVERGED, BAD_USAGE, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 PROBLEM_HELP = "a name like HS71 or LUKVLE1:N=100, or your own FILE.py[:NAME], FILE.nl or FILE.SIF"
@@ -38,9 +39,8 @@ SOLVE_FLAGS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
-    # AMPL and Pyomo call a solver as `psqp STUB -AMPL`, and ask for its version with `psqp -v`.
-    if "-AMPL" in argv or argv == ["-v"]:
-        return import_module("cutest_runs.ampl").main(argv)
+    if ampl.is_meant(argv):
+        return ampl.main(argv)
     arguments = _parser().parse_args(argv)
     try:
         with needs_extra("cutest"), warnings.catch_warnings():

@@ -9,6 +9,10 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import subsolvers
+from psqp.adapters.nl.externals import in_libraries
+from psqp.adapters.nl.functions import Functions
+from psqp.adapters.nl.segments import read_model
+from psqp.adapters.nl.tape import record
 from psqp.problem import Problem
 from psqp.sqp.loop import solve
 from subsolvers.al.solver import AugmentedLagrangian
@@ -41,6 +45,7 @@ def compile() -> None:
     for toy in map(_control, (_TINY, _CHAIN)):
         rows, start = _jacobian(toy, toy.x0), np.asarray(toy.x0)
         subsolvers.solve_qp(start, scipy.sparse.eye_array(len(start)), rows, 0.0, 1.0)
+    _differentiate_a_file()
     covariance = np.eye(4) + 0.4
     subsolvers.hub_graphical_lasso(covariance, 0.1)
     subsolvers.hub_covariance(covariance, 0.1)
@@ -69,6 +74,12 @@ def compile_for(subsolver: str) -> None:
         interval = Intervals(-one, one)
         solver.start(Subproblem(one, identity, identity, one, interval, interval), 1.0, None)
         solver.rehearse()
+
+
+def _differentiate_a_file() -> None:
+    header = "g3 1 1 0\n 1 0 1\n 0 1\n" + " 0 0 0 0 0\n" * 7
+    model = read_model(f"{header}O0 0\no41\nv0\nb\n3".encode())
+    Functions(record(model, in_libraries(()), np.ones(1)), 1).hessian(np.ones(1), np.ones(0), 1.0)
 
 
 def _jacobian(toy: Problem, x: object) -> scipy.sparse.csr_array:

@@ -17,7 +17,7 @@ def wide_encoding(data: bytes) -> str | None:
 
 
 def read_text(path: Path) -> str:
-    """Return a file's text, with each line ended by a line feed. Warn if the encoding is a guess."""
+    """Return a file's text, with line feeds as line ends. Warn if the encoding is a guess."""
     data = path.read_bytes()
     encoding = wide_encoding(data) or "utf-8-sig"
     try:

@@ -1,7 +1,7 @@
 """A digest of all the source that can be compiled into a module's kernels.
 
 numba keys machine code on the kernel's own file, though routines and constants of other files are
-compiled into it. pip leaves that code behind when it upgrades, so it needs a key that sees them all.
+compiled into it. pip leaves that code behind when it upgrades, so the key must see them all.
 """
 
 import hashlib

@@ -1,24 +1,18 @@
 """CasADi's {x, f, g} dictionaries and its Opti, with exact sparse derivatives."""
 
-from collections import deque
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from psqp.adapters.casadi_calls import Call
-from psqp.adapters.triplets import Triplets
+from psqp.adapters.casadi_model import Call, Model, expressions_of
 from psqp.evaluation import arguments
+from psqp.evaluation.simple_rows import WithSimpleRows
 from psqp.extras import require
 from psqp.problem import Problem
 from subsolvers.linalg.matrices import Array
-
-# A control loop poses one model again and again, or a few in turn, such as an estimator's too.
-_recent: deque["_Model"] = deque(maxlen=4)
-# Expressions are the same if they share their nodes below so many levels, which leaves room for
-# the caller, or Opti, to stack the same constraints anew.
-_DEPTH = 3
 
 
 def from_casadi(
@@ -39,128 +33,65 @@ def from_casadi(
     the last four models are kept, so a call with the same expressions and other numbers is cheap.
     Pass `hessian=False` where the Hessian of the Lagrangian is large and dense.
 
-    The result's `multipliers` and `bound_multipliers` are CasADi's `lam_g` and `lam_x`.
+    The result's `multipliers` and `bound_multipliers` are CasADi's `lam_g` and `lam_x`. An `Opti`'s
+    constraints on single variables are kept as bounds, and their multipliers are in `lam_g`.
     """
-    casadi = require("casadi", "casadi")
-    given = {"x0": x0, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg, "p": p}
+    numbers = read_numbers({"x0": x0, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg, "p": p})
+    if is_opti := isinstance(nlp, require("casadi", "casadi").Opti):
+        model, numbers = read_opti(baked(nlp), numbers)
+    else:
+        model = Model.of(expressions_of(nlp))
+    problem = problem_of(model, numbers, hessian, simple=is_opti)
+    return problem if is_opti or "f" in nlp else replace(problem, objective=None, gradient=None)
+
+
+def read_numbers(given: Mapping[str, Any]) -> dict[str, Array]:
+    """Return the inputs as arrays, without those that None or [] leaves at their default."""
     numbers = {name: _array(name, value) for name, value in given.items() if value is not None}
-    numbers = {name: array for name, array in numbers.items() if array.size}  # [] is the default
-    if isinstance(nlp, casadi.Opti):
-        nlp, numbers = _read_opti(casadi, nlp, numbers)
-    model = _model_of(casadi, _expressions(casadi, nlp))
-    x, _, g, symbols = model.expressions
-    if "p" not in numbers and symbols.nnz():
-        raise ValueError(f"p: expected values for the {symbols.nnz()} parameters, got none")
+    return {name: array for name, array in numbers.items() if array.size}
 
-    def read(name: str, like: Any, default: float) -> Array:
-        return _entries(name, numbers.get(name, np.array(default)), like.sparsity())
 
-    parameters = read("p", symbols, 0.0)
+def problem_of(
+    model: Model, numbers: dict[str, Array], hessian: bool = True, simple: bool = False
+) -> Problem:
+    """Return the model's problem for these numbers. With `simple`, rows may become bounds."""
+    patterns = model.patterns
+    if "p" not in numbers and patterns["p"].nnz():
+        raise ValueError(f"p: expected values for the {patterns['p'].nnz()} parameters, got none")
 
-    def bound(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *point: function(*point, parameters)
+    def read(name: str, like: str, default: float) -> Array:
+        return entries(name, numbers.get(name, np.array(default)), patterns[like])
 
-    parts: dict[str, Any] = {}
-    if g.numel():
-        parts |= {"constraints": bound(model.constraints), "jacobian": bound(model.jacobian)}
-        parts |= {"cl": read("lbg", g, -np.inf), "cu": read("ubg", g, np.inf)}
-    return Problem(
-        bound(model.objective) if "f" in nlp else None,
-        read("x0", x, 0.0),
-        gradient=bound(model.gradient) if "f" in nlp else None,
-        xl=read("lbx", x, -np.inf),
-        xu=read("ubx", x, np.inf),
-        hessian=bound(model.hessian) if hessian else None,
+    p, kind, parts = read("p", "p", 0.0), Problem, dict[str, Any]()
+    if patterns["g"].numel():
+        parts = {"constraints": partial(model.constraints, p), "cl": read("lbg", "g", -np.inf)}
+        parts |= {"jacobian": partial(model.jacobian, p), "cu": read("ubg", "g", np.inf)}
+        if simple and len(model.simple_rows):
+            kind, parts["simple_rows"] = WithSimpleRows, model.simple_rows
+    return kind(
+        partial(model.objective, p),
+        read("x0", "x", 0.0),
+        gradient=partial(model.gradient, p),
+        xl=read("lbx", "x", -np.inf),
+        xu=read("ubx", "x", np.inf),
+        hessian=partial(model.hessian, p) if hessian else None,
         linear=model.linear,
         **parts,
     )
 
 
-class _Model:
-    """The functions of the expressions (x, f, g, p). Each takes the parameters last."""
-
-    def __init__(self, casadi: Any, expressions: list[Any]) -> None:
-        self._casadi, self.expressions = casadi, expressions
-        x, f, g, self._p = expressions
-        kind = type(x)
-        if x.is_dense():
-            x = casadi.vec(x)
-        else:  # Only the nonzeros are variables.
-            whole = casadi.Function("nlp", [x, self._p], [f, g])
-            nonzeros = kind.sym("x", x.nnz())
-            x, (f, g) = nonzeros, whole(casadi.sparsity_cast(nonzeros, x.sparsity()), self._p)
-        self._x, self._f, self._g = x, f, casadi.vec(g)
-        self.objective, self.constraints = self._call(f), self._call(self._g)
-        self.gradient = self._call(casadi.densify(casadi.gradient(f, x)))
-        self.jacobian = self._sparse("J", casadi.jacobian(self._g, x))
-        self.linear = bool(g.numel() and casadi.is_linear(self._g, x))
-
-    @cached_property
-    def hessian(self) -> Callable[..., Any]:
-        casadi, kind = self._casadi, type(self._x)
-        y, weight = kind.sym("y", self._g.numel()), kind.sym("weight")
-        second, _ = casadi.hessian(weight * self._f + casadi.dot(y, self._g), self._x)
-        return self._sparse("hessian", second, y, weight)
-
-    def _call(self, expression: Any, *more: Any) -> Call:
-        return Call(self._casadi.Function("psqp", [self._x, *more, self._p], [expression]))
-
-    def _sparse(self, name: str, expression: Any, *more: Any) -> Callable[..., Any]:
-        build = Triplets(name, expression.sparsity().get_triplet(), expression.shape)
-        values = self._call(expression, *more)
-        return lambda *point: build(values(*point))
+def baked(opti: Any) -> Any:
+    """Return a copy. Without baking, each attribute that is read assembles the model anew."""
+    copy = opti.advanced
+    copy.bake()
+    return copy
 
 
-def _model_of(casadi: Any, expressions: list[Any]) -> _Model:
-    """Return a recent model with these expressions, or else a new one."""
-    for model in reversed(tuple(_recent)):
-        if all(
-            type(old) is type(new)
-            and old.sparsity() == new.sparsity()
-            and (not new.nnz() or casadi.is_equal(old, new, _DEPTH))
-            for old, new in zip(model.expressions, expressions, strict=True)
-        ):
-            return model
-    model = _Model(casadi, expressions)
-    _recent.append(model)
-    return model
-
-
-def _expressions(casadi: Any, nlp: Any) -> list[Any]:
-    """Return copies of x, f, g and p, since the caller may assign to entries of its own."""
-    if not isinstance(nlp, Mapping) or "x" not in nlp or not set(nlp) <= {"x", "f", "g", "p"}:
-        got = list(nlp) if isinstance(nlp, Mapping) else type(nlp).__name__
-        raise ValueError(
-            f"nlp: expected a dict with 'x' and any of 'f', 'g' and 'p', or an Opti, got {got}"
-        )
-    nlp = {key: getattr(value, "cat", value) for key, value in nlp.items()}  # of a struct
-    kind = type(nlp["x"])
-    if kind not in (casadi.SX, casadi.MX):
-        raise TypeError(f"nlp['x']: expected SX or MX symbols, got {kind.__name__}")
-    found = []
-    for key in "xfgp":
-        value = nlp.get(key, 0 if key == "f" else kind(0, 1))
-        try:
-            expression = kind(casadi.vertcat(*value) if isinstance(value, list | tuple) else value)
-        except (NotImplementedError, TypeError):
-            expected = f"an {kind.__name__} expression, as nlp['x'] is"
-            raise TypeError(
-                f"nlp[{key!r}]: expected {expected}, got {type(value).__name__}"
-            ) from None
-        if key in "xp" and not expression.is_valid_input():
-            raise ValueError(f"nlp[{key!r}]: expected symbols, got an expression")
-        found.append(expression if key in "xp" else casadi.densify(expression))
-    if found[1].numel() != 1:
-        raise ValueError(f"nlp['f']: expected one number, got shape {found[1].shape}")
-    return found
-
-
-def _read_opti(
-    casadi: Any, opti: Any, given: dict[str, Array]
-) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return the Opti's dictionary, and the `given` numbers completed with its own."""
-    opti = opti.advanced  # a copy
-    opti.bake()  # Otherwise each attribute that is read assembles the whole model anew.
+def read_opti(
+    opti: Any, given: dict[str, Array], expand: bool = False
+) -> tuple[Model, dict[str, Array]]:
+    """Return a baked Opti's model, and the `given` numbers completed with its own."""
+    casadi = require("casadi", "casadi")
     nlp = {"x": opti.x, "f": opti.f, "g": opti.g, "p": opti.p}
     if any(opti.get_meta(x).domain != casadi.OPTI_DOMAIN_REAL for x in casadi.symvar(opti.x)):
         raise ValueError("nlp: expected continuous variables, got an Opti with integer ones")
@@ -172,12 +103,15 @@ def _read_opti(
             numbers["p"] = _array("p", opti.value(opti.p))
         except RuntimeError:
             raise ValueError("p: expected a value for each parameter; see Opti.set_value") from None
-    parameters = _entries("p", numbers.get("p", np.zeros(0)), opti.p.sparsity())
+    parameters = entries("p", numbers.get("p", np.zeros(0)), opti.p.sparsity())
     for name, limit in ("lbg", opti.lbg), ("ubg", opti.ubg):  # They may depend on the parameters.
         numbers.setdefault(name, Call(casadi.Function(name, [opti.p], [limit]))(parameters))
-    if "x0" not in given:
+    if not opti.nx:  # A problem needs a variable, and with a fixed one it is only evaluated.
+        nlp["x"] = casadi.MX.sym("fixed")
+        numbers |= dict.fromkeys(("x0", "lbx", "ubx"), np.zeros(1))
+    elif "x0" not in given:
         numbers["x0"] = _array("x0", opti.value(opti.x, opti.initial()))
-    return nlp, numbers
+    return Model.of(expressions_of(nlp), expand), numbers
 
 
 def _array(name: str, value: Any) -> Array:
@@ -185,7 +119,7 @@ def _array(name: str, value: Any) -> Array:
     return arguments.real_array(name, value.full() if hasattr(value, "full") else value)
 
 
-def _entries(name: str, array: Array, pattern: Any) -> Array:
+def entries(name: str, array: Array, pattern: Any) -> Array:
     """Return a number for each nonzero of `pattern`.
 
     As in CasADi, one number serves them all, and a matrix is read column by column.

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def from_cyipopt(
         parts |= {"constraints": _callback(problem_obj, "constraints", m), "cl": cl, "cu": cu}
         if jacobian := _callback(problem_obj, "jacobian", len(places[0]) if places else m * n):
             first = Triplets("problem_obj.jacobian", places or np.indices((m, n)), (m, n))
-            parts["jacobian"] = lambda x: first(jacobian(x))
+            parts["jacobian"] = partial(_matrix, first, jacobian)
         elif places:
             pattern = Triplets("problem_obj.jacobian", places, (m, n))
             parts["jacobian_sparsity"] = pattern(np.ones(len(places[0])))
@@ -48,7 +49,7 @@ def from_cyipopt(
         places = _structure(problem_obj, "hessianstructure") or np.tril_indices(n)
         hessian: Any = _callback(problem_obj, "hessian", len(places[0]))
         second = Triplets("problem_obj.hessian", places, (n, n), mirror=True)
-        parts["hessian"] = lambda x, y, weight: second(hessian(x, y, weight))
+        parts["hessian"] = partial(_matrix, second, hessian)
     return Problem(_callback(problem_obj, "objective", 1), x0, xl=lb, xu=ub, **parts)
 
 
@@ -72,18 +73,20 @@ def _structure(problem_obj: Any, name: str) -> tuple[Any, Any] | None:
 
 
 def _callback(problem_obj: Any, name: str, size: int) -> Callable[..., Any] | None:
-    """Return the method, with cyipopt's way to refuse a point turned into ours, NaN."""
     method = getattr(problem_obj, name, None)
-    if method is None:
-        return None
+    return None if method is None else partial(_call, method, size)
 
-    def call(*arguments: Any) -> Any:
-        try:
-            return _flat(method(*arguments))
-        except getattr(sys.modules.get("cyipopt"), "CyIpoptEvaluationError", ()):
-            return np.full(size, np.nan)
 
-    return call
+def _call(method: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """Call the method, with cyipopt's way to refuse a point turned into ours, NaN."""
+    try:
+        return _flat(method(*arguments))
+    except getattr(sys.modules.get("cyipopt"), "CyIpoptEvaluationError", ()):
+        return np.full(size, np.nan)
+
+
+def _matrix(build: Triplets, values: Callable[..., Any], *arguments: Any) -> Any:
+    return build(values(*arguments))
 
 
 def _flat(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,11 +33,35 @@ def from_jax(
 
     Where asdex cannot find a pattern, the derivative is dense, or if large an operator.
     """
-    jax, asdex = require("jax", "jax"), require("asdex", "jax")
     start = arguments.point("x0", x0)
     for name, function in (("objective", objective), ("constraints", constraints)):
         if function is not None:
             arguments.function(name, function)
+    derived = _Derived(objective, constraints, start, hessian)
+    parts: dict[str, Any] = {
+        name: part and partial(derived.call, name) for name, part in derived.parts.items()
+    }
+    if missing := [name for name in ("gradient", "jacobian") if parts.get(name, True) is None]:
+        message = f"JAX cannot derive the {' or the '.join(missing)}; finite differences stand in"
+        warnings.warn(message, stacklevel=2)
+    return Problem(parts.pop("objective", None), x0, cl=cl, cu=cu, xl=xl, xu=xu, **parts)
+
+
+class _Derived:
+    """The compiled functions. They pickle as the user's own, from which they are derived again."""
+
+    def __init__(self, *given: Any) -> None:
+        self._given, self.parts = given, _derive(*given)
+
+    def call(self, name: str, *point: Any) -> Any:
+        return self.parts[name](*point)
+
+    def __reduce__(self) -> Any:
+        return _Derived, self._given
+
+
+def _derive(objective: Any, constraints: Any, start: Any, hessian: bool) -> dict[str, Any]:
+    jax, asdex = require("jax", "jax"), require("asdex", "jax")
 
     def f(x: Any) -> Any:
         value = jax.numpy.asarray(0.0 if objective is None else objective(x), dtype=x.dtype)
@@ -58,13 +83,9 @@ def from_jax(
         value, values = derivatives.compiled(f, start), derivatives.compiled(c, start)
         (m,) = jax.eval_shape(c, start).shape
         if objective is not None:
-            parts["gradient"] = derivatives.gradient(f, start)
+            parts |= {"objective": value, "gradient": derivatives.gradient(f, start)}
         if constraints is not None:
             parts |= {"constraints": values, "jacobian": derivatives.jacobian(c, start, m)}
-        missing = [name for name, part in parts.items() if part is None]
-        if hessian and not missing:
+        if hessian and all(parts.values()):
             parts["hessian"] = derivatives.hessian(lagrangian, start, np.ones(m), np.ones(()))
-    if missing:
-        message = f"JAX cannot derive the {' or the '.join(missing)}; finite differences stand in"
-        warnings.warn(message, stacklevel=2)
-    return Problem(None if objective is None else value, x0, cl=cl, cu=cu, xl=xl, xu=xu, **parts)
+    return parts

@@ -1,11 +1,34 @@
 """The iteration table and the final summary."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
 from psqp.result import Iteration, Result
+
+Write = Callable[[str], Any]
 
 _HEADER = (
     f"{'iter':>5} {'objective':>16} {'violation':>10} {'optimality':>10} {'rho':>9} {'step':>9}"
     f" {'subsolver':>9} {'inner':>6}  rho changed by"
 )
+_write: ContextVar[Write] = ContextVar("write", default=lambda t: print(t, end="", flush=True))
+current = _write.get
+
+
+@contextmanager
+def sent_to(*writers: Write) -> Iterator[None]:
+    """Give this thread's log to these functions, and not to the standard output."""
+    token = _write.set(lambda text: [write(text) for write in writers])
+    try:
+        yield
+    finally:
+        _write.reset(token)
+
+
+def show(*lines: str) -> None:
+    current()("".join(f"{line}\n" for line in lines))
 
 
 def print_row(row: Iteration) -> None:
@@ -14,20 +37,19 @@ def print_row(row: Iteration) -> None:
         f" {row.rho:9.2e}"
     )
     if row.iteration == 0:
-        print(_HEADER, line, sep="\n", flush=True)
+        show(_HEADER, line)
         return
     rules = ", ".join(dict.fromkeys(change.rule for change in row.rho_changes))
     line += f" {row.step_length:9.2e} {row.subsolver:>9} {row.inner_iterations:6d}  {rules}"
-    print(line.rstrip(), flush=True)
+    show(line.rstrip())
 
 
 def print_summary(result: Result) -> None:
-    print(
+    show(
         f"{result.status.name}: {result.message}",
         f"  objective    {result.fun:.10g}",
         f"  violation    {result.constr_violation:.2e}",
         f"  optimality   {result.optimality:.2e}",
         f"  iterations   {result.nit}",
         f"  evaluations  {result.nfev} of values, {result.njev} of derivatives",
-        sep="\n",
     )

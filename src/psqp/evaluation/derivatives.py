@@ -52,6 +52,7 @@ class Derivatives:
             block: Pattern(block.names.derivative, (block.size or 0, n), full=full)
             for block in blocks
         }
+        self._derived = [function for function in self._rows if callable(function.derivative)]
         self._stack = Stack(n)
         self._constant: dict[Function, Jacobian] = {}
         self._constant_whole: Jacobian | None = None
@@ -93,18 +94,19 @@ class Derivatives:
 
         `exact` holds what the user's derivatives are known to return at x, and gets the rest.
         """
-        differenced = self._difference(x, f, c) if self._groups else {}
         objective = self._objective
+        # These come first, since a model may keep its last point, and differences leave x.
+        for function in self._derived:
+            if function is objective and function not in exact:
+                returned = function.derivative(x.copy())
+                exact[function] = arguments.vector(function.names.derivative, returned, self._n)
+            elif function not in exact and function not in self._constant:
+                exact[function] = self._conform(function, function.derivative(x.copy()))
+        differenced = self._difference(x, f, c) if self._groups else {}
         if objective is None:
             gradient = np.zeros(self._n)
-        elif objective in differenced:
-            gradient = differenced[objective].flatten()
-        elif objective in exact:
-            gradient = exact[objective]
         else:
-            returned = objective.derivative(x.copy())
-            gradient = arguments.vector(objective.names.derivative, returned, self._n)
-            exact[objective] = gradient
+            gradient = exact[objective] if objective in exact else differenced[objective].flatten()
         if self._constant_whole is not None:
             return gradient, self._constant_whole
         parts = []
@@ -113,10 +115,8 @@ class Derivatives:
                 part = self._constant[block]
             elif block in differenced:
                 part = self._conform(block, differenced[block])
-            elif block in exact:
-                part = exact[block]
             else:
-                part = exact[block] = self._conform(block, block.derivative(x.copy()))
+                part = exact[block]
             if block.linear:
                 self._constant[block] = part
             parts.append(part)

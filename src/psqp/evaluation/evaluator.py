@@ -68,7 +68,8 @@ class Evaluator:
             Hessians were computed.
     """
 
-    def __init__(self, problem: Problem, options: Options) -> None:
+    def __init__(self, problem: Problem, options: Options, spare_call: bool = False) -> None:
+        """With `spare_call`, one evaluation of `maxfev` is kept for `end_at`."""
         if not isinstance(problem, Problem):
             raise TypeError(f"problem: expected a psqp.Problem, got {type(problem).__name__}")
         start = arguments.point("x0", problem.x0)
@@ -79,7 +80,8 @@ class Evaluator:
         self.user_hessian = _hessian_of(problem, options, self.n)
         self.has_objective = self._objective is not None
         self.nfev = self.njev = 0
-        self._maxfev = options.maxfev
+        self._spare_call = spare_call and (options.maxfev or 0) > 1
+        self._maxfev = options.maxfev and options.maxfev - self._spare_call
         self._deadline = clock() + (options.time_limit or np.inf)
         self._points: dict[bytes, _Point] = {}
         self._derived: dict[bytes, _Derived] = {}
@@ -92,6 +94,8 @@ class Evaluator:
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
         functions = [self._objective, *self._blocks]
         self.precision = max((each.precision for each in functions if each), default=0.0)
+        derived = (each for each in functions if each and not each.linear)
+        self._leader = next((each for each in derived if callable(each.derivative)), None)
         box = self.xl, self.xu
         self._derivatives = Derivatives(
             self._objective, self._blocks, box, options.difference_step, self._count_sample
@@ -125,6 +129,8 @@ class Evaluator:
         key = _key(x)
         known = self._derived.get(key)
         if known is None or known.refinements < self._refinements:
+            if known is None and self._leader is not None and self._leader.last != x.tobytes():
+                self._evaluate(x)  # A model that keeps its last point differentiates there.
             exact = self._with_value(x, key) if known is None else known.exact
             gradient, jacobian = self._derivatives(x, f, c, exact)
             self.njev += 1
@@ -140,6 +146,14 @@ class Evaluator:
         """Return the whole symmetric matrix weight·∇²f(x) + Σ y_i·∇²c_i(x)."""
         assert self.user_hessian is not None, "has_hessian is False"
         return self.user_hessian(x, y, weight)
+
+    def end_at(self, x: Array) -> None:
+        """Make x the point of the last call, since models such as OpenMDAO's keep that point."""
+        functions = [each for each in (self._objective, *self._blocks) if each and not each.linear]
+        spent = self._spare_call and self.nfev == self._maxfev
+        if spent or any(each.last != x.tobytes() for each in functions):
+            self._maxfev = None
+            self._evaluate(x)
 
     def refine_differences(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""
@@ -170,12 +184,14 @@ class Evaluator:
     def _point(self, x: Array, key: bytes) -> _Point:
         point = self._points.get(key)
         if point is None:
-            self._count_point()
-            f, gradient = (0.0, None) if self._objective is None else self._objective.value(x)
-            c = self._blocks[0].values(x) if len(self._blocks) == 1 else self._blocks(x)
-            point = _Point(f, c, gradient)
-            _remember(self._points, key, point, self._capacity)
+            _remember(self._points, key, point := self._evaluate(x), self._capacity)
         return point
+
+    def _evaluate(self, x: Array) -> _Point:
+        self._count_point()
+        f, gradient = (0.0, None) if self._objective is None else self._objective.value(x)
+        c = self._blocks[0].values(x) if len(self._blocks) == 1 else self._blocks(x)
+        return _Point(f, c, gradient)
 
     def _with_value(self, x: Array, key: bytes) -> dict[Function, Any]:
         """Return the gradient that came with f(x), if the objective gives one."""

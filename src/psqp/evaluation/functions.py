@@ -31,6 +31,7 @@ class Function:
 
     `derivative` is a function or a difference scheme, or True for an objective that returns its
     gradient with its value. The first call finds `size`, and `precision`, the values' rounding.
+    `last` holds the bytes of the point of the latest call.
     """
 
     names: Names
@@ -43,6 +44,7 @@ class Function:
     step: Any = None
     size: int | None = None
     precision: float = 0.0
+    last: bytes = b""
 
     def __post_init__(self) -> None:
         arguments.function(self.names.function, self.function)
@@ -64,7 +66,7 @@ class Function:
 
     def values(self, x: Array) -> Array:
         """Call the function on a copy of x, and return a fresh vector."""
-        returned = self.function(x.copy())
+        returned, self.last = self.function(x.copy()), x.tobytes()
         values = arguments.vector(self.names.function, returned, self.size)
         if not self.precision:
             self.size, self.precision = len(values), _precision(returned)
@@ -74,7 +76,7 @@ class Function:
         """Like `values`, but x may be complex."""
         if x.dtype.kind != "c":
             return self.values(x)
-        values = np.array(self.function(x.copy())).ravel()
+        values, self.last = np.array(self.function(x.copy())).ravel(), x.tobytes()
         if values.size and values.dtype.kind != "c":
             raise NotComplex(self.names.function)
         return values
@@ -85,7 +87,7 @@ class Objective(Function):
 
     def value(self, x: Array) -> tuple[float, Array | None]:
         """Return f(x), and ∇f(x) if it comes with it."""
-        returned, gradient = self.function(x.copy()), None
+        returned, gradient, self.last = self.function(x.copy()), None, x.tobytes()
         if self.derivative is True:
             if not isinstance(returned, tuple | list) or len(returned) != 2:
                 raise TypeError(

@@ -4,16 +4,12 @@
 point that comes back violates a constraint by any amount at all.
 """
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from psqp.evaluation import arguments
 from psqp.evaluation.evaluator import BudgetExhausted, Evaluator
-from psqp.evaluation.functions import Blocks
-from psqp.options import Options
-from psqp.problem import Problem
 from psqp.result import Result
 from subsolvers.linalg.matrices import Array, Jacobian
 
@@ -22,39 +18,25 @@ _FIRST_MARGIN, _GROWTH, _ATTEMPTS = 1 / 16, 8, 10
 _LONGEST_MOVE = 1e-6  # of the size of x; the KKT test says nothing of a point further away
 
 
-def move_inside(result: Result, problem: Problem, blocks: Blocks, options: Options) -> None:
+def move_inside(result: Result, evaluator: Evaluator) -> None:
     """If the start met inequalities exactly, change `result` so that its x does, if one is near."""
-    if not (blocks and result.success and result.history[0].violation == 0):
+    lower, upper = evaluator.cl, evaluator.cu
+    if not (result.success and result.history[0].violation == 0) or (lower == upper).any():
         return
-    sides = [
-        arguments.limits(("lb", "ub"), each.lower, each.upper, each.size or 0) for each in blocks
-    ]
-    lower, upper = np.hstack(sides)
-    if (lower == upper).any() or ((lower <= result.constr) & (result.constr <= upper)).all():
+    if ((lower <= result.constr) & (result.constr <= upper)).all():
         return
-    spare = None if options.maxfev is None else options.maxfev - result.nfev
-    if spare is not None and spare < 1:
-        return
-    rows_alone = replace(problem, objective=None, x0=result.x, hessian=None)
-    evaluator = Evaluator(rows_alone, replace(options, maxfev=spare, hessian="lbfgs"))
-    size = max(
-        np.abs(result.x).max(), np.abs(np.clip(problem.x0, evaluator.xl, evaluator.xu)).max()
-    )
-    try:
-        x = _point_inside(evaluator, result.multipliers != 0, _LONGEST_MOVE * size)
-    except BudgetExhausted:
-        return
-    if x is None:
-        return
-    f = 0.0 if problem.objective is None else problem.objective(x)
-    result.nfev += 1
-    if np.isfinite(f):
-        result.update(x=x, fun=f, constr=evaluator.values(x)[1], constr_violation=0.0)
+    longest = _LONGEST_MOVE * max(np.abs(result.x).max(), np.abs(evaluator.x0).max())
+    with suppress(BudgetExhausted):
+        x = _point_inside(evaluator, result.x, result.multipliers != 0, longest)
+        if x is not None and np.isfinite((values := evaluator.values(x))[0]):
+            result.update(x=x, fun=values[0], constr=values[1], constr_violation=0.0)
 
 
-def _point_inside(evaluator: Evaluator, active: np.ndarray, longest: float) -> Array | None:
+def _point_inside(
+    evaluator: Evaluator, start: Array, active: np.ndarray, longest: float
+) -> Array | None:
     """Take shortest steps that move violated rows inside, and leave the other active ones alone."""
-    x = start = evaluator.x0
+    x = start
     f, c = evaluator.values(x)
     jacobian, lower, upper = evaluator.derivatives(x, f, c)[1], evaluator.cl, evaluator.cu
     margins = np.zeros(len(c))

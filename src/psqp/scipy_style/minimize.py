@@ -17,7 +17,7 @@ from psqp.scipy_style.constraints import read_bounds, read_constraints, with_arg
 from psqp.scipy_style.hessians import lagrangian_hessian, objective_hessian
 from psqp.scipy_style.inside import move_inside
 from psqp.scipy_style.settings import read_settings
-from psqp.sqp.loop import solve
+from psqp.sqp.loop import solve_and_keep
 
 
 def minimize(
@@ -36,7 +36,8 @@ def minimize(
 ) -> Result:
     """Minimise fun(x, *args) subject to bounds and constraints, given as to SciPy.
 
-    This function also works as the `method` of `scipy.optimize.minimize`.
+    This function also works as the `method` of `scipy.optimize.minimize`. At each point `fun` is
+    called before the constraints and the derivatives, and its last call is at the result's x.
 
     Args:
         fun: The objective, or None to look for a feasible point.
@@ -81,8 +82,10 @@ def minimize(
         hessian=lagrangian_hessian(objective is not None, hess, read, required),
         linear=all(block.linear for block in blocks),
     )
-    result = solve(problem, settings, read_callback(callback), warm_start)
-    move_inside(result, problem, blocks, settings)
+    result, evaluator = solve_and_keep(problem, settings, read_callback(callback), warm_start, True)
+    move_inside(result, evaluator)
+    evaluator.end_at(result.x)
+    result.nfev = evaluator.nfev
     _add_trust_constr_fields(result, blocks, bounds is not None)
     result.execution_time = time.perf_counter() - started
     return result

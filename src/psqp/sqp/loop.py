@@ -5,6 +5,7 @@ from typing import Any
 
 from psqp.display import printing
 from psqp.evaluation.evaluator import BudgetExhausted, Evaluator
+from psqp.evaluation.simple_rows import WithSimpleRows
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Result, Status
@@ -37,17 +38,29 @@ def solve(
         warm_start: The result for a similar problem of the same size. Its x replaces x0, and its
             multipliers, rho and L-BFGS pairs are the first ones.
     """
-    options = Options.of(options)
+    return solve_and_keep(problem, Options.of(options), callback, warm_start)[0]
+
+
+def solve_and_keep(
+    problem: Problem, options: Options, callback: Any, warm_start: Any, spare_call: bool = False
+) -> tuple[Result, Evaluator]:
+    """Return the result with the evaluator, which remembers the last points."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
+    restore = None
+    if isinstance(problem, WithSimpleRows):
+        problem, restore = problem.as_bounds()
     if warm_start is not None:
         problem = start.with_warm_point(problem, warm_start)
     method = Method.of(options)
     monitor = Monitor(options, method, callback)
-    result = _run(Evaluator(problem, options), options, method, monitor, warm_start)
+    evaluator = Evaluator(problem, options, spare_call)
+    result = _run(evaluator, options, method, monitor, warm_start)
+    if restore is not None:
+        restore(result)
     if options.verbose:
         printing.print_summary(result)
-    return result
+    return result, evaluator
 
 
 def _run(

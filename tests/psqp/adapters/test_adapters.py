@@ -1,5 +1,7 @@
+import pickle
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -134,8 +136,10 @@ def test_mistakes_in_a_cyipopt_object_are_named():
         psqp.from_cyipopt(object(), START)
 
 
-def test_jax_gives_double_precision_without_a_global_switch():
+def test_jax_gives_double_precision_without_a_global_switch(request):
     jax = pytest.importorskip("jax")
+    request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))
+    jax.config.update("jax_enable_x64", False)  # OpenMDAO's import turns it on.
     problem = psqp.from_jax(objective, START, constraints=constraints, xl=1, xu=5, **LIMITS)
     x, y = np.array([1.1, 2.3, 3.7, 1.9]), np.array([0.3, -0.7])
     assert_allclose(problem.gradient(x), Dense().gradient(x), rtol=1e-14)
@@ -346,5 +350,17 @@ def test_a_missing_library_gets_the_install_command(monkeypatch, extra, call):
 
 
 def test_importing_psqp_imports_no_optional_library():
-    script = "import sys, psqp; print(*{'jax', 'casadi', 'cyipopt', 'matplotlib'} & {*sys.modules})"
+    hosts = {"jax", "casadi", "cyipopt", "matplotlib", "pyomo", "openmdao", "cvxpy"}
+    script = f"import sys, psqp.plugins; from psqp import *; print(*{hosts} & {{*sys.modules}})"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
+
+
+def test_a_cyipopt_problem_pickles():
+    problem = psqp.from_cyipopt(Sparse(), START, **LIMITS)
+    assert_allclose(psqp.solve(pickle.loads(pickle.dumps(problem))).x, psqp.solve(problem).x)
+
+
+def test_a_jax_problem_pickles():
+    pytest.importorskip("asdex")
+    problem = psqp.from_jax(objective, START, xl=1, xu=5)
+    assert_allclose(psqp.solve(pickle.loads(pickle.dumps(problem))).x, psqp.solve(problem).x)

@@ -173,7 +173,7 @@ def test_the_summed_hessian_is_that_of_the_lagrangian(form, monkeypatch):
     def intercept(problem, *_):
         raise Built(psqp.check_derivatives(problem))
 
-    monkeypatch.setattr("psqp.scipy_style.minimize.solve", intercept)
+    monkeypatch.setattr("psqp.scipy_style.minimize.solve_and_keep", intercept)
     with pytest.raises(Built, match="No wrong entry in: gradient, jacobian, hessian"):
         psqp.minimize(**TUTORIAL | EXACT[form])
 
@@ -395,7 +395,7 @@ def test_no_point_is_evaluated_twice_or_outside_the_bounds(run, jac, start):
     )
     assert result.success
     for log in logs:
-        assert len(set(log)) == len(log)
+        assert len(set(log[:-1])) == len(log[:-1])  # The last call returns to the result.
         assert (np.array(log) >= [0, -0.5]).all() and (np.array(log) <= [1, 2]).all()
     assert len(logs[-2]) < len(logs[-3])  # Only what lacks a derivative is differenced.
 
@@ -433,3 +433,22 @@ def test_the_history_is_plotted_in_one_call(tmp_path):
     assert list(figure.axes[2].lines[0].get_ydata()) == [row.rho for row in result.history]
     with pytest.raises(ValueError, match="result: expected a result of psqp"):
         psqp.plot_history(scipy.optimize.minimize(rosen, [0, 0]))
+
+
+@pytest.mark.parametrize("derived", [True, False])
+@pytest.mark.parametrize("options", [{}, {"maxfev": 4}, {"maxiter": 2}])
+def test_a_model_that_keeps_its_last_point(derived, options):
+    """As in OpenMDAO, only the objective runs the model."""
+    points = []
+    disc = {"type": "ineq", "fun": lambda _: 2 - points[-1] @ points[-1]}
+    disc |= {"jac": lambda _: -2 * points[-1]} if derived else {}
+    result = psqp.minimize(
+        lambda x: points.append(x) or x.sum(),
+        [0, 0],
+        jac=derived and (lambda _: np.ones(2)),
+        constraints=disc,
+        options=options,
+    )
+    assert (points[-1] == result.x).all() and len(points) == result.nfev
+    assert result.nfev <= options.get("maxfev", np.inf)
+    assert options or (result.success and np.allclose(result.x, -1))

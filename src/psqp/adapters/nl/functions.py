@@ -97,7 +97,7 @@ def _taylor(call: ExternalCall, values: Array) -> Array:
     """Return the coefficients of the function's Taylor polynomial at the operands' values."""
     fixed = [type(each) is not int for each in call.operands]
     given = [each if type(each) is not int else float(values[each]) for each in call.operands]
-    varying = np.flatnonzero(np.logical_not(fixed))
+    varying = [k for k, constant in enumerate(fixed) if not constant]
     if not np.isfinite([given[k] for k in varying]).all():
         return np.full(len(call.coefficients), np.nan)
     value, gradient, hessian = call.function(given, fixed)

@@ -1,7 +1,7 @@
 """The Hessian of a weighted sum of a tape's outputs, by edge pushing (Gower and Mello, 2012).
 
-Going backwards, each node is replaced by its operands in a symmetric matrix over all nodes, and adds
-its own second derivatives. The matrix's lower triangle is kept as a linked list for each row.
+Going backwards, each node is replaced by its operands in a symmetric matrix over all nodes, and
+adds its own second derivatives. The matrix's lower triangle is kept as a linked list for each row.
 """
 
 import numpy as np

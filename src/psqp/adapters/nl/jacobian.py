@@ -34,6 +34,9 @@ class _Graph(NamedTuple):
 class Jacobian:
     """Computes the entries at `rows` and `columns`, where the objective is the last row."""
 
+    rows: Nodes
+    columns: Nodes
+
     def __init__(self, tape: Tape, n: int) -> None:
         self._tape, ranks = tape, tape.shared.cumsum() - 1
         size, places = int(ranks[-1]) + 1, tape.shared[tape.operands.ravel()].nonzero()[0]

@@ -16,6 +16,7 @@ from psqp.adapters.nl.functions import Functions
 from psqp.adapters.nl.names import read_names
 from psqp.adapters.nl.segments import Model, read_model
 from psqp.adapters.nl.tape import record
+from psqp.evaluation.arguments import NO_LIMIT
 from psqp.problem import Problem
 from subsolvers.linalg.matrices import Array
 
@@ -65,14 +66,21 @@ def from_nl(path: str | os.PathLike[str]) -> NlProblem:
         return problem_of(read_model(path.read_bytes()), path)
 
 
-def problem_of(model: Model, path: Path, find: Finder | None = None) -> NlProblem:
-    """Return the problem of a model that was read from `path`."""
+def problem_of(
+    model: Model, path: Path, find: Finder | None = None, units: Array | None = None
+) -> NlProblem:
+    """Return the problem of a model that was read from `path`, in the variables x/units."""
     header = model.header
     variables = read_names(path.with_suffix(".col"), header.n, 0)
     rows = read_names(path.with_suffix(".row"), header.m, header.objectives)
     _check("variable", variables, model.bounds, model.x0)
     _check("constraint", rows, model.ranges, model.duals)
-    tape = record(model, find or in_libraries(libraries_in("AMPLFUNC")))
+    units = np.ones(header.n) if units is None else units
+    tape = record(model, find or in_libraries(libraries_in("AMPLFUNC")), units)
+    x0, bounds = (
+        model.x0 / units,
+        np.where(abs(model.bounds) < NO_LIMIT, 1 / units, 1) * model.bounds,
+    )
     functions = Functions(tape, header.n)
     parts: dict[str, Any] = {}
     if header.m:
@@ -81,13 +89,13 @@ def problem_of(model: Model, path: Path, find: Finder | None = None) -> NlProble
     if model.duals.any():
         # AMPL's dual is the objective's derivative by the limit, which is −y for a minimum.
         y = model.duals if model.maximize else -model.duals
-        parts["warm_start"] = {"x": model.x0, "multipliers": y}
+        parts["warm_start"] = {"x": x0, "multipliers": y}
     return NlProblem(
         functions.objective if header.objectives else None,
-        model.x0,
+        x0,
         gradient=functions.gradient if header.objectives else None,
-        xl=model.bounds[0],
-        xu=model.bounds[1],
+        xl=bounds[0],
+        xu=bounds[1],
         hessian=functions.hessian if functions.has_hessian() else None,
         maximize=model.maximize,
         variable_names=variables,

@@ -135,7 +135,7 @@ class BinaryScanner:
                 case "f":
                     return "f", self.fields("ii")
                 case "h":
-                    return "h", *self.fields("s")
+                    return "h", self.fields("s")[0]
                 case got:
                     raise ValueError(f"expected a part of an expression, got {got!r}") from None
         except (IndexError, struct.error):

@@ -58,7 +58,7 @@ class Model:
         x0, duals: The starting values, with AMPL's signs.
         bounds, ranges: The lower and upper limits of the variables and of the constraints.
         maximize: The sense of the first objective.
-        factors: The suffix `scaling_factor` of the variables, the constraints and the objectives.
+        factors: The variables' values of the suffix `scaling_factor`.
     """
 
     def __init__(self, header: Header, scanner: Scanner) -> None:
@@ -68,7 +68,7 @@ class Model:
         self.expressions: dict[int, Expression] = {}
         self.linear: dict[int, list[tuple[int, float]]] = {}
         self.functions: dict[int, str] = {}
-        self.factors: tuple[dict[int, float], ...] = {}, {}, {}, {}
+        self.factors: dict[int, float] = {}
         self.x0, self.duals = np.zeros(header.n), np.zeros(header.m)
         self.bounds, self.ranges = np.empty((2, header.n)), np.empty((2, header.m))
         self.maximize = False
@@ -180,8 +180,8 @@ class Model:
             raise ValueError(f"the model has special ordered sets; {_SCOPE}")
         layout = "id" if kind & _REAL_VALUES else "ii"
         values = [self._scanner.fields(layout) for _ in range(count)]
-        if name == "scaling_factor":
-            self.factors[kind % _REAL_VALUES].update(values)
+        if name == "scaling_factor" and kind % _REAL_VALUES == 0:
+            self.factors.update(values)
 
     def _check_complete(self) -> None:
         """A file that was cut between two segments lacks something that its header announces."""

@@ -54,9 +54,9 @@ class Tape(NamedTuple):
     linear: bool
 
 
-def record(model: Model, find: Finder) -> Tape:
-    """Record the constraints and the first objective, with the defined variables that they use."""
-    n, m, recorder = model.header.n, model.header.m, _Recorder(model, find)
+def record(model: Model, find: Finder, units: Array) -> Tape:
+    """Record the constraints and the first objective, as functions of the model's x/units."""
+    n, m, recorder = model.header.n, model.header.m, _Recorder(model, find, units)
     outputs = [recorder.output(model.first_row + i) for i in range(m)]
     rows_end = recorder.size
     outputs.append(recorder.output(model.first_row + m, -1.0 if model.maximize else 1.0))
@@ -64,7 +64,7 @@ def record(model: Model, find: Finder) -> Tape:
     table.ravel()[4 * n :] = recorder.fields
     codes, operands = table[:, 0].astype(np.int64), table[:, 1:3].astype(np.int64)
     shared = np.zeros(recorder.size + 1, np.bool_)  # The last entry is an absent operand's.
-    shared[list(recorder.places.values())] = True
+    shared[:n] = shared[list(recorder.places.values())] = True
     linear = bool(((codes[n:rows_end] == ADD_NUMBER) | (codes[n:rows_end] == ADD_MULTIPLE)).all())
     numbers = table[:, 3].copy()
     return Tape(codes, operands, numbers, shared, np.array(outputs), recorder.calls, linear)
@@ -78,11 +78,13 @@ class _Recorder:
         places: The node of each quantity of the model that is recorded.
     """
 
-    def __init__(self, model: Model, find: Finder) -> None:
+    def __init__(self, model: Model, find: Finder, units: Array) -> None:
         self._model, self._find, self.size = model, find, model.header.n
         self.fields: list[float] = []
         self.places = {j: j for j in range(self.size)}
         self.calls: list[ExternalCall] = []
+        for j in (units != 1.0).nonzero()[0].tolist():
+            self.places[j] = self._add(ADD_MULTIPLE, _ABSENT, j, units[j])
 
     def output(self, quantity: int, sign: float = 1.0) -> int:
         """Record a quantity, after the defined variables that it needs, and return its node."""
@@ -107,7 +109,7 @@ class _Recorder:
                 yield entry
 
     def _record(self, quantity: int, sign: float) -> int:
-        places, first, stack = self.places, self.size, []
+        places, first, stack = self.places, self.size, list[Operand]()
         for entry in reversed(self._model.expressions.get(quantity, (0.0,))):
             if type(entry) is int:
                 entry = places[entry]

@@ -8,9 +8,9 @@ from importlib import metadata
 
 import pytest
 
+import psqp
 from cutest_runs.cli import main
 
-pytest.importorskip("casadi")
 pyo = pytest.importorskip("pyomo.environ")
 
 
@@ -30,7 +30,7 @@ def budget(sense=pyo.minimize):
 @pytest.fixture
 def solver(monkeypatch):
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
-    return pyo.SolverFactory("psqp")
+    return pyo.SolverFactory("asl:psqp")  # what "psqp" means without the plugin
 
 
 @pytest.fixture
@@ -136,17 +136,49 @@ def test_a_mistake_gets_one_line_and_no_solution(stub, words, message, capsys):
     assert not list(stub.parent.glob("*.sol"))
 
 
-def test_no_extra_is_needed(stub):
+def test_no_extra_is_needed_and_the_lab_is_not_imported(stub):
     script = """if True:
         import sys
         absent = "optiprofiler pandas matplotlib rich filelock platformdirs pyomo casadi"
         sys.modules.update(dict.fromkeys(absent.split()))
-        from cutest_runs.cli import main
-        assert main(["-v"]) == 0 and "numba" not in sys.modules
-        assert main(sys.argv[1:]) == 2
-        del sys.modules["casadi"]
-        assert main(sys.argv[1:]) == 0
+        from cutest_runs.__main__ import main
+        given, sys.argv[1:] = sys.argv[1:], ["-v"]
+        assert main() == 0 and "numpy" not in sys.modules
+        sys.argv[1:] = given
+        assert main() == 0 and not {"cutest_runs.cli", "psqp.scipy_style"} & {*sys.modules}
     """
     command = [sys.executable, "-c", script, stub, "-AMPL", "maxiter=0"]
-    error = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert error.startswith("psqp: error: This needs casadi") and "pip install" in error
+    subprocess.run(command, check=True)
+    assert stub.with_name(f"{stub.name}.sol").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "written", "shown"),
+    [
+        ("-s STUB", True, "Objective"),
+        ("STUB.nl", False, "Objective"),
+        ("STUB wantsol=9", True, ""),
+        ("STUB wantsol=10", False, "variable"),
+        ("STUB wantsol 5", True, "Objective dual"),
+    ],
+)
+def test_wantsol_chooses_what_is_written_and_shown(stub, words, written, shown, capsys):
+    assert main([word.replace("STUB", str(stub)) for word in words.split()]) == 0
+    text = capsys.readouterr().out
+    headings = {"Objective": "\nObjective 17 ", "variable": "variable  value", "dual": "dual value"}
+    assert [name for name, heading in headings.items() if heading in text] == shown.split()
+    assert bool(list(stub.parent.glob("*.sol"))) == written
+
+
+def test_the_options_are_listed(capsys):
+    assert main(["-="]) == 0
+    names = {line.split()[0] for line in capsys.readouterr().out.splitlines() if line[0] != " "}
+    assert names == {*psqp.Options.__dataclass_fields__, "wantsol"}
+
+
+def test_ipopts_options_are_accepted_from_a_file_whose_name_has_a_space(stub, capsys):
+    file = stub.with_name("my options")
+    file.write_text("# from a colleague\nmu_init 1d-3\nmax_iter 0  # to test\n")
+    assert main([str(stub), "-AMPL", "linear_solver=ma57", f"option_file_name={file}"]) == 0
+    assert "objno 0 400" in stub.with_name(f"{stub.name}.sol").read_text()
+    assert "nothing like them: linear_solver, mu_init." in capsys.readouterr().out

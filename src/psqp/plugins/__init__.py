@@ -1,0 +1,4 @@
+"""psqp as the solver of other packages: `pyomo`, `casadi`, `openmdao`, `cvxpy` and `ampl`.
+
+Each module imports its own host and no other. All read their options through `settings`.
+"""

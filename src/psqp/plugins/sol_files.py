@@ -1,0 +1,112 @@
+"""From a .nl file to the solution that a .sol file holds."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from psqp.adapters.nl.externals import Finder
+from psqp.adapters.nl.header import Header
+from psqp.adapters.nl.problem import EmptyLimits, problem_of, reading
+from psqp.adapters.nl.segments import Model, read_model
+from psqp.display import printing
+from psqp.plugins.outcomes import is_doubtful, is_feasible
+from psqp.plugins.settings import Settings
+from psqp.result import Result, Status
+from subsolvers.linalg.matrices import Array
+
+# AMPL's solve_result_num. Its hundreds mean solved, doubtful, infeasible, unbounded, limit and
+# failure. Pyomo loads no point after a failure.
+_CODES = {
+    Status.CONVERGED: 0,
+    Status.INFEASIBLE: 200,
+    Status.UNBOUNDED: 300,
+    Status.ITERATION_LIMIT: 400,
+    Status.TIME_LIMIT: 401,
+    Status.STOPPED: 402,
+    Status.STALLED: 500,
+    Status.EVALUATION_ERROR: 501,
+}
+DOUBTFUL, OUT_OF_TIME, STALLED_BUT_FEASIBLE = 100, _CODES[Status.TIME_LIMIT], 403
+_REAL_FOR_VARIABLES = 4  # the kind of a suffix
+
+
+@dataclass
+class Solution:
+    """An outcome in AMPL's terms. A dual is the derivative of the objective by a limit."""
+
+    header: Header
+    code: int
+    message: str
+    x: list[float]
+    duals: list[float]
+    suffixes: dict[str, list[float]] = field(default_factory=dict)
+    result: Result | None = None
+
+    def text(self) -> str:
+        """Return the .sol file."""
+        header = self.header
+        tolerance = [] if header.tolerance is None else [header.tolerance]
+        lines = [self.message, "", "Options", len(header.options) + 2 * len(tolerance)]
+        lines += [*header.options, header.m, header.m, header.n, header.n, *tolerance]
+        lines += [*self.duals, *self.x, f"objno 0 {self.code}"]
+        for name, values in self.suffixes.items() if header.wants_suffixes else ():
+            lines += [f"suffix {_REAL_FOR_VARIABLES} {header.n} {len(name) + 1} 0 0", name]
+            lines += [f"{index} {value}" for index, value in enumerate(values)]
+        return "".join(f"{line}\n" for line in lines)
+
+
+@cache
+def version() -> str:
+    return metadata.version("psqp")
+
+
+def solve_file(
+    path: Path, settings: Settings, find: Finder | None = None, relax: bool = False
+) -> Solution:
+    """Solve the model at `path`. With `relax`, integer variables are continuous, as in Ipopt."""
+    banner = f"psqp {version()}"
+    try:
+        with reading(path):
+            model = read_model(path.read_bytes(), relax)
+            header, units = model.header, _units(model, settings)
+            problem = problem_of(model, path, find, units)
+    except EmptyLimits as error:
+        message = f"{banner}: Infeasible, since{str(error).removeprefix(f'{path}:')}."
+        return Solution(
+            header, _CODES[Status.INFEASIBLE], message, model.x0.tolist(), [0] * header.m
+        )
+    if header.integers:
+        settings.notes.append(f"{header.integers} integer variables are taken as continuous.")
+    if settings.options.verbose:
+        note = "; maximising, so the log shows the negative objective" * problem.maximize
+        printing.show(f"{banner}: {header.n} variables, {header.m} constraints{note}")
+    result, sign = settings.solve(problem, problem.warm_start), -1.0 if problem.maximize else 1.0
+    message = (
+        f"{banner}: {problem.with_names(result.message)}\n"
+        f"Objective {sign * result.fun + 0.0:.10g} after {result.nit} iterations."
+    )
+    # JuMP, and scripts written for Ipopt, look for the bounds' duals under Ipopt's names.
+    z = result.bound_multipliers / units
+    sides = {"rc": z != 0, "ipopt_zL_out": z < 0, "ipopt_zU_out": z > 0}
+    suffixes = {name: (-sign * z * side + 0.0).tolist() for name, side in sides.items()}
+    x, duals = (units * result.x).tolist(), (-sign * result.multipliers + 0.0).tolist()
+    return Solution(header, _code(result, settings), message, x, duals, suffixes, result)
+
+
+def _units(model: Model, settings: Settings) -> Array:
+    """Return one over each variable's scaling factor, as a power of 2, which rounds nothing."""
+    exponents = np.zeros(model.header.n)
+    for index, factor in model.factors.items() if settings.uses_factors else ():
+        if 0 <= index < len(exponents) and 0.0 < abs(factor) < np.inf:
+            exponents[index] = -np.log2(abs(factor))
+    return np.exp2(exponents.round())
+
+
+def _code(result: Result, settings: Settings) -> int:
+    if is_doubtful(result):
+        return DOUBTFUL
+    feasible = result.status == Status.STALLED and is_feasible(result, settings.options)
+    return STALLED_BUT_FEASIBLE if feasible else _CODES[result.status]
