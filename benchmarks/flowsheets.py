@@ -96,7 +96,7 @@ def files(paths, limit):
     print(
         f"Of {len(pairs)}, psqp solves {ours} and Ipopt {theirs}. On the {len(both)} that both do:",
         f"Ipopt's time over psqp's: {geometric_mean(speeds):.2f} for the solve, at least "
-        f"{min(speeds):.2f}; {geometric_mean(b.in_all / a.in_all for a, b in both):.2f} with loading",
+        f"{min(speeds):.2f}; {geometric_mean(b.in_all / a.in_all for a, b in both):.2f} in all",
         f"Iterations: psqp {sum(a.iterations for a, _ in both)}, "
         f"Ipopt {sum(b.iterations for _, b in both)}; psqp takes over 3 times Ipopt's on "
         f"{sum(a.iterations > 3 * max(b.iterations, 1) for a, b in both)}",

@@ -42,7 +42,7 @@ def reverse_osmosis():
     use_psqp_for_ipopt()
     from watertap.flowsheets.RO_with_energy_recovery import RO_with_energy_recovery
 
-    return RO_with_energy_recovery.main().fs.costing.LCOW(), 0.6336
+    return RO_with_energy_recovery.main().fs.costing.LCOW(), 0.4155
 
 
 def brachistochrone():

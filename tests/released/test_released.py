@@ -25,6 +25,9 @@ HERE = Path(__file__).parent
 PUBLIC = {
     "psqp": "Options Problem Result Status check_derivatives compile from_casadi from_cyipopt "
     "from_jax from_nl minimize plot_history solve",
+    "psqp.plugins.casadi": "nlpsol solve",
+    "psqp.plugins.openmdao": "PsqpDriver",
+    "psqp.plugins.pyomo": "replace_ipopt",
     "psqp.result": "Iteration Memory Result RhoChange Status",
     "subsolvers": "Ball Box Function Intervals LowRank Orthant Point Projection Result "
     "SecondOrderCone Status alternating_minimization constrained_lasso fermat_weber girwa irls "
