@@ -17,14 +17,14 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from application_models import MODELS
+from psqp.sqp.phases import TRANSITIONS
 
 import psqp
 from cutest_runs import sources, suites, variants
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.verdict import judge
 from psqp.compilation import compile_for
-from psqp.sqp.phases import TRANSITIONS
-from psqp.sqp.scaler import Scaler
+from psqp.sqp.scaling.scaler import Scaler
 
 # The tests that hold users' models and hard cases, and the applications that solve quickly.
 TESTS = Path(__file__).parents[1] / "tests" / "psqp"

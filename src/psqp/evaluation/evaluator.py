@@ -82,7 +82,7 @@ class Evaluator:
         self.nfev = self.njev = 0
         self._spare_call = spare_call and (options.maxfev or 0) > 1
         self._maxfev = options.maxfev and options.maxfev - self._spare_call
-        self._deadline = clock() + (options.time_limit or np.inf)
+        self.deadline = clock() + (options.time_limit or np.inf)
         self._points: dict[bytes, _Point] = {}
         self._derived: dict[bytes, _Derived] = {}
         self._refinements = 0
@@ -107,6 +107,10 @@ class Evaluator:
             self.adopt_sizes(self.x_scale)
 
         self.has_hessian = self.user_hessian is not None
+        equations = int((self.cl == self.cu).sum())
+        self.square = equations == int((self.xl < self.xu).sum())
+        if self.square or not self.has_objective:
+            self.user_hessian = None
         if self.user_hessian is not None and options.hessian == "auto":
             self.has_hessian = self.user_hessian.is_affordable(self.x0, self.m)
 
@@ -206,7 +210,7 @@ class Evaluator:
 
     def _count_sample(self) -> None:
         """Differences take up to n evaluations, too long to leave the clock to the loop."""
-        if clock() > self._deadline:
+        if clock() > self.deadline:
             raise BudgetExhausted(Status.TIME_LIMIT)
         self._count_point()
 

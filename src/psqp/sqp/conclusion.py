@@ -3,16 +3,16 @@
 import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
-from psqp.result import Memory, Result, Status
-from psqp.sqp.criteria import Candidate
-from psqp.sqp.diagnosis import Diagnosis
-from psqp.sqp.recovery import Certificate
-from psqp.sqp.residuals import bound_multipliers, row_violations
+from psqp.result import Iteration, Memory, Result, Status
+from psqp.sqp.errors import row_violations
+from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.state import State
-from psqp.sqp.stopping import Monitor
+from psqp.sqp.stopping.criteria import Candidate, StoppingTest
+from psqp.sqp.stopping.diagnosis import Diagnosis
 from subsolvers.linalg.matrices import Array
 
 _WORST_ROWS = 3
+_NEAR_BOUND = 1e-4  # of a variable's size
 _WORTH_NAMING = 1e-9  # of the largest violation; less is rounding
 _GAVE_UP = Status.STALLED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _EXPLAINED = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
@@ -56,46 +56,54 @@ _MESSAGES = {
 def conclude(
     status: Status,
     state: State,
-    monitor: Monitor,
+    test: StoppingTest,
+    history: list[Iteration],
     certificate: Certificate | None,
     diagnosis: Diagnosis,
 ) -> Result:
-    """Choose the point and the status. A solution outranks a limit met in looking for a better."""
-    evaluator, criteria, scaling = state.evaluator, monitor.criteria, state.scaling
-    chosen = criteria.acceptable or criteria.best or Candidate.of(state)
-    if status != Status.STOPPED and (solution := monitor.final_solution(state, status)):
-        status, chosen = Status.CONVERGED, solution
+    """Choose the point and the status. A solution outranks a limit met in polishing it."""
+    evaluator, scaling = state.evaluator, state.scaling
+    chosen = test.solution or test.best or Candidate.of(state)
+    if status != Status.STOPPED and test.solution and test.meets_demands:
+        status = Status.CONVERGED
     elif status == Status.UNBOUNDED:
         chosen = Candidate.of(state)
-    elif status in _GAVE_UP and certificate is not None and not criteria.feasible(chosen.errors):
+    elif status in _GAVE_UP and certificate is not None and not test.feasible(chosen.errors):
         point, y = certificate.point, certificate.multipliers
-        errors = state.gauge.measure(point, y, 1.0)
-        status, chosen = Status.INFEASIBLE, Candidate(point, y, 1.0, errors, state.gauge.sizes)
-    elif status == Status.INFEASIBLE:  # A feasible point was met, so the problem is not.
+        errors, status = state.meter.measure(point, y, 1.0), Status.INFEASIBLE
+        chosen = Candidate(point, y, 1.0, errors, state.meter.sizes, errors.infeasibility)
+    elif status in (Status.INFEASIBLE, Status.CONVERGED):  # A feasible point was met.
         status = Status.STALLED
     point, y, errors = chosen.point, chosen.factor * chosen.weights, chosen.errors
     result = _result(status, evaluator, point.x, point.f, point.c)
-    accuracy = max(errors.error, errors.infeasibility)
+    accuracy = chosen.accuracy
     if status == Status.CONVERGED and evaluator.noisy:
         result.message = _WITHIN_NOISE.format(accuracy)
-    elif status == Status.STALLED and chosen is criteria.acceptable:
+    elif status == Status.STALLED and chosen is test.solution:
         result.message = _BEYOND_REACH.format(accuracy)
     elif status in _EXPLAINED and diagnosis.cause is not None:
         result.message = f"{result.message.split('. ')[0]}. {diagnosis.advice}"
     scales = scaling.objective, scaling.rows, scaling.variables, scaling.units.sizes
     result.update(
         jac=point.gradient,
-        nit=len(monitor.history) - 1,
+        nit=len(history) - 1,
         constr_violation=errors.violation,
         optimality=errors.optimality,
         accuracy=accuracy,
         multipliers=y,
-        bound_multipliers=bound_multipliers(evaluator, point, y, chosen.sizes),
+        bound_multipliers=_bound_multipliers(evaluator, chosen, y, status != Status.INFEASIBLE),
         rho=state.penalty.rho,
-        history=monitor.history,
+        history=history,
         memory=None if state.restoring else Memory(state.lbfgs.pairs(), *scales),
     )
     return result
+
+
+def _bound_multipliers(evaluator: Evaluator, at: Candidate, y: Array, weight: float) -> Array:
+    """Return z: the entries of −weight·∇f − Jᵀy that point at a bound that is near."""
+    x, wanted = at.point.x, -(weight * at.point.gradient + at.point.jacobian.rmatvec(y))
+    slack = np.where(wanted > 0.0, evaluator.xu - x, x - evaluator.xl)
+    return np.where(slack <= _NEAR_BOUND * np.maximum(np.abs(x), at.sizes), wanted, 0.0)
 
 
 def without_start(status: Status, evaluator: Evaluator, f: float, c: Array, rho: float) -> Result:

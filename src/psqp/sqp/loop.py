@@ -5,20 +5,23 @@ from typing import Any
 
 from psqp.display import printing
 from psqp.evaluation.evaluator import BudgetExhausted, Evaluator
+from psqp.evaluation.point import Point
 from psqp.evaluation.simple_rows import WithSimpleRows
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Result, Status
-from psqp.sqp import conclusion, relaxation, start
-from psqp.sqp.adaptation import RhoControl, adapt_damping
-from psqp.sqp.directions import Directions
-from psqp.sqp.evidence import Evidence
-from psqp.sqp.line_search import LineSearch
+from psqp.sqp import conclusion, start
 from psqp.sqp.presets import Method
-from psqp.sqp.recovery import Recovery
-from psqp.sqp.scaler import Scaler
-from psqp.sqp.state import State
-from psqp.sqp.stopping import Monitor
+from psqp.sqp.recovery.remedies import Recovery
+from psqp.sqp.recovery.second_look import look_again
+from psqp.sqp.scaling.scaler import Scaler
+from psqp.sqp.step.adaptation import RhoControl, adapt_damping
+from psqp.sqp.step.directions import Directions, Effort
+from psqp.sqp.step.equations import Newton
+from psqp.sqp.step.line_search import LineSearch
+from psqp.sqp.stopping.criteria import StoppingTest
+from psqp.sqp.stopping.diagnosis import Diagnosis
+from psqp.sqp.stopping.monitor import Monitor
 
 
 def solve(
@@ -52,10 +55,8 @@ def solve_and_keep(
         problem, restore = problem.as_bounds()
     if warm_start is not None:
         problem = start.with_warm_point(problem, warm_start)
-    method = Method.of(options)
-    monitor = Monitor(options, method, callback)
     evaluator = Evaluator(problem, options, spare_call)
-    result = _run(evaluator, options, method, monitor, warm_start)
+    result = _run(evaluator, options, callback, warm_start)
     if restore is not None:
         restore(result)
     if options.verbose:
@@ -63,75 +64,92 @@ def solve_and_keep(
     return result, evaluator
 
 
-def _run(
-    evaluator: Evaluator, options: Options, method: Method, monitor: Monitor, earlier: Result | None
-) -> Result:
-    values = evaluator.values(evaluator.x0)
+def _run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result | None) -> Result:
+    """Find a first point, iterate from it, look again if need be, and put the result together."""
+    values, status = evaluator.values(evaluator.x0), Status.EVALUATION_ERROR
+    run = None
     try:
-        point = start.first_point(evaluator)
-    except BudgetExhausted as error:
-        return conclusion.without_start(error.status, evaluator, *values, options.rho)
-    if point is None:
-        return conclusion.without_start(Status.EVALUATION_ERROR, evaluator, *values, options.rho)
-    subsolver = start.choose_subsolver(method, point, options)
-    directions = Directions(method, subsolver, monitor.deadline, options)
-    scaler = Scaler(evaluator, options, method)
-    state = start.first_state(evaluator, point, options, method, scaler)
-    warm = earlier is not None and start.warm_up(state, earlier)
-    evidence = Evidence(state, method.tol)
-    recovery = Recovery(state, scaler, monitor.criteria, evidence)
-
-    def iterate(status: Status | None = None) -> Status:
-        """Go on until a verdict that stands its audit."""
-        while True:
-            if status is None:
-                status = _iterate(state, method, directions, recovery, monitor)
-            if not (status == Status.CONVERGED and method.safeguards and recovery.overturn()):
-                return status
-            status = None
-
-    try:
-        if method.safeguards and not warm:
-            recovery.prepare()
-        if warm and monitor.criteria.looks_solved(state.errors):
-            evidence.probe_curvature()
-        status = iterate(monitor.start(state))
-        doubtful = status == Status.CONVERGED and method.safeguards and not warm
-        if doubtful and monitor.may_go_on:
-            if (relaxed := relaxation.look(state, monitor, recovery, iterate)) is not None:
-                status = relaxed
-            elif recovery.look_again(monitor.ended_early):
-                monitor.set_solution_aside()
-                status = iterate()
+        if (point := start.first_point(evaluator)) is not None:
+            run = _Run(evaluator, point, options, callback)
+            status = run.solve(earlier)
     except BudgetExhausted as error:
         status = error.status
-    return conclusion.conclude(status, state, monitor, recovery.certificate, evidence.diagnosis)
+    if run is None:
+        return conclusion.without_start(status, evaluator, *values, options.rho)
+    parts = run.state, run.test, run.monitor.history, run.recovery.certificate, run.diagnosis
+    return conclusion.conclude(status, *parts)
 
 
-def _iterate(
-    state: State, method: Method, directions: Directions, recovery: Recovery, monitor: Monitor
-) -> Status:
-    """Solve a subproblem, search along its step, adapt, and test."""
-    search = LineSearch(directions, method.safeguards)
-    rho_control = RhoControl(method.rule.least_rho)
-    status = None
-    while status is None:
-        direction = directions.find(state)
-        if monitor.converged_with_new_multipliers(state):
-            return Status.CONVERGED
-        length, verdict = 0.0, None
-        if recovery.at_stationary_violation(direction):
-            verdict = recovery.leave_stationary_violation()
-        elif step := search.run(state, direction):
-            state.move(step.point, step.length)
-            length = step.length
-            if method.adapts_rho and not state.restoring:
-                rho_control.adapt(state, step)
-            if method.safeguards:
-                adapt_damping(state, direction, length)
-                verdict = recovery.after_step(direction, length)
-        else:
-            verdict = recovery.after_failure(direction) if method.safeguards else Status.STALLED
-        status = monitor.record(state, length, direction.effort)
-        status = verdict if status is None else status
-    return status
+class _Run:
+    """The parts of one solve."""
+
+    def __init__(self, evaluator: Evaluator, point: Point, options: Options, callback: Any) -> None:
+        method = self.method = Method.of(options)
+        subsolver = start.choose_subsolver(method, point, options)
+        scaler = Scaler(evaluator, options, method)
+        state = self.state = start.first_state(evaluator, point, options, method, scaler)
+        self.directions = Directions(method, subsolver, evaluator.deadline, options)
+        self.newton = Newton(state, method.safeguards and start.may_factor(method, point, options))
+        self.diagnosis = Diagnosis(state)
+        self.test = StoppingTest(state, options, method, self.diagnosis)
+        self.monitor = Monitor(state, options, method.maxiter, callback)
+        self.recovery = Recovery(state, scaler, self.test, self.diagnosis)
+
+    def solve(self, earlier: Result | None) -> Status:
+        warm = earlier is not None and start.warm_up(self.state, earlier)
+        careful = self.method.safeguards and not warm
+        if careful:
+            self.recovery.prepare()
+        status = self.audited(self.monitor.record(0.0, Effort(), self.test.judge(0.0)))
+        if status == Status.CONVERGED and careful:
+            parts = self.state, self.test, self.monitor, self.recovery
+            status = look_again(*parts, self.audited, self.method.tol)
+        return status
+
+    def audited(self, status: Status | None = None) -> Status:
+        """Iterate until a verdict that stands the audit of its derivatives."""
+        status = self.iterate() if status is None else status
+        while status == Status.CONVERGED and self.method.safeguards and self.recovery.overturn():
+            status = self.iterate()
+        return status
+
+    def iterate(self) -> Status:
+        """Solve a subproblem, search along its step, adapt, and test."""
+        state, method, test, recovery = self.state, self.method, self.test, self.recovery
+        search = LineSearch(self.directions, test.progress, method.safeguards)
+        rho_control = RhoControl(method.rule.least_rho)
+        status = None
+        while status is None:
+            if self.newton.applies() and (length := self.newton.step()):
+                test.progress.note(length)
+                recovery.after_newton_step()
+                status = self.monitor.record(length, Effort("newton", 1, 1), test.judge(0.0))
+                continue
+            direction = self.directions.find(state)
+            if test.judge_with_new_multipliers(direction.step):
+                return Status.CONVERGED
+            length, verdict = 0.0, None
+            due = test.is_due
+            if due and (length := test.measure(direction.step)):
+                test.progress.note(length)
+            elif due and test.judge_with_new_multipliers(direction.step):
+                return Status.CONVERGED
+            elif recovery.at_stationary_violation(direction):
+                verdict = recovery.leave_stationary_violation()
+            elif step := search.run(state, direction, test.meets_demands):
+                if method.safeguards and not state.restoring:
+                    state.penalty.follow(step.length)
+                state.move(step.point, length := step.length)
+                test.progress.note(length)
+                if method.adapts_rho and not state.restoring:
+                    rho_control.adapt(state, step)
+                if method.safeguards:
+                    adapt_damping(state, direction, length)
+                    verdict = recovery.after_step(direction, length)
+            else:
+                verdict = recovery.when_stuck(direction) if method.safeguards else Status.STALLED
+            status = self.monitor.record(
+                length, direction.effort, test.judge(state.meter.last_step)
+            )
+            status = verdict if status is None else status
+        return status

@@ -40,8 +40,17 @@ class Penalty:
         """Take over a subproblem's multipliers, and the rho that its `changes` led to."""
         self._changes += map(RhoChange._make, changes)
         self.damping *= rho / self.rho
+        self._last_weights = self.weights
         self.duals, self.rho, self.weights = estimate, rho, np.empty(len(self._rows))
         self.largest_dual = _weigh(estimate.multipliers, self._rows, rho, self.weights)
+
+    def follow(self, length: float) -> None:
+        """Move the multipliers only as far as x has moved along its step.
+
+        Those of a step that had to be cut would spoil the next Hessian, and with it the next step.
+        """
+        if length < 1.0:
+            self.weights = self._last_weights + length * (self.weights - self._last_weights)
 
     def change(self, rho: float, rule: str, inner_iteration: int = 0) -> None:
         """Change rho between subproblems, keeping the multipliers y = η/ρ."""

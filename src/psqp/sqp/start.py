@@ -13,16 +13,17 @@ from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import Options
 from psqp.problem import Problem
-from psqp.sqp.exact_hessian import ExactHessian
-from psqp.sqp.lbfgs import Lbfgs
+from psqp.sqp.hessians.exact import ExactHessian
+from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.penalty import Penalty
 from psqp.sqp.presets import Method
-from psqp.sqp.scaler import Scaler
-from psqp.sqp.scaling import Scaling
+from psqp.sqp.scaling.scaled import Scaling
+from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
 from subsolvers.coordinate_descent import CoordinateDescent
+from subsolvers.linalg.fill import ALWAYS_DENSE
 from subsolvers.linalg.matrices import Array, Csr
 from subsolvers.splitting.intervals.solver import IntervalAdal, IntervalIrwa
 from subsolvers.subproblem import Estimate, Subsolver
@@ -83,13 +84,15 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> Callable
             f'option subsolver: "{name}" takes no preconditioner; use "irwa", "adal" or "auto"'
         )
     if name == "auto":
-        return Automatic.for_size(len(point.x)) if _by_al(method, point, options) else IntervalAdal
+        return (
+            Automatic.for_size(len(point.x)) if may_factor(method, point, options) else IntervalAdal
+        )
     if name == "cd" and options.preset == "thesis":
         return partial(CoordinateDescent, sweeps=_PLAIN_SWEEPS)
     return _SUBSOLVERS[name]
 
 
-def _by_al(method: Method, point: Point, options: Options) -> bool:
+def may_factor(method: Method, point: Point, options: Options) -> bool:
     """Tell whether `al` may get a subproblem."""
     by_products = options.preconditioner is not None or not isinstance(point.jacobian, Csr)
     return method.subsolver in ("auto", "al") and not by_products
@@ -98,14 +101,17 @@ def _by_al(method: Method, point: Point, options: Options) -> bool:
 def first_state(
     evaluator: Evaluator, point: Point, options: Options, method: Method, scaler: Scaler
 ) -> State:
-    by_al = _by_al(method, point, options)
+    by_al = may_factor(method, point, options)
     usable = evaluator.has_hessian if by_al else method.subsolver != "cd"
     exact = None
     if evaluator.user_hessian and (options.hessian == "exact" or (usable and method.safeguards)):
         exact = ExactHessian(evaluator.user_hessian, matrix=by_al)
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
     state = State(
-        evaluator, Lbfgs(evaluator.n, memory), exact, Penalty(options.rho, method.adapts_rho)
+        evaluator,
+        Lbfgs(evaluator.n, memory, by_al and not options.memory and evaluator.n <= ALWAYS_DENSE),
+        exact,
+        Penalty(options.rho, method.adapts_rho),
     )
     state.begin(point, scaler.at(point))
     return state

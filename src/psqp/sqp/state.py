@@ -1,14 +1,16 @@
 """Everything that the iteration carries from one point to the next."""
 
+from collections import deque
+
 import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.exact_hessian import ExactHessian
-from psqp.sqp.gauge import Gauge
-from psqp.sqp.lbfgs import Lbfgs
+from psqp.sqp.errors import ErrorMeter
+from psqp.sqp.hessians.exact import ExactHessian
+from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.penalty import SATURATED, Penalty
-from psqp.sqp.scaling import Scaling
+from psqp.sqp.scaling.scaled import Scaling
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Hessian
 
@@ -26,7 +28,7 @@ class State:
         restoring: Whether the scaling sets the objective aside.
         trusts_exact, uses_exact: Whether to use the exact Hessian, if there is one, and whether
             this phase does.
-        penalty, lbfgs, gauge: They own rho with the multipliers, the pairs, and the curvature
+        penalty, lbfgs, meter: They own rho with the multipliers, the pairs, and the curvature
             behind the errors.
     """
 
@@ -34,18 +36,21 @@ class State:
         self, evaluator: Evaluator, lbfgs: Lbfgs, exact: ExactHessian | None, penalty: Penalty
     ) -> None:
         self.evaluator, self.lbfgs, self._exact, self.penalty = evaluator, lbfgs, exact, penalty
-        self.trusts_exact, self.gauge = exact is not None, Gauge(evaluator)
+        self.trusts_exact, self.meter = exact is not None, ErrorMeter(evaluator)
+        self.steps: deque[Array] = deque(maxlen=2 * evaluator.n if evaluator.n <= 200 else 0)
 
-    def begin(self, point: Point, scaling: Scaling) -> None:
+    def begin(self, point: Point, scaling: Scaling, levelled: bool = False) -> None:
         """Start afresh at `point`, without multipliers or curvature."""
         self.point, self.scaling, self.model = point, scaling, scaling.linearize(point)
+        self.first_model, self.levelled = self.model, levelled
         self.restoring = scaling.objective == 0.0
         self.uses_exact = self.trusts_exact and not self.restoring
         self.penalty.begin(scaling.rows, self.restoring)
-        self.gauge.begin(scaling.units)
+        self.meter.begin(scaling.units)
+        self.steps.clear()
         self.evaluator.adopt_sizes(scaling.units.sizes)
         first_step = max(1.0, _FIRST_STEP * self.model.x_size)
-        self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1.0 / first_step)
+        self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 0.5 / first_step)
         self.measure()
 
     def switch_hessian(self) -> None:
@@ -62,6 +67,11 @@ class State:
     def multipliers(self) -> Array:
         """y in the user's units, which is zero while restoring."""
         return self.penalty.weights * self.unscale
+
+    @property
+    def sizes(self) -> Array:
+        """Each variable's magnitude, or its unit if that is more."""
+        return np.maximum(np.abs(self.point.x), self.meter.sizes)
 
     @property
     def unscale(self) -> float:
@@ -81,7 +91,8 @@ class State:
     def move(self, point: Point, length: float) -> None:
         """Go to the point that the line search accepted, and learn the curvature on the way."""
         old, self.point, self.model = self.point, point, self.scaling.linearize(point)
-        pull_change = self._learn(old, point)
+        pull_change = self.meter.learn(old, point, self.penalty.weights, self.unscale)
+        self.steps.append((point.x - old.x) / self.scaling.variables)
         self.measure()
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.
@@ -93,18 +104,12 @@ class State:
 
     def compare(self, other: Point) -> None:
         """Learn the curvature between the iterate and a point nearby, and stay."""
-        self.gauge.begin(self.scaling.units)
-        self.gauge.witness(other.f)
-        self._learn(other, self.point)
+        self.meter.learn(other, self.point, self.penalty.weights, self.unscale)
         self.measure()
 
     def measure(self) -> None:
         """Update the errors for the current multipliers."""
-        self.errors = self.gauge.measure(self.point, self.penalty.weights, self.unscale)
-
-    def _learn(self, old: Point, new: Point) -> Array:
-        """Show the gauge a step, and return the change of Jᵀ·weights along it."""
-        return self.gauge.learn(old, new, self.penalty.weights, self.unscale)
+        self.errors = self.meter.measure(self.point, self.penalty.weights, self.unscale)
 
 
 @kernel

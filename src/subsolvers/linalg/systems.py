@@ -122,6 +122,12 @@ class WeightedSystem:
         _solve_kernel(self.storage, self.model, self._weights, x, rows)
         return x
 
+    def solve_with_rows(self, r: Array, s: Array) -> tuple[Array, Array]:
+        """Return x and v with (H + diag)x + Aᵀv = r and v = W(Ax − s)."""
+        x, v = np.array(r, np.float64), np.array(s, np.float64)
+        _solve_kernel(self.storage, self.model, self._weights, x, v)
+        return x, v
+
     def _allocate(self, plan: fill.Plan, entries: Csr, jacobian: Csr) -> None:
         if not plan.forecast.fits:
             raise MemoryError(

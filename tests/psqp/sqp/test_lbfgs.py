@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from psqp.sqp.lbfgs import Lbfgs
+from psqp.sqp.hessians.lbfgs import Lbfgs
 
 SEEDED = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 

@@ -84,7 +84,7 @@ def test_rho_recovers_except_in_the_thesis_and_when_fixed():
     # The first step to the distant row needs a multiplier far above the one at the solution.
     problem = Problem(
         lambda x: (x[0] - 1) ** 4 + np.sqrt(1 + x[1] ** 2),
-        [0.0, 0.0],
+        [0.3, 0.0],
         constraints=lambda x: x[1:],
         cl=1e3,
         cu=1e3,

@@ -8,9 +8,9 @@ from scipy.optimize import rosen, rosen_der
 from psqp import Options, Problem, Status, minimize, solve
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import evaluate
-from psqp.sqp.gauge import Gauge
+from psqp.sqp.errors import ErrorMeter
 from psqp.sqp.presets import Method
-from psqp.sqp.scaler import Scaler
+from psqp.sqp.scaling.scaler import Scaler
 
 
 @pytest.mark.parametrize("jac", [None, lambda x: 1e-12 * rosen_der(x)])
@@ -113,8 +113,8 @@ def test_a_restart_where_the_rows_are_enormous_excuses_no_violation():
         None, [1.0, 2.0], constraints=np.diff, jacobian=lambda x: [-1, 1], cl=-1, cu=-1
     )
     evaluator, options = Evaluator(problem, Options()), Options()
-    scaler, gauge = Scaler(evaluator, options, Method.of(options)), Gauge(evaluator)
+    scaler, meter = Scaler(evaluator, options, Method.of(options)), ErrorMeter(evaluator)
     scaler.at(evaluate(evaluator, evaluator.x0))
     far = evaluate(evaluator, np.array([1e20, 1e20]))
-    gauge.begin(scaler.at(far, anew=True).units)
-    assert gauge.measure(far, np.zeros(1), 1.0).excess == pytest.approx(1, abs=1e-3)
+    meter.begin(scaler.at(far, anew=True).units)
+    assert meter.measure(far, np.zeros(1), 1.0).excess == pytest.approx(1, abs=1e-3)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import psqp
-from psqp.sqp import relaxation
+from psqp.sqp.recovery import relaxation
 
 WANTED = np.array([1.0, 3.0])
 

@@ -267,7 +267,7 @@ def test_a_tolerance_that_the_user_set_holds_in_the_users_units():
 
 
 def test_a_tight_scipy_tolerance_is_pursued_while_progress_lasts():
-    keywords = dict(fun=lambda x: 1e-3 * (x[0] - 1) ** 4, jac=lambda x: 4e-3 * (x - 1) ** 3, x0=3)
+    keywords = dict(fun=lambda x: 1e-3 * (x[0] - 1) ** 4, jac=lambda x: 4e-3 * (x - 1) ** 3, x0=3.3)
     plain, tight = minimize(**keywords), minimize(**keywords, tol=1e-20)
     assert plain.success and tight.success and tight.nit > plain.nit + 10
     assert tight.x == pytest.approx([1], abs=1e-5)

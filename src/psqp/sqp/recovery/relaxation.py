@@ -11,9 +11,9 @@ import numpy as np
 
 from psqp.evaluation.point import evaluate, nearby
 from psqp.result import Status
-from psqp.sqp.recovery import Recovery
+from psqp.sqp.recovery.remedies import Recovery
 from psqp.sqp.state import State
-from psqp.sqp.stopping import Monitor
+from psqp.sqp.stopping.criteria import StoppingTest
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -22,10 +22,9 @@ _STAGES = 1.0, 0.1, 0.01, 0.001
 _PINCHED = 1e-6  # of a scaled row: the most room that counts as none
 _MOVE = 0.3  # relative to x, to the point that shows the curvature
 _WORTHWHILE = 1e-3  # of the objective: the least that a stage must still promise
-_ITERATIONS = 500  # for all the stages
 
 
-def _widths(state: State) -> tuple[Array, Array] | None:
+def widths(state: State) -> tuple[Array, Array] | None:
     """Return how far to move each row's lower and upper limit, or None if no row is pinched."""
     evaluator, point, jacobian = state.evaluator, state.point, state.point.jacobian
     if evaluator.linear or type(jacobian) is not Csr or state.errors.gradient_size == 0.0:
@@ -42,20 +41,20 @@ def _widths(state: State) -> tuple[Array, Array] | None:
     return (below, above) if below.any() or above.any() else None
 
 
-def look(
-    state: State, monitor: Monitor, recovery: Recovery, iterate: Callable[[], Status]
-) -> Status | None:
-    """Set the solution aside, and `iterate` on the relaxed problems and then on the user's.
+def follow(
+    state: State,
+    widths: tuple[Array, Array],
+    test: StoppingTest,
+    recovery: Recovery,
+    iterate: Callable[[], Status],
+) -> Status:
+    """Iterate on the relaxed problems, and then on the user's. Return how the last run ended.
 
-    Returns how the last of those runs ended, or None at once if no row is pinched. A stage that
-    is no better than the solution ends the look. No point of a relaxed problem is ever kept.
+    A stage that is no better than the solution ends the look.
     """
-    if (widths := _widths(state)) is None:
-        return None
     evaluator, (below, above) = state.evaluator, widths
     cl, cu, goal = evaluator.cl, evaluator.cu, state.point.f - _WORTHWHILE * abs(state.point.f)
-    monitor.set_solution_aside(_ITERATIONS)
-    monitor.criteria.rough = True
+    test.relaxed = True
     try:
         for share in _STAGES:
             evaluator.limit_rows(cl - share * below, cu + share * above)
@@ -65,7 +64,7 @@ def look(
                 return status
     finally:
         evaluator.limit_rows(cl, cu)
-        monitor.criteria.rough = False
+        test.relaxed = False
     recovery.look_from(state.point)
     return iterate()
 

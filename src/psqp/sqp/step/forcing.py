@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from psqp.sqp.presets import Method
-from psqp.sqp.scaling import Scaling
+from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.state import State
 
 _TIGHTEST_GAP = 1e-6

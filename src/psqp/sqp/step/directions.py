@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from psqp.evaluation.preconditioner import scaled_preconditioner
 from psqp.options import Options
 from psqp.result import InnerIteration
-from psqp.sqp.forcing import Forcing
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
+from psqp.sqp.step.forcing import Forcing
 from subsolvers.dust import Demand, PenaltyDriver
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import dot
@@ -68,6 +68,11 @@ class Directions:
     def find(self, state: State) -> Direction:
         model, rule = state.model, self._method.rule
         force = state.penalty.rho * (model.gradient_size or _FLAT_GRADIENT)
+        proximal = state.penalty.damping + _PROXIMAL * force / model.x_size
+        if state.uses_exact and self._method.safeguards:
+            # Levenberg and Marquardt's term. Far from the rows the multipliers, and so the Hessian,
+            # say little. Without it the step runs off, and rho falls to let it.
+            proximal += model.violation / (len(model.gradient) * model.x_size**2)
         subproblem = Subproblem(
             model.gradient,
             state.hessian(),
@@ -75,7 +80,7 @@ class Directions:
             model.c,
             state.scaling.sets,
             model.room,
-            state.penalty.damping + _PROXIMAL * force / model.x_size,
+            proximal,
             model.noise,
         )
         if self._preconditioner is not None:

@@ -1,8 +1,8 @@
 """What is adjusted after each step: the damping and rho."""
 
-from psqp.sqp.directions import Direction
-from psqp.sqp.line_search import Step
 from psqp.sqp.state import State
+from psqp.sqp.step.directions import Direction
+from psqp.sqp.step.line_search import Step
 from subsolvers.linalg.packed import dot
 
 _SHORT_STEP = 0.02  # ordinary backtracking stays above this, and damping it would only slow it

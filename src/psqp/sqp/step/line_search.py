@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from psqp.evaluation.point import Point, differentiate
-from psqp.sqp.directions import Direction, Directions
-from psqp.sqp.scaling import EPSILON, Scaling
+from psqp.sqp.progress import Progress
+from psqp.sqp.scaling.scaled import EPSILON, Linearization, Scaling
+from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
-from psqp.sqp.units import Units
+from psqp.sqp.step.directions import Direction, Directions
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.packed import largest
+from subsolvers.linalg.packed import dot, largest
 
 _ARMIJO = 1e-4
 _MAX_TRIALS = 30
@@ -41,14 +42,14 @@ class LineSearch:
     A point where a value or a derivative is not finite is rejected like any other.
     """
 
-    def __init__(self, directions: Directions, safeguards: bool) -> None:
+    def __init__(self, directions: Directions, progress: Progress, safeguards: bool) -> None:
         self._directions, self._safeguards = directions, safeguards
         self._scaling: Scaling | None = None
         self._units: Units | None = None
         self._reach = 0.0
-        self._record, self._since_record = (0.0, 0.0), 0
+        self._progress, self._funnel = progress, 0.0
 
-    def run(self, state: State, direction: Direction) -> Step | None:
+    def run(self, state: State, direction: Direction, polishing: bool) -> Step | None:
         """Return the accepted step, or None if there is none."""
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
         merit, size = state.penalty.rho * model.f + model.violation, largest(direction.step)
@@ -60,11 +61,18 @@ class LineSearch:
         self._reach = max(self._reach if scaling.units is self._units else 0.0, model.x_size)
         self._units = scaling.units
         guarded = self._safeguards and not (state.restoring and evaluator.linear)
-        lenient = guarded and self._watch(state, merit)
+        lenient = guarded and self._progress.idle < _WATCHDOG_STEPS
+        if scaling is not self._scaling:
+            self._scaling, self._funnel = (
+                scaling,
+                max(math.sqrt(evaluator.m), 1.25 * model.violation),
+            )
+        if self._progress.settled:
+            self._funnel /= 2
         length = min(1.0, _LONGEST_STEP * self._reach / size) if guarded else 1.0
         correctable = guarded and length == 1.0 and not evaluator.linear
         correction, hindered, fenced = None, False, False
-        for _ in range(_MAX_TRIALS):
+        for _ in range(3 if polishing else _MAX_TRIALS):
             move = direction.step if correction is None else direction.step + length * correction
             trial = np.empty(len(x))
             if not _advance(x, move, length, scaling.variables, evaluator.limits, trial):
@@ -77,6 +85,10 @@ class LineSearch:
             spoilt = finite and violation - direction.violation > 0.5 * change
             if spoilt and not good:
                 hindered, good = True, lenient and _lowers_weighted_merit(state, f, c, violation)
+            if lenient and finite and not (good or state.restoring):
+                good = self._enters_funnel(
+                    model, direction.step, length, scaling.objective * f, violation
+                )
             if (
                 guarded
                 and -change > _TOO_GOOD * expected
@@ -94,18 +106,28 @@ class LineSearch:
                 return None
             # The minimiser of the parabola through the two values and the first slope.
             cut = 0.5 * expected / (change + expected) if finite and change > 0.0 else 0.5
-            length *= min(max(cut, _LEAST_CUT), 0.5) if guarded else _THESIS_CUT
+            length *= (
+                min(max(cut, (0.1 if state.restoring else _LEAST_CUT)), 0.5)
+                if guarded
+                else _THESIS_CUT
+            )
             correctable = False
         return None
 
-    def _watch(self, state: State, merit: float) -> bool:
-        """Tell whether φ has reached a new low recently enough for it to rise once more."""
-        model = state.model
-        fresh, self._scaling = state.scaling is not self._scaling, state.scaling
-        if fresh or merit < state.penalty.rho * self._record[0] + self._record[1]:
-            self._record, self._since_record = (model.f, model.violation), 0
-        self._since_record += 1
-        return self._since_record <= _WATCHDOG_STEPS
+    def _enters_funnel(
+        self, model: Linearization, step: Array, length: float, f: float, violation: float
+    ) -> bool:
+        """Accept a trial that lowers f or the violation, and keeps the latter below a falling limit."""
+        promised = -length * dot(model.gradient, step)
+        lowers_f = model.f - f >= 0.1 * promised > 1e-4 * model.violation**2
+        lowers_violation = violation <= (1 - 0.1 * length) * model.violation > 0.0
+        if accepted := (lowers_f or lowers_violation) and violation <= 0.9 * self._funnel:
+            self._funnel = (
+                0.9 * self._funnel
+                if violation > model.violation
+                else (self._funnel + violation) / 2
+            )
+        return accepted
 
 
 def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -> bool:

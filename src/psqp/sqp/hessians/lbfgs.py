@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from psqp.sqp.diagonal import Diagonal
+from psqp.sqp.hessians.dense import DenseBfgs
+from psqp.sqp.hessians.diagonal import Diagonal
 from subsolvers.compiled import kernel, routine
-from subsolvers.linalg.matrices import Array, LowRank
+from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import assign, dot
 
 _FIRST_BLEND, _STIFFEN, _SOFTEN = 0.25, 0.35, 0.1
@@ -24,9 +25,12 @@ class Lbfgs:
     a = Bs/√(sᵀBs), which stays accurate when the pairs are linearly dependent.
     """
 
-    matrix: LowRank
+    matrix: LowRank | Csr
 
-    def __init__(self, n: int, memory: int) -> None:
+    def __init__(self, n: int, memory: int, unlimited: bool = False) -> None:
+        """If `unlimited`, a dense matrix takes over once the memory is full."""
+        self._unlimited = unlimited
+        self._dense: DenseBfgs | None = None
         self._pairs = np.empty((2, memory, n))
         self._signs = np.ones(2 * memory)
         self._signs[1::2] = -1.0
@@ -38,15 +42,27 @@ class Lbfgs:
         if self._seen or scale != self._scale:
             n, self._seen, self._scale = self._pairs.shape[2], 0, scale
             self._diagonal.forget()
+            self._dense = None
             self.matrix = LowRank(np.full(n, scale), np.empty((0, n)), self._signs[:0])
 
-    def update(self, step: Array, change: Array, cut: bool = False) -> None:
+    def update(self, step: Array, change: Array, cut: bool = False, measured: bool = False) -> None:
         """Learn that the gradient changed by `change` over `step`, which may have been `cut`."""
+        damping, memory = 0.0 if measured else _DAMPING, self._pairs.shape[1]
+        if self._unlimited and self._seen == memory and isinstance(self.matrix, LowRank):
+            self._dense = DenseBfgs(self.matrix)
+        if self._dense is not None:
+            if self._dense.update(step, change := change.copy(), damping):
+                self._pairs[:, self._seen % memory] = step, change
+                self._seen, self.matrix = self._seen + 1, self._dense.matrix
+            return
+        assert isinstance(self.matrix, LowRank)
         self._blend = min(max(self._blend + (_STIFFEN if cut else -_SOFTEN), 0.0), 1.0)
         rank = 2 * min(self._seen + 1, self._pairs.shape[1])
         new, shape = np.empty((rank + 1, len(step))), self._diagonal.learn(step, change)
         old = self.matrix.diagonal, self.matrix.factors
-        scale = _update(self._pairs, self._seen, step, change, shape, self._blend, old, new)
+        scale = _update(
+            self._pairs, self._seen, step, change, shape, self._blend, damping, old, new
+        )
         if scale:
             self._seen, self._scale = self._seen + 1, scale
             self.matrix = LowRank(new[rank], new[:rank], self._signs[:rank])
@@ -80,6 +96,7 @@ def _update(
     change: Array,
     shape: Array,
     blend: float,
+    damping: float,
     old: tuple[Array, Array],
     new: Array,
 ) -> float:
@@ -94,8 +111,8 @@ def _update(
     if not dot(step, product) > 0.0:  # Rounding has cost B its definiteness along this step.
         _multiply(old_diagonal, old_factors[:0], step, product)
     expected, observed, share = dot(step, product), dot(step, change), 1.0
-    if observed < _DAMPING * expected:
-        share = (1.0 - _DAMPING) * expected / (expected - observed)
+    if observed < damping * expected:
+        share = (1.0 - damping) * expected / (expected - observed)
     assign(pairs[0, seen % memory], step)
     damped = pairs[1, seen % memory]
     length = force = old_length = 0.0

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.units import Units, without_entries
+from psqp.sqp.scaling.units import Units, without_entries
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr, Indices, Jacobian
 from subsolvers.linalg.packed import largest

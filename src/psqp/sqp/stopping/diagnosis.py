@@ -1,11 +1,13 @@
 """Finding out, in a few evaluations, whether noise, a kink or a wrong derivative is at work."""
 
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
-from psqp.evaluation.point import Point
+from psqp.evaluation.point import Point, evaluate
+from psqp.sqp.errors import Errors
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -54,8 +56,28 @@ class Diagnosis:
         text = self.cause.value.format(name) if self.cause else ""
         return text[:1].upper() + text[1:]
 
+    def sharpen_differences(self) -> bool:
+        """Go from forward to central differences. Return False if there are none to sharpen."""
+        evaluator = self._state.evaluator
+        return evaluator.uses_differences and evaluator.refine_differences() and self._again()
+
+    def sharpen_if_blurred(self, length: float) -> None:
+        """Do so after a very short step, or once the gain is within their error."""
+        state, errors, step = self._state, self._state.errors, self._state.evaluator.forward_step
+        if step:
+            rounding = state.evaluator.precision * (abs(state.point.f) + errors.leverage) / step
+            blur = 3 * (state.evaluator.n * rounding + step * errors.stiffness)
+            blurred = not state.restoring and max(errors.gain, 1e-6 * errors.scale) < blur
+            if length < 1e-3 or blurred:
+                self.sharpen_differences()
+
+    def _again(self) -> bool:
+        state = self._state
+        state.replace(evaluate(state.evaluator, state.point.x) or state.point)
+        return True
+
     def examine(self, step: Array | None = None) -> bool:
-        """Tabulate the functions along a failed `step`, mixed with a random direction.
+        """Tabulate the functions along a failed scaled `step`, mixed with a random direction.
 
         Returns whether that has changed the noise that is known, or the difference steps.
         """
@@ -66,6 +88,7 @@ class Diagnosis:
         ):
             return False
         self._examined, direction = state.point.x, self._direction()
+        step = None if step is None else step * state.scaling.variables
         if step is not None and (length := np.abs(step / self._sizes()).max()) > 0.0:
             direction = self._fitted(0.75 * step / length + 0.25 * direction)
         table, shortening = self._tabulate(direction)
@@ -84,7 +107,7 @@ class Diagnosis:
         if shorter:
             self._shortening = shortening
             state.evaluator.shorten_differences(shortening)
-        return self._adopt(table) or shorter
+        return (self._adopt(table) or shorter) and self._again()
 
     def audit(self) -> bool:
         """Before a verdict that rests on differences or on noise, test them with other steps.
@@ -96,7 +119,9 @@ class Diagnosis:
             return self.examine()
         if not evaluator.uses_differences:
             return False
-        return (not self._passes_spot_check() and self.examine()) or self._zeros_hide_noise()
+        if not self._passes_spot_check() and (self.sharpen_differences() or self.examine()):
+            return True
+        return self._zeros_hide_noise()
 
     def _passes_spot_check(self) -> bool:
         """Compare the differenced slopes along one line with those from two further points."""
@@ -114,14 +139,16 @@ class Diagnosis:
         point, evaluator = self._state.point, self._state.evaluator
         direction, here = self._direction(), np.append(point.f, point.c)
         flat = (_slopes(point, direction)[1] == 0.0) & evaluator.differenced
-        if not flat.any():
-            direction = direction * (point.gradient == 0.0)
+        if not flat[1:].any():
+            direction = (
+                direction * (point.gradient == 0.0) * (self._state.meter.slope_changes == 0.0)
+            )
             flat[0] = evaluator.differenced[0]
         if not (flat.any() and direction.any()):
             return False
         if (self._sample(point.x + _LONG_STEP * direction) == here)[flat].all():
             return False
-        return self._adopt(self._tabulate(direction)[0])
+        return self._adopt(self._tabulate(direction)[0]) and self._again()
 
     def _adopt(self, table: Table) -> bool:
         """Take over the table's noise, if it is news and the functions rise clearly above it.
@@ -149,7 +176,7 @@ class Diagnosis:
     def _tabulate(self, direction: Array) -> tuple[Table, float]:
         evaluator, point = self._state.evaluator, self._state.point
         magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._sizes())[1]
-        magnitudes[0] += self._state.errors.scale
+        magnitudes[0] += self._state.errors.stiffness
         rounding = np.finfo(float).eps * magnitudes
         return tabulate(self._sample, point.x, direction, (evaluator.xl, evaluator.xu), rounding)
 
@@ -158,7 +185,7 @@ class Diagnosis:
         return np.append(*evaluator.values(np.clip(x, evaluator.xl, evaluator.xu)))
 
     def _sizes(self) -> Array:
-        return np.maximum(np.abs(self._state.point.x), self._state.gauge.sizes)
+        return self._state.sizes
 
     def _direction(self) -> Array:
         """Return a random direction of the variables' sizes that leads away from near bounds."""
@@ -172,6 +199,23 @@ class Diagnosis:
     def _fitted(self, direction: Array) -> Array:
         longest = _WIDEST * (self._state.evaluator.xu - self._state.evaluator.xl)
         return np.clip(direction, -longest, longest)
+
+
+def has_no_multipliers(errors: Errors) -> bool:
+    """Tell whether a multiplier grows without bound, as where active gradients are dependent."""
+    return errors.leverage > 1e3 * errors.slopes > 0.0
+
+
+def run_off(state: State) -> Any:
+    """Mark the variables that have gone far, to where neither f nor a row depends on them."""
+    evaluator, point, errors = state.evaluator, state.point, state.errors
+    far = np.abs(point.x - evaluator.x0) > 5 * np.maximum(np.abs(evaluator.x0), 1.0)
+    if far.any() and type(point.jacobian) is Csr:
+        jacobian = point.jacobian.with_data(np.abs(point.jacobian.data))
+        slopes = np.abs(point.gradient) + state.meter.slope_changes
+        far &= slopes * state.sizes < 1e-4 * errors.scale
+        far &= jacobian.rmatvec(state.scaling.rows) * state.sizes < 1e-4
+    return far
 
 
 def _slopes(point: Point, direction: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.hessian import UserHessian
-from psqp.sqp.scaling import Scaling
+from psqp.sqp.scaling.scaled import Scaling
 from subsolvers.linalg.matrices import Array, Csr
 from subsolvers.linalg.packed import dot
 

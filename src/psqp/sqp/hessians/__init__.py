@@ -1,0 +1,1 @@
+"""The models of the Hessian of the Lagrangian: quasi-Newton, or the exact one."""

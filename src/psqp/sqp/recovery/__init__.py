@@ -1,0 +1,1 @@
+"""How a run goes on when it is stuck, or has ended at a doubtful solution."""

@@ -1,0 +1,238 @@
+"""The changes of phase: into restoration and out of it, and the ways to begin again."""
+
+import math
+from collections import deque
+from enum import Enum
+
+import numpy as np
+
+from psqp.evaluation.point import Point, evaluate, nearby
+from psqp.result import Status
+from psqp.sqp.errors import row_violations
+from psqp.sqp.penalty import SATURATED
+from psqp.sqp.recovery.infeasibility import Certificate, stationarity
+from psqp.sqp.scaling.scaled import Scaling
+from psqp.sqp.scaling.scaler import Scaler
+from psqp.sqp.state import State
+from psqp.sqp.step.directions import Direction
+from psqp.sqp.stopping.criteria import StoppingTest
+from psqp.sqp.stopping.diagnosis import Diagnosis
+
+
+class Way(Enum):
+    AFRESH = "afresh"  # at the same point, with new scaling and the other Hessian
+    RESTORE = "restore"  # lowers the violation alone
+    RESTART = "restart"  # from a random point
+
+
+# The ways to begin again, in order. Each is used once, and one that does not apply is passed over.
+_ROUND = Way.AFRESH, Way.RESTORE, Way.AFRESH, Way.RESTORE, Way.RESTORE
+WAYS = (*_ROUND, Way.RESTART) * 4 + _ROUND
+# The restarts' moves over the sizes: the first leaves a saddle, the others a basin.
+_MOVES = 0.01, 0.3, 1.0, 3.0
+# The steps within which a restart must beat a known stationary point of the violation.
+_RESTART_STEPS = 100
+# Restoration damps its steps by this share of violation/‖x‖², or its subproblem is nearly linear.
+_RESTORING_DAMPING = 0.01
+# The error of a stationary violation, and the same where no step lowers it further.
+_STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
+# Steps are blocked if so many in a row leave most of the violation, though f hardly counts.
+_BLOCKED_STEPS = 3
+
+
+class Recovery:
+    """Its methods return a status to end the run, or None to go on.
+
+    Attributes:
+        certificate: The best stationary point of the violation so far.
+    """
+
+    def __init__(
+        self, state: State, scaler: Scaler, test: StoppingTest, diagnosis: Diagnosis
+    ) -> None:
+        self.certificate: Certificate | None = None
+        self._state, self._scaler, self._test, self._diagnosis = state, scaler, test, diagnosis
+        self._ways, self._restarts = deque(WAYS), 0
+        self._first, self._goal, self._levelled = state.point, 0.0, False
+        self._failed_at, self._blocked = math.inf, 0
+
+    def prepare(self) -> None:
+        """Restore first where the rows are linear, or where there is no objective to follow."""
+        state = self._state
+        first = state.evaluator.linear or state.evaluator.square
+        if (first or state.errors.gradient_size == 0.0) and not self._feasible():
+            self._enter(state.scaling.for_restoring())
+            self._goal = 0.0 if first else math.inf
+            state.penalty.damp(0.0)
+
+    def look_from(self, point: Point) -> None:
+        """Optimise once more from `point`, without restarts."""
+        self._ways = deque(_ROUND)
+        self._enter(self._scaler.at(point), point)
+
+    def overturn(self) -> bool:
+        """Start afresh if an audit shows that the errors were measured wrongly."""
+        if overturned := self._diagnosis.audit():
+            self._with_new_noise()
+        return overturned
+
+    def at_stationary_violation(self, direction: Direction, tolerance: float = _STATIONARY) -> bool:
+        state = self._state
+        if not (state.restoring and state.penalty.largest_dual >= SATURATED) or self._feasible():
+            return False
+        promising = direction.decrease > 10 * _STATIONARY_WHEN_STUCK * state.model.violation
+        return not promising and stationarity(state) <= tolerance
+
+    def leave_stationary_violation(self) -> Status | None:
+        """Confirm the point in the user's own units, then look elsewhere before giving up."""
+        if self.overturn() or self._test.settle_for_violation():
+            return None
+        if (found := Certificate.at(self._state)).outranks(self.certificate):
+            self.certificate = found
+        if self._level_rows():
+            return None
+        return Status.INFEASIBLE if self._state.evaluator.linear else self._begin_again(Way.RESTART)
+
+    def after_newton_step(self) -> None:
+        state = self._state
+        if state.errors.gradient_size > 0.0 and (
+            state.model.violation <= self._goal or self._feasible()
+        ):
+            self._enter(self._scaler.at(state.point))
+
+    def after_step(self, direction: Direction, length: float) -> Status | None:
+        state, progress, feasible = self._state, self._test.progress, self._feasible()
+        self._diagnosis.sharpen_if_blurred(length)
+        if not state.restoring:
+            if self._is_blocked(direction, length, feasible):
+                return self._begin_again(Way.RESTORE)
+        elif state.errors.gradient_size > 0.0 and (state.model.violation <= self._goal or feasible):
+            self._enter(self._scaler.at(state.point))
+            return None
+        elif self.certificate is not None and progress.steps >= _RESTART_STEPS:
+            violation = row_violations(state.evaluator, state.point.c).sum()
+            if violation > 0.9 * self.certificate.violation:
+                return self._begin_again(Way.RESTART)
+        if not self._levelled and self._scaler.is_outgrown(state, progress.steps):
+            self._rescale()
+        elif progress.stuck:
+            return self.when_stuck(direction)
+        return None
+
+    def when_stuck(self, direction: Direction) -> Status | None:
+        """Improve what is known at the iterate, and if that brings nothing, begin again."""
+        state, test, diagnosis = self._state, self._test, self._diagnosis
+        if diagnosis.sharpen_differences():
+            test.progress.begin()
+            return None
+        if self._feasible() and not (state.restoring or test.solution or test.relaxed):
+            moved = test.measure(direction.step)
+            test.judge(0.0)
+            if moved:
+                test.progress.note(moved)
+                if not test.progress.stuck:
+                    return None
+        if test.solution is not None and test.meets_demands:
+            return Status.CONVERGED
+        if self.at_stationary_violation(direction, _STATIONARY_WHEN_STUCK):
+            return self.leave_stationary_violation()
+        if diagnosis.examine(direction.step):
+            self._with_new_noise()
+            return None
+        if self._is_fruitless() and (test.solution or diagnosis.cause or state.errors.error < 1e-4):
+            return Status.STALLED
+        return self._begin_again()
+
+    def _begin_again(self, wanted: Way | None = None) -> Status | None:
+        """Take the next way that applies, passing over the milder ones before `wanted`."""
+        state = self._state
+        while self._ways:
+            way = self._ways.popleft()
+            if way is Way.RESTART:
+                if wanted is not Way.RESTART and state.restoring and self._level_rows():
+                    self._ways.extendleft((way, Way.AFRESH))
+                    return None
+                if self._restart():
+                    return None
+            elif way is Way.AFRESH and wanted is None:
+                state.switch_hessian()
+                self._rescale()
+                return None
+            elif way is Way.RESTORE and wanted is not Way.RESTART:
+                if not (state.restoring or self._feasible()):
+                    # The first restoration only loosens the rows, and later ones go all the way.
+                    self._restore(0.01 * (len(self._ways) >= len(WAYS) - 2))
+                    return None
+        return Status.STALLED
+
+    def _is_blocked(self, direction: Direction, length: float, feasible: bool) -> bool:
+        state, model = self._state, self._state.model
+        futile = direction.violation > 0.9 * model.violation and not feasible
+        weak = state.penalty.rho * model.gradient_size < 1e-3
+        weak |= length == 1.0 and state.meter.last_step < 1e-3
+        blocked = futile and weak and state.penalty.largest_dual >= SATURATED / 2
+        self._blocked = self._blocked + 1 if blocked else 0
+        return self._blocked >= _BLOCKED_STEPS
+
+    def _is_fruitless(self) -> bool:
+        """Tell whether the objective is no lower than when the run was last stuck and feasible."""
+        if not self._feasible():
+            return False
+        f, errors = self._state.point.f, self._state.errors
+        before, self._failed_at = self._failed_at, min(self._failed_at, f)
+        return f > before - 1e-6 * (errors.scale + errors.gain)
+
+    def _with_new_noise(self) -> None:
+        """Drop what was learnt from the spoilt derivatives."""
+        self._test.forget()
+        self.certificate, self._failed_at = None, math.inf
+        self._rescale()
+
+    def _rescale(self) -> None:
+        """Begin the current phase again in new units."""
+        state = self._state
+        scaling = self._scaler.at(state.point, sizes=self._scaler.shorter_sizes(state))
+        if state.restoring:
+            scaling = scaling.for_restoring(state.scaling.rows if self._levelled else None)
+            self._goal *= scaling.violation(state.point.c) / (state.model.violation or 1.0) or 1.0
+        self._enter(scaling, levelled=self._levelled)
+
+    def _restore(self, share: float) -> None:
+        state = self._state
+        self._goal = 0.0 if state.evaluator.linear else share * state.model.violation
+        self._enter(state.scaling.for_restoring())
+
+    def _level_rows(self) -> bool:
+        """Go on restoring with the rows weighted as the user wrote them, if they are not yet."""
+        scaling, rows = self._state.scaling, self._state.scaling.rows
+        if rows.min() == rows.max():
+            return False
+        self._goal, level = 0.0, np.full(len(rows), np.exp(np.log(rows).mean()))
+        self._enter(scaling.for_restoring(level), levelled=True)
+        return True
+
+    def _restart(self) -> bool:
+        """Begin at a random point, in turn near this one and near the first, if it is defined."""
+        state, evaluator, count = self._state, self._state.evaluator, self._restarts
+        restoring, sizes = state.restoring or evaluator.linear, state.scaling.variables
+        self._restarts, centre = count + 1, self._first.x if count % 2 else state.point.x
+        if count == len(_MOVES) - 1:  # The last one does not trust the units.
+            sizes = np.maximum(sizes, 1.0)
+        point = evaluate(evaluator, nearby(evaluator, centre, _MOVES[count], sizes, count))
+        if point is not None:
+            self._enter(self._scaler.at(point, anew=count % 2 == 1), point)
+            if restoring and not self._feasible():
+                self._restore(0.0)
+        return point is not None
+
+    def _enter(self, scaling: Scaling, point: Point | None = None, levelled: bool = False) -> None:
+        """Start a phase at `point`, or else at the current one."""
+        state = self._state
+        state.begin(point or state.point, scaling, levelled)
+        if state.restoring:
+            state.penalty.damp(_RESTORING_DAMPING * state.model.violation / state.model.x_size**2)
+        self._levelled, self._blocked = levelled, 0
+        self._test.progress.begin()
+
+    def _feasible(self) -> bool:
+        return self._test.feasible(self._state.errors)

@@ -1,0 +1,1 @@
+"""One step: its subproblem, its line search, and what adapts after it."""

@@ -1,0 +1,115 @@
+"""The Hessian of the Lagrangian on the active constraints, measured at the iterate.
+
+Vectors are in the scaled variables, and values in the user's units of f.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psqp.evaluation.point import Point, evaluate
+from psqp.sqp.state import State
+from subsolvers.linalg.matrices import Array, Csr, LowRank
+from subsolvers.linalg.packed import largest
+from subsolvers.linalg.systems import WeightedSystem
+
+# A constraint is active within this share of its size.
+_ACTIVE = 1e-8
+# The weight that holds an active row, over the stiffness of B: the root of the precision.
+_HELD = 1e8
+_PINNED = 1e30
+
+
+class Probe(NamedTuple):
+    product: Array
+    mismatch: float  # the error of the gradients' prediction of the value, over the prediction
+
+
+class Curvature:
+    """Products with the Hessian, by the exact one or by the gradient at a point nearby.
+
+    Attributes:
+        sizes, slope: The variables' sizes, and the gradient r of the Lagrangian.
+        below, above: The room to the lower and upper limits, of the rows and then the variables.
+        active: Which of these are at a limit.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state, self.point, self.y = state, state.point, state.multipliers
+        model, scaling = state.model, state.scaling
+        self.units, self.m = scaling.variables, len(model.c)
+        self.sizes = np.maximum(np.abs(self.point.x), state.meter.sizes) / self.units
+        self.slope = self._slope_at(self.point)
+        self.below = np.concatenate((model.c - scaling.sets.lower, -model.room.lower))
+        self.above = np.concatenate((scaling.sets.upper - model.c, model.room.upper))
+        terms, jacobian = np.ones(self.m), model.jacobian
+        if type(jacobian) is Csr:
+            terms = jacobian.with_data(np.abs(jacobian.data)).matvec(self.sizes)
+        self.reach = np.concatenate((terms, self.sizes))
+        self.active = np.minimum(self.below, self.above) <= _ACTIVE * self.reach
+        self._hessian = None
+
+    def exact(self, direction: Array) -> Array:
+        state = self._state
+        self._hessian = self._hessian if self._hessian is not None else state.hessian()
+        return np.asarray(self._hessian.matvec(direction)) * state.unscale
+
+    def probe(self, direction: Array, length: float) -> Probe | None:
+        """Difference the gradient over this share of the sizes, on the side with more room."""
+        point, m, evaluator = self.point, self.m, self._state.evaluator
+        with np.errstate(all="ignore"):
+            rooms = np.array([self.above[m:], self.below[m:]]) / np.abs(direction)
+        moved, length = direction != 0.0, length / np.abs(direction / self.sizes).max()
+        ahead, behind = (
+            np.where(side, *rooms)[moved].min() for side in (direction > 0, direction < 0)
+        )
+        length = min(length, ahead) if ahead >= min(length, behind) else -min(length, behind)
+        for step in (length, 0.01 * length) if length else ():
+            x = np.clip(point.x + step * direction * self.units, evaluator.xl, evaluator.xu)
+            if (other := evaluate(evaluator, x)) is not None:
+                slope, move = self._slope_at(other), (x - point.x) / self.units
+                change = other.f - point.f + self.y @ (other.c - point.c)
+                predicted = (self.slope + slope) @ move / 2
+                size = abs(self.slope @ move) + abs(slope @ move) + 100 * self._state.errors.noise
+                return Probe((slope - self.slope) / step, abs(change - predicted) / (size + 1e-300))
+        return None
+
+    def _slope_at(self, point: Point) -> Array:
+        return np.asarray(self.units * (point.gradient + point.jacobian.rmatvec(self.y)))
+
+
+class Tangents:
+    """Solves with B on the null space of the constraints that are `held`."""
+
+    def __init__(self, hessian: LowRank | Csr, jacobian: Csr, system: WeightedSystem) -> None:
+        self._jacobian, self._system = jacobian, system
+        system.load(hessian, jacobian, 1.0, 0.0)
+        if isinstance(hessian, Csr):
+            self._stiffness = largest(hessian.data)
+        else:
+            self._stiffness = largest(hessian.diagonal + (hessian.factors**2).sum(axis=0))
+        self._norms = jacobian.with_data(jacobian.data**2).matvec(np.ones(jacobian.columns))
+
+    def hold(self, held: Array) -> bool:
+        """Factor for these rows and bounds. Return False if that fails."""
+        m, stiffness = len(self._norms), self._stiffness
+        self._held, self._free = held[:m], ~held[m:]
+        self._weights = self._held * _HELD * stiffness / np.where(self._norms, self._norms, 1.0)
+        return any(
+            self._system.factor(self._weights, np.where(self._free, shift, _PINNED) * stiffness)
+            for shift in (0.0, 1 / _HELD)
+        )
+
+    def solve(self, force: Array) -> tuple[Array, Array]:
+        """Return p and v with Bp + Jᵀv = force and Jp = 0."""
+        step, v = self._system.solve_with_rows(force * self._free, np.zeros(len(self._weights)))
+        return step * self._free, v
+
+    def restore(self, change: Array) -> Array:
+        """Return the shortest move that changes the held rows by this much."""
+        step, _ = self._system.solve_with_rows(np.zeros(len(self._free)), change * self._held)
+        return np.asarray(step * self._free)
+
+    def straighten(self, step: Array) -> Array:
+        """Remove what rounding has left of a step across the held rows."""
+        return step - self.restore(self._jacobian.matvec(step)) if self._held.any() else step

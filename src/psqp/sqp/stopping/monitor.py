@@ -1,0 +1,101 @@
+"""The history, the callback, and the limits that end a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from psqp.display import printing
+from psqp.options import Options
+from psqp.result import Iteration, Status
+from psqp.sqp.state import State
+from psqp.sqp.step.directions import Effort
+from psqp.sqp.stopping.criteria import Candidate
+from subsolvers.compiled import clock
+
+# Beyond this f, or this x, doubles no longer resolve a step of one.
+_MINUS_INFINITY, _FAR_AWAY = -1e20, 1e15
+# An unbounded f has also fallen by so many times its size at the start.
+_ENDLESS_FALL = 1e12
+
+
+class Monitor:
+    """Sees every iterate.
+
+    Attributes:
+        last_iteration: The iteration at which the run stops, which a second look brings forward.
+    """
+
+    def __init__(
+        self, state: State, options: Options, maxiter: int, callback: Callable[..., Any] | None
+    ) -> None:
+        self.history: list[Iteration] = []
+        self._state, self._verbose, self._callback = state, options.verbose, callback
+        self.maxiter = self.last_iteration = maxiter
+        self._first_f, self._first_size = state.point.f, state.scaling.units.functions[-1]
+
+    def record(self, length: float, effort: Effort, converged: bool) -> Status | None:
+        """Add a row to the history, and return the status if the run ends there."""
+        iteration, state = len(self.history), self._state
+        self.add(state, length, effort)
+        if self._callback is not None and iteration and _stops(self._callback, state, iteration):
+            return Status.STOPPED
+        if converged:
+            return Status.CONVERGED
+        if self._unbounded(state):
+            return Status.UNBOUNDED
+        if iteration >= self.last_iteration:
+            return Status.ITERATION_LIMIT
+        return Status.TIME_LIMIT if clock() > state.evaluator.deadline else None
+
+    def add(self, at: State | Candidate, length: float, effort: Effort) -> None:
+        penalty = self._state.penalty
+        row = Iteration(
+            len(self.history),
+            at.point.f,
+            at.errors.violation,
+            at.errors.optimality,
+            penalty.rho,
+            length,
+            effort.subsolver,
+            effort.inner_iterations,
+            penalty.pop_changes(),
+            effort.factorizations,
+            effort.inner,
+        )
+        self.history.append(row)
+        if self._verbose == 2:
+            printing.print_row(row)
+
+    def _unbounded(self, state: State) -> bool:
+        """Tell whether a variable without a bound has run off, with the rows holding."""
+        point, evaluator, errors = state.point, state.evaluator, state.errors
+        if self._first_f - point.f < _ENDLESS_FALL * self._first_size:
+            return False
+        free = np.isinf(np.where(point.gradient < 0.0, evaluator.xu, evaluator.xl))
+        far = point.f <= _MINUS_INFINITY or np.abs(point.x).max() >= _FAR_AWAY
+        falling = point.f < min(row.fun for row in self.history[:-1])
+        steep = not (state.restoring or errors.error < 0.01)
+        return bool(far and falling and steep and free.any() and errors.infeasibility < 1e-9)
+
+
+def _stops(callback: Callable[..., Any], state: State, iteration: int) -> bool:
+    evaluator = state.evaluator
+    view = OptimizeResult(
+        x=state.point.x.copy(),
+        fun=state.point.f,
+        nit=iteration,
+        nfev=evaluator.nfev,
+        njev=evaluator.njev,
+        nhev=evaluator.nhev,
+        constr_violation=state.errors.violation,
+        optimality=state.errors.optimality,
+        multipliers=state.multipliers,
+        rho=state.penalty.rho,
+    )
+    try:
+        answer = callback(view)
+    except StopIteration:
+        return True
+    return isinstance(answer, int | np.bool_ | np.integer) and bool(answer == 1)

@@ -1,0 +1,208 @@
+"""The second part of the stopping test: Newton's step on the active constraints, and its gain.
+
+Conjugate gradients, preconditioned by B, minimise the measured model of the Lagrangian. The gain of
+that step is the same in any linear change of variables, so no soft direction can hide in it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from psqp.evaluation.point import Point, differentiate, evaluate, nearby
+from psqp.sqp.state import State
+from psqp.sqp.stopping.curvature import Curvature, Tangents
+from subsolvers.linalg.matrices import Array, Csr, LowRank
+from subsolvers.linalg.systems import WeightedSystem
+
+# The most directions. It resolves a small problem in full, and samples a large one.
+_DIRECTIONS = 40
+# A direction is nothing new if less than this share of it is left after conjugation.
+_NEW_SHARE = 1e-7
+# The lengths of the probes over the sizes, for gradients that are exact, differenced and noisy.
+_EXACT_PROBE, _DIFFERENCED_PROBE, _NOISY_PROBE = 1e-5, 1e-3, 3e-2
+# The largest factor that a check may need, in flops for each entry of the Jacobian and variable.
+_FLOPS = 1e4
+# f is not resolved below its change over a move of x by this share of itself.
+_RESOLUTION = 1e-11
+
+
+@dataclass
+class Measurement:
+    """What the check found.
+
+    Attributes:
+        step, decrease: Newton's step d, and the decrease Δ of the model along it.
+        remainder: R, the first-order bound on what the model can gain beyond that.
+        complete: Whether the directions span all that the remainder could still need.
+        softest: Q, the least change of f that the curvature gives over the sizes.
+        unresolved: The change of f over a move of x at the limit of its resolution.
+        mismatch: The largest relative error in a probe's prediction of its own value.
+    """
+
+    step: Array
+    decrease: float = 0.0
+    remainder: float = math.inf
+    complete: bool = False
+    softest: float = 0.0
+    unresolved: float = 0.0
+    mismatch: float = 0.0
+
+
+class NewtonCheck:
+    def __init__(self, state: State) -> None:
+        self._state, self._system = state, WeightedSystem()
+
+    def measure(self, enough: float, fallback: Array) -> Measurement:
+        """Add directions until the remainder is below `enough`, or below the decrease.
+
+        Without a cheap factor of the Jacobian, the only direction is the `fallback`.
+        """
+        curvature = self._curvature = Curvature(self._state)
+        self._directions: list[Array] = []
+        self._products: list[Array] = []
+        self._probed, self._held = False, curvature.active.copy()
+        found, tangents = Measurement(np.zeros(len(fallback))), self._factor()
+        self._tangents, slope = tangents, curvature.slope
+        y = self._y = curvature.y / self._state.scaling.rows
+        if tangents is None:
+            if fallback.any() and self._add(fallback, found):
+                self._minimise(found)
+            return found
+        jacobian = self._state.model.jacobian
+        for _ in range(2 * _DIRECTIONS):
+            direction, change = tangents.solve(-slope)
+            y, slope = y + change, slope + jacobian.rmatvec(change)
+            wrong, left = self._remainders(slope, y)
+            found.remainder = float(wrong.sum() + left)
+            found.complete = found.remainder <= max(enough, found.decrease)
+            if (found.complete and self._directions) or len(self._directions) == _DIRECTIONS:
+                break
+            if wrong.sum() <= 1e3 * left and self._add(self._conjugate(direction), found):
+                slope = self._minimise(found) + jacobian.rmatvec(y - self._y)
+            elif wrong.sum() > max(enough, found.decrease):
+                self._held &= wrong < 0.1 * wrong.max()
+                if not tangents.hold(self._held):
+                    break
+            else:
+                found.complete, found.remainder = True, float(wrong.sum())
+                break
+        return found
+
+    def search(self, found: Measurement, least: float) -> tuple[Point, float] | None:
+        """Return a point along the step with its length, if the Lagrangian is `least` lower there."""
+        state, curvature, step = self._state, self._curvature, found.step
+        evaluator, point, rows = state.evaluator, state.point, state.scaling.rows
+        change = np.concatenate((state.model.jacobian.matvec(step), step))
+        room = np.where(change > 0, curvature.above, curvature.below)
+        blocking = ~curvature.active & (np.abs(change) > room)
+        length = float((room[blocking] / np.abs(change[blocking])).min(initial=1.0))
+        held = self._held[: curvature.m] & (self._tangents is not None)
+        while 2 * length * found.decrease > least:
+            move = length * step
+            for _ in range(3 if held.any() and not evaluator.linear else 1):
+                x = np.clip(point.x + move * curvature.units, evaluator.xl, evaluator.xu)
+                f, c = evaluator.values(x)
+                if not np.isfinite(f + c.sum()):
+                    break
+                drift = np.abs(curvature.y * (c - point.c)) @ held
+                strayed = state.scaling.violation(c) - state.model.violation
+                gain = point.f - f - drift - max(strayed, 0.0) * state.unscale / state.penalty.rho
+                if gain > least / 2 and (new := differentiate(evaluator, x, f, c)):
+                    return new, length
+                if self._tangents is not None:
+                    move = move - self._tangents.restore(rows * (c - point.c))
+            length *= 0.2
+        return None
+
+    def probe_stiffness(self) -> None:
+        """Evaluate a point nearby, where no step has yet shown any curvature."""
+        state = self._state
+        x = nearby(state.evaluator, state.point.x, _DIFFERENCED_PROBE, state.meter.sizes, 0)
+        if (other := evaluate(state.evaluator, x)) is not None:
+            state.compare(other)
+
+    def teach(self) -> None:
+        """Give B the measured curvature."""
+        state = self._state
+        for direction, product in zip(self._directions, self._products, strict=True):
+            state.lbfgs.update(direction, state.scaling.objective * product, measured=True)
+
+    def _factor(self) -> Tangents | None:
+        state, jacobian = self._state, self._state.model.jacobian
+        if type(jacobian) is not Csr:
+            return None
+        n, hessian = jacobian.columns, state.lbfgs.matrix
+        forecast = self._system.foresee(hessian, jacobian)
+        if not forecast.fits or forecast.flops > _FLOPS * (n + len(jacobian.data)):
+            return None
+        plain = LowRank(self._curvature.sizes**-2, np.empty((0, n)), np.empty(0))
+        for metric in (plain,) if state.uses_exact else (hessian, plain):
+            if (tangents := Tangents(metric, jacobian, self._system)).hold(self._held):
+                return tangents
+        return None
+
+    def _remainders(self, slope: Array, y: Array) -> tuple[Array, float]:
+        """Return the gains off each held constraint whose multiplier has the wrong sign, and along
+        the constraints."""
+        curvature = self._curvature
+        force = np.concatenate((-y, slope))
+        room = np.minimum(np.where(force < 0, curvature.above, curvature.below), curvature.reach)
+        gains = np.abs(force) * room
+        wrong = gains * (self._held & (curvature.below + curvature.above > 0.0) & (room > 0.0))
+        return wrong, float(gains @ ~self._held)
+
+    def _conjugate(self, direction: Array) -> Array:
+        assert self._tangents is not None
+        sizes = self._curvature.sizes
+        first = np.abs(direction / sizes).max()
+        for _ in range(2):
+            for earlier, product in zip(self._directions, self._products, strict=True):
+                direction = direction - earlier * (product @ direction) / (product @ earlier)
+        direction = self._tangents.straighten(direction)
+        free = len(sizes) - self._held[self._curvature.m :].sum() - len(self._directions)
+        return direction * (free > 0 and np.abs(direction / sizes).max() > _NEW_SHARE * first)
+
+    def _add(self, direction: Array, found: Measurement) -> bool:
+        """Measure the product. Curvature that would allow a step beyond the sizes is raised."""
+        state, curvature, evaluator = self._state, self._curvature, self._state.evaluator
+        if not 0.0 < (length := np.abs(direction / curvature.sizes).max()) < math.inf:
+            return False
+        direction = direction / length
+        if not (state.uses_exact and self._probed):
+            length = _DIFFERENCED_PROBE if evaluator.uses_differences else _EXACT_PROBE
+            probe = curvature.probe(direction, _NOISY_PROBE if evaluator.noisy else length)
+            if probe is None:
+                return False
+            product, self._probed = probe.product, True
+            found.mismatch = max(found.mismatch, probe.mismatch)
+        if state.uses_exact:
+            product = curvature.exact(direction)
+        least = abs(curvature.slope @ direction) / 10 + 1e-300
+        if (shortfall := least - product @ direction) > 0.0:
+            weighted = direction / curvature.sizes**2
+            product = product + shortfall / (weighted @ direction) * weighted
+        else:
+            state.steps.append(direction)
+        if not product @ direction > 0.0:
+            return False
+        self._directions.append(direction)
+        self._products.append(product)
+        return True
+
+    def _minimise(self, found: Measurement) -> Array:
+        """Minimise the model over the directions, and return its gradient there."""
+        curvature, directions, products = self._curvature, self._directions, self._products
+        slope, found.step = curvature.slope, np.zeros(len(curvature.slope))
+        for _ in range(2):
+            for direction, product in zip(directions, products, strict=True):
+                length = -(slope @ direction) / (product @ direction)
+                slope, found.step = slope + length * product, found.step + length * direction
+        found.decrease = abs(float(curvature.slope @ found.step)) / 2
+        P, HP, x = np.array(directions), np.array(products), curvature.point.x / curvature.units
+        bends = (P * HP).sum(axis=1)
+        # Where x is far inside its sizes these are too large, and x's own extent stands in.
+        extent = min(max(np.abs(x / curvature.sizes).max(), 1e-3), 1.0)
+        found.softest = extent**2 / float(((P / curvature.sizes) ** 2).sum(axis=1) @ (1 / bends))
+        found.unresolved = _RESOLUTION**2 * float(((HP * x) ** 2).sum(axis=1) @ (1 / bends))
+        return slope
