@@ -80,7 +80,7 @@ def test_without_the_compiler_kernels_are_interpreted():
 def test_an_upgrade_of_a_routine_in_another_file_is_not_hidden_by_the_cache(tmp_path):
     package = tmp_path / "subsolvers"
     (package / "inner").mkdir(parents=True)
-    for name in ("compiled.py", "fingerprints.py"):
+    for name in ("compiled.py", "fingerprints.py", "linking.py", "second_core.py"):
         shutil.copy(Path(compiled.__file__).with_name(name), package)
     (package / "__init__.py").touch()
     (package / "inner" / "middle.py").write_text(

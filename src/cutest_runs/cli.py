@@ -129,7 +129,7 @@ def _report(arguments: argparse.Namespace) -> None:
 
 
 def _compile(arguments: argparse.Namespace) -> None:
-    import_module("psqp").compile()
+    import_module("psqp").compile(verbose=True)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,11 +1,14 @@
 """Compiling the solver ahead, by solving toy problems that lead down each of its paths."""
 
+import time
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import rosen, rosen_der
 from scipy.sparse.linalg import aslinearoperator
 
 import subsolvers
@@ -15,41 +18,38 @@ from psqp.adapters.nl.segments import read_model
 from psqp.adapters.nl.tape import record
 from psqp.problem import Problem
 from psqp.sqp.loop import solve
-from subsolvers.al.solver import AugmentedLagrangian
+from subsolvers import second_core
 from subsolvers.compiled import stop_interpreting
-from subsolvers.linalg.matrices import Csr
-from subsolvers.sets.basic import Intervals
-from subsolvers.subproblem import Subproblem
 
-# Sides of the toy grids: for a dense factor in one call, a sparse one, and one with heavy fill.
+# Sides of the toy grids: for a dense factor, a sparse one, and one with heavy fill.
 _TINY, _CHAIN, _CUBE = (2,), (150,), (9, 9, 9)
-_DENSE = (6, 6)  # with a full Jacobian, for a dense factor step by step
 _STEPS = 4  # enough to reach the kernels of an iteration
 
 
-def compile() -> None:
-    """Compile all kernels now, so that no later solve waits or runs slowly.
+def compile(verbose: bool = False) -> None:
+    """Compile all kernels now, on two cores, so that no later solve waits or runs slowly.
 
     The machine code is kept on disk, beside the package or else in numba's cache folder. Once it
-    is there, this only loads it.
+    is there, this only loads it. With `verbose`, each part is named as it begins.
     """
-    for subsolver in ("auto", "irwa", "adal"):
-        compile_for(subsolver)
-    toy = _control(_TINY)
-    operator = replace(toy, jacobian=lambda x: aslinearoperator(_jacobian(toy, x)))
-    products = replace(toy, hessian=lambda x, y, weight: aslinearoperator(np.eye(len(x))))
-    for problem, subsolver, hessian in product(
-        (operator, products), ("irwa", "adal"), ("lbfgs", "exact")
-    ):
-        solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
-    for toy in map(_control, (_TINY, _CHAIN)):
-        rows, start = _jacobian(toy, toy.x0), np.asarray(toy.x0)
-        subsolvers.solve_qp(start, scipy.sparse.eye_array(len(start)), rows, 0.0, 1.0)
-    _differentiate_a_file()
-    covariance = np.eye(4) + 0.4
-    subsolvers.hub_graphical_lasso(covariance, 0.1)
-    subsolvers.hub_covariance(covariance, 0.1)
-    subsolvers.latent_graphical_lasso(covariance, 0.1, 0.2)
+    stop_interpreting(announce=not verbose)
+    second_core.start("sparse", "dense")
+    parts: dict[str, Callable[[], None]] = {
+        "the iteration, and coordinate descent": partial(compile_for, "cd"),
+        "IRWA and ADAL": _split,
+        "the reader of .nl files": _differentiate_a_file,
+        "graphical models": _fit_graphs,
+        "the augmented Lagrangian": partial(compile_for, "auto"),
+        "the toolbox": _use_the_toolbox,
+    }
+    started = time.perf_counter()
+    for number, (name, part) in enumerate(parts.items(), start=1):
+        if verbose:
+            seconds = time.perf_counter() - started
+            print(f"{seconds:3.0f} s  Compiling {number} of {len(parts)}: {name}", flush=True)
+        part()
+    if verbose:
+        print(f"{time.perf_counter() - started:3.0f} s  Done")
 
 
 @cache
@@ -60,26 +60,50 @@ def compile_for(subsolver: str) -> None:
         compile_for("al")
         compile_for("cd")
     hessians = ("lbfgs",) if subsolver == "cd" else ("lbfgs", "exact")
-    grid = _control(_DENSE)
-    full = replace(grid, jacobian=lambda x: _jacobian(grid, x).toarray() + 1e-12)
-    for problem, hessian in product((full, *map(_control, (_TINY, _CHAIN, _CUBE))), hessians):
+    for problem, hessian in product(map(_control, (_TINY, _CHAIN, _CUBE)), hessians):
         solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
+    toy, grid = _control(_TINY), _control((4, 4))
+    pattern, start = _jacobian(toy, toy.x0), np.linspace(0.1, 0.4, 4)
+    for problem in (
+        replace(toy, gradient=None, jacobian=None, jacobian_sparsity=pattern),
+        replace(toy, objective=None, gradient=None, hessian=None, xu=None),
+        replace(grid, jacobian=lambda x: _jacobian(grid, x).toarray()),
+        replace(toy, constraints=lambda x: x[:2] * x[2:], jacobian=None, xl=0.0, hessian=None),
+        Problem(rosen, -start, gradient=rosen_der),
+        Problem(lambda x: (x - 1) @ (x - 1), np.zeros(2)),
+        *(Problem(lambda x: x @ x, np.zeros(n), gradient=lambda x: 2 * x) for n in (2, 100)),
+    ):
+        solve(problem, {"subsolver": subsolver, "maxiter": 5 * _STEPS})
+
+
+def _split() -> None:
     toy = _control(_TINY)
-    pattern = _jacobian(toy, toy.x0)
-    differenced = replace(toy, gradient=None, jacobian=None, jacobian_sparsity=pattern)
-    for problem in (differenced, Problem(lambda x: (x - 1) @ (x - 1), np.zeros(2))):
-        solve(problem, {"subsolver": subsolver})
-    if subsolver == "al":
-        one, identity, solver = np.ones(1), Csr.of(np.eye(1)), AugmentedLagrangian()
-        interval = Intervals(-one, one)
-        solver.start(Subproblem(one, identity, identity, one, interval, interval), 1.0, None)
-        solver.rehearse()
+    operator = replace(toy, jacobian=lambda x: aslinearoperator(_jacobian(toy, x)))
+    products = replace(toy, hessian=lambda x, y, weight: aslinearoperator(np.eye(len(x))))
+    for subsolver in ("irwa", "adal"):
+        compile_for(subsolver)
+        for problem, hessian in product((operator, products), ("lbfgs", "exact")):
+            solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": _STEPS})
 
 
 def _differentiate_a_file() -> None:
     header = "g3 1 1 0\n 1 0 1\n 0 1\n" + " 0 0 0 0 0\n" * 7
     model = read_model(f"{header}O0 0\no41\nv0\nb\n3".encode())
     Functions(record(model, in_libraries(()), np.ones(1)), 1).hessian(np.ones(1), np.ones(0), 1.0)
+
+
+def _fit_graphs() -> None:
+    covariance = np.eye(4) + 0.4
+    subsolvers.hub_graphical_lasso(covariance, 0.1)
+    subsolvers.hub_covariance(covariance, 0.1)
+    subsolvers.latent_graphical_lasso(covariance, 0.1, 0.2)
+
+
+def _use_the_toolbox() -> None:
+    for toy in map(_control, (_TINY, _CHAIN)):
+        rows, start = _jacobian(toy, toy.x0), np.asarray(toy.x0)
+        subsolvers.solve_qp(start, scipy.sparse.eye_array(len(start)), rows, 0.0, 1.0)
+        subsolvers.l1_regression(rows.T, start)
 
 
 def _jacobian(toy: Problem, x: object) -> scipy.sparse.csr_array:

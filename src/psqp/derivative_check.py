@@ -185,7 +185,7 @@ def _check_transpose(jacobian: Jacobian, random: np.random.Generator) -> list[Mi
     vectors = [random.uniform(0.5, 1.5, m), random.uniform(0.5, 1.5, n)]
 
     def gap(u: Array, v: Array) -> float:
-        return abs(u @ jacobian.matvec(v) - jacobian.rmatvec(u) @ v)
+        return float(abs(u @ jacobian.matvec(v) - jacobian.rmatvec(u) @ v))
 
     scale = np.abs(jacobian.matvec(vectors[1])).mean()
     if gap(*vectors) <= _TOLERANCE * scale:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,19 +84,19 @@ class Options:
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            _check_choice(name, getattr(self, name), choices)
         for name, field in self.__dataclass_fields__.items():
             value = getattr(self, name)
             if value is field.default:
                 continue
-            if isinstance(field.default, bool):
+            if name in _CHOICES:
+                _check_choice(name, value, _CHOICES[name])
+            elif isinstance(field.default, bool):
                 object.__setattr__(self, name, _checked_flag(name, value))
             elif name == "x_scale" and isinstance(value, str | None):
                 _check_choice(name, value, (*_AUTOMATIC_SCALE, "off"))
             elif name == "preconditioner":
                 _check_preconditioner(value)
-            elif name not in _CHOICES and type(value) is not _Unset:
+            elif type(value) is not _Unset:
                 object.__setattr__(self, name, checked_number(name, value))
 
     @property
@@ -109,16 +109,15 @@ class Options:
         if isinstance(value, cls):
             return value
         if value is None:
-            return cls()
+            return _DEFAULTS
         if not isinstance(value, Mapping):
             raise TypeError(f"options: expected a dict or psqp.Options, got {type(value).__name__}")
         refuse_unknown(value, cls.__dataclass_fields__)
         return cls(**value)
 
 
-def refuse_unknown(given: Iterable[Any], known: Iterable[str]) -> None:
+def refuse_unknown(given: Iterable[Any], known: Collection[str]) -> None:
     """Raise ValueError for the first option in `given` that is not `known`."""
-    known = list(known)
     for name in given:
         if name not in known:
             raise ValueError(
@@ -179,3 +178,6 @@ def checked_number(name: str, value: Any) -> Any:
     if not valid:
         raise ValueError(f"option {name}: expected {expected}, got {value!r}")
     return value if type(value) is int else int(number)
+
+
+_DEFAULTS = Options()

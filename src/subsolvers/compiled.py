@@ -5,13 +5,16 @@ is not in the disk cache is interpreted while its arrays are small, until the pr
 few seconds in that way. Every kernel must therefore be valid Python too.
 """
 
+import gc
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import wraps
 from pathlib import Path
+from types import BuiltinFunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,7 +22,9 @@ import numpy as np
 from numba.core import event
 from numba.extending import overload, register_jitable
 
+from subsolvers import second_core
 from subsolvers.fingerprints import fingerprint
+from subsolvers.linking import KernelCompiler, RoutineCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,19 +32,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # infinity means "no limit" here.
 _FLAGS: dict[str, Any] = {
     "nogil": True,
+    "pipeline_class": KernelCompiler,
     "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
 _KERNEL_FLAGS: Any = {**_FLAGS, "_nrt": True}
-ROUTINE_FLAGS: Any = {**_FLAGS, "_nrt": False}
+_DIRECT_FLAGS: Any = {**_FLAGS, "_nrt": False}
+ROUTINE_FLAGS: Any = {**_DIRECT_FLAGS, "pipeline_class": RoutineCompiler}
 
 # Seconds of interpreting, after which the process is taken to have enough work for compiled code.
 _PATIENCE = 4.0
 # Entries of one array. An interpreted call on a larger one could itself outlast the patience.
 _LARGEST_INTERPRETED = 10_000
 _NOTICE = (
-    "psqp is compiling its kernels, which takes about a minute and is kept for later runs. "
+    "psqp is compiling its kernels, which takes about half a minute and is kept for later runs. "
     "`psqp compile` does it ahead."
 )
 
@@ -64,24 +71,78 @@ def clock() -> float:
     return time.perf_counter() - _thread.off_the_clock
 
 
-def stop_interpreting() -> None:
+def stop_interpreting(announce: bool = True) -> None:
     """From now on, compile each kernel at its first call."""
-    _Process.patience = 0.0
+    _Process.patience, _Process.announced = 0.0, _Process.announced or not announce
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` once that pays, and keep the machine code on disk if possible."""
+    return cast(Function, _dispatcher(function, _KERNEL_FLAGS))
+
+
+def direct(function: Function) -> Function:
+    """Make a kernel for the iteration, which is called without a look at its arguments' types.
+
+    That look takes ten times as long as the rest of the call. The class of the first argument alone
+    picks the machine code, so every other type must be the same in each call, and every array
+    contiguous. It must not allocate, and only Python may call it.
+    """
+    return _direct(function, _DIRECT_FLAGS)
+
+
+def allocating(function: Function) -> Function:
+    """Make a direct kernel that may allocate, at the price of counting references to its arrays."""
+    return _direct(function, _KERNEL_FLAGS)
+
+
+def _direct(function: Function, flags: dict[str, Any]) -> Function:
+    dispatcher = _dispatcher(function, flags)
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return cast(Function, wraps(function)(lambda *given: _in_python(function, given)))
+        return cast(Function, dispatcher)
+    entries = _Entries(function, dispatcher)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return entries[type(arguments[0])](*arguments)
+
+    return cast(Function, call)
+
+
+def _dispatcher(function: Callable[..., Any], flags: dict[str, Any]) -> Any:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return wraps(function)(lambda *given: _in_python(function, given))
     # numba names its files after this, so those of other sources are never even opened.
     function.__qualname__ += f"_{fingerprint(function.__code__.co_filename)}"
     try:
-        dispatcher = numba.njit(cache=True, **_KERNEL_FLAGS)(function)
+        dispatcher = numba.njit(cache=True, **flags)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        dispatcher = numba.njit(**_KERNEL_FLAGS)(function)
+        dispatcher = numba.njit(**flags)(function)
     # numba calls this only where it has no machine code, so compiled calls pay nothing for it.
     dispatcher._compile_for_args = _Unready(function, dispatcher)
-    return cast(Function, dispatcher)
+    return dispatcher
+
+
+class _Entries(dict[type, Callable[..., Any]]):
+    """The machine code of a direct kernel, by the class of its first argument."""
+
+    def __init__(self, function: Callable[..., Any], dispatcher: Any) -> None:
+        self.dispatcher, names = dispatcher, function.__code__.co_varnames
+        self._kinds = [function.__annotations__.get(name) for name in names]
+
+    def __missing__(self, first: type) -> Callable[..., Any]:
+        return self._first_call
+
+    def _first_call(self, *given: Any) -> Any:
+        pairs = zip(self._kinds, given, strict=False)
+        arguments = [kind(each) if kind in (float, int, bool) else each for kind, each in pairs]
+        target = self.dispatcher._compile_for_args(*arguments)
+        if isinstance(target, BuiltinFunctionType):
+            self.adopt(target, arguments)
+        return target(*arguments)
+
+    def adopt(self, entry: Callable[..., Any], arguments: list[Any]) -> None:
+        self[type(arguments[0])] = entry
 
 
 def routine(function: Function) -> Function:
@@ -107,10 +168,13 @@ class _NotCached(Exception):
 
 
 class _BeforeCompiling(event.Listener):
-    """Stops a compilation in this thread, or else announces it."""
+    """Stops a compilation in this thread, or else announces it.
 
-    def __init__(self, stop: bool) -> None:
-        self._stop, self._thread = stop, threading.get_ident()
+    If the first one is for a `large` problem of psqp's, a sparse factor will soon be needed too.
+    """
+
+    def __init__(self, stop: bool, large: bool) -> None:
+        self._stop, self._large, self._thread = stop, large, threading.get_ident()
 
     def on_start(self, _: object) -> None:
         if threading.get_ident() != self._thread:
@@ -120,6 +184,8 @@ class _BeforeCompiling(event.Listener):
         if not _Process.announced:
             _Process.announced = True
             logging.getLogger("psqp").warning(_NOTICE)
+            if self._large and "psqp" in sys.modules:
+                second_core.start("sparse")
 
     def on_end(self, _: object) -> None:
         pass
@@ -136,8 +202,7 @@ class _Unready:
     def __call__(self, *arguments: Any) -> Callable[..., Any]:
         if _thread.interpreting:
             return self._function
-        sizes = (array.size for array in _arrays(arguments))
-        interpret = _Process.patience > 0.0 and max(sizes, default=0) <= _LARGEST_INTERPRETED
+        interpret = _Process.patience > 0.0 and not _is_large(arguments)
         if not (interpret and self._missing):
             try:
                 return self._load(arguments, stop=interpret)
@@ -146,13 +211,18 @@ class _Unready:
         return self._interpret
 
     def _load(self, arguments: tuple[Any, ...], stop: bool) -> Callable[..., Any]:
-        start = time.perf_counter()
+        start, collects = time.perf_counter(), gc.isenabled()
+        large = bool(self._dispatcher.stats.cache_path) and _is_large(arguments)
+        gc.disable()  # It would walk the compiler's many objects again and again.
         try:
-            with event.install_listener("numba:compile", _BeforeCompiling(stop)):
+            second_core.wait_for(self._function)
+            with event.install_listener("numba:compile", _BeforeCompiling(stop, large)):
                 ready: Callable[..., Any] = self._load_or_compile(*arguments)
             self._delete_outdated()
             return ready
         finally:
+            if collects:
+                gc.enable()
             _thread.off_the_clock += time.perf_counter() - start
 
     def _delete_outdated(self) -> None:
@@ -185,6 +255,10 @@ class _Unready:
 def _in_python(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     with np.errstate(all="ignore"):
         return _plain(function(*map(_with_infinities, arguments)))
+
+
+def _is_large(arguments: tuple[Any, ...]) -> bool:
+    return any(array.size > _LARGEST_INTERPRETED for array in _arrays(arguments))
 
 
 def _arrays(values: tuple[Any, ...]) -> Iterator[Any]:

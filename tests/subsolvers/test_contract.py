@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from subsolvers.al import interior_point, newton
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
 from subsolvers.coordinate_descent import CoordinateDescent
@@ -67,16 +66,13 @@ def test_every_estimate_brackets_the_optimum_and_the_gap_closes(reference, make,
     assert estimate.primal == pytest.approx(optimum, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("method", "setting"), [(interior_point.follow_path, False), (newton.descend, 50)]
-)
 @SEEDED
 @given(st.integers(0, 10**6), st.sampled_from(KINDS))
-def test_each_fallback_of_al_solves_the_problem_alone(reference, method, setting, seed, kind):
+def test_the_path_of_al_solves_the_problem_without_active_set_steps(reference, seed, kind):
     data, solver = reference.problem(seed, kind), AugmentedLagrangian()
     solver.start(subproblem(*data), 1.0, None)
-    quality = solver._attempt(method, np.zeros(20), 1e-9, setting).quality
-    assert quality.primal == pytest.approx(reference.penalty(*data), abs=1e-6)
+    solver._work.notes[0].wait = 5
+    assert solver.advance(1e-9).primal == pytest.approx(reference.penalty(*data), abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

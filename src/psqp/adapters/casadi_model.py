@@ -23,24 +23,38 @@ class Call:
     """Maps the nonzeros of a function's inputs to those of its output, or to NaN if it fails."""
 
     def __init__(self, function: Any) -> None:
-        self._function, self._size = function, function.nnz_out(0)
+        self._function = function
+        self._idle: list[Any] = []  # buffers, of which each thread in a call holds one
 
     def __call__(self, *arguments: Any) -> Array:
-        # A buffer spares the conversions to and from DM, which go entry by entry.
-        buffer, evaluate = self._function.buffer()
-        arrays = [np.array(each, np.float64, ndmin=1) for each in arguments]
-        for index, array in enumerate(arrays):
-            buffer.set_arg(index, array.data)
-        values = np.empty(self._size)
-        buffer.set_res(0, values.data)
+        try:
+            parts = self._idle.pop()
+        except IndexError:
+            parts = self._new_buffer()
+        buffer, evaluate, inputs, output = parts
+        for target, argument in zip(inputs, arguments, strict=True):
+            target[:] = argument
         try:
             evaluate()
         except RuntimeError as error:  # as from an integrator or a root finder
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
             logging.getLogger("psqp").info("CasADi could not evaluate a point: %s", error)
-            return np.full_like(values, np.nan)
-        return np.full_like(values, np.nan) if buffer.ret() else values
+            return np.full_like(output, np.nan)
+        values: Array = np.full_like(output, np.nan) if buffer.ret() else output.copy()
+        self._idle.append(parts)
+        return values
+
+    def _new_buffer(self) -> Any:
+        """A buffer spares the conversions to and from DM, which go entry by entry."""
+        function = self._function
+        buffer, evaluate = function.buffer()
+        inputs = [np.empty(function.nnz_in(k)) for k in range(function.n_in())]
+        for k, array in enumerate(inputs):
+            buffer.set_arg(k, array.data)
+        output = np.empty(function.nnz_out(0))
+        buffer.set_res(0, output.data)
+        return buffer, evaluate, inputs, output
 
 
 class Model:

@@ -1,6 +1,5 @@
 """Sparse matrices from values on a fixed structure, which is what modelling tools give."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,11 @@ class Triplets:
         self._template = scipy.sparse.coo_array((np.zeros(len(places[0])), places), shape=shape)
 
     def __call__(self, values: Any) -> scipy.sparse.coo_array:
-        data = arguments.vector(self._name, np.ravel(values), self._count)
-        matrix = copy.copy(self._template)  # The constructor would check the structure again.
-        matrix.data = np.append(data, data[self._mirrored]) if len(self._mirrored) else data
+        flat = values.ravel() if type(values) is np.ndarray else np.ravel(values)
+        data = arguments.vector(self._name, flat, self._count)
+        matrix = object.__new__(
+            scipy.sparse.coo_array
+        )  # Its constructor would check the structure.
+        vars(matrix).update(vars(self._template))
+        matrix.data = np.concatenate((data, data[self._mirrored])) if len(self._mirrored) else data
         return matrix

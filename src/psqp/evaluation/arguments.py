@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.packed import are_finite
 
 # CUTEst writes "no limit" as 1e20, and Ipopt's users as anything from 1e19.
 NO_LIMIT = 1e19
+DOUBLE = np.dtype(np.float64)
 
 
 def real_array(name: str, value: Any) -> Array:
     """Return a fresh float64 array with the entries of `value`."""
-    if type(value) is np.ndarray and value.dtype.kind == "f":
-        return value.astype(np.float64, order="C")
-    if scipy.sparse.issparse(value):
+    if type(value) is np.ndarray and value.dtype is DOUBLE:
+        return value.copy()
+    if type(value) is not list and scipy.sparse.issparse(value):
         value = value.toarray()
     try:
         array = _from_nested(value)
@@ -41,8 +44,10 @@ def _from_nested(value: Any) -> np.ndarray:
 
 def vector(name: str, value: Any, size: int | None) -> Array:
     """Return a fresh array of shape (size,). A row, a column or a lone number is flattened."""
+    if type(value) is np.ndarray and value.dtype is DOUBLE and value.shape == (size,):
+        return value.copy()
     array = real_array(name, value)
-    if array.shape == (size,):
+    if array.ndim == 1 and size in (None, len(array)):
         return array
     flat = array.size in array.shape or array.size <= 1
     if not flat or (size is not None and array.size != size):
@@ -56,7 +61,7 @@ def point(name: str, value: Any, size: int | None = None) -> Array:
     x = vector(name, value, size)
     if x.size == 0:
         raise ValueError(f"{name}: expected at least one variable, got none")
-    if not np.isfinite(x).all():
+    if not are_finite(x, x):
         index = np.argmin(np.isfinite(x))
         raise ValueError(f"{name}: expected finite numbers, got {x[index]} at index {index}")
     return x
@@ -65,32 +70,43 @@ def point(name: str, value: Any, size: int | None = None) -> Array:
 def limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     """Return lower and upper limits of shape (size,), with ±inf where there is none."""
     low, high = _limit(names[0], lower, size, -np.inf), _limit(names[1], upper, size, np.inf)
-    if (low > high).any():
-        index = np.argmax(low > high)
-        raise ValueError(
-            f"{names[0]}: expected at most {names[1]}, "
-            f"got {low[index]} > {high[index]} at index {index}"
-        )
-    return low, high
+    if (index := _open_limits(low, high)) < 0:
+        return low, high
+    for name, value, absent in (names[0], low[index], -np.inf), (names[1], high[index], np.inf):
+        if np.isnan(value) or value == -absent:
+            raise ValueError(
+                f"{name}: expected a number, None or {absent}, got {value} at index {index}"
+            )
+    raise ValueError(
+        f"{names[0]}: expected at most {names[1]}, "
+        f"got {low[index]} > {high[index]} at index {index}"
+    )
 
 
 def _limit(name: str, value: Any, size: int, absent: float) -> Array:
-    if value is None:
-        return np.full(size, absent)
+    if value is None or type(value) is float:
+        filled = np.empty(size)
+        filled.fill(absent if value is None else value)
+        return filled
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         value = np.where(np.equal(value, np.array(None)), absent, value)
     elif isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]
     array = real_array(name, value)
-    array = np.full(size, array.item()) if array.size == 1 else vector(name, array, size)
-    outward = array if absent > 0 else -array
-    if not (outward > -np.inf).all():  # NaN, or an infinity that no point satisfies
-        index = np.argmin(outward > -np.inf)
-        raise ValueError(
-            f"{name}: expected a number, None or {absent}, got {array[index]} at index {index}"
-        )
-    array[outward >= NO_LIMIT] = absent
-    return array
+    if array.shape == (size,):
+        return array
+    return np.full(size, array.item()) if array.size == 1 else vector(name, array, size)
+
+
+@kernel
+def _open_limits(lower: Array, upper: Array) -> int:
+    """Make huge limits infinite. Return the first index whose limits admit no number, or −1."""
+    for i in range(len(lower)):
+        lower[i] = -np.inf if lower[i] <= -NO_LIMIT else lower[i]
+        upper[i] = np.inf if upper[i] >= NO_LIMIT else upper[i]
+        if not (lower[i] <= upper[i] and lower[i] < np.inf and upper[i] > -np.inf):
+            return i
+    return -1
 
 
 def steps(name: str, value: Any) -> Array:

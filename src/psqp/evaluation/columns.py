@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psqp.evaluation.colouring import colour_columns
-from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
-Mask = NDArray[np.bool_]
 Sampled = Callable[[NDArray[Any]], NDArray[Any]]
 
 

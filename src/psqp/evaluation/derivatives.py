@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import accumulate
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -53,14 +54,15 @@ class Derivatives:
             for block in blocks
         }
         self._derived = [function for function in self._rows if callable(function.derivative)]
-        self._stack = Stack(n)
+        self._stack = Stack(n) if len(blocks) != 1 else itemgetter(0)
         self._constant: dict[Function, Jacobian] = {}
         self._constant_whole: Jacobian | None = None
         self._linear = all(block.linear for block in blocks)
         self._groups = self._plan_differences(step)
         self.differenced = np.zeros(edges[-1], bool)
-        for function, rows in self._rows.items():
-            self.differenced[rows] = function.differenced and not function.linear
+        for members, _ in self._groups:
+            for function in members:
+                self.differenced[self._rows[function]] = not function.linear
 
     @property
     def forward_step(self) -> float:

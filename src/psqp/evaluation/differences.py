@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from psqp.evaluation.columns import ColouredColumns, DenseColumns, Mask, Sampled
-from subsolvers.linalg.matrices import Array, Csr
+from psqp.evaluation.columns import ColouredColumns, DenseColumns, Sampled
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
 SCHEMES = ("2-point", "3-point", "cs")
 

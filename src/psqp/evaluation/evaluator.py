@@ -12,7 +12,7 @@ from psqp.evaluation.hessian import UserHessian
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Status
-from subsolvers.compiled import clock
+from subsolvers.compiled import clock, kernel
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 # Points are remembered up to about this many numbers: a whole run of a small problem, and only
@@ -21,6 +21,8 @@ _REMEMBERED_NUMBERS = 1_000_000
 _LEAST_REMEMBERED = 3
 _NUMBERS_A_RECORD = 100  # what Python's own objects take
 
+_Values = tuple[float, Array, Array | None]  # f, c, and ∇f if the objective returns it with f
+
 
 class BudgetExhausted(Exception):
     """One more evaluation would pass `maxfev`, or differences have run past `time_limit`."""
@@ -28,13 +30,6 @@ class BudgetExhausted(Exception):
     def __init__(self, status: Status) -> None:
         super().__init__(status.name)
         self.status = status
-
-
-@dataclass(slots=True)
-class _Point:
-    f: float
-    c: Array
-    gradient: Array | None  # if the objective returns it with f
 
 
 @dataclass(slots=True)
@@ -62,6 +57,8 @@ class Evaluator:
         differenced, noise: For f and then each row, whether that is so, and the standard deviation
             of the noise in its values, which is zero until some has been measured.
         noisy: Whether any has been.
+        forward_step: The longest relative step of forward differences, or 0 if none are in use.
+        square: Whether there are as many equations as free variables.
         x_scale: The user's own scales of the variables, or None.
         precision: The relative rounding of the values, larger if they come in single precision.
         nfev, njev, nhev: The points at which values (for differences too), first derivatives and
@@ -75,7 +72,7 @@ class Evaluator:
         start = arguments.point("x0", problem.x0)
         self.n = len(start)
         self.xl, self.xu = arguments.limits(("xl", "xu"), problem.xl, problem.xu, self.n)
-        self.x0 = np.minimum(np.maximum(start, self.xl), self.xu)
+        self.x0, free = start, _move_inside(start, self.xl, self.xu)
         self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
         self.user_hessian = _hessian_of(problem, options, self.n)
         self.has_objective = self._objective is not None
@@ -83,13 +80,13 @@ class Evaluator:
         self._spare_call = spare_call and (options.maxfev or 0) > 1
         self._maxfev = options.maxfev and options.maxfev - self._spare_call
         self.deadline = clock() + (options.time_limit or np.inf)
-        self._points: dict[bytes, _Point] = {}
+        self._points: dict[bytes, _Values] = {}
         self._derived: dict[bytes, _Derived] = {}
         self._refinements = 0
         self._capacity = _LEAST_REMEMBERED
 
         self.m = len(self.values(self.x0)[1])
-        self._capacity = _capacity(2 * self.n + self.m, _LEAST_REMEMBERED)
+        self._capacity += _REMEMBERED_NUMBERS // (2 * self.n + self.m + _NUMBERS_A_RECORD)
         self.limit_rows(*_limits_of(self._blocks))
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
         functions = [self._objective, *self._blocks]
@@ -101,14 +98,14 @@ class Evaluator:
             self._objective, self._blocks, box, options.difference_step, self._count_sample
         )
         self.differenced, self.noise = self._derivatives.differenced, np.zeros(1 + self.m)
-        self.uses_differences, self.noisy = bool(self.differenced.any()), False
+        self.uses_differences, self.noisy = bool(np.count_nonzero(self.differenced)), False
+        self.forward_step = self._derivatives.forward_step
         self.x_scale = _x_scale_of(options, self.n)
         if self.x_scale is not None:
             self.adopt_sizes(self.x_scale)
 
         self.has_hessian = self.user_hessian is not None
-        equations = int((self.cl == self.cu).sum())
-        self.square = equations == int((self.xl < self.xu).sum())
+        self.square = np.count_nonzero(self.cl == self.cu) == free
         if self.square or not self.has_objective:
             self.user_hessian = None
         if self.user_hessian is not None and options.hessian == "auto":
@@ -125,25 +122,28 @@ class Evaluator:
 
     def values(self, x: Array) -> tuple[float, Array]:
         """Return f(x) and c(x)."""
-        point = self._point(x, _key(x))
-        return point.f, point.c
+        return self._values(x)[:2]
 
     def derivatives(self, x: Array, f: float, c: Array) -> tuple[Array, Jacobian]:
         """Return ∇f(x) and J(x), given what `values` returned at x."""
-        key = _key(x)
+        key = x.tobytes()
         known = self._derived.get(key)
         if known is None or known.refinements < self._refinements:
-            if known is None and self._leader is not None and self._leader.last != x.tobytes():
+            if known is None and self._leader is not None and not self._leader.was_last_at(x):
                 self._evaluate(x)  # A model that keeps its last point differentiates there.
-            exact = self._with_value(x, key) if known is None else known.exact
+            exact, objective = {} if known is None else known.exact, self._objective
+            if known is None and objective is not None and objective.derivative is True:
+                exact[objective] = self._values(x)[2]
             gradient, jacobian = self._derivatives(x, f, c, exact)
             self.njev += 1
             known = _Derived(gradient, jacobian, self._refinements, exact)
             if not self.uses_differences:
                 exact.clear()
             # An operator may refer to state that the user overwrites at the next point.
-            entries = len(jacobian.data) if isinstance(jacobian, Csr) else _REMEMBERED_NUMBERS
-            _remember(self._derived, key, known, _capacity(2 * self.n + entries, 1))
+            entries = len(jacobian.data) if type(jacobian) is Csr else _REMEMBERED_NUMBERS
+            self._derived[key], size = known, 2 * self.n + entries + _NUMBERS_A_RECORD
+            while len(self._derived) > max(1, _REMEMBERED_NUMBERS // size):
+                del self._derived[next(iter(self._derived))]
         return known.gradient, known.jacobian
 
     def hessian(self, x: Array, y: Array, weight: float) -> Csr:
@@ -155,20 +155,16 @@ class Evaluator:
         """Make x the point of the last call, since models such as OpenMDAO's keep that point."""
         functions = [each for each in (self._objective, *self._blocks) if each and not each.linear]
         spent = self._spare_call and self.nfev == self._maxfev
-        if spent or any(each.last != x.tobytes() for each in functions):
+        if spent or not all(each.was_last_at(x) for each in functions):
             self._maxfev = None
             self._evaluate(x)
 
     def refine_differences(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""
         refined = self._derivatives.refine()
-        self._refinements += refined
+        if refined:
+            self._outdate_differences()
         return refined
-
-    @property
-    def forward_step(self) -> float:
-        """The longest relative step of forward differences, or 0 if none are in use."""
-        return self._derivatives.forward_step
 
     def adopt_sizes(self, sizes: Array) -> None:
         """Take each variable to be at least this large in choosing its difference step."""
@@ -178,30 +174,28 @@ class Evaluator:
         """Take these as the noise of f and of the rows, and fit the differences to them."""
         self.noise, self.noisy = noise, bool(noise.any())
         self._derivatives.adopt_noise(noise)
-        self._refinements += 1
+        self._outdate_differences()
 
     def shorten_differences(self, factor: float) -> None:
         """Take the functions to vary over this share of the variables' sizes."""
         self._derivatives.shorten(factor)
-        self._refinements += 1
+        self._outdate_differences()
 
-    def _point(self, x: Array, key: bytes) -> _Point:
-        point = self._points.get(key)
-        if point is None:
-            _remember(self._points, key, point := self._evaluate(x), self._capacity)
-        return point
+    def _outdate_differences(self) -> None:
+        self._refinements, self.forward_step = self._refinements + 1, self._derivatives.forward_step
 
-    def _evaluate(self, x: Array) -> _Point:
+    def _values(self, x: Array) -> _Values:
+        points, key = self._points, x.tobytes()
+        if (values := points.get(key)) is None:
+            values = points[key] = self._evaluate(x)
+            if len(points) > self._capacity:
+                del points[next(iter(points))]
+        return values
+
+    def _evaluate(self, x: Array) -> _Values:
         self._count_point()
         f, gradient = (0.0, None) if self._objective is None else self._objective.value(x)
-        c = self._blocks[0].values(x) if len(self._blocks) == 1 else self._blocks(x)
-        return _Point(f, c, gradient)
-
-    def _with_value(self, x: Array, key: bytes) -> dict[Function, Any]:
-        """Return the gradient that came with f(x), if the objective gives one."""
-        if self._objective is None or self._objective.derivative is not True:
-            return {}
-        return {self._objective: self._point(x, key).gradient}
+        return f, self._blocks[0].values(x) if len(self._blocks) == 1 else self._blocks(x), gradient
 
     def _count_point(self) -> None:
         if self.nfev == self._maxfev:
@@ -215,19 +209,16 @@ class Evaluator:
         self._count_point()
 
 
-def _key(x: Array) -> bytes:
-    return (x + 0.0).tobytes()  # The sum turns −0.0 into 0.0.
+@kernel
+def _move_inside(x: Array, lower: Array, upper: Array) -> int:
+    """Clip x to its bounds, and count the variables that are not fixed.
 
-
-def _capacity(numbers: int, least: int) -> int:
-    return max(least, _REMEMBERED_NUMBERS // (numbers + _NUMBERS_A_RECORD))
-
-
-def _remember(memory: dict[bytes, Any], key: bytes, value: Any, capacity: int) -> None:
-    memory.pop(key, None)
-    memory[key] = value
-    while len(memory) > capacity:
-        del memory[next(iter(memory))]
+    Points are remembered by their bytes, so −0.0 becomes 0.0.
+    """
+    free = 0
+    for j in range(len(x)):
+        x[j], free = min(max(x[j], lower[j]), upper[j]) + 0.0, free + (lower[j] < upper[j])
+    return free
 
 
 def _objective_of(problem: Problem) -> Objective | None:
@@ -280,10 +271,8 @@ def _x_scale_of(options: Options, n: int) -> Array | None:
 
 
 def _limits_of(blocks: Blocks) -> tuple[Array, Array]:
-    lower, upper = [np.empty(0)], [np.empty(0)]
-    for block in blocks:
-        names = block.names.lower, block.names.upper
-        low, high = arguments.limits(names, block.lower, block.upper, block.size or 0)
-        lower.append(low)
-        upper.append(high)
+    pairs = [arguments.limits(b.names[2:4], b.lower, b.upper, b.size or 0) for b in blocks]
+    if len(pairs) <= 1:
+        return pairs[0] if pairs else (np.empty(0), np.empty(0))
+    lower, upper = zip(*pairs, strict=True)
     return np.concatenate(lower), np.concatenate(upper)

@@ -31,7 +31,7 @@ class Function:
 
     `derivative` is a function or a difference scheme, or True for an objective that returns its
     gradient with its value. The first call finds `size`, and `precision`, the values' rounding.
-    `last` holds the bytes of the point of the latest call.
+    `last` is the point of the latest call.
     """
 
     names: Names
@@ -44,17 +44,19 @@ class Function:
     step: Any = None
     size: int | None = None
     precision: float = 0.0
-    last: bytes = b""
+    last: Any = None
 
     def __post_init__(self) -> None:
         arguments.function(self.names.function, self.function)
+        if callable(self.derivative):
+            return
         if isinstance(self.derivative, np.bool_):
             self.derivative = bool(self.derivative)
         if self.derivative is None or self.derivative is False:
             self.derivative = "2-point"
         known = isinstance(self.derivative, str) and self.derivative in SCHEMES
         joint = self.derivative is True and isinstance(self, Objective)
-        if not (known or joint or callable(self.derivative)):
+        if not (known or joint):
             raise ValueError(
                 f"{self.names.derivative}: expected a function or one of {SCHEMES}, "
                 f"got {reprlib.repr(self.derivative)}"
@@ -64,9 +66,12 @@ class Function:
     def differenced(self) -> bool:
         return isinstance(self.derivative, str)
 
+    def was_last_at(self, x: Array) -> bool:
+        return self.last is x or self.last.tobytes() == x.tobytes()
+
     def values(self, x: Array) -> Array:
         """Call the function on a copy of x, and return a fresh vector."""
-        returned, self.last = self.function(x.copy()), x.tobytes()
+        returned, self.last = self.function(x.copy()), x
         values = arguments.vector(self.names.function, returned, self.size)
         if not self.precision:
             self.size, self.precision = len(values), _precision(returned)
@@ -76,7 +81,7 @@ class Function:
         """Like `values`, but x may be complex."""
         if x.dtype.kind != "c":
             return self.values(x)
-        values, self.last = np.array(self.function(x.copy())).ravel(), x.tobytes()
+        values, self.last = np.array(self.function(x.copy())).ravel(), x
         if values.size and values.dtype.kind != "c":
             raise NotComplex(self.names.function)
         return values
@@ -87,7 +92,7 @@ class Objective(Function):
 
     def value(self, x: Array) -> tuple[float, Array | None]:
         """Return f(x), and ∇f(x) if it comes with it."""
-        returned, gradient, self.last = self.function(x.copy()), None, x.tobytes()
+        returned, gradient, self.last = self.function(x.copy()), None, x
         if self.derivative is True:
             if not isinstance(returned, tuple | list) or len(returned) != 2:
                 raise TypeError(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.patterns import FULL_PATTERN_ENTRIES, Pattern, checked_operator, matrix_of
+from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr
 
 # Forming a Hessian from products takes n of them an iteration, which pays only for small n.
@@ -30,12 +31,11 @@ class UserHessian:
         self._seen_whole = False
 
     def __call__(self, x: Array, y: Array, weight: float) -> Csr:
-        """Return the matrix, formed from its products if need be."""
+        """Return the matrix, formed from its products if need be. It must not be changed."""
         key = x.tobytes(), y.tobytes(), weight
         if self._last is None or self._last[0] != key:
             self._last = key, self._conform(self._call(x, y, weight))
-        matrix = self._last[1]
-        return matrix.with_data(matrix.data.copy())
+        return self._last[1]
 
     def as_given(self, x: Array, y: Array, weight: float) -> Csr | LinearOperator:
         """Return a matrix as a call does, but leave an operator as it is."""
@@ -73,9 +73,18 @@ class UserHessian:
 
 def _has_both_triangles(matrix: Csr) -> bool:
     """Return False for a diagonal matrix, and refuse a lone triangle, which is Ipopt's form."""
-    rows = np.repeat(np.arange(matrix.columns), np.diff(matrix.indptr))
-    sizes = np.abs(matrix.data)
-    sides = [sizes[side].max(initial=0) for side in (matrix.indices < rows, matrix.indices > rows)]
-    if min(sides) == 0 and max(sides) > _NEGLIGIBLE * sizes.max(initial=0):
+    lower, diagonal, upper = _largest_by_triangle(matrix)
+    if min(lower, upper) == 0 and max(lower, upper) > _NEGLIGIBLE * diagonal:
         raise ValueError("hessian: expected the whole symmetric matrix, got one triangle")
-    return bool(min(sides) > 0)
+    return min(lower, upper) > 0
+
+
+@direct
+def _largest_by_triangle(matrix: Csr) -> tuple[float, float, float]:
+    lower = diagonal = upper = 0.0
+    for i in range(matrix.columns):
+        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
+            j, size = matrix.indices[entry], abs(matrix.data[entry])
+            lower, upper = max(lower, size * (j < i)), max(upper, size * (j > i))
+            diagonal = max(diagonal, size * (j == i))
+    return lower, diagonal, upper

@@ -1,8 +1,9 @@
 """Users' matrices, in any format, brought onto a sparsity pattern that stays put."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,12 +11,37 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation import arguments
-from subsolvers.linalg.matrices import Array, Csr, Jacobian
+from subsolvers.compiled import kernel
+from subsolvers.linalg.matrices import Array, Csr, Indices, Jacobian
+from subsolvers.linalg.recent import Recent
 
 Positions = NDArray[np.int64]
 
 # Up to this many entries, carrying a dense matrix's zeros is cheaper than looking for them.
 FULL_PATTERN_ENTRIES = 400
+
+
+class _Layout(NamedTuple):
+    """A pattern. Solves share it, so its arrays never change."""
+
+    keys: Positions  # row·columns + column, ascending
+    indices: Indices
+    indptr: Indices
+
+    @classmethod
+    def of(cls, keys: Positions, rows: int, columns: int) -> "_Layout":
+        indptr = keys.searchsorted(np.arange(rows + 1) * columns)
+        return cls(keys, (keys % columns).astype(np.int32), indptr.astype(np.int32))
+
+
+@lru_cache(maxsize=256)
+def _full_layout(rows: int, columns: int) -> _Layout:
+    return _Layout.of(np.arange(rows * columns), rows, columns)
+
+
+_NO_LAYOUT = _full_layout(0, 0)
+# What the first sparse input of recent solves led to: a layout, and the places of its entries.
+_recent: Recent[tuple[_Layout, Positions | None]] = Recent()
 
 
 class Pattern:
@@ -30,84 +56,93 @@ class Pattern:
     ) -> None:
         """With `full`, a dense input keeps its zeros. With `symmetric`, so is the pattern."""
         self._name, self._shape, self._full, self._symmetric = name, shape, full, symmetric
-        self._keys: Positions = np.empty(0, np.int64)  # row·columns + column, ascending
-        self._indices = np.empty(0, np.int32)
-        self._indptr = np.zeros(shape[0] + 1, np.int32)
+        self._layout = _NO_LAYOUT
         self._structure: tuple[Any, ...] = ()  # of the last sparse input
         self._scatter: Positions | None = None  # where its entries go; None if they stay
 
     def conform(self, matrix: Any) -> Csr:
         """Return a copy of `matrix` on the pattern."""
-        if isinstance(matrix, Csr):
+        if type(matrix) is Csr:
             matrix = matrix.to_scipy()
         if type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix):
             data = self._sparse_data(matrix)
         else:
             data = self._dense_data(arguments.real_array(self._name, matrix))
-        return Csr(data, self._indices, self._indptr, self._shape[1])
+        _, indices, indptr = self._layout
+        return Csr(data, indices, indptr, self._shape[1])
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse any other shape, but let a single row or column come as a vector."""
-        if shape != self._shape and [k for k in shape if k != 1] != [
-            k for k in self._shape if k != 1
-        ]:
+        if [k for k in shape if k != 1] != [k for k in self._shape if k != 1]:
             raise ValueError(f"{self._name}: expected shape {self._shape}, got shape {shape}")
 
     def _dense_data(self, matrix: Array) -> Array:
-        if matrix.size or self._shape[0]:
+        if matrix.shape != self._shape and (matrix.size or self._shape[0]):
             self.check_shape(matrix.shape)
         flat = matrix.ravel()
-        if len(self._keys) == len(flat):
-            return flat
-        data = flat[self._keys]
         if self._full:
-            self._adopt(np.arange(len(flat)))
+            if len(self._layout.keys) != len(flat) or self._layout is _NO_LAYOUT:
+                self._layout, self._structure = _full_layout(*self._shape), ()
             return flat
-        if np.count_nonzero(data) != np.count_nonzero(flat):
-            self._grow(np.flatnonzero(flat))
-            data = flat[self._keys]
+        data = np.empty(len(self._layout.keys))
+        if self._layout is _NO_LAYOUT or not _gather(flat, self._layout.keys, data):
+            self._grow(flat.nonzero()[0])
+            data = flat[self._layout.keys]
         return data
 
     def _sparse_data(self, matrix: Any) -> Array:
         if matrix.shape != self._shape:
             self.check_shape(matrix.shape)
             matrix = matrix.tocoo().reshape(self._shape)
-        if matrix.format not in ("csr", "csc", "coo"):
-            matrix = matrix.tocoo()
-        first, second = matrix.coords if matrix.format == "coo" else (matrix.indices, matrix.indptr)
-        structure = (matrix.format, first.tobytes(), second.tobytes())
+        if (kind := matrix.format) not in ("csr", "csc", "coo"):
+            matrix, kind = matrix.tocoo(), "coo"
+        first, second = matrix.coords if kind == "coo" else (matrix.indices, matrix.indptr)
+        structure = kind, len(first), first.tobytes(), second.tobytes()
         if structure != self._structure:
-            self._locate(matrix.tocoo(copy=False))
+            key, fresh = (self._shape, self._symmetric, structure), self._layout is _NO_LAYOUT
+            if fresh and (known := _recent.get(key)):
+                self._layout, self._scatter = known
+            else:
+                self._locate(matrix.tocoo(copy=False))
+                if fresh:
+                    _recent.put(key, (self._layout, self._scatter), len(first))
             self._structure = structure
-        data = arguments.real_array(self._name, matrix.data[: matrix.nnz])
+        data = matrix.data if kind == "coo" else matrix.data[: second[-1]]
+        data = arguments.real_array(self._name, data)
         if self._scatter is None:
             return data
-        return np.bincount(self._scatter, data, len(self._keys)).astype(np.float64, copy=False)
+        return np.bincount(self._scatter, data, len(self._layout.keys)).astype(float, copy=False)
 
     def _locate(self, entries: Any) -> None:
         """Find the place of each stored entry, repeated ones included."""
         keys = entries.row.astype(np.int64) * self._shape[1] + entries.col
         self._grow(keys)
-        same = np.array_equal(keys, self._keys)
-        self._scatter = None if same else np.searchsorted(self._keys, keys)
+        same = np.array_equal(keys, self._layout.keys)
+        self._scatter = None if same else self._layout.keys.searchsorted(keys)
 
     def _grow(self, keys: Positions) -> None:
-        columns = self._shape[1]
-        parts = [self._keys, keys]
+        (rows, columns), known = self._shape, self._layout.keys
+        parts = [known, keys]
         if self._symmetric:
             parts.append(keys % columns * columns + keys // columns)
         union = np.concatenate(parts)
-        if not (union[1:] >= union[:-1]).all():  # Rows in order, the usual case, need no sort.
+        if not (union[1:] > union[:-1]).all():  # Rows in order, the usual case, need no sort.
             union.sort()
-        union = union[np.diff(union, prepend=-1) > 0]
-        if len(union) > len(self._keys):
-            self._adopt(union)
+            union = union[np.concatenate(([True], union[1:] > union[:-1]))]
+        if len(union) > len(known) or self._layout is _NO_LAYOUT:
+            self._layout, self._structure = _Layout.of(union, rows, columns), ()
 
-    def _adopt(self, keys: Positions) -> None:
-        rows, columns = self._shape
-        self._keys, self._structure = keys, ()
-        self._indices = (keys % columns).astype(np.int32)
-        self._indptr = keys.searchsorted(np.arange(rows + 1) * columns).astype(np.int32)
+
+@kernel
+def _gather(flat: Array, keys: Positions, data: Array) -> bool:
+    """Set data = flat[keys], and tell whether that holds every nonzero."""
+    missing = 0
+    for k in range(len(flat)):
+        missing += flat[k] != 0.0
+    for k in range(len(keys)):
+        data[k] = flat[keys[k]]
+        missing -= data[k] != 0.0
+    return missing == 0
 
 
 class Stack:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
-from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
+from subsolvers.linalg.packed import are_finite
 
 
 @dataclass(slots=True)
@@ -23,13 +23,13 @@ def differentiate(evaluator: Evaluator, x: Array, f: float, c: Array) -> Point |
     """Complete a point, or return None if a derivative there is not finite."""
     gradient, jacobian = evaluator.derivatives(x, f, c)
     entries = jacobian.data if type(jacobian) is Csr else gradient
-    return Point(x, f, c, gradient, jacobian) if _finite(gradient, entries) else None
+    return Point(x, f, c, gradient, jacobian) if are_finite(gradient, entries) else None
 
 
 def evaluate(evaluator: Evaluator, x: Array) -> Point | None:
     """Return the point x, or None if a value or a derivative there is not finite."""
     f, c = evaluator.values(x)
-    return differentiate(evaluator, x, f, c) if math.isfinite(f) and _finite(c, c) else None
+    return differentiate(evaluator, x, f, c) if math.isfinite(f) and are_finite(c, c) else None
 
 
 def nearby(evaluator: Evaluator, centre: Array, share: float, sizes: Array, seed: int) -> Array:
@@ -39,13 +39,3 @@ def nearby(evaluator: Evaluator, centre: Array, share: float, sizes: Array, seed
     # Reflecting at the bounds moves a variable that sits on one.
     reflected = 2 * np.minimum(np.maximum(x, evaluator.xl), evaluator.xu) - x
     return np.minimum(np.maximum(reflected, evaluator.xl), evaluator.xu)
-
-
-@kernel
-def _finite(first: Array, second: Array) -> bool:
-    total = 0.0
-    for i in range(len(first)):
-        total += 0.0 * first[i]
-    for i in range(len(second)):
-        total += 0.0 * second[i]
-    return total == 0.0

@@ -4,15 +4,15 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Iteration, Memory, Result, Status
-from psqp.sqp.errors import row_violations
+from psqp.sqp.errors import SHORT_STEP, row_violations
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import Candidate, StoppingTest
 from psqp.sqp.stopping.diagnosis import Diagnosis
+from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
 
 _WORST_ROWS = 3
-_NEAR_BOUND = 1e-4  # of a variable's size
 _WORTH_NAMING = 1e-9  # of the largest violation; less is rounding
 _GAVE_UP = Status.STALLED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _EXPLAINED = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
@@ -71,7 +71,7 @@ def conclude(
     elif status in _GAVE_UP and certificate is not None and not test.feasible(chosen.errors):
         point, y = certificate.point, certificate.multipliers
         errors, status = state.meter.measure(point, y, 1.0), Status.INFEASIBLE
-        chosen = Candidate(point, y, 1.0, errors, state.meter.sizes, errors.infeasibility)
+        chosen = Candidate(point, y, 1.0, errors, state.meter.sizes, 0.0)
     elif status in (Status.INFEASIBLE, Status.CONVERGED):  # A feasible point was met.
         status = Status.STALLED
     point, y, errors = chosen.point, chosen.factor * chosen.weights, chosen.errors
@@ -101,9 +101,19 @@ def conclude(
 
 def _bound_multipliers(evaluator: Evaluator, at: Candidate, y: Array, weight: float) -> Array:
     """Return z: the entries of −weight·∇f − Jᵀy that point at a bound that is near."""
-    x, wanted = at.point.x, -(weight * at.point.gradient + at.point.jacobian.rmatvec(y))
-    slack = np.where(wanted > 0.0, evaluator.xu - x, x - evaluator.xl)
-    return np.where(slack <= _NEAR_BOUND * np.maximum(np.abs(x), at.sizes), wanted, 0.0)
+    z = at.point.jacobian.rmatvec(y).astype(float, copy=False)
+    _at_bounds(at.point.x, at.point.gradient, float(weight), at.sizes, evaluator.limits, z)
+    return z
+
+
+@kernel
+def _at_bounds(
+    x: Array, gradient: Array, weight: float, sizes: Array, limits: Array, z: Array
+) -> None:
+    for j in range(len(x)):
+        wanted = -(weight * gradient[j] + z[j])
+        slack = limits[1, j] - x[j] if wanted > 0.0 else x[j] - limits[0, j]
+        z[j] = wanted if slack <= SHORT_STEP * max(abs(x[j]), sizes[j]) else 0.0
 
 
 def without_start(status: Status, evaluator: Evaluator, f: float, c: Array, rho: float) -> Result:

@@ -65,13 +65,13 @@ def solve_and_keep(
 
 
 def _run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result | None) -> Result:
-    """Find a first point, iterate from it, look again if need be, and put the result together."""
+    """Find a first point, solve from it, and put the result together."""
     values, status = evaluator.values(evaluator.x0), Status.EVALUATION_ERROR
     run = None
     try:
         if (point := start.first_point(evaluator)) is not None:
-            run = _Run(evaluator, point, options, callback)
-            status = run.solve(earlier)
+            run = _Run(evaluator, point, options, callback, earlier)
+            status = run.solve()
     except BudgetExhausted as error:
         status = error.status
     if run is None:
@@ -83,24 +83,27 @@ def _run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result 
 class _Run:
     """The parts of one solve."""
 
-    def __init__(self, evaluator: Evaluator, point: Point, options: Options, callback: Any) -> None:
+    def __init__(
+        self, evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
+    ) -> None:
         method = self.method = Method.of(options)
         subsolver = start.choose_subsolver(method, point, options)
         scaler = Scaler(evaluator, options, method)
-        state = self.state = start.first_state(evaluator, point, options, method, scaler)
-        self.directions = Directions(method, subsolver, evaluator.deadline, options)
+        state = self.state = start.empty_state(evaluator, point, options, method)
+        self.warm = start.begin(state, point, scaler, earlier)
+        self.directions = Directions(method, subsolver, evaluator, options)
         self.newton = Newton(state, method.safeguards and start.may_factor(method, point, options))
         self.diagnosis = Diagnosis(state)
         self.test = StoppingTest(state, options, method, self.diagnosis)
         self.monitor = Monitor(state, options, method.maxiter, callback)
         self.recovery = Recovery(state, scaler, self.test, self.diagnosis)
 
-    def solve(self, earlier: Result | None) -> Status:
-        warm = earlier is not None and start.warm_up(self.state, earlier)
-        careful = self.method.safeguards and not warm
+    def solve(self) -> Status:
+        """Restore if that comes first, iterate, and look again at a doubtful solution."""
+        careful = self.method.safeguards and not self.warm
         if careful:
             self.recovery.prepare()
-        status = self.audited(self.monitor.record(0.0, Effort(), self.test.judge(0.0)))
+        status = self.audited(self.monitor.record(0.0, Effort(), self.test.judge()))
         if status == Status.CONVERGED and careful:
             parts = self.state, self.test, self.monitor, self.recovery
             status = look_again(*parts, self.audited, self.method.tol)
@@ -115,41 +118,39 @@ class _Run:
 
     def iterate(self) -> Status:
         """Solve a subproblem, search along its step, adapt, and test."""
-        state, method, test, recovery = self.state, self.method, self.test, self.recovery
-        search = LineSearch(self.directions, test.progress, method.safeguards)
-        rho_control = RhoControl(method.rule.least_rho)
+        state, test, recovery, monitor = self.state, self.test, self.recovery, self.monitor
+        safeguards, adapts_rho = self.method.safeguards, self.method.adapts_rho
+        search = LineSearch(self.directions, test.progress, safeguards)
+        rho_control = RhoControl(self.method.rule.least_rho)
         status = None
         while status is None:
-            if self.newton.applies() and (length := self.newton.step()):
+            if state.restoring and self.newton.applies() and (length := self.newton.step()):
                 test.progress.note(length)
-                recovery.after_newton_step()
-                status = self.monitor.record(length, Effort("newton", 1, 1), test.judge(0.0))
+                recovery.resume()
+                status = monitor.record(length, Effort("newton", 1, 1), test.judge())
                 continue
             direction = self.directions.find(state)
-            if test.judge_with_new_multipliers(direction.step):
+            if test.judge_with_new_multipliers():
                 return Status.CONVERGED
-            length, verdict = 0.0, None
-            due = test.is_due
+            length, verdict, due = 0.0, None, test.is_due()
             if due and (length := test.measure(direction.step)):
                 test.progress.note(length)
-            elif due and test.judge_with_new_multipliers(direction.step):
+            elif due and test.judge_with_new_multipliers():
                 return Status.CONVERGED
-            elif recovery.at_stationary_violation(direction):
+            elif state.restoring and recovery.at_stationary_violation(direction):
                 verdict = recovery.leave_stationary_violation()
             elif step := search.run(state, direction, test.meets_demands):
-                if method.safeguards and not state.restoring:
+                if safeguards and not state.restoring:
                     state.penalty.follow(step.length)
                 state.move(step.point, length := step.length)
                 test.progress.note(length)
-                if method.adapts_rho and not state.restoring:
+                if adapts_rho and not state.restoring:
                     rho_control.adapt(state, step)
-                if method.safeguards:
+                if safeguards:
                     adapt_damping(state, direction, length)
                     verdict = recovery.after_step(direction, length)
             else:
-                verdict = recovery.when_stuck(direction) if method.safeguards else Status.STALLED
-            status = self.monitor.record(
-                length, direction.effort, test.judge(state.meter.last_step)
-            )
+                verdict = recovery.when_stuck(direction) if safeguards else Status.STALLED
+            status = monitor.record(length, direction.effort, test.judge())
             status = verdict if status is None else status
         return status

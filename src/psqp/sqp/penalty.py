@@ -7,7 +7,8 @@ from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
 from subsolvers.subproblem import Estimate
 
-SATURATED = 0.99  # a multiplier this near its cap belongs to a row that the step leaves violated
+# A multiplier this near its cap belongs to a row that the step leaves violated.
+SATURATED = 0.99
 # The multipliers of a discretised problem grow with its rows, so beyond this many rho starts lower.
 _FEW_ROWS = 3.0
 
@@ -38,7 +39,8 @@ class Penalty:
 
     def adopt(self, estimate: Estimate, rho: float, changes: list[tuple[int, str, float]]) -> None:
         """Take over a subproblem's multipliers, and the rho that its `changes` led to."""
-        self._changes += map(RhoChange._make, changes)
+        if changes:
+            self._changes += map(RhoChange._make, changes)
         self.damping *= rho / self.rho
         self._last_weights = self.weights
         self.duals, self.rho, self.weights = estimate, rho, np.empty(len(self._rows))
@@ -68,7 +70,8 @@ class Penalty:
 
     def pop_changes(self) -> tuple[RhoChange, ...]:
         """Return the changes of rho since the last call."""
-        changes, self._changes = tuple(self._changes), []
+        changes = tuple(self._changes)
+        self._changes.clear()
         return changes
 
 

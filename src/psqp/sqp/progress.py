@@ -4,16 +4,27 @@ import math
 
 from psqp.sqp.state import State
 
-# The idle steps after which a point is as accurate as it will cheaply get, and a phase is stuck.
-_SETTLED, _STUCK = 3, 30
-# The shares of the violation and of f's scale by which the merit function must fall.
-_VIOLATION_GAIN, _OBJECTIVE_GAIN = 1e-3, 1e-8
+# A violation that keeps this share of its size has not fallen.
+NO_GAIN = 0.9
+# The idle steps after which a point is as accurate as it will cheaply get.
+_SETTLED = 3
+# The idle steps after which a phase is stuck.
+_STUCK = 30
+# The share of the violation by which the merit function must fall for a step to count.
+_VIOLATION_GAIN = 1e-3
+# The same share of f's scale, which is a hundredth of the default tolerance.
+_OBJECTIVE_GAIN = 1e-8
 # A step that the search cut to less than this share of x's size, as at a kink, is a jam.
 _JAM = 1e-6
 
 
 class Progress:
-    """Counts the steps since one last halved the error, or lowered the merit function."""
+    """Counts the steps since one last halved the error, or lowered the merit function.
+
+    Attributes:
+        steps, idle: The steps of this phase, and that count. Four jams make a phase stuck.
+        settled, stuck: Whether the count has reached the two limits.
+    """
 
     def __init__(self, state: State) -> None:
         self._state = state
@@ -21,19 +32,12 @@ class Progress:
 
     def begin(self) -> None:
         self.idle = self.steps = 0
+        self.settled = self.stuck = False
         self._error = self._f = self._violation = math.inf
 
-    @property
-    def settled(self) -> bool:
-        return self.idle >= _SETTLED
-
-    @property
-    def stuck(self) -> bool:
-        return self.idle >= _STUCK
-
     def note(self, length: float) -> None:
-        state, errors, model = self._state, self._state.errors, self._state.model
-        self.steps += 1
+        state = self._state
+        errors, model = state.errors, state.model
         weight = state.penalty.rho * state.scaling.objective
         fall = self._violation - model.violation + (weight and weight * (self._f - state.point.f))
         least = _VIOLATION_GAIN * model.violation + model.noise
@@ -45,3 +49,5 @@ class Progress:
             self.idle, self._f, self._violation = 0, state.point.f, model.violation
         else:
             self.idle += 1
+        self.steps += 1
+        self.settled, self.stuck = self.idle >= _SETTLED, self.idle >= _STUCK

@@ -19,6 +19,7 @@ from psqp.sqp.penalty import Penalty
 from psqp.sqp.presets import Method
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.scaler import Scaler
+from psqp.sqp.scaling.units import MANY_VARIABLES, Units
 from psqp.sqp.state import State
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
@@ -28,11 +29,14 @@ from subsolvers.linalg.matrices import Array, Csr
 from subsolvers.splitting.intervals.solver import IntervalAdal, IntervalIrwa
 from subsolvers.subproblem import Estimate, Subsolver
 
-_NUDGES = 1e-8, 1e-4, 1e-2, 1.0  # relative moves away from a start where something is not finite
+# The relative moves away from a start where something is not finite.
+_NUDGES = 1e-8, 1e-4, 1e-2, 1.0
 # L-BFGS pairs for up to so many variables. They are nearly free beside a small dense factor, and
 # dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
-_MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
-_PLAIN_SWEEPS = 50  # between two looks at the clock, for the thesis's `cd`, which has no CG
+_MEMORY = (MANY_VARIABLES, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
+# The sweeps between two looks at the clock, for the thesis's `cd`, which has no CG.
+_PLAIN_SWEEPS = 50
+_GIVEN = "warm_start['multipliers']"
 _SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     "cd": CoordinateDescent,
     "al": AugmentedLagrangian,
@@ -98,54 +102,63 @@ def may_factor(method: Method, point: Point, options: Options) -> bool:
     return method.subsolver in ("auto", "al") and not by_products
 
 
-def first_state(
-    evaluator: Evaluator, point: Point, options: Options, method: Method, scaler: Scaler
-) -> State:
+def empty_state(evaluator: Evaluator, point: Point, options: Options, method: Method) -> State:
+    """Return a state that has its models, and has yet to `begin`."""
     by_al = may_factor(method, point, options)
     usable = evaluator.has_hessian if by_al else method.subsolver != "cd"
     exact = None
     if evaluator.user_hessian and (options.hessian == "exact" or (usable and method.safeguards)):
         exact = ExactHessian(evaluator.user_hessian, matrix=by_al)
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
-    state = State(
-        evaluator,
-        Lbfgs(evaluator.n, memory, by_al and not options.memory and evaluator.n <= ALWAYS_DENSE),
-        exact,
-        Penalty(options.rho, method.adapts_rho),
-    )
-    state.begin(point, scaler.at(point))
-    return state
+    lbfgs = Lbfgs(evaluator.n, memory, by_al and not options.memory and evaluator.n <= ALWAYS_DENSE)
+    return State(evaluator, lbfgs, exact, Penalty(options.rho, method.adapts_rho))
 
 
-def warm_up(state: State, earlier: Mapping[str, Any]) -> bool:
-    """Take over an earlier result's multipliers, rho, scaling and L-BFGS pairs, if it has any."""
-    evaluator, y, memory = state.evaluator, earlier["multipliers"], earlier.get("memory")
-    y = arguments.vector("warm_start['multipliers']", y, None)
-    if len(y) != evaluator.m:
-        raise ValueError(
-            f"warm_start: expected a result with {evaluator.m} constraint rows, got {len(y)}"
-        )
-    if memory is None:
-        if "memory" not in earlier and y.any():
-            _guess_multipliers(state, arguments.point("warm_start['multipliers']", y))
+def begin(state: State, point: Point, scaler: Scaler, earlier: Mapping[str, Any] | None) -> bool:
+    """Begin at `point`, with what an earlier result knows. Tell whether that has a memory."""
+    if earlier is None:
+        state.begin(point, scaler.at(point))
         return False
-    scale, rho = memory.objective_scale, earlier["rho"]
-    variables = np.ones(evaluator.n) if memory.variable_scales is None else memory.variable_scales
-    units = state.scaling.units._replace(variables=variables)
-    if memory.variable_sizes is not None:
-        units = units._replace(sizes=memory.variable_sizes)
-    state.begin(state.point, Scaling(evaluator, units, scale, memory.row_scales))
+    y, memory = arguments.vector(_GIVEN, earlier["multipliers"], None), earlier.get("memory")
+    if len(y) != state.evaluator.m:
+        raise ValueError(
+            f"warm_start: expected a result with {state.evaluator.m} constraint rows, got {len(y)}"
+        )
+    if memory is not None:
+        _resume(state, point, scaler, earlier, y)
+        return True
+    state.begin(point, scaler.at(point))
+    if "memory" not in earlier and y.any():
+        _guess_multipliers(state, arguments.point(_GIVEN, y))
+    return False
+
+
+def _resume(
+    state: State, point: Point, scaler: Scaler, earlier: Mapping[str, Any], y: Array
+) -> None:
+    """Take over an earlier result's scaling, L-BFGS pairs, multipliers and rho."""
+    evaluator, memory, rho = state.evaluator, earlier["memory"], float(earlier["rho"])
+    n, scale, name = evaluator.n, float(memory.objective_scale), "warm_start['memory']"
+    rows = arguments.vector(name, memory.row_scales, evaluator.m)
+    variables = np.ones(n) if memory.variable_scales is None else memory.variable_scales
+    sizes = variables if memory.variable_sizes is None else memory.variable_sizes
+    variables, sizes = arguments.vector(name, variables, n), arguments.vector(name, sizes, n)
+    if scaler.scales:
+        functions = 1.0 / np.concatenate((rows, (scale,)))
+        scaler.resume(units := Units(variables, sizes, functions, functions[:-1]))
+    else:
+        units = scaler.at(point).units._replace(variables=variables, sizes=sizes)
+    state.begin(point, Scaling(evaluator, units, scale, rows))
     for step, change in memory.pairs:
-        state.lbfgs.update(step, change)
-    eta = np.clip(rho * scale * y / memory.row_scales, -1.0, 1.0)
+        state.lbfgs.update(arguments.vector(name, step, n), arguments.vector(name, change, n))
+    eta = np.minimum(np.maximum(rho * scale * y / rows, -1.0), 1.0)
     z = rho * scale * variables * earlier["bound_multipliers"]
     # The limits may have changed, and no multiplier may point at one that is gone.
     eta[np.isinf(np.where(eta > 0, evaluator.cu, evaluator.cl))] = 0.0
     z[np.isinf(np.where(z > 0, evaluator.xu, evaluator.xl))] = 0.0
-    state.penalty.adopt(Estimate(np.zeros(evaluator.n), eta, z, np.inf, -np.inf, 0.0), rho, [])
+    state.penalty.adopt(Estimate(np.zeros(n), eta, z, np.inf, -np.inf, 0.0), rho, [])
     state.penalty.pop_changes()
     state.measure()
-    return True
 
 
 def _guess_multipliers(state: State, y: Array) -> None:

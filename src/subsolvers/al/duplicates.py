@@ -5,13 +5,13 @@ the row's cap. They would then pass for the sign of a penalty that is too weak.
 """
 
 from subsolvers.al.elastic import Elastic
-from subsolvers.compiled import kernel
+from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 
 _SAME = 1e-12  # the distance between the two limits that counts as none, in the row's units
 
 
-@kernel
+@routine
 def cancel(qp: Elastic, y: Array) -> None:
     """Take from each such pair in y the part that cancels, which changes no residual."""
     rows = qp.model.jacobian

@@ -1,4 +1,4 @@
-"""Single steps along the central path of a large subproblem, from its predecessor's multipliers.
+"""Single steps along the central path of a subproblem, from its predecessor's multipliers.
 
 The barrier is never lowered beyond what the requested gap needs. So a step ends well inside its
 limits, and its multipliers with the new distances are nearly a central point of the next
@@ -13,15 +13,13 @@ from subsolvers.al.elastic import (
     FAILURE,
     FLAT_SCALE,
     Elastic,
-    Memory,
     Quality,
     Vectors,
     assess,
     finish,
     stiffen,
-    vectors_in,
 )
-from subsolvers.al.interior_point import ZERO_SHARE
+from subsolvers.al.notes import Notes
 from subsolvers.al.sides import (
     BOUNDARY,
     Move,
@@ -38,7 +36,7 @@ from subsolvers.al.sides import (
     weigh,
     within,
 )
-from subsolvers.compiled import kernel, routine
+from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import apply_hessian, apply_rows, dot, largest
 from subsolvers.linalg.systems import Factor
@@ -48,6 +46,8 @@ _FIRST_GAP = 0.03  # of the expected decrease; the least that the first products
 _NEARLY_SATURATED = 0.1  # of the cap
 _LONG_ENOUGH = 0.9  # a step that needs no corrector
 _WORTHWHILE = 1.02  # the least gain in the product of the two lengths that keeps a corrector
+_CORRECTORS = 2
+_ZERO_SHARE = 0.01  # leans towards keeping a row active
 _CENTRED = 10.0  # correctors bring the products within this factor of μ
 
 
@@ -70,21 +70,29 @@ class Progress(NamedTuple):
     smooth: float  # |gᵀd| + |dᵀHd|
 
 
-@kernel
+@routine
 def start(
-    qp: Elastic, memory: Memory, point: Point, expected: float, least_mu: float, soft: bool
+    qp: Elastic,
+    notes: Notes,
+    vectors: Vectors,
+    point: Point,
+    expected: float,
+    least_mu: float,
+    soft: bool,
 ) -> None:
     """Make an interior point of (d, y), or a cold one if y = 0.
 
     `expected` is a guess at the decrease of the objective's smooth part. With `soft`, the rows that
     d violates start with that excess, rather than with a residual that the first step must remove.
     """
-    d, y, sides, _, _ = point
-    vectors, count = vectors_in(memory.scratch, len(d)), max(1, len(sides.row))
+    d, y, sides, move, trial = point
+    count, notes.stale = max(1, len(sides.row)), False
+    for s in range(len(sides.row)):
+        move.multiplier[s] = move.slack[s] = move.excess[s] = trial.excess[s] = 0.0
     stiffen(qp, d, y)
     _soften_rows(qp, y, vectors.step)
     place_sides(qp, sides)
-    length, force = guess_scales(qp, memory, y)
+    length, force = guess_scales(qp, notes, y)
     if largest(y) == 0.0:
         mu = max(length * force, _FIRST_GAP * qp.initial / count, least_mu)
         centre(qp, sides, d, length, mu)
@@ -148,33 +156,32 @@ def _lift(
         sides.slack[s], sides.excess[s] = (other, distance) if high else (distance, other)
 
 
-@kernel
-def set_weights(qp: Elastic, memory: Memory, point: Point, stiffest: float) -> None:
-    weights = vectors_in(memory.scratch, len(point.d)).weights
-    weigh(qp, point.sides, point.d, point.y, weights, stiffest)
+@routine
+def weigh_sides(qp: Elastic, notes: Notes, point: Point, weights: Array) -> None:
+    weigh(qp, point.sides, point.d, point.y, weights, notes.stiffest)
 
 
-@kernel
+@routine
 def step(
     qp: Elastic,
     factor: Factor,
-    memory: Memory,
+    notes: Notes,
+    vectors: Vectors,
     point: Point,
     inside: Array,
     gap: float,
-    correctors: int,
-    stale: bool,
     recentre: bool,
 ) -> Progress:
     """Take Mehrotra's step with Gondzio's correctors, towards the relative gap `gap`.
 
     The primal and the dual variables each go as far as they can.
-    `inside` receives the new d within its bounds. `stale` says that H or the limits have changed.
+    `inside` receives the new d within its bounds.
     Without `recentre`, it only receives the full Newton step that keeps the products as they are.
     """
     d, y, sides, move, trial = point
-    vectors, count = vectors_in(memory.scratch, len(d)), max(1, len(sides.row) + sides.elastic)
-    if stale:
+    count = max(1, len(sides.row) + sides.elastic)
+    if notes.stale:
+        notes.stale = False
         place_sides(qp, sides)
         gather(qp, sides, vectors, d, y)
     total, reach = products(sides, move, Reach(0.0, 0.0)), Reach(1.0, 1.0)
@@ -186,7 +193,7 @@ def step(
         mu = max(mu, min(enough / max(1, len(sides.row)), total / count))
         aim(sides, move, mu, min(reach.primal, reach.dual))
         reach = within(direction(qp, factor, sides, vectors, move), BOUNDARY)
-        for _ in range(correctors):
+        for _ in range(_CORRECTORS):
             if not min(reach.primal, reach.dual) < _LONG_ENOUGH:
                 break
             _aim_at_outliers(sides, move, trial, mu, reach)
@@ -206,7 +213,7 @@ def step(
         total = products(sides, move, reach)
         go(sides, move, reach, d)
         gather(qp, sides, vectors, d, y)
-    finish(qp, memory, inside)
+    finish(qp, notes, inside)
     quality = assess(qp, inside, y, vectors.target, vectors.step, gap)
     smooth = abs(dot(qp.gradient, inside)) + abs(quality.curvature)
     return Progress(quality, min(reach.primal, reach.dual), total, smooth)
@@ -249,22 +256,24 @@ def _corrected(u: float, v: float, du: float, dv: float, reach: Reach, mu: float
     return u * dv + v * du + max(wanted - product, -_CENTRED * mu)
 
 
-@kernel
-def guess_active(qp: Elastic, memory: Memory, d: Array, y: Array, guess: Array) -> int:
+@routine
+def guess_active(
+    qp: Elastic, notes: Notes, vectors: Vectors, d: Array, y: Array, guess: Array
+) -> int:
     """Round y into `guess`; count the rows whose piece differs from the one it held before.
 
     A multiplier is 0, or at its cap, if it is nearer to that than d is to the row's limit, each
     measured against its kind.
     """
-    values, m, changes = vectors_in(memory.scratch, len(d)).target, len(y) - len(d), 0
+    values, m, changes = vectors.target, len(y) - len(d), 0
     apply_rows(qp.model.jacobian, d, values)
-    ratio = ZERO_SHARE * largest(y) / (memory.notes["length"] or 1.0)
+    ratio = _ZERO_SHARE * largest(y) / (notes.length or 1.0)
     for i in range(len(y)):
         value, equality = y[i], qp.lower[i] == qp.upper[i]
         room = qp.upper[i] - values[i] if value > 0.0 else values[i] - qp.lower[i]
         if not equality and abs(value) < ratio * room:
             value = 0.0
-        elif i < m and qp.cap - abs(value) < -ZERO_SHARE * ratio * room:
+        elif i < m and qp.cap - abs(value) < -_ZERO_SHARE * ratio * room:
             value = qp.cap * np.sign(value)
         changes += not equality and np.sign(value) != np.sign(guess[i])
         guess[i] = value

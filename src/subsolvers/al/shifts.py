@@ -1,58 +1,109 @@
-"""The shifts that a large Hessian is tried with, chosen from what its predecessors needed."""
+"""The shift that makes an indefinite Hessian definite on the active rows, and the search for it.
 
-from collections.abc import Iterator
+A shift is a multiple of H's absolute row sums, so that just over 1 makes any H definite, whatever
+the scale of the variables. Each failure costs a factorisation, and too large a shift shortens the
+step.
+"""
 
-from subsolvers.al.elastic import Elastic, shift_shape
-from subsolvers.compiled import kernel
+import numpy as np
+
+from subsolvers.al.elastic import Elastic
+from subsolvers.al.notes import Notes
+from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import assign
+from subsolvers.linalg.systems import Factor, factorize
 
-# A shift is a multiple of the absolute row sums, so that just over 1 makes any H definite.
 _FIRST, _ENOUGH, _LAST = 1e-6, 1.05, 1e20
-# Factors between the shifts that are tried. The last serves while nothing hints at the size.
-_FALL, _RISE, _BLIND_RISE = 3.0, 3.0, 30.0
+_FALL = 3.0  # from the last shift to the first that is tried
+_RISE = 3.0  # after a failure
+_BLIND_RISE = 30.0  # the same while nothing hints at the size
+_LEAST_SHAPE = 1e-6  # of the stiffness, for when rounding spoils the pivot of a linear variable
 
 
-class Shifts:
-    """Proposes shifts. Each failure costs a factorisation, and too large a shift shortens the step.
+@routine
+def begin(notes: Notes) -> None:
+    """H itself is tried first, unless even a shifted one failed in the last subproblem."""
+    notes.skip_unshifted, notes.shift_failed, notes.failures = notes.shift_failed, False, 0
 
-    H itself is tried first, unless even a shifted Hessian failed in the last subproblem.
+
+@routine
+def is_factored(notes: Notes, weights: Array, factored: Array) -> bool:
+    same: bool = notes.factored
+    for i in range(len(weights)):
+        same &= weights[i] == factored[i]
+    return same
+
+
+@routine
+def try_to_factor(
+    qp: Elastic, factor: Factor, notes: Notes, weights: Array, factored: Array
+) -> bool:
+    """Try the next shift. If it succeeds, that of an indefinite H becomes part of it.
+
+    Returns False once no shift is left to try.
     """
-
-    def __init__(self) -> None:
-        self._last, self._failed, self._unshifted_first = 0.0, False, True
-
-    def begin(self) -> None:
-        """Take note that a new subproblem begins."""
-        self._unshifted_first, self._failed = not self._failed, False
-
-    def to_try(self, added: float) -> Iterator[float]:
-        """Yield growing multiples to add to an H that has `added` already, until one succeeds."""
-        unshifted_first, self._unshifted_first = self._unshifted_first, True
-        if unshifted_first or added:
-            yield 0.0
-        rise, failures = _RISE if self._last else _BLIND_RISE, 0
-        total = max(_FIRST, self._last / _FALL, _RISE * added)
-        while total < _LAST:
-            self._last = total
-            yield total - added
-            self._failed, failures = True, failures + 1
-            grown = total * min(rise * max(1, failures - 1), _BLIND_RISE)
-            total = min(grown, _ENOUGH) if total < _ENOUGH else grown
-
-
-def against_rounding() -> Iterator[float]:
-    """Yield the multiples to try for a definite H, whose factor only rounding can spoil."""
-    extra = 0.0
-    while extra < _LAST:
-        yield extra
-        extra = max(_BLIND_RISE * extra, _FIRST)
-
-
-@kernel
-def shift_weights(qp: Elastic, weights: Array, extra: float, shifted: Array) -> None:
-    """Copy the weights to `shifted`, with `extra` times the shift's shape added at the bounds."""
-    m = len(weights) - len(qp.gradient)
-    assign(shifted, weights)
+    m, extra = len(weights) - len(qp.gradient), propose(notes, _may_be_indefinite(qp))
+    assign(factored, weights)
     for j in range(len(qp.gradient) if extra else 0):
-        shifted[m + j] += extra * shift_shape(qp, j)
+        factored[m + j] += extra * _shape(qp, j)
+    notes.factored = factorize(factor, qp.model, factored)
+    notes.failures = 0 if notes.factored else notes.failures + 1
+    if notes.factored and extra:
+        assign(factored, weights)
+        if _may_be_indefinite(qp):
+            set_shift(qp, notes, notes.added_shift + extra)
+    return extra < _LAST or notes.failures == 0
+
+
+@routine
+def propose(notes: Notes, indefinite: bool) -> float:
+    """Return the multiple to add to H next. Only rounding can spoil a definite one's factor."""
+    if not indefinite:
+        return _FIRST * _BLIND_RISE ** (notes.failures - 1.0) if notes.failures else 0.0
+    if notes.failures == 0:
+        skip, notes.skip_unshifted, notes.shifts_tried = notes.skip_unshifted, False, 0
+        if notes.added_shift or not skip:
+            return 0.0
+    last = notes.last_shift
+    if notes.shifts_tried == 0:
+        notes.rise = _RISE if last else _BLIND_RISE
+        total = max(_FIRST, last / _FALL, _RISE * notes.added_shift)
+    else:
+        total = last * min(notes.rise * max(1, notes.shifts_tried - 1), _BLIND_RISE)
+        total, notes.shift_failed = min(total, _ENOUGH if last < _ENOUGH else np.inf), True
+    notes.last_shift, notes.shifts_tried = total, notes.shifts_tried + 1
+    return float(total - notes.added_shift)
+
+
+@routine
+def set_shift(qp: Elastic, notes: Notes, multiple: float) -> None:
+    for j in range(len(qp.gradient) if _may_be_indefinite(qp) else 0):
+        qp.model.diagonal[j] = multiple * _shape(qp, j) / qp.model.scale if multiple else 0.0
+    notes.added_shift, notes.stale = multiple, True
+
+
+@routine
+def reverse_curvature(qp: Elastic, notes: Notes, d: Array, curvature: float) -> None:
+    """Shift H so that `curvature` = dᵀHd < 0 changes its sign, and at least double the shift."""
+    size = 0.0
+    for j in range(len(d)):
+        size += _shape(qp, j) * d[j] ** 2
+    set_shift(qp, notes, notes.added_shift + max(-2 * curvature / size, notes.added_shift))
+    notes.factored = False
+
+
+@routine
+def _shape(qp: Elastic, j: int) -> float:
+    """Return entry j of the diagonal matrix of which a multiple is added to H."""
+    if not _may_be_indefinite(qp):
+        return float(qp.unit[-1])
+    entries, total = qp.model.entries, 0.0
+    for entry in range(entries.indptr[j], entries.indptr[j + 1]):
+        total += abs(entries.data[entry])
+    return float(qp.model.scale * total + _LEAST_SHAPE * qp.unit[-1])
+
+
+@routine
+def _may_be_indefinite(qp: Elastic) -> bool:
+    return qp.model.entries.columns > 0 and len(qp.model.diagonal) > 0 and qp.model.scale > 0.0

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.al.elastic import PINNED, Elastic, Memory, Vectors, linearize, stiffening
-from subsolvers.compiled import kernel, routine
+from subsolvers.al.elastic import PINNED, Elastic, Vectors, linearize, stiffening
+from subsolvers.al.notes import Notes
+from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import assign, largest
 from subsolvers.linalg.systems import Factor, solve
@@ -47,25 +48,11 @@ class Reach(NamedTuple):
     dual: float
 
 
-@kernel
-def new_sides(count: int, elastic: int) -> Sides:
-    return Sides(
-        row=np.empty(count, np.uint32),
-        sign=np.zeros(count),
-        limit=np.zeros(count),
-        multiplier=np.zeros(count),
-        slack=np.zeros(count),
-        above=np.zeros(count),
-        excess=np.zeros(count),
-        below=np.zeros(count),
-        stiffness=np.zeros(count),
-        elastic=elastic,
-    )
-
-
 @routine
-def count_sides(qp: Elastic) -> tuple[int, int]:
-    """Count all sides, and those of the rows."""
+def sides_in(
+    qp: Elastic, block: Array, rows: np.ndarray, step: Array, trial_step: Array
+) -> tuple[Sides, Move, Move]:
+    """Lay out the sides and two moves in the fourteen rows of `block`."""
     count, elastic, m = 0, 0, len(qp.lower) - len(qp.gradient)
     for i in range(len(qp.lower)):
         if qp.lower[i] == qp.upper[i]:
@@ -73,7 +60,20 @@ def count_sides(qp: Elastic) -> tuple[int, int]:
         else:
             count += int(qp.lower[i] > -np.inf) + int(qp.upper[i] < np.inf)
         elastic = count if i < m else elastic
-    return count, elastic
+    sides = Sides(
+        rows[:count],
+        block[0, :count],
+        block[1, :count],
+        block[2, :count],
+        block[3, :count],
+        block[4, :count],
+        block[5, :count],
+        block[6, :count],
+        block[7, :count],
+        elastic,
+    )
+    move = Move(step, block[8, :count], block[9, :count], block[10, :count])
+    return sides, move, Move(trial_step, block[11, :count], block[12, :count], block[13, :count])
 
 
 @routine
@@ -90,9 +90,9 @@ def place_sides(qp: Elastic, sides: Sides) -> None:
 
 
 @routine
-def guess_scales(qp: Elastic, memory: Memory, y: Array) -> tuple[float, float]:
+def guess_scales(qp: Elastic, notes: Notes, y: Array) -> tuple[float, float]:
     """Guess the sizes of the step and of the multipliers from the last ones."""
-    length = memory.notes["length"] if memory.notes["length"] > 0.0 else 1.0
+    length = notes.length if notes.length > 0.0 else 1.0
     for i in range(len(y) - len(qp.gradient)):
         length = max(length, qp.lower[i], -qp.upper[i])
     return length, min(max(largest(y), largest(qp.gradient), 1e-3 * qp.unit[-1] * length), qp.cap)

@@ -1,42 +1,24 @@
 """The `al` subsolver: an augmented Lagrangian method with Newton steps on a factorisation."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+import math
 
 import numpy as np
 
-from subsolvers.al import interior_point, newton
-from subsolvers.al.elastic import Data, Memory, Quality, bend_up, elastic_form, leads_uphill
-from subsolvers.al.newton import LOOSEST_GAP, TOLERABLE_ERROR
-from subsolvers.al.stepwise import Estimates, Stepwise
+from subsolvers.al import loop
+from subsolvers.al.loop import Task, Workspace
 from subsolvers.compiled import clock
 from subsolvers.linalg.fill import Forecast
 from subsolvers.linalg.matrices import Array, Csr, LowRank
-from subsolvers.linalg.packed import largest
-from subsolvers.linalg.systems import ALWAYS_DENSE, WeightedSystem
-from subsolvers.subproblem import Estimate, Subproblem, Watched, is_solved, needs_driver
+from subsolvers.linalg.packed import NO_VALUES
+from subsolvers.linalg.systems import WeightedSystem
+from subsolvers.subproblem import Estimate, Subproblem, Watched
 
-_MANY_ROWS = 1000  # beyond these, a subproblem is large however few its variables are
-_USEFUL_GAP = 0.1  # of the decrease; a step this good is not worth a last attempt
-# The full Newton steps that may fail to lessen the misplaced rows, from a guess and from the path.
-_PATIENCE, _POLISHING_PATIENCE = 2, 0
-_DESCENT_STEPS = 50
-_MAX_CONVEXIFICATIONS = 12
-
-
-class _Attempt(NamedTuple):
-    step: Array
-    multipliers: Array
-    quality: Quality
+_WORK_PER_CALL = 3e6  # flops, about a millisecond, before the clock and Ctrl-C get a turn
+_COLD = Estimate(NO_VALUES, NO_VALUES, NO_VALUES, math.inf, -math.inf, math.inf)
 
 
 class AugmentedLagrangian(Watched):
-    """Solves a subproblem with intervals and explicit matrices.
-
-    A small one is solved in one call. That tries full Newton steps from the warm active set. If
-    they do not settle, an interior-point method finds the active set, and damped Newton steps are
-    the last resort. A large one is left to `Stepwise`, and the `watch` sees each of its iterates.
+    """Solves a subproblem with intervals and explicit matrices. The `watch` sees each iterate.
 
     An indefinite sparse Hessian gets the diagonal shift that makes it definite on the active rows
     and the step a descent direction. Near a regular solution that is none. The values of an
@@ -44,168 +26,110 @@ class AugmentedLagrangian(Watched):
     """
 
     name = "al"
-    _problem: Subproblem
+    _task: Task
+    _work: Workspace
+    _request: int
+    _n: int
 
     def __init__(self) -> None:
-        self._system, self._memory = WeightedSystem(), Memory.of(0)
-        self._stepwise: Stepwise | None = None
-        self._estimates: Estimates
-        self._loaded: tuple[object, object, float, float] = None, None, 0.0, 0.0
+        self._system, self._size, self._rho = WeightedSystem(), -1, math.nan
+        self._problem: Subproblem | None = None
 
     @property
     def shift(self) -> float:
         """The multiple of its absolute row sums that was added to an indefinite H."""
-        return float(self._memory.notes["added_shift"])
-
-    def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
-        m, n = len(problem.offset), len(problem.gradient)
-        if warm is None or rho == 0.0:  # Without an objective, the multipliers are others.
-            self._multipliers = np.zeros(m + n)
-        else:
-            self._multipliers = np.concatenate((warm.multipliers, warm.bound_multipliers))
-        if len(self._memory.weights) != m + n:
-            self._memory, large = Memory.of(m + n), n > ALWAYS_DENSE or m > _MANY_ROWS
-            self._stepwise = Stepwise(self._system, self._memory, n) if large else None
-        # A second-order correction changes only the offset, and keeps the factor.
-        hessian, jacobian, *numbers = self._loaded
-        same = hessian is problem.hessian and jacobian is problem.jacobian
-        same = same and numbers == [problem.proximal, rho]
-        correction = same and problem.gradient is self._problem.gradient
-        correction = correction and problem.offset is not self._problem.offset
-        self._problem, self._rho = problem, rho
-        if not same:
-            self._load()
-        if self._stepwise is None:
-            return
-        self._latest = self._zero_step(self._multipliers)
-        self._initial = self._latest.primal
-        if correction:
-            self._estimates = self._stepwise.correct(self._data(), self._multipliers)
-        else:
-            self._estimates = self._stepwise.solve(self._data(), None, self._multipliers)
-
-    def set_rho(self, rho: float) -> None:
-        if self._stepwise is not None:
-            latest = self._latest
-            self._multipliers = np.concatenate((latest.multipliers, latest.bound_multipliers))
-        self._multipliers, self._rho = self._multipliers * (rho / self._rho), rho
-        self._load()
-        if self._stepwise is not None:
-            self._latest = self._zero_step(self._multipliers)
-            self._estimates = self._stepwise.solve(self._data(), latest.step, self._multipliers)
+        return float(self._work.notes[0].added_shift)
 
     def foresee(self, problem: Subproblem) -> Forecast:
         """Return the cost of one factorisation. The ordering that this takes is kept."""
         return self._system.foresee(*_matrices(problem))
 
-    def advance(self, gap: float) -> Estimate:
-        if self._stepwise is not None:
-            return self._take_steps(self._stepwise, float(gap))
-        notes = self._memory.notes
-        notes["steps"] = notes["factorizations"] = 0
-        estimate = self._solve_whole(min(gap, LOOSEST_GAP))
-        estimate.iterations = max(1, int(notes["steps"]))
-        estimate.factorizations = int(notes["factorizations"])
-        return estimate
+    def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
+        last = self._problem
+        self._latest = warm or _COLD
+        # A second-order correction changes only the offset, and keeps the factor.
+        corrects = (
+            last is not None
+            and problem.offset is not last.offset
+            and problem.gradient is last.gradient
+            and problem.hessian is last.hessian
+            and problem.jacobian is last.jacobian
+            and (problem.proximal, rho) == (last.proximal, self._rho)
+        )
+        # Without an objective, the multipliers are others.
+        ratio = 1.0 if warm and rho else 0.0
+        self._set(problem, rho, loop.CORRECT if corrects else loop.SOLVE, ratio)
 
-    def rehearse(self) -> None:
-        """Call the kernels of the last resorts on a small subproblem, so that they are compiled."""
-        self._attempt(interior_point.follow_path, self._multipliers, LOOSEST_GAP, False)
-        step = self._attempt(newton.descend, self._multipliers, LOOSEST_GAP, _DESCENT_STEPS).step
-        bend_up(elastic_form(*self._data()), self._memory, step, -1.0)
-
-    def _take_steps(self, stepwise: Stepwise, gap: float) -> Estimate:
-        """Go on to an iterate that the driver must see, or to the deadline."""
-        stepwise.gap, stepwise.steps, stepwise.factorizations = gap, 0, 0
-        for estimate in self._estimates:
-            if estimate is None:
-                if clock() > self.watch.deadline:
-                    break
-                continue
-            self._latest = estimate
-            if estimate.final or self._is_due(estimate, gap, stepwise.steps):
-                break
+    def set_rho(self, rho: float) -> None:
+        assert self._problem is not None
+        if self._latest is _COLD:
+            self._set(self._problem, rho, loop.SOLVE, 0.0)
         else:
-            self._latest = replace(self._latest, final=True)
-        steps, count = max(1, stepwise.steps), stepwise.factorizations
-        return replace(self._latest, iterations=steps, factorizations=count)
+            self._set(self._problem, rho, loop.LOWER_RHO, self._ratio * rho / self._rho)
 
-    def _is_due(self, estimate: Estimate, gap: float, steps: int) -> bool:
-        """Apply the driver's tests. Near a solution, closing the gap is not yet the end."""
-        watch, width = self.watch, estimate.primal - estimate.dual
-        state = width, estimate.violation, largest(estimate.multipliers)
-        target = gap * (self._initial - estimate.dual) + self._problem.noise
-        if is_solved(watch, target, *state):
-            return gap > LOOSEST_GAP
-        return steps >= watch.iterations or needs_driver(watch, estimate.primal, *state)
-
-    def _zero_step(self, y: Array) -> Estimate:
-        problem = self._problem
-        d, m = np.zeros(len(problem.gradient)), len(problem.offset)
-        initial = problem.sets.distance(problem.offset)
-        return Estimate(d, np.clip(y[:m], -1.0, 1.0), y[m:], initial, -np.inf, initial)
-
-    def _solve_whole(self, gap: float) -> Estimate:
-        problem = self._problem
-        for bends in range(_MAX_CONVEXIFICATIONS):
-            d, y, quality = self._attempt(newton.settle, self._multipliers, gap, _PATIENCE)
-            if not quality.error <= TOLERABLE_ERROR:
-                d, y, quality = self._solve_from_scratch(gap, keep_shift=bends > 0)
-            if not leads_uphill(quality, problem.noise):
+    def advance(self, gap: float) -> Estimate:
+        """Go on to an iterate that the driver must see, or to the deadline."""
+        system, watch, out = self._system, self.watch, np.empty(self._size + self._n)
+        attempts, steps, factorizations = 1 + int(_WORK_PER_CALL / system.cost), 0, 0
+        while True:
+            late = clock() > watch.deadline
+            primal, dual, violation, taken, final, made, unfinished = loop.advance(
+                system.storage,
+                self._task,
+                self._work,
+                self._request,
+                gap,
+                watch,
+                0 if late else attempts,
+                out,
+            )
+            self._request, steps, factorizations = loop.RESUME, steps + taken, factorizations + made
+            if late or not unfinished:
                 break
-            bend_up(elastic_form(*self._data()), self._memory, d, quality.curvature)
-        if not quality.primal < np.inf:
-            return replace(self._zero_step(np.zeros(len(y))), final=True)
-        m = len(problem.offset)
-        self._multipliers = y
-        bounded = quality.residual_error <= TOLERABLE_ERROR
-        dual = quality.primal - quality.gap if bounded else -np.inf
-        return Estimate(d, y[:m], y[m:], quality.primal, dual, quality.violation, final=True)
+        d, eta, z = out[: self._n], out[self._n : self._size], out[self._size :]
+        self._latest = Estimate(
+            d, eta, z, primal, dual, violation, steps or 1, final, factorizations
+        )
+        self._ratio = 1.0
+        return self._latest
 
-    def _solve_from_scratch(self, gap: float, keep_shift: bool) -> _Attempt:
-        guess = self._multipliers
-        self._memory.notes["augmentation"] = newton.FIRST_AUGMENTATION
-        if self.shift and not keep_shift:  # It was made for rows that turned out to be wrong.
-            self._load()
-        path = self._attempt(interior_point.follow_path, guess, gap, False)
-        if isinstance(self._problem.hessian, Csr) and not (
-            path.quality.error <= TOLERABLE_ERROR and path.quality.decrease > 0.0
-        ):
-            path = self._attempt(interior_point.follow_path, guess, gap, True)
-        polished = self._attempt(newton.settle, path.multipliers, gap, _POLISHING_PATIENCE)
-        quality = path.quality
-        if polished.quality.error <= max(quality.error, 1.0) and polished.quality.error < np.inf:
-            return polished
-        if quality.gap_error <= TOLERABLE_ERROR or quality.gap < _USEFUL_GAP * quality.decrease:
-            return path
-        start = path.multipliers if quality.decrease > 0.0 else np.zeros(len(guess))
-        damped = self._attempt(newton.descend, start, gap, _DESCENT_STEPS)
-        better = damped.quality.error <= 1.0 or damped.quality.primal < quality.primal
-        return damped if better else path
+    def minimise_lagrangian(self, problem: Subproblem, y: Array, sigma: float) -> Estimate:
+        """Minimise the augmented Lagrangian of hard rows, for their multipliers y and a weight σ.
 
-    def _attempt(
-        self, method: Callable[..., Quality], start: Array, gap: float, setting: int
-    ) -> _Attempt:
-        d, y = np.zeros(len(self._problem.gradient)), start.copy()
-        storage = self._system.storage
-        return _Attempt(d, y, method(self._data(), storage, self._memory, d, y, gap, setting))
+        H must be semidefinite. The estimate has only the minimiser and the next multipliers.
+        """
+        z = np.zeros(len(problem.gradient))
+        self._latest = Estimate(z, y, z, math.inf, -math.inf, math.inf)
+        self._set(problem, 1.0, loop.MINIMISE, 1.0)
+        self._work.notes[0].augmentation = sigma
+        return self.advance(0.0)
 
-    def _data(self) -> Data:
-        problem, sets, domain = self._problem, self._problem.sets, self._problem.domain
-        limits = sets.lower, sets.upper, domain.lower, domain.upper
-        model, noise = self._system.model, float(problem.noise)
-        return model, problem.gradient, problem.offset, limits, 1.0, noise, self._memory.form
-
-    def _load(self) -> None:
-        problem = self._problem
-        hessian, jacobian = _matrices(problem)
-        self._system.load(hessian, jacobian, self._rho, problem.proximal, indefinite=True)
-        self._loaded = hessian, jacobian, problem.proximal, self._rho
-        self._memory.notes["factored"], self._memory.notes["added_shift"] = False, 0.0
+    def _set(self, problem: Subproblem, rho: float, request: int, ratio: float) -> None:
+        system, sets, box, first = self._system, problem.sets, problem.domain, self._latest
+        self._problem, self._rho, self._request, self._ratio = problem, rho, request, ratio
+        hard = request == loop.MINIMISE
+        if request != loop.CORRECT:
+            system.load(*_matrices(problem), rho, problem.proximal, indefinite=not hard)
+        self._n = len(problem.gradient)
+        if self._size != self._n + len(problem.offset):
+            self._size = self._n + len(problem.offset)
+            self._work = Workspace.of(self._size)
+        self._task = Task(
+            system.model,
+            problem.gradient,
+            problem.offset,
+            (sets.lower, sets.upper, box.lower, box.upper),
+            math.inf if hard else 1.0,
+            float(problem.noise),
+            first.step,
+            first.multipliers,
+            first.bound_multipliers,
+            float(ratio),
+        )
 
 
 def _matrices(problem: Subproblem) -> tuple[LowRank | Csr, Csr]:
     hessian, jacobian = problem.hessian, problem.jacobian
-    if not (isinstance(hessian, LowRank | Csr) and isinstance(jacobian, Csr)):
+    if not (type(jacobian) is Csr and (type(hessian) is LowRank or type(hessian) is Csr)):
         raise TypeError("subsolver 'al' needs matrices; for operators use 'irwa' or 'adal'")
     return hessian, jacobian

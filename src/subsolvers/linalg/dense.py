@@ -9,7 +9,7 @@ from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
 from subsolvers.compiled import compiled_as, routine
-from subsolvers.linalg.matrices import Array, add_transposed, multiply
+from subsolvers.linalg.matrices import Array, Indices, add_transposed, multiply
 from subsolvers.linalg.packed import Model, assign, dot
 
 # LAPACK is linked by name, because a kernel that holds an address cannot be cached on disk.
@@ -18,8 +18,10 @@ llvmlite.binding.add_symbol(
 )
 _dpotrf: Any = types.ExternalFunction("subsolvers_dpotrf", types.void(*[types.voidptr] * 5))
 _LAPACK_UPPER = ord("U")  # Its upper triangle by columns is our lower triangle by rows.
-# LAPACK takes its arguments by address. `formed` tells whether `low_rank` is that of this model.
-_STATUS = np.dtype([(name, np.int32) for name in ("triangle", "order", "failure", "formed")])
+# LAPACK takes its arguments by address, so they are entries of an array. The last one tells whether
+# the low-rank part of this model has been formed.
+_TRIANGLE, _ORDER, _FAILURE, FORMED = range(4)
+_OWN_CHOLESKY = 24  # the order up to which a call of LAPACK costs more than the arithmetic
 
 
 class DenseFactor(NamedTuple):
@@ -28,7 +30,7 @@ class DenseFactor(NamedTuple):
     lower: Array
     low_rank: Array  # that part of H, formed once for each model
     work: Array
-    status: Any  # one record of `_STATUS`, in an array so that it has an address
+    status: Indices
 
     @classmethod
     def of(cls, m: int, n: int) -> "DenseFactor":
@@ -36,11 +38,8 @@ class DenseFactor(NamedTuple):
             np.zeros((n, n)),
             np.zeros((n, n)),
             np.empty(m),
-            np.array([(_LAPACK_UPPER, n, 0, 0)], _STATUS),
+            np.array([_LAPACK_UPPER, n, 0, 0], np.int32),
         )
-
-    def forget_model(self) -> None:
-        self.status["formed"] = 0
 
 
 @routine
@@ -67,9 +66,9 @@ def _form_low_rank(matrix: Array, model: Model) -> None:
 
 
 def _cholesky_by_address(matrix: Array, status: Any) -> bool:
-    order = status["order"].ctypes
-    _dpotrf(status["triangle"].ctypes, order, matrix.ctypes, order, status["failure"].ctypes)
-    return bool(status[0]["failure"] == 0)
+    order, failure = status[_ORDER:].ctypes, status[_FAILURE:].ctypes
+    _dpotrf(status[_TRIANGLE:].ctypes, order, matrix.ctypes, order, failure)
+    return bool(status[_FAILURE] == 0)
 
 
 @compiled_as(_cholesky_by_address)
@@ -79,13 +78,26 @@ def _cholesky(matrix: Array, status: Any) -> bool:
 
 
 @routine
+def _small_cholesky(matrix: Array) -> bool:
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            left = matrix[i, j]
+            for k in range(j):
+                left -= matrix[i, k] * matrix[j, k]
+            if j == i and not left > 0.0:
+                return False
+            matrix[i, j] = left / matrix[j, j] if j < i else np.sqrt(left)
+    return True
+
+
+@routine
 def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
     """Factor H + AᵀWA + diag; False if that is not positive definite."""
     matrix, rows, entries = factor.lower, model.jacobian, model.entries
     n, m = len(matrix), len(rows.indptr) - 1
-    if len(model.signs) and not factor.status[0]["formed"]:
+    if len(model.signs) and not factor.status[FORMED]:
         _form_low_rank(factor.low_rank, model)
-        factor.status[0]["formed"] = 1
+        factor.status[FORMED] = 1
     for i in range(n):
         for j in range(i + 1):
             matrix[i, j] = factor.low_rank[i, j] if len(model.signs) else 0.0
@@ -107,7 +119,8 @@ def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
             row, scaled = np.uint32(indices[p]), weights[i] * data[p]
             for q in range(np.uint32(start), np.uint32(p + 1)):
                 matrix[row, np.uint32(indices[q])] += scaled * data[q]
-    return _cholesky(matrix, factor.status) and np.isfinite(matrix[n - 1, n - 1])
+    definite = _small_cholesky(matrix) if n <= _OWN_CHOLESKY else _cholesky(matrix, factor.status)
+    return definite and np.isfinite(matrix[n - 1, n - 1])
 
 
 @routine

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import kernel, routine
+from subsolvers.compiled import allocating, kernel, routine
 from subsolvers.linalg.matrices import Array, Csr
 
 # Sweeps visit about this many entries in all, within these limits on their number.
@@ -56,7 +56,7 @@ def _logarithms(values: Array) -> Array:
     return logs
 
 
-@kernel
+@allocating
 def _fit(matrix: Csr, sizes: Array, weights: Array, sweeps: int) -> Array:
     """Return the scales, whose logarithms are fitted by turns for all rows and for all columns."""
     n, (kinds, nodes) = matrix.columns, sizes.shape

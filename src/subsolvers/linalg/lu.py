@@ -1,4 +1,7 @@
-"""The shortest solution of Ax = b, by LU factors with pivoting, which do not square A's condition."""
+"""The shortest solution of Ax = b, by LU factors with pivoting, which do not square A's condition.
+
+A square A is factored itself, and any other as part of [I Aᵀ; A 0].
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +11,8 @@ import scipy.sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.compiled import direct, kernel
+from subsolvers.linalg.matrices import Array, Csr, Indices
 
 _DENSE = 150  # the order up to which LAPACK is faster than SuperLU
 # The identity in [I Aᵀ; A 0] has this weight, so that the pivots come from A.
@@ -17,44 +21,107 @@ _IDENTITY = 1e-4
 _NEGLIGIBLE = 1e-14
 
 
-def shortest_solver(
-    matrix: Csr, rows: Any, columns: Any, row_scales: Array, weights: Array
-) -> Callable[[Array], Array] | None:
-    """Return b ↦ x with the least ‖x/weights‖ and Ax = b, on the rows and columns that are marked.
+class ShortestSolution:
+    """Finds the x with the least ‖x/weights‖ and Ax = b, on the rows and columns that are marked.
 
-    The scaled rows should have entries near 1. Returns None if they are dependent.
+    With more rows than columns, it finds the least ‖Ax − b‖ instead.
     """
-    owners = np.repeat(np.arange(len(rows)), np.diff(matrix.indptr))
-    kept = rows[owners] & columns[matrix.indices] & (matrix.data != 0.0)
-    i, j = owners[kept], matrix.indices[kept]
-    entries = matrix.data[kept] * row_scales[i] * weights[j]
-    i, j = (rows.cumsum() - 1)[i], (columns.cumsum() - 1)[j]
-    m, n = int(rows.sum()), int(columns.sum())
-    first = 0 if m == n else n  # where b goes
-    if first:
-        own, weight = np.arange(n + m), np.array([_IDENTITY, -_NEGLIGIBLE])
-        diagonal = np.repeat(weight if m < n else -weight[::-1], (n, m))
-        i, j = np.concatenate((own, n + i, j)), np.concatenate((own, j, n + i))
-        entries = np.concatenate((diagonal, entries, entries))
-    if (factor := _factor(entries, i, j, first + m)) is None:
-        return None
 
-    def solve(b: Array) -> Array:
-        right, x = np.zeros(first + m), np.zeros(len(columns))
-        right[first:] = row_scales[rows] * b[rows]
-        x[columns] = factor(right)[:n]
-        return x * weights
+    def __init__(self, rows: Any, columns: Any) -> None:
+        self._m, self._n = int(np.count_nonzero(rows)), int(np.count_nonzero(columns))
+        first = 0 if self._m == self._n else self._n
+        self._order = first + self._m
+        self._row_places, self._column_places = _places(rows, first), _places(columns, 0)
 
-    return solve
+    def factor(self, matrix: Csr, row_scales: Array, weights: Array) -> bool:
+        """The scaled rows should have entries near 1. Returns False if they are dependent."""
+        self._row_scales, self._weights, order = row_scales, weights, self._order
+        size = 2 * len(matrix.data) + order
+        entries, i, j = np.empty(size), np.empty(size, np.int32), np.empty(size, np.int32)
+        places = self._row_places, self._column_places
+        count = _list_entries(matrix, row_scales, weights, *places, self._m, self._n, entries, i, j)
+        self._solve = _factor(entries[:count], i[:count], j[:count], order)
+        return self._solve is not None
+
+    def solve(self, b: Array) -> Array:
+        assert self._solve is not None
+        right, x = np.zeros(self._order), np.zeros(len(self._weights))
+        _scatter(b, self._row_scales, self._row_places, right)
+        _gather(self._solve(right), self._weights, self._column_places, x)
+        return x
 
 
-def _factor(entries: Array, i: Any, j: Any, order: int) -> Callable[[Array], Array] | None:
+def _factor(entries: Array, i: Indices, j: Indices, order: int) -> Callable[[Array], Array] | None:
     if order <= _DENSE or 10 * len(entries) > order**2:
-        dense = np.zeros((order, order), order="F")
-        dense[i, j] = entries
-        factors, pivots, failure = lapack.dgetrf(dense, overwrite_a=True)
+        transposed = np.zeros((order, order))
+        _fill(transposed, j, i, entries)
+        factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
         return None if failure else lambda b: lapack.dgetrs(factors, pivots, b)[0]
     try:
-        return splu(scipy.sparse.csc_array((entries, (i, j)), (order, order))).solve  # type: ignore[no-any-return]
+        factor = splu(scipy.sparse.csc_array((entries, (i, j)), (order, order)))
     except (RuntimeError, MemoryError):
         return None
+    return lambda b: factor.solve(b)
+
+
+def _places(marked: Any, first: int) -> Indices:
+    """Number the marked entries from `first` on, and give the others −1."""
+    places = np.empty(len(marked), np.int32)
+    _number(marked, first, places)
+    return places
+
+
+@kernel
+def _number(marked: Any, first: int, places: Indices) -> None:
+    for k in range(len(marked)):
+        places[k], first = first if marked[k] else -1, first + marked[k]
+
+
+@direct
+def _list_entries(
+    matrix: Csr,
+    row_scales: Array,
+    weights: Array,
+    row_places: Indices,
+    column_places: Indices,
+    m: int,
+    n: int,
+    entries: Array,
+    i: Indices,
+    j: Indices,
+) -> int:
+    """Fill the triplets (entries, i, j) of the matrix to factor, and count them."""
+    count = 0 if m == n else m + n
+    for k in range(count):
+        size = _IDENTITY if (k < n) == (m < n) else _NEGLIGIBLE
+        entries[k], i[k], j[k] = size if k < n else -size, k, k
+    for row in range(len(row_places)):
+        for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
+            column = matrix.indices[entry]
+            here, there = row_places[row], column_places[column]
+            value = matrix.data[entry] * row_scales[row] * weights[column]
+            if here >= 0 and there >= 0 and value != 0.0:
+                entries[count], i[count], j[count], count = value, here, there, count + 1
+                if m != n:
+                    entries[count], i[count], j[count], count = value, there, here, count + 1
+    return count
+
+
+@kernel
+def _fill(matrix: Array, i: Indices, j: Indices, entries: Array) -> None:
+    for k in range(len(entries)):
+        matrix[i[k], j[k]] = entries[k]
+
+
+@kernel
+def _scatter(values: Array, scales: Array, places: Indices, out: Array) -> None:
+    for k in range(len(places)):
+        if places[k] >= 0:
+            out[places[k]] = scales[k] * values[k]
+
+
+@kernel
+def _gather(values: Array, scales: Array, places: Indices, out: Array) -> None:
+    for k in range(len(places)):
+        if places[k] >= 0:
+            out[k] = scales[k] * values[places[k]]

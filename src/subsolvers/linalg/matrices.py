@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +14,7 @@ from subsolvers.compiled import kernel
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int32]
+Mask = NDArray[np.bool_]
 
 
 class Csr(NamedTuple):
@@ -112,5 +113,5 @@ class LowRank:
 
 
 # All of these have `matvec`, and a `Jacobian` has `rmatvec` and `shape` too.
-Jacobian = Csr | LinearOperator
-Hessian = LowRank | Csr | LinearOperator
+Jacobian: TypeAlias = Csr | LinearOperator
+Hessian: TypeAlias = LowRank | Csr | LinearOperator

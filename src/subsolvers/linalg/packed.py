@@ -38,7 +38,7 @@ class Model(NamedTuple):
     ) -> "Model":
         scale, shift = float(scale), float(shift)
         if isinstance(hessian, LowRank):
-            factors = np.ascontiguousarray(hessian.factors)
+            factors = np.ascontiguousarray(hessian.factors, np.float64)
             return cls(jacobian, hessian.diagonal, NO_ENTRIES, factors, hessian.signs, scale, shift)
         diagonal = np.zeros(hessian.columns) if indefinite else NO_VALUES
         return cls(jacobian, diagonal, hessian, _NO_FACTORS, NO_VALUES, scale, shift)
@@ -59,6 +59,16 @@ def largest(vector: Array) -> float:
     for i in range(len(vector)):
         size = max(size, abs(vector[i]))
     return size
+
+
+@kernel
+def are_finite(first: Array, second: Array) -> bool:
+    total = 0.0
+    for i in range(len(first)):
+        total += 0.0 * first[i]
+    for i in range(len(second)):
+        total += 0.0 * second[i]
+    return total == 0.0
 
 
 @kernel

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.compiled import kernel, routine
+from subsolvers.compiled import compiled_as, routine
 from subsolvers.linalg import simplicial, supernodal
 from subsolvers.linalg.matrices import Array, Csr
 from subsolvers.linalg.ordering import Elimination, Places
-from subsolvers.linalg.packed import Model
+from subsolvers.linalg.packed import Model, dot
 
 # Nothing is pivoted, so a variable without curvature could give a zero pivot. It gets this share
 # of its diagonal in AᵀWA, which is the rounding error of forming that product anyway.
@@ -55,7 +55,7 @@ class SparseFactor(NamedTuple):
     def of(cls, structure: Structure) -> "SparseFactor":
         size, panels = len(structure.position), structure.panels
         values = np.empty(panels.value_start[-1] if len(panels.row) else len(structure.columns.row))
-        none = np.empty((0, 0))
+        none, structure = np.empty((0, 0)), structure._replace(panels=panels.with_own_work())
         return cls(structure, values, np.empty(size), none, none, np.empty(size), none)
 
     def with_rank(self, rank: int) -> "SparseFactor":
@@ -98,11 +98,10 @@ def _assemble(factor: SparseFactor, model: Model, weights: Array) -> None:
         pivots[position[j]] = diagonal[j]
 
 
-@kernel
-def _invert(matrix: Array) -> bool:
+@routine
+def _invert(matrix: Array, swaps: Array) -> bool:
     """Invert a small matrix in place, by Gauss-Jordan with row pivoting."""
     size = len(matrix)
-    swaps = np.empty(size, np.int64)
     for k in range(size):
         best = k
         for i in range(k + 1, size):
@@ -122,28 +121,43 @@ def _invert(matrix: Array) -> bool:
                 for j in range(size):
                     matrix[i, j] -= weight * matrix[k, j]
     for k in range(size - 1, -1, -1):
+        best = int(swaps[k])
         for i in range(size):
-            matrix[i, k], matrix[i, swaps[k]] = matrix[i, swaps[k]], matrix[i, k]
+            matrix[i, k], matrix[i, best] = matrix[i, best], matrix[i, k]
     return True
 
 
-@kernel
-def _add_product(total: Array, left: Array, right: Array) -> None:
-    product = np.dot(left.T, right)
-    for a in range(len(total)):
-        for c in range(len(total)):
-            total[a, c] += product[a, c]
+def _subtract_by_address(
+    panels: supernodal.Panels, total: Array, left: Array, right: Array
+) -> None:
+    rank = len(total)
+    shape = rank, rank, len(left)
+    supernodal.subtract_product(
+        panels, shape, (right[0], rank), (left[0], rank), (total[0], rank), 1.0
+    )
 
 
-@kernel
-def _correct(work: Array, inverse_pivots: Array, border: Array, middle: Array) -> None:
+@compiled_as(_subtract_by_address)
+def _subtract_product(panels: supernodal.Panels, total: Array, left: Array, right: Array) -> None:
+    total -= left.T @ right
+
+
+@routine
+def _correct(
+    work: Array, inverse_pivots: Array, border: Array, middle: Array, block: Array
+) -> None:
     """work −= Z(S⁻¹ + ZᵀD⁻¹Z)⁻¹ZᵀD⁻¹·work."""
-    scaled = np.empty(len(work))
+    sums, weights = block[0], block[1]
+    for c in range(len(sums)):
+        sums[c] = 0.0
     for k in range(len(work)):
-        scaled[k] = inverse_pivots[k] * work[k]
-    np.dot(border, np.dot(middle, np.dot(border.T, scaled)), scaled)
+        scaled = inverse_pivots[k] * work[k]
+        for c in range(len(sums)):
+            sums[c] += scaled * border[k, c]
+    for c in range(len(sums)):
+        weights[c] = dot(middle[c], sums)
     for k in range(len(work)):
-        work[k] -= scaled[k]
+        work[k] -= dot(border[k], weights)
 
 
 @routine
@@ -166,9 +180,9 @@ def _add_low_rank(factor: SparseFactor, model: Model) -> bool:
             simplicial.forward_rows(columns, values, border, first, last, scaled[_BLOCK])
         for k in range(first, last):
             for c in range(rank):
-                scaled[k - first, c] = border[k, c] * factor.inverse_pivots[k]
-        _add_product(middle, border[first:last], scaled[: last - first])
-    return _invert(middle)
+                scaled[k - first, c] = -border[k, c] * factor.inverse_pivots[k]
+        _subtract_product(panels, middle, border[first:last], scaled[: last - first])
+    return _invert(middle, scaled[_BLOCK])
 
 
 @routine
@@ -198,7 +212,7 @@ def solve(factor: SparseFactor, model: Model, weights: Array, x: Array, v: Array
     else:
         simplicial.forward(columns, values, work)
     if len(model.signs):
-        _correct(work, pivots, factor.border, factor.middle)
+        _correct(work, pivots, factor.border, factor.middle, factor.block)
     if len(panels.row):
         supernodal.backward(panels, values, pivots, work)
     else:

@@ -49,6 +49,11 @@ class Panels(NamedTuple):
     scaled: Array  # work
     arguments: Any  # one record of `_ARGUMENTS`, since BLAS takes them by address
 
+    def with_own_work(self) -> "Panels":
+        """Return the same pattern for another factor, which may be in another thread."""
+        work = self.local, self.product, self.scaled
+        return Panels._make((*self[:-4], *map(np.empty_like, work), _blas_arguments()))
+
 
 def _blas_arguments() -> Any:
     arguments = np.zeros(1, _ARGUMENTS)
@@ -147,7 +152,7 @@ def _panel(layout: Panels, s: int) -> tuple[int, int, int, int]:
 
 
 @routine
-def _subtract_product(
+def subtract_product(
     layout: Panels,
     shape: tuple[int, int, int],
     left: tuple[Array, int],
@@ -210,10 +215,10 @@ def _apply_updates(layout: Panels, values: Array, pivots: Array, t: int) -> None
         top = np.int64(local[rows[0]])
         if depth > 1 and local[rows[tall - 1]] == top + tall - 1:  # The rows have no gaps.
             target = values[base + top * height + top :], height
-            _subtract_product(layout, shape, left, right, target, 1.0)
+            subtract_product(layout, shape, left, right, target, 1.0)
             continue
         if depth > 1:
-            _subtract_product(layout, shape, left, right, (product, tall), 0.0)
+            subtract_product(layout, shape, left, right, (product, tall), 0.0)
         for c in range(wide):
             place = _u(base + (rows[c] - first) * height)
             terms, factor = (product[c * tall :], 1.0) if depth > 1 else (block, -scaled[c])
@@ -236,7 +241,7 @@ def eliminate(layout: Panels, values: Array, pivots: Array, negatives: int) -> b
                 wide, block = min(_STRIP, width - c), values[base + c :]
                 _scale_rows(block, height, wide, c, pivots[first:], layout.scaled)
                 left, right = (block, height), (layout.scaled, wide)
-                _subtract_product(layout, (below, wide, c), left, right, (column, height), 1.0)
+                subtract_product(layout, (below, wide, c), left, right, (column, height), 1.0)
             for j in range(strip, c):
                 earlier = values[base + j * height + c :]
                 factor = earlier[0] * pivots[first + j]
@@ -303,7 +308,7 @@ def forward_rows(layout: Panels, values: Array, x: Array) -> None:
         if direct < height:
             left, right = (x[first], rank), (values[base + width :], height)
             shape = rank, height - width, width
-            _subtract_product(layout, shape, left, right, (product, rank), 0.0)
+            subtract_product(layout, shape, left, right, (product, rank), 0.0)
             for r in range(height - width):
                 for k in range(rank):
                     x[rows[width + r], k] += product[_u(r * rank + k)]

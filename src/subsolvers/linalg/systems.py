@@ -1,15 +1,17 @@
 """The linear system that every second-order step solves: (H + AᵀWA + diag)x = r."""
 
-from typing import Any, cast
+from collections.abc import Hashable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numba.extending import overload
 
-from subsolvers.compiled import ROUTINE_FLAGS, Function, kernel, routine
+from subsolvers.compiled import ROUTINE_FLAGS, Function, direct, routine
 from subsolvers.linalg import dense, fill, ordering, sparse
 from subsolvers.linalg.dense import DenseFactor
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import NO_ENTRIES, Model
+from subsolvers.linalg.recent import MOST_ENTRIES, Recent
 from subsolvers.linalg.sparse import SparseFactor, Structure
 
 Factor = DenseFactor | SparseFactor
@@ -50,14 +52,25 @@ def solve(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> N
         bounds[j] = bound_weights[j] * (x[j] - bounds[j])
 
 
-@kernel
+@direct
 def _factorize_kernel(factor: Factor, model: Model, weights: Array) -> bool:
     return factorize(factor, model, weights)
 
 
-@kernel
+@direct
 def _solve_kernel(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> None:
     _solve_rows(factor, model, weights, x, v)
+
+
+class _Analysis(NamedTuple):
+    """All that a sparse factor takes from the patterns alone."""
+
+    forecast: fill.Forecast
+    cost: float
+    structure: Structure
+
+
+_analyses: Recent[_Analysis] = Recent()
 
 
 class WeightedSystem:
@@ -75,13 +88,16 @@ class WeightedSystem:
         self._weights: Array
         self._plan: fill.Plan | None = None  # foreseen, and not yet carried out
         self._forecast: fill.Forecast
+        self._analysis: _Analysis | None = None
 
     def foresee(self, hessian: LowRank | Csr, jacobian: Csr) -> fill.Forecast:
         """Return the cost of a factor for these patterns, without allocating one."""
-        entries, known = hessian if isinstance(hessian, Csr) else NO_ENTRIES, self._patterns
+        entries, known = hessian if type(hessian) is Csr else NO_ENTRIES, self._patterns
         if not (known and _alike(known[0], entries) and _alike(known[1], jacobian)):
-            self._plan = fill.plan(entries, jacobian)
-            self._forecast = self._plan.forecast
+            self._key, self._allocated = _key(entries, jacobian), False
+            self._analysis = _analyses.get(self._key)
+            self._plan = None if self._analysis else fill.plan(entries, jacobian)
+            self._forecast = (self._analysis or cast(fill.Plan, self._plan)).forecast
         self._patterns = entries, jacobian
         return self._forecast
 
@@ -96,14 +112,13 @@ class WeightedSystem:
         """Take H = scale·hessian + shift·I and A = jacobian."""
         model = self.model = Model.of(hessian, jacobian, scale, shift, indefinite)
         self.foresee(hessian, jacobian)
-        if self._plan is not None:
-            self._allocate(self._plan, model.entries, jacobian)
-            self._plan = None
-        rank = len(model.signs)
-        if isinstance(self.storage, DenseFactor):
-            self.storage.forget_model()
-        elif len(self.storage.middle) != rank:
-            self.storage = self.storage.with_rank(rank)
+        if not self._allocated:
+            self._allocate(model.entries, jacobian)
+        storage = self.storage
+        if type(storage) is DenseFactor:
+            storage.status[dense.FORMED] = 0
+        elif isinstance(storage, SparseFactor) and len(storage.middle) != len(model.signs):
+            self.storage = storage.with_rank(len(model.signs))
 
     def factor(self, row_weights: Array, diagonal: Array | float) -> bool:
         """Factor for these weights; False if the matrix is not positive definite."""
@@ -111,10 +126,6 @@ class WeightedSystem:
         self._weights = np.empty(m + n)
         self._weights[:m], self._weights[m:] = row_weights, diagonal
         return _factorize_kernel(self.storage, self.model, self._weights)
-
-    def factor_all(self, weights: Array) -> bool:
-        """Factor for the rows' weights followed by the diagonal, for kernels to solve with."""
-        return _factorize_kernel(self.storage, self.model, weights)
 
     def solve(self, rhs: Array) -> Array:
         x = np.array(rhs, np.float64)
@@ -128,18 +139,32 @@ class WeightedSystem:
         _solve_kernel(self.storage, self.model, self._weights, x, v)
         return x, v
 
-    def _allocate(self, plan: fill.Plan, entries: Csr, jacobian: Csr) -> None:
-        if not plan.forecast.fits:
+    def _allocate(self, entries: Csr, jacobian: Csr) -> None:
+        forecast, plan, self._plan = self._forecast, self._plan, None
+        if not forecast.fits:
             raise MemoryError(
-                f"a factor of this problem's matrix needs at least {plan.forecast.bytes / 1e9:.1f} "
+                f"a factor of this problem's matrix needs at least {forecast.bytes / 1e9:.1f} "
                 "GB, which is more than is free; the subsolvers cd, irwa and adal need no factor"
             )
-        if plan.sparse is None:
+        if plan is not None and plan.sparse is not None:
+            elimination = ordering.eliminate(*plan.sparse)
+            cost, blocked = fill.sparse_flops(elimination.entries, elimination.flops)
+            structure = Structure.of(elimination, entries, jacobian, blocked)
+            self._analysis = _Analysis(forecast, cost, structure)
+            if self._key is not None:
+                _analyses.put(self._key, self._analysis, elimination.entries)
+        if self._analysis is None:
             self.storage, self.cost = DenseFactor.of(*jacobian.shape), fill.dense_flops(jacobian)
-            return
-        elimination = ordering.eliminate(*plan.sparse)
-        self.cost, blocked = fill.sparse_flops(elimination.entries, elimination.flops)
-        self.storage = SparseFactor.of(Structure.of(elimination, entries, jacobian, blocked))
+        else:
+            self.storage, self.cost = SparseFactor.of(self._analysis.structure), self._analysis.cost
+        self._allocated = True
+
+
+def _key(entries: Csr, jacobian: Csr) -> Hashable:
+    """Return the patterns as bytes, or None if their analysis is not worth keeping."""
+    if jacobian.columns <= ALWAYS_DENSE or len(entries.data) + len(jacobian.data) > MOST_ENTRIES:
+        return None
+    return jacobian.columns, *(array.tobytes() for array in (*entries[1:3], *jacobian[1:3]))
 
 
 def _alike(first: Csr, second: Csr) -> bool:

@@ -28,6 +28,8 @@ class Stacked:
 
     def __init__(self, problem: Subproblem, rho: float) -> None:
         self.problem = problem
+        self.m: int
+        self.n: int
         self.m, self.n = problem.jacobian.shape
         sets, domain, self.offset = problem.sets, problem.domain, problem.offset
         if isinstance(sets, Intervals):

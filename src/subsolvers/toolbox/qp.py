@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from subsolvers.al import newton
-from subsolvers.al.elastic import Memory, elastic_form
+from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.linalg.matrices import Array, Csr, LowRank
-from subsolvers.linalg.systems import WeightedSystem
+from subsolvers.sets.basic import Intervals
+from subsolvers.subproblem import Subproblem
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.qp_problem import QuadraticProgram, Scales
 from subsolvers.toolbox.result import Progress, Result, Status, ratio
@@ -21,7 +21,7 @@ _FIRST_AUGMENTATION, _LAST_AUGMENTATION = 10.0, 1e30
 _MAX_GROWTH = 100.0  # of r in one update, since a ratio of two rounding errors can be anything
 _RELIEF = 10.0  # by which r falls when the rows are far more accurate than stationarity
 _PROXIMAL = 1e-14  # over r: the least that keeps Newton's equations definite in spite of rounding
-_MAX_NEWTON_STEPS, _MAX_PROXIMAL_STEPS = 200, 10
+_MAX_PROXIMAL_STEPS = 10
 _INNER = 0.01  # error in stationarity, over that in the rows, that ends the proximal steps
 _PATIENCE = 40  # iterations without a smaller error
 
@@ -118,7 +118,7 @@ class _Solver:
         self, progress: Progress, rate: float, objective: Callable[[Array], float]
     ) -> None:
         self.progress, self._rate, self._objective = progress, rate, objective
-        self._system = WeightedSystem()
+        self._newton = AugmentedLagrangian()
 
     def run(self, original: QuadraticProgram, scales: Scales, start: Array, feasible: bool) -> _End:
         """Solve from `start`. Unless known to be `feasible`, watch for a proof that it is not."""
@@ -167,19 +167,13 @@ class _Solver:
     ) -> tuple[Array, Array]:
         """Return the step from x that minimises the augmented Lagrangian, and the next multipliers.
 
-        The Newton kernel of the `al` subsolver works on the step. On x itself it would leave a
-        rounding error of r·|x| times the precision in the multipliers.
+        `al` works on the step. On x itself it would leave a rounding error of r·|x| times the
+        precision in the multipliers.
         """
-        (m, n), system = problem.A.shape, self._system
-        system.load(problem.H, problem.A, 1.0, _PROXIMAL * augmentation)
-        memory, free = Memory.of(m + n), np.full(n, np.inf)
-        sides = problem.lower, problem.upper, -free, free
+        free, rows = np.full(len(x), np.inf), Intervals(problem.lower, problem.upper)
         gradient, values = problem.g + problem.H.matvec(x), problem.A.matvec(x)
-        qp = elastic_form(system.model, gradient, values, sides, np.inf, 0.0, memory.form)
-        step, updated = np.zeros(n), np.append(multipliers, np.zeros(n))
-        sigma = np.full(m + n, augmentation)
-        newton.update_multipliers(
-            qp, system.storage, memory, sigma, step, updated, _MAX_NEWTON_STEPS
-        )
-        self.progress.inner_iterations += int(memory.notes["steps"])
-        return step, updated[:m]
+        box, proximal = Intervals(-free, free), _PROXIMAL * augmentation
+        moved = Subproblem(gradient, problem.H, problem.A, values, rows, box, proximal)
+        found = self._newton.minimise_lagrangian(moved, multipliers, augmentation)
+        self.progress.inner_iterations += found.iterations
+        return found.step, found.multipliers

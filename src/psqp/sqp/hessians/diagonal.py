@@ -19,11 +19,8 @@ class Diagonal:
     """
 
     def __init__(self, n: int) -> None:
-        self._steps, self._changes, self._learnt = np.zeros(n), np.zeros(n), np.ones(n)
-        self.identity, self._score = np.ones(n), 0.0
-
-    def forget(self) -> None:
-        self._steps[:], self._changes[:], self._learnt[:], self._score = 0.0, 0.0, 1.0, 0.0
+        self._steps, self._changes, self.identity = np.zeros(n), np.zeros(n), np.ones(n)
+        self._learnt, self._score = self.identity.copy(), 0.0
 
     def learn(self, step: Array, change: Array) -> Array:
         """Take a pair, and return the diagonal to use, which the next call overwrites."""

@@ -24,8 +24,7 @@ class ExactHessian:
         """Return the scaled Lagrangian's Hessian, with zero for whatever is not finite."""
         given, units = self._evaluate(x, weights, scaling.objective), scaling.variables
         if isinstance(given, Csr):
-            hessian = scaling.hessian(given)
-            return hessian.with_data(_finite(hessian.data))
+            return scaling.hessian(given)
         return LinearOperator(
             given.shape, lambda d: _finite(units * given.matvec(units * d)), dtype=float
         )

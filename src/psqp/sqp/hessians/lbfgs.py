@@ -1,16 +1,20 @@
 """Limited-memory BFGS with Powell's damping."""
 
+from functools import cache
+
 import numpy as np
 
 from psqp.sqp.hessians.dense import DenseBfgs
 from psqp.sqp.hessians.diagonal import Diagonal
-from subsolvers.compiled import kernel, routine
+from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import assign, dot
 
-_FIRST_BLEND, _STIFFEN, _SOFTEN = 0.25, 0.35, 0.1
-_DAMPING = 0.2  # the least share of sᵀBs that sᵀy may have (Powell)
-_LEAST_SCALE, _LARGEST_SCALE = 1e-30, 1e30
+# The rise of the blend after a cut step. It starts at a quarter, and falls by a tenth otherwise.
+_STIFFEN = 0.35
+# The least share of sᵀBs that sᵀy may have, which is Powell's value.
+_DAMPING = 0.2
+_LARGEST_SCALE = 1e30
 _LOST_IN_ROUNDING = 1e-14  # sᵀBs, as a share of γ·sᵀΣs
 
 
@@ -32,18 +36,17 @@ class Lbfgs:
         self._unlimited = unlimited
         self._dense: DenseBfgs | None = None
         self._pairs = np.empty((2, memory, n))
-        self._signs = np.ones(2 * memory)
-        self._signs[1::2] = -1.0
-        self._seen, self._scale, self._blend = 0, 0.0, _FIRST_BLEND
-        self._diagonal = Diagonal(n)
+        self._signs = _alternating(memory)
+        self._seen, self._scale, self._blend = 0, 0.0, 0.25
+        self._diagonal: Diagonal | None = None
 
     def reset(self, scale: float) -> None:
         """Forget every pair, and become scale·I."""
         if self._seen or scale != self._scale:
             n, self._seen, self._scale = self._pairs.shape[2], 0, scale
-            self._diagonal.forget()
-            self._dense = None
-            self.matrix = LowRank(np.full(n, scale), np.empty((0, n)), self._signs[:0])
+            self._diagonal, self._dense, diagonal = None, None, np.empty(n)
+            diagonal.fill(scale)
+            self.matrix = LowRank(diagonal, self._pairs[0, :0], self._signs[:0])
 
     def update(self, step: Array, change: Array, cut: bool = False, measured: bool = False) -> None:
         """Learn that the gradient changed by `change` over `step`, which may have been `cut`."""
@@ -56,7 +59,8 @@ class Lbfgs:
                 self._seen, self.matrix = self._seen + 1, self._dense.matrix
             return
         assert isinstance(self.matrix, LowRank)
-        self._blend = min(max(self._blend + (_STIFFEN if cut else -_SOFTEN), 0.0), 1.0)
+        self._blend = min(max(self._blend + (_STIFFEN if cut else -0.1), 0.0), 1.0)
+        self._diagonal = self._diagonal or Diagonal(len(step))
         rank = 2 * min(self._seen + 1, self._pairs.shape[1])
         new, shape = np.empty((rank + 1, len(step))), self._diagonal.learn(step, change)
         old = self.matrix.diagonal, self.matrix.factors
@@ -69,9 +73,14 @@ class Lbfgs:
 
     def pairs(self) -> list[tuple[Array, Array]]:
         """Return views of the steps and their damped changes, oldest first."""
-        steps, changes = self._pairs
-        kept = range(max(0, self._seen - len(steps)), self._seen)
-        return [(steps[k % len(steps)], changes[k % len(steps)]) for k in kept]
+        pairs, (_, memory, _) = self._pairs, self._pairs.shape
+        kept = range(max(0, self._seen - memory), self._seen)
+        return [(pairs[0, k % memory], pairs[1, k % memory]) for k in kept]
+
+
+@cache
+def _alternating(pairs: int) -> Array:
+    return np.tile([1.0, -1.0], pairs)
 
 
 @routine
@@ -88,7 +97,7 @@ def _multiply(diagonal: Array, factors: Array, vector: Array, out: Array) -> Non
             out[j] += plus * added[j] - minus * removed[j]
 
 
-@kernel
+@direct
 def _update(
     pairs: Array,
     seen: int,
@@ -125,7 +134,7 @@ def _update(
     scale = soft * (force / (length * soft**2)) ** blend if soft > 0.0 else old_scale
     if share < 1.0:  # Less curvature than expected is no reason to stiffen B.
         scale = min(scale, old_scale)
-    scale, count = min(max(scale, _LEAST_SCALE), _LARGEST_SCALE), len(new) // 2
+    scale, count = min(max(scale, 1 / _LARGEST_SCALE), _LARGEST_SCALE), len(new) // 2
     diagonal = new[-1]
     for j in range(n):
         diagonal[j] = scale * shape[j]

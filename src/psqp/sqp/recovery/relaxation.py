@@ -1,4 +1,4 @@
-"""A second look at a solution where rows are pinched against the bounds, by Scholtes's relaxation.
+"""A second look at a solution where rows have no interior, by Scholtes's relaxation.
 
 A row such as a·b ≤ 0 with a, b ≥ 0 has no interior, so the feasible set falls into thin branches,
 and the iteration ends at a minimum of the first one that it meets. With the limits of such rows
@@ -10,34 +10,37 @@ from collections.abc import Callable
 import numpy as np
 
 from psqp.evaluation.point import evaluate, nearby
+from psqp.options import DEFAULT_TOL
 from psqp.result import Status
 from psqp.sqp.recovery.remedies import Recovery
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import StoppingTest
-from subsolvers.compiled import kernel
+from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr
 
 # The stages, as shares of what each row's curvature adds over the sizes of its variables.
 _STAGES = 1.0, 0.1, 0.01, 0.001
-_PINCHED = 1e-6  # of a scaled row: the most room that counts as none
-_MOVE = 0.3  # relative to x, to the point that shows the curvature
-_WORTHWHILE = 1e-3  # of the objective: the least that a stage must still promise
+# The move to the point that shows that curvature, over the sizes.
+_MOVE = 0.3
 
 
 def widths(state: State) -> tuple[Array, Array] | None:
-    """Return how far to move each row's lower and upper limit, or None if no row is pinched."""
+    """Return how far to move each row's lower and upper limit, or None if all have an interior."""
     evaluator, point, jacobian = state.evaluator, state.point, state.point.jacobian
     if evaluator.linear or type(jacobian) is not Csr or state.errors.gradient_size == 0.0:
         return None
-    box, rows = (evaluator.xl, evaluator.xu), (evaluator.cl, evaluator.cu, state.scaling.rows)
-    sizes, pinched = state.scaling.variables, np.zeros((2, evaluator.m))
-    if not (_STAGES and _find_pinched(jacobian, point.x, point.c, sizes, box, rows, pinched)):
+    sizes, marks = state.scaling.variables, np.zeros((2, evaluator.m))
+    values = point.x, point.c, sizes, state.scaling.rows
+    if not (_STAGES and _without_interior(jacobian, values, evaluator.limits, marks)):
         return None
     other = evaluate(evaluator, nearby(evaluator, point.x, _MOVE, sizes, seed=0))
     if other is None or type(other.jacobian) is not Csr:
         return None
-    change = abs(other.jacobian.to_scipy() - jacobian.to_scipy())
-    below, above = pinched * (change @ np.maximum(sizes, np.abs(point.x))) / _MOVE
+    if other.jacobian.indices is jacobian.indices:
+        change = jacobian.with_data(np.abs(other.jacobian.data - jacobian.data))
+    else:
+        change = Csr.of(abs(other.jacobian.to_scipy() - jacobian.to_scipy()))
+    below, above = marks * change.matvec(np.maximum(sizes, np.abs(point.x))) / _MOVE
     return (below, above) if below.any() or above.any() else None
 
 
@@ -53,7 +56,7 @@ def follow(
     A stage that is no better than the solution ends the look.
     """
     evaluator, (below, above) = state.evaluator, widths
-    cl, cu, goal = evaluator.cl, evaluator.cu, state.point.f - _WORTHWHILE * abs(state.point.f)
+    cl, cu, goal = evaluator.cl, evaluator.cu, state.point.f - _STAGES[-1] * abs(state.point.f)
     test.relaxed = True
     try:
         for share in _STAGES:
@@ -69,27 +72,22 @@ def follow(
     return iterate()
 
 
-@kernel
-def _find_pinched(
-    jacobian: Csr,
-    x: Array,
-    c: Array,
-    sizes: Array,
-    box: tuple[Array, Array],
-    rows: tuple[Array, Array, Array],
-    pinched: Array,
+@direct
+def _without_interior(
+    jacobian: Csr, values: tuple[Array, Array, Array, Array], limits: Array, marks: Array
 ) -> bool:
     """Mark the limits from which no move within the bounds takes the linearised row inwards."""
-    (xl, xu), (cl, cu, scales), found = box, rows, False
-    at_lower, at_upper = pinched[0], pinched[1]
+    (x, c, sizes, scales), n, found = values, jacobian.columns, False
+    xl, xu, cl, cu = limits[0, :n], limits[1, :n], limits[0, n:], limits[1, n:]
+    at_lower, at_upper = marks[0], marks[1]
     for i in range(len(c)):
         least = most = c[i]
         for entry in range(jacobian.indptr[i], jacobian.indptr[i + 1]):
             j, slope = jacobian.indices[entry], jacobian.data[entry]
             down, up = -slope * min(x[j] - xl[j], sizes[j]), slope * min(xu[j] - x[j], sizes[j])
             least, most = least + min(down, up), most + max(down, up)
-        if (most - cl[i]) * scales[i] <= _PINCHED:
+        if (most - cl[i]) * scales[i] <= DEFAULT_TOL:
             at_lower[i], found = 1.0, True
-        if (cu[i] - least) * scales[i] <= _PINCHED:
+        if (cu[i] - least) * scales[i] <= DEFAULT_TOL:
             at_upper[i], found = 1.0, True
     return found

@@ -7,16 +7,20 @@ from enum import Enum
 import numpy as np
 
 from psqp.evaluation.point import Point, evaluate, nearby
+from psqp.options import DEFAULT_TOL
 from psqp.result import Status
-from psqp.sqp.errors import row_violations
+from psqp.sqp.errors import FAR_LARGER, row_violations
 from psqp.sqp.penalty import SATURATED
+from psqp.sqp.progress import NO_GAIN
 from psqp.sqp.recovery.infeasibility import Certificate, stationarity
+from psqp.sqp.recovery.rescaling import better_sizes, is_outgrown
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction
 from psqp.sqp.stopping.criteria import StoppingTest
 from psqp.sqp.stopping.diagnosis import Diagnosis
+from subsolvers.subproblem import NEAR_CAP
 
 
 class Way(Enum):
@@ -32,12 +36,15 @@ WAYS = (*_ROUND, Way.RESTART) * 4 + _ROUND
 _MOVES = 0.01, 0.3, 1.0, 3.0
 # The steps within which a restart must beat a known stationary point of the violation.
 _RESTART_STEPS = 100
-# Restoration damps its steps by this share of violation/‖x‖², or its subproblem is nearly linear.
-_RESTORING_DAMPING = 0.01
-# The error of a stationary violation, and the same where no step lowers it further.
-_STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
+# The share of the violation that the first restoration leaves. Restoration also damps its steps by
+# this share of violation/‖x‖², or its subproblem would be nearly linear.
+_RESTORED = 0.01
+# The error of a point that counts as stationary once no step improves it.
+_STATIONARY_WHEN_STUCK = 1e-4
 # Steps are blocked if so many in a row leave most of the violation, though f hardly counts.
 _BLOCKED_STEPS = 3
+# The most times that a run is rescaled because it has outgrown its scaling.
+_MOST_RESCALINGS = 20
 
 
 class Recovery:
@@ -53,7 +60,8 @@ class Recovery:
         self.certificate: Certificate | None = None
         self._state, self._scaler, self._test, self._diagnosis = state, scaler, test, diagnosis
         self._ways, self._restarts = deque(WAYS), 0
-        self._first, self._goal, self._levelled = state.point, 0.0, False
+        self._first, self._goal = state.point, 0.0
+        self._rescalings = _MOST_RESCALINGS if scaler.scales else 0
         self._failed_at, self._blocked = math.inf, 0
 
     def prepare(self) -> None:
@@ -76,7 +84,7 @@ class Recovery:
             self._with_new_noise()
         return overturned
 
-    def at_stationary_violation(self, direction: Direction, tolerance: float = _STATIONARY) -> bool:
+    def at_stationary_violation(self, direction: Direction, tolerance: float = DEFAULT_TOL) -> bool:
         state = self._state
         if not (state.restoring and state.penalty.largest_dual >= SATURATED) or self._feasible():
             return False
@@ -93,27 +101,30 @@ class Recovery:
             return None
         return Status.INFEASIBLE if self._state.evaluator.linear else self._begin_again(Way.RESTART)
 
-    def after_newton_step(self) -> None:
+    def resume(self) -> bool:
+        """End a restoration that has met its goal, if there is an objective to follow."""
         state = self._state
-        if state.errors.gradient_size > 0.0 and (
-            state.model.violation <= self._goal or self._feasible()
-        ):
+        met = state.model.violation <= self._goal or self._feasible()
+        if resumes := met and state.errors.gradient_size > 0.0:
             self._enter(self._scaler.at(state.point))
+        return resumes
 
     def after_step(self, direction: Direction, length: float) -> Status | None:
-        state, progress, feasible = self._state, self._test.progress, self._feasible()
-        self._diagnosis.sharpen_if_blurred(length)
+        state, progress = self._state, self._test.progress
+        if state.evaluator.forward_step:
+            self._diagnosis.sharpen_if_blurred(length)
         if not state.restoring:
-            if self._is_blocked(direction, length, feasible):
+            if self._is_blocked(direction, length):
                 return self._begin_again(Way.RESTORE)
-        elif state.errors.gradient_size > 0.0 and (state.model.violation <= self._goal or feasible):
-            self._enter(self._scaler.at(state.point))
+        elif self.resume():
             return None
         elif self.certificate is not None and progress.steps >= _RESTART_STEPS:
             violation = row_violations(state.evaluator, state.point.c).sum()
-            if violation > 0.9 * self.certificate.violation:
+            if violation > NO_GAIN * self.certificate.violation:
                 return self._begin_again(Way.RESTART)
-        if not self._levelled and self._scaler.is_outgrown(state, progress.steps):
+        may_rescale = self._rescalings and not state.levelled
+        if may_rescale and is_outgrown(state, self._scaler, progress.steps):
+            self._rescalings -= 1
             self._rescale()
         elif progress.stuck:
             return self.when_stuck(direction)
@@ -127,7 +138,7 @@ class Recovery:
             return None
         if self._feasible() and not (state.restoring or test.solution or test.relaxed):
             moved = test.measure(direction.step)
-            test.judge(0.0)
+            test.judge()
             if moved:
                 test.progress.note(moved)
                 if not test.progress.stuck:
@@ -139,13 +150,15 @@ class Recovery:
         if diagnosis.examine(direction.step):
             self._with_new_noise()
             return None
-        if self._is_fruitless() and (test.solution or diagnosis.cause or state.errors.error < 1e-4):
+        stationary = state.errors.error < _STATIONARY_WHEN_STUCK
+        if self._is_fruitless() and (test.solution or diagnosis.cause or stationary):
             return Status.STALLED
         return self._begin_again()
 
     def _begin_again(self, wanted: Way | None = None) -> Status | None:
         """Take the next way that applies, passing over the milder ones before `wanted`."""
         state = self._state
+        may_restore = not (wanted is Way.RESTART or state.restoring or self._feasible())
         while self._ways:
             way = self._ways.popleft()
             if way is Way.RESTART:
@@ -158,20 +171,20 @@ class Recovery:
                 state.switch_hessian()
                 self._rescale()
                 return None
-            elif way is Way.RESTORE and wanted is not Way.RESTART:
-                if not (state.restoring or self._feasible()):
-                    # The first restoration only loosens the rows, and later ones go all the way.
-                    self._restore(0.01 * (len(self._ways) >= len(WAYS) - 2))
-                    return None
+            elif way is Way.RESTORE and may_restore:
+                # The first restoration only loosens the rows, and later ones go all the way.
+                self._restore(_RESTORED * (len(self._ways) >= len(WAYS) - 2))
+                return None
         return Status.STALLED
 
-    def _is_blocked(self, direction: Direction, length: float, feasible: bool) -> bool:
-        state, model = self._state, self._state.model
-        futile = direction.violation > 0.9 * model.violation and not feasible
-        weak = state.penalty.rho * model.gradient_size < 1e-3
-        weak |= length == 1.0 and state.meter.last_step < 1e-3
-        blocked = futile and weak and state.penalty.largest_dual >= SATURATED / 2
-        self._blocked = self._blocked + 1 if blocked else 0
+    def _is_blocked(self, direction: Direction, length: float) -> bool:
+        state, model, penalty = self._state, self._state.model, self._state.penalty
+        futile = (
+            penalty.largest_dual >= NEAR_CAP and direction.violation > NO_GAIN * model.violation
+        )
+        move = state.meter.last_step if length == 1.0 else math.inf
+        weak = futile and FAR_LARGER * min(penalty.rho * model.gradient_size, move) < 1.0
+        self._blocked = self._blocked + 1 if weak and not self._feasible() else 0
         return self._blocked >= _BLOCKED_STEPS
 
     def _is_fruitless(self) -> bool:
@@ -180,7 +193,7 @@ class Recovery:
             return False
         f, errors = self._state.point.f, self._state.errors
         before, self._failed_at = self._failed_at, min(self._failed_at, f)
-        return f > before - 1e-6 * (errors.scale + errors.gain)
+        return f > before - DEFAULT_TOL * (errors.scale + errors.gain)
 
     def _with_new_noise(self) -> None:
         """Drop what was learnt from the spoilt derivatives."""
@@ -191,11 +204,11 @@ class Recovery:
     def _rescale(self) -> None:
         """Begin the current phase again in new units."""
         state = self._state
-        scaling = self._scaler.at(state.point, sizes=self._scaler.shorter_sizes(state))
+        scaling = self._scaler.at(state.point, sizes=better_sizes(state))
         if state.restoring:
-            scaling = scaling.for_restoring(state.scaling.rows if self._levelled else None)
+            scaling = scaling.for_restoring(state.scaling.rows if state.levelled else None)
             self._goal *= scaling.violation(state.point.c) / (state.model.violation or 1.0) or 1.0
-        self._enter(scaling, levelled=self._levelled)
+        self._enter(scaling, levelled=state.levelled)
 
     def _restore(self, share: float) -> None:
         state = self._state
@@ -230,8 +243,8 @@ class Recovery:
         state = self._state
         state.begin(point or state.point, scaling, levelled)
         if state.restoring:
-            state.penalty.damp(_RESTORING_DAMPING * state.model.violation / state.model.x_size**2)
-        self._levelled, self._blocked = levelled, 0
+            state.penalty.damp(_RESTORED * state.model.violation / state.model.x_size**2)
+        self._blocked = 0
         self._test.progress.begin()
 
     def _feasible(self) -> bool:

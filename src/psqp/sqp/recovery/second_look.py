@@ -6,17 +6,19 @@ import numpy as np
 
 from psqp.evaluation.point import Point, evaluate
 from psqp.result import Status
+from psqp.sqp.errors import NEIGHBOURHOOD
 from psqp.sqp.recovery import relaxation
 from psqp.sqp.recovery.remedies import Recovery
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Effort
 from psqp.sqp.stopping import saddles
-from psqp.sqp.stopping.criteria import StoppingTest
-from psqp.sqp.stopping.diagnosis import has_no_multipliers, run_off
+from psqp.sqp.stopping.criteria import Candidate, StoppingTest
 from psqp.sqp.stopping.monitor import Monitor
+from psqp.sqp.stopping.run_off import run_off
 
-# The fewest iterations that a second look may take. It may always double those so far.
-_ITERATIONS, _RELAXED_ITERATIONS = 50, 500
+# The fewest iterations that a second look may take, ten times as many for a relaxation. It may
+# always double those so far.
+_ITERATIONS = 50
 
 
 def look_again(
@@ -36,9 +38,9 @@ def look_again(
     point = None if widths else _point_to_look_from(state, tol)
     if widths is None and point is None:
         return Status.CONVERGED
-    budget = max(done, _RELAXED_ITERATIONS if widths else _ITERATIONS)
+    budget = max(done, _ITERATIONS * (10 if widths else 1))
     monitor.last_iteration = min(monitor.maxiter - 1, done + budget)
-    goal = first.point.f - tol * (first.errors.scale + first.errors.stiffness)
+    margin = tol * (first.errors.scale + first.errors.stiffness)
     test.forget()
     status = Status.STALLED
     try:
@@ -47,30 +49,31 @@ def look_again(
         elif point is not None:
             recovery.look_from(point)
             status = iterate()
-        assert test.best is not None
-        if status == Status.ITERATION_LIMIT and test.best.point.f < goal and not widths:
+        lower = test.best is not None and test.best.point.f < first.point.f - margin
+        if status == Status.ITERATION_LIMIT and lower and not widths:
             monitor.last_iteration = monitor.maxiter - 1
             status = iterate() if len(monitor.history) < monitor.maxiter else status
     finally:
         second = test.solution if status == Status.CONVERGED else None
-        better = second is not None and (
-            second.point.f < goal
-            or (
-                second.point.f < 2 * first.point.f - goal
-                and second.errors.optimality < first.errors.optimality
-            )
-        )
-        if status != Status.UNBOUNDED and not better:
-            test.solution, test.meets_demands = first, True
+        if status != Status.UNBOUNDED and not (second and _is_better(second, first, margin)):
+            test.restore(first)
             monitor.add(first, 0.0, Effort())
     return status if status in (Status.STOPPED, Status.UNBOUNDED) else Status.CONVERGED
 
 
+def _is_better(second: Candidate, first: Candidate, margin: float) -> bool:
+    """Tell whether it is lower, or as low and more accurate."""
+    sharper = second.errors.optimality < first.errors.optimality
+    return second.point.f < first.point.f + (margin if sharper else -margin)
+
+
 def _point_to_look_from(state: State, tol: float) -> Point | None:
     evaluator, point = state.evaluator, state.point
-    if (lost := run_off(state)).any():
-        return evaluate(evaluator, np.where(lost, evaluator.x0, point.x))
-    if has_no_multipliers(state.errors):
-        downhill = point.x - 0.3 * state.sizes * np.sign(point.gradient)
+    if (lost := run_off(state, point)) is not None:
+        x = point.x.copy()
+        x[lost] = evaluator.x0[lost]
+        return evaluate(evaluator, x)
+    if state.errors.degenerate:
+        downhill = point.x - 3 * NEIGHBOURHOOD * state.sizes * np.sign(point.gradient)
         return evaluate(evaluator, np.clip(downhill, evaluator.xl, evaluator.xu))
     return saddles.way_down(state, tol)

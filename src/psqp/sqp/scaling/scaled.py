@@ -9,18 +9,23 @@ from scipy.sparse.linalg import LinearOperator
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.sqp.scaling.units import Units, without_entries
-from subsolvers.compiled import kernel
-from subsolvers.linalg.matrices import Array, Csr, Indices, Jacobian
+from subsolvers.compiled import direct
+from subsolvers.linalg.matrices import Array, Csr, Jacobian
 from subsolvers.linalg.packed import largest
 from subsolvers.sets.basic import Intervals
 
 EPSILON = float(np.finfo(float).eps)
-# A small gradient may be an accident of the point. So a row's size is at least these shares of its
-# violation and of its slack, and the objective's at least this share of its value.
-_OF_VIOLATION, _OF_SLACK, _OF_VALUE = 1e-2, 1e-3, 1e-4
-_OF_FIT = 1e-3  # The objective's size is also at least this share of what the units' fit gave it.
-_PROBES = 4  # random products that estimate the norm of an operator's rows
-_NEARLY_ACTIVE = 1e-6  # rows further inside their limits add no rounding error to the violation
+# A small gradient may be an accident of the point, so a row's size is at least this share of its
+# violation.
+_OF_VIOLATION = 1e-2
+# The same for a row's slack, and for the size that the fit of the units gave the objective.
+_OF_SIZE = 1e-3
+# The same for the objective's value, which a constant can make huge.
+_OF_VALUE = 1e-4
+# The random products that estimate the norm of an operator's rows.
+_PROBES = 4
+# A row further inside its limits than this share of its terms adds no rounding to the violation.
+_NEARLY_ACTIVE = 1e-6
 
 Rows = tuple[Array, Array, Array]  # the scales, and the scaled lower and upper limits
 
@@ -49,7 +54,7 @@ class Scaling:
 
     def __init__(self, evaluator: Evaluator, units: Units, objective: float, rows: Array) -> None:
         self.units, self.variables = units, units.variables
-        self.objective, self.rows = objective, rows
+        self.objective, self.rows = float(objective), rows
         self._evaluator, self._bounds = evaluator, (evaluator.xl, evaluator.xu)
         self.sets = Intervals(rows * evaluator.cl, rows * evaluator.cu)
         self._rows = rows, self.sets.lower, self.sets.upper
@@ -59,20 +64,16 @@ class Scaling:
         """Bring the largest entry of each gradient at `point`, in these units, to about one."""
         jacobian, variables = point.jacobian, units.variables
         if isinstance(jacobian, Csr):
-            limits = evaluator.cl, evaluator.cu
-            rows = _row_scales(jacobian, variables, point.c, limits, units.functions)
+            limits, rows = (evaluator.cl, evaluator.cu), np.empty(evaluator.m)
+            _row_scales(jacobian, variables, point.c, limits, units.functions, rows)
         else:
             probes = np.random.default_rng(0).choice((-1.0, 1.0), (_PROBES, evaluator.n))
             size = math.sqrt(
                 np.mean([np.mean(jacobian.matvec(variables * z) ** 2) for z in probes])
             )
             rows = np.full(evaluator.m, 1.0 / size if size > 0.0 else 1.0)
-        size = largest(point.gradient * variables)
-        size = (
-            max(size, _OF_VALUE * abs(point.f), _OF_FIT * units.functions[-1])
-            if size
-            else units.functions[-1]
-        )
+        size, fitted = largest(point.gradient * variables), float(units.functions[-1])
+        size = max(size, _OF_VALUE * abs(point.f), _OF_SIZE * fitted) if size else fitted
         return cls(evaluator, units, 1.0 / max(size, 1e-300), rows)
 
     def for_restoring(self, rows: Array | None = None) -> "Scaling":
@@ -80,8 +81,10 @@ class Scaling:
         return Scaling(self._evaluator, self.units, 0.0, self.rows if rows is None else rows)
 
     def hessian(self, matrix: Csr) -> Csr:
-        """Convert a Hessian from the user's variables."""
-        return matrix.with_data(_both_sides(matrix, self.variables))
+        """Convert a Hessian from the user's variables, with zero for whatever is not finite."""
+        data = np.empty(len(matrix.data))
+        _both_sides(matrix, self.variables, data)
+        return matrix.with_data(data)
 
     def violation(self, c: Array) -> float:
         """Return the l1 violation of the scaled rows, which is NaN if c is not finite."""
@@ -92,19 +95,18 @@ class Scaling:
         return _weighted_change(old, new, weights, self._rows)
 
     def linearize(self, point: Point) -> Linearization:
-        jacobian, x = point.jacobian, point.x
+        evaluator, jacobian, x = self._evaluator, point.jacobian, point.x
         matrix = jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape)
-        data, c, vectors = np.empty(len(matrix.data)), np.empty(len(point.c)), np.empty((3, len(x)))
+        data, c, n = np.empty(len(matrix.data)), np.empty(len(point.c)), len(x)
+        gradient, below, above = np.empty(n), np.empty(n), np.empty(n)
         violation, terms, gradient_size, x_size, entry_size = _linearize(
-            matrix.data,
-            matrix.indices,
-            matrix.indptr,
+            matrix,
             (x, point.c, point.gradient),
             self._bounds,
             self.variables,
             self.objective,
             self._rows,
-            (data, c, vectors),
+            (data, c, gradient, below, above),
         )
         if matrix is jacobian:
             scaled: Jacobian = Csr(data, matrix.indices, matrix.indptr, matrix.columns)
@@ -114,19 +116,15 @@ class Scaling:
         return Linearization(
             self.objective * point.f,
             c,
-            vectors[0],
+            gradient,
             scaled,
-            Intervals(vectors[1], vectors[2]),
+            Intervals(below, above),
             violation,
-            EPSILON * terms + self._noise(),
+            EPSILON * terms + (float(self.rows @ evaluator.noise[1:]) if evaluator.noisy else 0.0),
             gradient_size,
             x_size,
             entry_size,
         )
-
-    def _noise(self) -> float:
-        evaluator = self._evaluator
-        return float(self.rows @ evaluator.noise[1:]) if evaluator.noisy else 0.0
 
 
 def _scaled_operator(jacobian: Jacobian, rows: Array, variables: Array) -> LinearOperator:
@@ -138,35 +136,36 @@ def _scaled_operator(jacobian: Jacobian, rows: Array, variables: Array) -> Linea
     )
 
 
-@kernel
+@direct
 def _row_scales(
-    jacobian: Csr, variables: Array, c: Array, limits: tuple[Array, Array], fitted: Array
-) -> Array:
-    """Return one over each row's size: its largest entry, unless the row is far from its limits."""
-    scales, (lower, upper) = np.empty(len(c)), limits
+    jacobian: Csr,
+    variables: Array,
+    c: Array,
+    limits: tuple[Array, Array],
+    fitted: Array,
+    scales: Array,
+) -> None:
+    """Set one over each row's size: its largest entry, unless the row is far from its limits."""
+    lower, upper = limits
     for i in range(len(c)):
         outside = max(lower[i] - c[i], c[i] - upper[i])
-        size = max(_OF_VIOLATION * outside, -_OF_SLACK * outside) if outside > -np.inf else 0.0
+        size = max(_OF_VIOLATION * outside, -_OF_SIZE * outside) if outside > -np.inf else 0.0
         steepest = 0.0
         for entry in range(jacobian.indptr[i], jacobian.indptr[i + 1]):
             steepest = max(steepest, abs(jacobian.data[entry]) * variables[jacobian.indices[entry]])
         scales[i] = 1.0 / (max(size, steepest) if steepest > 1e-300 else fitted[i])
-    return scales
 
 
-@kernel
-def _both_sides(matrix: Csr, scales: Array) -> Array:
-    """Return the entries of diag(scales)·matrix·diag(scales)."""
-    data = np.empty(len(matrix.data))
+@direct
+def _both_sides(matrix: Csr, scales: Array, data: Array) -> None:
+    """Set the entries of diag(scales)·matrix·diag(scales)."""
     for i in range(len(scales)):
         for entry in range(np.uint32(matrix.indptr[i]), np.uint32(matrix.indptr[i + 1])):
-            data[entry] = matrix.data[entry] * (
-                scales[i] * scales[np.uint32(matrix.indices[entry])]
-            )
-    return data
+            value = matrix.data[entry] * (scales[i] * scales[np.uint32(matrix.indices[entry])])
+            data[entry] = value if abs(value) < np.inf else 0.0
 
 
-@kernel
+@direct
 def _violation(c: Array, rows: Rows) -> float:
     (scales, lower, upper), total = rows, 0.0
     for i in range(len(c)):
@@ -175,7 +174,7 @@ def _violation(c: Array, rows: Rows) -> float:
     return total
 
 
-@kernel
+@direct
 def _weighted_change(old: Array, new: Array, weights: Array, rows: Rows) -> float:
     (scales, lower, upper), total = rows, 0.0
     for i in range(len(old)):
@@ -185,22 +184,22 @@ def _weighted_change(old: Array, new: Array, weights: Array, rows: Rows) -> floa
     return total
 
 
-@kernel
+@direct
 def _linearize(
-    data: Array,
-    indices: Indices,
-    indptr: Indices,
+    jacobian: Csr,
     point: tuple[Array, Array, Array],
     bounds: tuple[Array, Array],
     variables: Array,
     objective: float,
     rows: Rows,
-    out: tuple[Array, Array, Array],
+    out: tuple[Array, Array, Array, Array, Array],
 ) -> tuple[float, float, float, float, float]:
     """Fill `out`; return the violation, the size of its terms, and those of ∇f, x and J."""
     (x, c, gradient), (scales, lower, upper), (xl, xu) = point, rows, bounds
-    scaled_data, scaled_c, vectors = out
-    scaled_gradient, below, above = vectors[0], vectors[1], vectors[2]
+    (data, indices, indptr, _), (scaled_data, scaled_c, scaled_gradient, below, above) = (
+        jacobian,
+        out,
+    )
     violation = size = entry_size = 0.0
     for i in range(len(c)):
         scaled_c[i] = scales[i] * c[i]

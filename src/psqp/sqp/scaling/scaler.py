@@ -1,7 +1,5 @@
 """Which scaling a run gets, at its start and whenever it begins again."""
 
-from typing import Any
-
 import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
@@ -12,19 +10,22 @@ from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.units import Units
 from subsolvers.linalg.matrices import Array, Csr
 
-_MOST_RENEWALS = 20
-_NEAR_ONE = 1e3  # a common unit within this factor of the user's is not worth a change
+# A common unit within this factor of the user's is not worth a change.
+_NEAR_ONE = 1e3
 
 
 class Scaler:
-    """Makes each scaling of a run, and holds each fit of the units near the one before."""
+    """Makes each scaling of a run, and holds each fit of the units near the one before.
+
+    Attributes:
+        scales: Whether the problem is scaled at all. If not, the fit still gives the sizes.
+    """
 
     def __init__(self, evaluator: Evaluator, options: Options, method: Method) -> None:
         self._evaluator, self._fits = evaluator, method.safeguards
         self.scales = self._fits and options.x_scale != "off"
         self._units: Units | None = None
         self._preconditioned = options.preconditioner is not None
-        self._renewals = 0
 
     def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
         """Return the scaling at `point`, for the given `sizes` of the variables or else a fit.
@@ -41,41 +42,13 @@ class Scaler:
             units = units._replace(sizes=self._units.sizes, first_rows=self._units.first_rows)
         return Scaling(evaluator, units, 1.0, np.ones(evaluator.m))
 
-    def is_outgrown(self, state: Any, steps: int) -> bool:
-        """Tell whether the iterates have left the range of their scaling, after so many steps."""
-        model = state.model
-        if not self.scales or self._renewals == _MOST_RENEWALS:
-            return False
-        first = state.first_model
-        outgrown = model.x_size > 100 * first.x_size or max(
-            model.gradient_size, model.entry_size
-        ) > 1e3 * max(1.0, first.gradient_size, first.entry_size)
-        outgrown = outgrown or self.shorter_sizes(state) is not None
-        if not outgrown and steps in (10, 40, 160, 640) and state.distance > 1e-4:
-            outgrown = (
-                self._fit(state.point, self._units).variables != state.scaling.variables
-            ).any()
-        self._renewals += bool(outgrown)
-        return bool(outgrown)
+    def resume(self, units: Units) -> None:
+        """Take an earlier solve's units for the last fit."""
+        self._units = units
 
-    def shorter_sizes(self, state: Any) -> Array | None:
-        """Return smaller sizes, if x has settled, away from zero, far below every one of them."""
-        meter = state.meter
-        if state.restoring or self._evaluator.x_scale is not None:
-            return None
-        if state.errors.beyond > 1e6 * state.errors.gain and state.errors.error < 1e-6:
-            flat = (
-                np.abs(state.point.gradient + state.point.jacobian.rmatvec(state.multipliers))
-                > 1e3 * meter.slope_changes
-            )
-            return np.where(
-                flat, np.maximum(meter.sizes, np.minimum(1e6 * state.sizes, 1.0)), meter.sizes
-            )
-        if meter.last_step > 1e-4:
-            return None
-        extent = float((np.abs(state.point.x) / meter.sizes).max())
-        settled = meter.last_step < 0.1 * extent and 1e-12 < extent < 1e-3
-        return extent * meter.sizes if settled else None
+    def would_change(self, point: Point, scaling: Scaling) -> bool:
+        """Tell whether a fit at `point` contradicts the units of `scaling`."""
+        return bool((self._fit(point, self._units).variables != scaling.variables).any())
 
     def _fit(self, point: Point, earlier: Units | None, sizes: Array | None = None) -> Units:
         """Fit the units. With an operator or a preconditioner, CG needs the user's proportions."""

@@ -6,32 +6,41 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from subsolvers.compiled import kernel, routine
+from subsolvers.compiled import allocating, routine
 from subsolvers.linalg.equilibration import Hints, fit_scales
 from subsolvers.linalg.matrices import Array, Csr, Indices
 
-# The weights of the hints, beside 1 for each derivative: a variable's distance from its farther
-# bound; the same for a row; the objective's value, which any constant spoils; an earlier fit.
-_BOUND_WEIGHT, _LIMIT_WEIGHT, _VALUE_WEIGHT, _EARLIER_WEIGHT = 0.2, 0.5, 0.25, 0.5
-_NO_BOUND = 1e9  # modellers write such numbers for infinity
+# Above so many variables a problem is large: no work of the order n³ is done beside the factors.
+MANY_VARIABLES = 200
 # A first violation this many times a row's terms shows that its variables start far too small.
-OUT_OF_REACH, _OUT_OF_REACH_WEIGHT = 10.0, 2.0
-# Near a solution, derivatives and variables vanish. So a new fit passes over an entry below the
-# first share of its row, and takes no variable for less than the second share of its unit.
-_NEGLIGIBLE, _DEEPEST_FALL = 1e-5, 1e-3
-# A modeller's own units know the curvature, and the fit does not. So they stay if the logarithms of
-# the fitted scales have at most this spread, for each variable that the fit misses by no more than
-# this factor. A common factor is put on them only if it suits this share of the variables better.
-_SPREAD, _TOLERATED, _MINORITY = 0.8 * np.log(10), 100, 0.25
-# They also stay if they were chosen by blocks: at some stride, most logarithms are near the one
-# before. On a mesh, derivatives then differ by factors of n without any fault in the units.
-_LONGEST_STRIDE, _LEAST_REPEATS, _SAMPLES = 30, 15, 200
-_NEAR, _MOST, _MESH = 1.0, 0.7, 30
-# An exact Hessian makes up for uneven units, so with many variables they stay up to this spread.
-_MANY, _EXACT_SPREAD = 200, 1.8 * np.log(10)
-# A unit that changes no function by the first share of its largest term comes from a start that is
-# zero but for rounding. It is raised to the second share, though not beyond the user's own.
-_UNNOTICED, _NOTICED = 1e-6, 0.1
+OUT_OF_REACH = 10.0
+# The weight in the fit of a variable's distance from its farther bound. A derivative has 1.
+_BOUND_WEIGHT = 0.2
+# That of a row's distance from its farther limit and of an earlier fit. The objective's value,
+# which any constant spoils, has half as much.
+_HINT_WEIGHT = 0.5
+# Modellers write such numbers for infinity.
+_NO_BOUND = 1e9
+# Near a solution derivatives vanish, so a new fit passes over an entry below this share of its row.
+_NEGLIGIBLE = 1e-5
+# Variables vanish too, so it takes none for less than this share of its unit.
+_DEEPEST_FALL = 1e-3
+# A modeller's own units know the curvature, and the fit does not. So they stay if the standard
+# deviation of the fitted scales' logarithms is at most this, or a decade more with many variables
+# and an exact Hessian.
+_SPREAD = 0.8 * np.log(10)
+# A unit that stays must be within this factor of the fitted one.
+_TOLERATED = 100
+# A common factor is put on the user's units only if it suits this share of the variables better.
+_MINORITY = 0.25
+# The user's units also stay if they were chosen by blocks of up to this many variables, as on a
+# mesh, whose derivatives differ by up to this multiple of n without any fault in the units.
+_LONGEST_STRIDE = 30
+# The share of the fitted scales that must then be within a factor e of the one a stride before.
+_REPEATING = 0.7
+# A unit that changes no function by this share of its largest term comes from a start that is zero
+# but for rounding. It is raised to a tenth, though not beyond the user's own.
+_UNNOTICED = 1e-6
 
 
 class Units(NamedTuple):
@@ -77,7 +86,7 @@ class Units(NamedTuple):
             judged = np.maximum(functions, np.concatenate((first_rows, (largest_term,))))
         if variables is None:
             known = point.x, evaluator.limits, before
-            variables = _choose(matrix, fitted, judged, known, evaluator.has_hessian)
+            variables = _choose(matrix, fitted, judged, known, bool(evaluator.has_hessian))
             if earlier is None:
                 _raise_unnoticed(matrix, variables, evaluator.limits)
         return cls(variables, variables, functions, first_rows)
@@ -88,7 +97,7 @@ def without_entries(m: int, n: int) -> Csr:
     return Csr(np.empty(0), np.empty(0, np.int32), np.zeros(m + 1, np.int32), n)
 
 
-@kernel
+@allocating
 def _equations(
     jacobian: Csr, gradient: Array, x: Array, c: Array, f: float, limits: Array, before: Array
 ) -> tuple[tuple[Array, Indices, Indices], Array, Array]:
@@ -116,22 +125,22 @@ def _equations(
         violation = max(lower[n + i] - c[i], c[i] - upper[n + i]) if i < m else 0.0
         if violation > OUT_OF_REACH * terms > 0.0 and not before[n + i]:
             magnitudes[n + i] = violation
-            magnitude_weights[n + i] = _OUT_OF_REACH_WEIGHT * (count - indptr[i])
+            magnitude_weights[n + i] = 2.0 * (count - indptr[i])
     for j in range(n):
         magnitudes[j] = max(abs(x[j]), _DEEPEST_FALL * before[j]) if x[j] else 0.0
         magnitude_weights[j] = np.sqrt(max(1.0, magnitude_weights[j]))
     for k in range(n + m):
-        value, distance_weights[k] = (x[k], _BOUND_WEIGHT) if k < n else (c[k - n], _LIMIT_WEIGHT)
+        value, distance_weights[k] = (x[k], _BOUND_WEIGHT) if k < n else (c[k - n], _HINT_WEIGHT)
         for limit in (lower[k], upper[k]):
             if abs(limit) < (_NO_BOUND if k < n else np.inf):
                 distances[k] = max(distances[k], abs(limit - value))
-    distances[n + m], distance_weights[n + m] = f, _VALUE_WEIGHT
+    distances[n + m], distance_weights[n + m] = f, _HINT_WEIGHT / 2
     for k in range(n + m + 1):
-        earlier[k], earlier_weights[k] = before[k], _EARLIER_WEIGHT
+        earlier[k], earlier_weights[k] = before[k], _HINT_WEIGHT
     return (data[:count], indices[:count], indptr), sizes, weights
 
 
-@kernel
+@allocating
 def _choose(
     matrix: Csr, fitted: Array, functions: Array, known: tuple[Array, Array, Array], exact: bool
 ) -> Array:
@@ -150,14 +159,15 @@ def _choose(
         mean += logs[k] / count
     for k in range(count):
         spread += (logs[k] - mean) ** 2 / count
-    trusted = _repeats(logs[:count]) or (exact and n > _MANY and spread <= _EXACT_SPREAD**2)
+    wide = exact and n > MANY_VARIABLES and spread <= (_SPREAD + np.log(10)) ** 2
+    trusted = wide or _repeats(logs[:count])
     if not (before[0] or trusted or spread <= _SPREAD**2):
         return fitted
     for i in range(len(functions)):
         for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
             j = matrix.indices[entry]
             steepest[j] = max(steepest[j], abs(matrix.data[entry]) / functions[i])
-    tolerated = max(_TOLERATED, _MESH * n) if trusted else _TOLERATED
+    tolerated = max(_TOLERATED, _LONGEST_STRIDE * n) if trusted else _TOLERATED
     chosen, best, fewest = np.empty(n), np.empty(n), np.inf
     for common in (1.0, np.exp(mean)):
         contradictions = 0.0
@@ -175,7 +185,7 @@ def _choose(
     return best
 
 
-@kernel
+@allocating
 def _raise_unnoticed(matrix: Csr, variables: Array, limits: Array) -> None:
     """Raise the units that occur in some row, yet that neither a row nor the objective notices."""
     n, m = len(variables), len(matrix.indptr) - 2
@@ -190,18 +200,18 @@ def _raise_unnoticed(matrix: Csr, variables: Array, limits: Array) -> None:
             in_rows[j] += i < m
     for j in range(n):
         if in_rows[j] and effects[j] < _UNNOTICED:
-            raised = min(variables[j] * _NOTICED / effects[j], 1.0, limits[1, j] - limits[0, j])
+            raised = min(0.1 * variables[j] / effects[j], 1.0, limits[1, j] - limits[0, j])
             variables[j] = max(variables[j], raised)
 
 
 @routine
 def _repeats(logs: Array) -> bool:
     """Tell whether, at some stride, most of the values are near the one before."""
-    for stride in range(1, min(_LONGEST_STRIDE, len(logs) // _LEAST_REPEATS) + 1):
-        near, count = 0, min(len(logs) - stride, _SAMPLES)
+    for stride in range(1, min(_LONGEST_STRIDE, 2 * len(logs) // _LONGEST_STRIDE) + 1):
+        near, count = 0, min(len(logs) - stride, MANY_VARIABLES)
         for sample in range(count):
             k = sample * (len(logs) - stride) // count
-            near += abs(logs[k + stride] - logs[k]) <= _NEAR
-        if near >= _MOST * count:
+            near += abs(logs[k + stride] - logs[k]) <= 1.0
+        if near >= _REPEATING * count:
             return True
     return False

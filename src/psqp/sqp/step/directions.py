@@ -4,21 +4,23 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.preconditioner import scaled_preconditioner
 from psqp.options import Options
 from psqp.result import InnerIteration
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from psqp.sqp.step.forcing import Forcing
+from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.dust import Demand, PenaltyDriver
 from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.packed import dot
+from subsolvers.linalg.packed import dot, largest
 from subsolvers.subproblem import Subproblem, Subsolver
 
-_SHIFT_DECAY = 0.7  # ω fades, so that it cannot hide a violation for long
+# ω falls by this factor in each iteration, so that it cannot hide a violation for long.
+_SHIFT_DECAY = 0.7
 # H_0, relative to the curvature at which the gradient would move x by its own size.
 _PROXIMAL = 1e-8
-_FLAT_GRADIENT = 1e-3  # stands in for a gradient of zero
 # The model's decrease must keep this share of the decrease in linearised violation.
 _FAIR_SHARE = 0.1
 # The feasibility subproblem knows no curvature and may promise what no step can give, so one
@@ -41,6 +43,8 @@ class Direction:
     """A step, with the subproblem that it solves."""
 
     step: Array
+    size: float  # its largest entry
+    slope: float  # of the scaled objective
     violation: float  # of the linearised rows
     decrease: float  # of the merit function's linear model
     subproblem: Subproblem
@@ -55,19 +59,19 @@ class Directions:
         self,
         method: Method,
         make_solver: Callable[[], Subsolver],
-        deadline: float,
+        evaluator: Evaluator,
         options: Options,
     ) -> None:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
         early = self._driver.stops_early and method.safeguards
-        self._forcing = Forcing(method, early, interior=self._driver.solver.name == "al")
-        self._method, self._deadline = method, deadline
+        self._forcing = Forcing(method, early, self._driver.solver.name == "al", evaluator.n)
+        self._method, self._deadline = method, evaluator.deadline
         self._feasibility_tol = options.feasibility_tol
         self._shift, self._preconditioner = method.first_shift, options.preconditioner
 
     def find(self, state: State) -> Direction:
         model, rule = state.model, self._method.rule
-        force = state.penalty.rho * (model.gradient_size or _FLAT_GRADIENT)
+        force = state.penalty.rho * (model.gradient_size or FLAT_SCALE)
         proximal = state.penalty.damping + _PROXIMAL * force / model.x_size
         if state.uses_exact and self._method.safeguards:
             # Levenberg and Marquardt's term. Far from the rows the multipliers, and so the Hessian,
@@ -104,12 +108,18 @@ class Directions:
             state.penalty.change(
                 max(allowed / slope, min(rule.least_rho, rho)), "share", iterations
             )
-        decrease, inner = gain - state.penalty.rho * slope, tuple(map(InnerIteration._make, trace))
+        inner = tuple(map(InnerIteration._make, trace)) if trace else ()
         effort = Effort(self._driver.solver.name, iterations, factorizations, inner)
-        return Direction(estimate.step, estimate.violation, decrease, subproblem, demand, effort)
+        step, decrease = estimate.step, gain - state.penalty.rho * slope
+        return Direction(
+            step, largest(step), slope, estimate.violation, decrease, subproblem, demand, effort
+        )
 
-    def correct(self, state: State, direction: Direction, c: Array) -> Array:
-        """Return the second-order correction, given the rows' values c after the full step."""
+    def correct(self, state: State, direction: Direction, c: Array) -> Array | None:
+        """Return the second-order correction for the rows' values c after the full step.
+
+        Returns None if it is longer than the step.
+        """
         first, step = direction.subproblem, direction.step
         offset = state.scaling.rows * c - first.jacobian.matvec(step)
         second, initial = replace(first, offset=offset), first.sets.distance(offset)
@@ -118,7 +128,8 @@ class Directions:
         )
         direction.effort.inner_iterations += outcome.iterations
         direction.effort.factorizations += outcome.factorizations
-        return outcome.estimate.step - step
+        correction = outcome.estimate.step - step
+        return correction if 0.0 < largest(correction) <= direction.size else None
 
     def _demand(self, state: State) -> Demand:
         model, allowed, fall = state.model, math.inf, 0.0

@@ -1,19 +1,19 @@
 """Newton's method for equations, damped by Deuflhard's natural monotonicity test.
 
-A trial x + αd passes if the Newton step that the same factor gives there is at most 1 − α/4 times as
-long as d. No scaling of the rows alters that, whereas it decides what a norm of the rows accepts.
+A trial x + αd passes if the Newton step that the same factor gives there is at most 1 − α/4 times
+as long as d. No scaling of the rows alters that, whereas it decides what a norm of them accepts.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import dnrm2 as norm
 
 from psqp.evaluation.point import Point, differentiate
+from psqp.sqp.progress import NO_GAIN
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.state import State
-from subsolvers.linalg.lu import shortest_solver
+from subsolvers.compiled import direct, kernel
+from subsolvers.linalg.lu import ShortestSolution
 from subsolvers.linalg.matrices import Array, Csr
 
 # A variable that would cross a bound goes this share of the way to it.
@@ -37,27 +37,25 @@ class Newton:
 
     def applies(self) -> bool:
         """Tell whether this phase restores, and only equations are violated."""
-        state = self._state
+        state, evaluator = self._state, self._state.evaluator
         if not (state.restoring and self._allowed and type(state.model.jacobian) is Csr):
             return False
-        evaluator, c = state.evaluator, state.point.c
         if state.scaling is not self._scaling:
             self._scaling, self._phases = state.scaling, self._phases + 1
             self._best, self._least, self._idle = state.point, math.inf, 0
-            self._rows, self._free = evaluator.cl == evaluator.cu, evaluator.xl < evaluator.xu
-            equations, variables = self._rows.sum(), self._free.sum()
+            rows, free = evaluator.cl == evaluator.cu, evaluator.xl < evaluator.xu
+            equations, variables = np.count_nonzero(rows), np.count_nonzero(free)
             waits = equations > variables and self._phases % 2
             self._failed = bool(waits or state.levelled or not (equations and variables))
-        holds = (evaluator.cl <= c) & (c <= evaluator.cu)
-        return not self._failed and bool((self._rows | holds).all())
+            self._system = ShortestSolution(rows, free)
+        return not self._failed and _inequalities_hold(state.point.c, evaluator.cl, evaluator.cu)
 
     def step(self) -> float:
         """Move, and return the step's length. After a failure, go back to the best point."""
         state, self._idle = self._state, self._idle + 1
-        if state.model.violation < 0.9 * self._least:
+        if state.model.violation < NO_GAIN * self._least:
             self._best, self._least, self._idle = state.point, state.model.violation, 0
-        solve = self._factor() if self._idle < _PATIENCE else None
-        if solve is not None and (found := self._search(solve)) is not None:
+        if self._idle < _PATIENCE and (found := self._search()) is not None:
             state.move(*found)
             return found[1]
         self._failed = True
@@ -65,38 +63,81 @@ class Newton:
             state.replace(self._best)
         return 0.0
 
-    def _factor(self) -> Callable[[Array], Array] | None:
-        """Of many solutions, the step is the one that least moves the variables near a bound."""
-        state, evaluator, sizes = self._state, self._state.evaluator, self._state.sizes
-        room = np.minimum(state.point.x - evaluator.xl, evaluator.xu - state.point.x)
-        weights = np.minimum(sizes, room + (1 - _TO_THE_BOUND) * sizes)
-        jacobian = state.point.jacobian
-        assert isinstance(jacobian, Csr)
-        return shortest_solver(jacobian, self._rows, self._free, state.scaling.rows, weights)
-
-    def _search(self, solve: Callable[[Array], Array]) -> tuple[Point, float] | None:
+    def _search(self) -> tuple[Point, float] | None:
         state, evaluator, point = self._state, self._state.evaluator, self._state.point
-        x, sizes, scales = point.x, state.sizes, state.scaling.rows * self._rows
-        errors = np.where(self._rows, evaluator.cl - point.c, 0.0)
-        step, length = solve(errors), 1.0
-        size, left = norm(step / sizes), norm(scales * (errors - point.jacobian.matvec(step)))
-        if not (0.0 < size < math.inf and left < 0.9 * norm(scales * errors)):
+        x, sizes, jacobian, scales = point.x, state.sizes, point.jacobian, state.scaling.rows
+        limits, weights, system = evaluator.limits, np.empty(len(x)), self._system
+        _weigh_variables(x, sizes, limits, weights)
+        assert type(jacobian) is Csr
+        if not system.factor(jacobian, scales, weights):
             return None
-        lowest, highest = evaluator.xl - 1e-12 * sizes, evaluator.xu + 1e-12 * sizes
-        while length >= _SHORTEST:
-            trial, cut = x + length * step, 0.5
-            inside = trial.clip(evaluator.xl, evaluator.xu)
-            crosses = (trial < lowest) | (trial > highest)
-            trial = np.where(crosses, x + max(_TO_THE_BOUND, 1 - size) * (inside - x), inside)
+        step, length = system.solve(evaluator.cl - point.c), 1.0
+        size = _relative_norm(step, step, 0.0, sizes)
+        left = _share_left(jacobian, step, point.c, evaluator.cl, evaluator.cu, scales)
+        while length >= _SHORTEST and 0.0 < size < math.inf and left < NO_GAIN:
+            trial, cut = np.empty(len(x)), 0.5
+            _stop_short(x, step, length, max(_TO_THE_BOUND, 1 - size), sizes, limits, trial)
             f, c = evaluator.values(trial)
-            if math.isfinite(f + c.sum()):
-                again = solve(evaluator.cl - c)
-                passes = norm(again / sizes) <= (1 - length / 4) * size
-                passes |= state.scaling.violation(c) <= (1 - length / 2) * state.model.violation
+            if math.isfinite(f + (violation := state.scaling.violation(c))):
+                passes = violation <= (1 - length / 2) * state.model.violation
+                if not passes:
+                    again = system.solve(evaluator.cl - c)
+                    passes = _relative_norm(again, step, 0.0, sizes) <= (1 - length / 4) * size
+                    # Deuflhard's estimate of the best length, from the linear model's error.
+                    error = _relative_norm(again, step, 1 - length, sizes)
+                    cut = min(max(length * size / (2 * error + 1e-300), 0.1), 0.5)
                 if passes and (new := differentiate(evaluator, trial, f, c)):
                     return new, length
-                # Deuflhard's estimate of the best length, from the error of the linear model.
-                error = norm((again - (1 - length) * step) / sizes)
-                cut = min(max(length * size / (2 * error + 1e-300), 0.1), 0.5)
             length *= cut
         return None
+
+
+@kernel
+def _inequalities_hold(c: Array, lower: Array, upper: Array) -> bool:
+    violated = 0
+    for i in range(len(c)):
+        violated += lower[i] < upper[i] and not lower[i] <= c[i] <= upper[i]
+    return violated == 0
+
+
+@kernel
+def _weigh_variables(x: Array, sizes: Array, limits: Array, weights: Array) -> None:
+    """Of many solutions, the step is the one that least moves the variables near a bound."""
+    for j in range(len(x)):
+        room = min(x[j] - limits[0, j], limits[1, j] - x[j])
+        weights[j] = min(sizes[j], room + (1 - _TO_THE_BOUND) * sizes[j])
+
+
+@kernel
+def _relative_norm(first: Array, second: Array, share: float, sizes: Array) -> float:
+    """Return ‖(first − share·second)/sizes‖."""
+    total = 0.0
+    for j in range(len(sizes)):
+        total += ((first[j] - share * second[j]) / sizes[j]) ** 2
+    return float(np.sqrt(total))
+
+
+@direct
+def _share_left(J: Csr, step: Array, c: Array, lower: Array, upper: Array, scales: Array) -> float:
+    """Return the norm of the linearised equations after the step, over that before it."""
+    before = after = 0.0
+    for i in range(len(c)):
+        if lower[i] == upper[i]:
+            error = c[i] - lower[i]
+            before += (scales[i] * error) ** 2
+            for entry in range(J.indptr[i], J.indptr[i + 1]):
+                error += J.data[entry] * step[J.indices[entry]]
+            after += (scales[i] * error) ** 2
+    return float(np.sqrt(after / before))
+
+
+@kernel
+def _stop_short(
+    x: Array, step: Array, length: float, share: float, sizes: Array, limits: Array, out: Array
+) -> None:
+    """Set out = x + length·step, but go only this share of the way to a bound that it crosses."""
+    for j in range(len(x)):
+        wanted = x[j] + length * step[j]
+        inside = min(max(wanted, limits[0, j]), limits[1, j])
+        crosses = abs(wanted - inside) > 1e-12 * sizes[j]
+        out[j] = x[j] + share * (inside - x[j]) if crosses else inside

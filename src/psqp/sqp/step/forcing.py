@@ -1,22 +1,15 @@
 """How accurately each subproblem is solved: the relative duality gap that is asked for."""
 
 import math
-from typing import NamedTuple
 
 from psqp.sqp.presets import Method
-from psqp.sqp.scaling.scaled import Scaling
+from psqp.sqp.scaling.scaled import Linearization, Scaling
 from psqp.sqp.state import State
+from subsolvers.al.elastic import LOOSEST_GAP
+from subsolvers.linalg.fill import ALWAYS_DENSE
 
-_TIGHTEST_GAP = 1e-6
+# The gap at which an interior-point method may stop far from a solution.
 _LOOSEST_INTERIOR_GAP = 0.1
-
-
-class _Prediction(NamedTuple):
-    scaling: Scaling
-    rho: float
-    f: float
-    violation: float
-    value: float  # J(d; ρ), the merit that the step was to reach, less ρf
 
 
 class Forcing:
@@ -28,32 +21,33 @@ class Forcing:
 
     The multipliers of an `interior` point are biased by its barrier, which spoils the next Hessian
     and shows in no prediction. So there an early end only allows a looser gap far from a solution,
-    and none where L-BFGS learns the Lagrangian's curvature, whose pairs would keep the bias.
+    and none where L-BFGS learns the Lagrangian's curvature, whose pairs would keep the bias. With
+    few variables its steps cost less than the iteration around them, and it always finishes.
     """
 
-    def __init__(self, method: Method, early: bool, interior: bool = False) -> None:
+    def __init__(self, method: Method, early: bool, interior: bool, n: int) -> None:
         self._early = early and not interior
         self._loosest = 1.0 - method.rule.beta_phi if early else method.loosest_gap
         if early and interior:
             self._loosest = _LOOSEST_INTERIOR_GAP
-        self._finished = method.loosest_gap
-        self._last: _Prediction | None = None
+        self._finished, self._always_tight = method.loosest_gap, interior and n <= ALWAYS_DENSE
+        self._last: tuple[Scaling, Linearization, float, float] | None = None
 
     def gap(self, state: State) -> float:
+        if self._always_tight:
+            return LOOSEST_GAP
         error = math.sqrt(self._model_error(state)) if self._early else state.distance
         may_be_rough = self._early or state.uses_exact or state.restoring
-        return min(max(error, _TIGHTEST_GAP), self._loosest if may_be_rough else self._finished)
+        return min(max(error, LOOSEST_GAP), self._loosest if may_be_rough else self._finished)
 
     def remember(self, state: State, value: float) -> None:
-        """Keep the value of the subproblem that was just solved, at the state's rho."""
-        model = state.model
-        self._last = _Prediction(state.scaling, state.penalty.rho, model.f, model.violation, value)
+        """Keep J(d; ρ) of the subproblem that was just solved, at the state's rho."""
+        self._last = state.scaling, state.model, state.penalty.rho, value
 
     def _model_error(self, state: State) -> float:
-        last, model = self._last, state.model
-        if last is None or last.scaling is not state.scaling:
+        if self._last is None or self._last[0] is not state.scaling:
             return math.inf
-        reached = last.rho * (model.f - last.f) + model.violation
-        promised = last.violation - last.value
+        (_, before, rho, value), model = self._last, state.model
+        reached, promised = rho * (model.f - before.f) + model.violation, before.violation - value
         # A step that promised nothing was solved too roughly.
-        return abs(reached - last.value) / promised if promised > 0.0 else 0.0
+        return abs(reached - value) / promised if promised > 0.0 else 0.0

@@ -1,39 +1,44 @@
-"""The Armijo search on the merit function φ = ρf + violation."""
+"""The search along a step, on the merit function φ = ρf + violation.
+
+A trial passes by Armijo's rule. While the run makes progress it may also pass one of two weaker
+tests, since φ rejects good steps along curved rows: the Maratos effect.
+"""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from psqp.evaluation.point import Point, differentiate
-from psqp.sqp.progress import Progress
-from psqp.sqp.scaling.scaled import EPSILON, Linearization, Scaling
+from psqp.sqp.progress import NO_GAIN, Progress
+from psqp.sqp.scaling.scaled import EPSILON, Scaling
 from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction, Directions
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.packed import dot, largest
 
+# The share of the promised decrease that a trial must achieve, which is Armijo's usual value.
 _ARMIJO = 1e-4
 _MAX_TRIALS = 30
-_LEAST_CUT, _THESIS_CUT = 0.2, 0.5  # factors on the step length after a rejected trial
-_LONGEST_STEP = 10.0  # no model is trusted for a step this many times longer than x has ever been
-# Away from the rows φ may be unbounded below. The sign is a trial that adds to a sizeable
-# violation, yet gains this many times what the model promised.
-_TOO_GOOD, _SIZEABLE = 100.0, 0.01
-_VIOLATION_GROWTH = 10.0  # the most, beyond √m, in a step that raises φ
-_WATCHDOG_STEPS = 10  # that may pass without a new lowest φ
+# A rejected length is multiplied by at least this, or by half of this while restoring.
+_LEAST_CUT = 0.2
+# No step may make x, or the violation, this many times larger than it has been.
+_MOST_GROWTH = 10.0
+# A change this many times what the model promised shows that the trial is beyond the model's reach.
+# Away from the rows φ may be unbounded below, so such a gain is refused where it adds violation.
+_TOO_GOOD = 100.0
+# The steps without progress for which the weaker tests still apply.
+_WATCHDOG_STEPS = 10
 
 
-@dataclass(slots=True)
-class Step:
+class Step(NamedTuple):
     """An accepted point, and what the search met on the way."""
 
     point: Point
     length: float
-    hindered: bool  # the rows' curvature spoilt a trial
-    fenced: bool  # a trial was too good to be true
+    curved: bool  # the rows' curvature spoilt a trial
+    unbounded: bool  # a trial gained far more than promised, and added violation
 
 
 class LineSearch:
@@ -43,100 +48,91 @@ class LineSearch:
     """
 
     def __init__(self, directions: Directions, progress: Progress, safeguards: bool) -> None:
-        self._directions, self._safeguards = directions, safeguards
+        self._directions, self._progress, self._safeguards = directions, progress, safeguards
         self._scaling: Scaling | None = None
         self._units: Units | None = None
-        self._reach = 0.0
-        self._progress, self._funnel = progress, 0.0
+        self._reach = self._funnel = 0.0
 
     def run(self, state: State, direction: Direction, polishing: bool) -> Step | None:
-        """Return the accepted step, or None if there is none."""
+        """Return the accepted step, or None if there is none. Polishing gets three trials."""
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
-        merit, size = state.penalty.rho * model.f + model.violation, largest(direction.step)
-        noise = 10 * (EPSILON * state.penalty.rho * abs(model.f) + model.noise)
-        if evaluator.noisy:
-            noise += 3 * state.penalty.rho * scaling.objective * evaluator.noise[0]
-        if not (direction.decrease > -noise and size > 0.0):
+        rho, step = state.penalty.rho, direction.step
+        merit, noise = rho * model.f + model.violation, EPSILON * rho * abs(model.f) + model.noise
+        noise = 10 * noise + (evaluator.noisy and 3 * rho * scaling.objective * evaluator.noise[0])
+        if not (direction.decrease > -noise and direction.size > 0.0):
             return None
-        self._reach = max(self._reach if scaling.units is self._units else 0.0, model.x_size)
-        self._units = scaling.units
+        self._follow(state)
         guarded = self._safeguards and not (state.restoring and evaluator.linear)
         lenient = guarded and self._progress.idle < _WATCHDOG_STEPS
-        if scaling is not self._scaling:
-            self._scaling, self._funnel = (
-                scaling,
-                max(math.sqrt(evaluator.m), 1.25 * model.violation),
-            )
-        if self._progress.settled:
-            self._funnel /= 2
-        length = min(1.0, _LONGEST_STEP * self._reach / size) if guarded else 1.0
+        length = min(1.0, _MOST_GROWTH * self._reach / direction.size) if guarded else 1.0
         correctable = guarded and length == 1.0 and not evaluator.linear
-        correction, hindered, fenced = None, False, False
+        correction, curved, unbounded = None, False, False
         for _ in range(3 if polishing else _MAX_TRIALS):
-            move = direction.step if correction is None else direction.step + length * correction
-            trial = np.empty(len(x))
+            move, trial = (
+                step if correction is None else step + length * correction,
+                np.empty(len(x)),
+            )
             if not _advance(x, move, length, scaling.variables, evaluator.limits, trial):
                 return None
             f, c = evaluator.values(trial)
             violation, expected = scaling.violation(c), length * direction.decrease
-            change = state.penalty.rho * scaling.objective * f + violation - merit
+            change = rho * scaling.objective * f + violation - merit
             finite = math.isfinite(change)
             good = finite and change <= noise - _ARMIJO * expected
-            spoilt = finite and violation - direction.violation > 0.5 * change
-            if spoilt and not good:
-                hindered, good = True, lenient and _lowers_weighted_merit(state, f, c, violation)
+            if spoilt := finite and not good and violation - direction.violation > change / 2:
+                curved, good = True, lenient and _lowers_weighted_merit(state, f, c, violation)
             if lenient and finite and not (good or state.restoring):
-                good = self._enters_funnel(
-                    model, direction.step, length, scaling.objective * f, violation
-                )
-            if (
-                guarded
-                and -change > _TOO_GOOD * expected
-                and violation > max(_SIZEABLE, model.violation)
-            ):
-                good, fenced = False, True
+                good = self._enters_funnel(state, direction, length, f, violation)
+            strays = violation > model.violation and _TOO_GOOD * violation > 1.0
+            if guarded and strays and -change > _TOO_GOOD * expected:
+                good, unbounded = False, True
             if good and (point := differentiate(evaluator, trial, f, c)):
-                return Step(point, length, hindered, fenced)
+                return Step(point, length, curved, unbounded)
             if correctable and spoilt and not good:
                 correction, correctable = self._directions.correct(state, direction, c), False
-                if 0.0 < largest(correction) <= size:
+                if correction is not None:
                     continue
-                correction = None
-            if expected < 0.01 * noise:
+            if _TOO_GOOD * expected < noise:
                 return None
             # The minimiser of the parabola through the two values and the first slope.
-            cut = 0.5 * expected / (change + expected) if finite and change > 0.0 else 0.5
-            length *= (
-                min(max(cut, (0.1 if state.restoring else _LEAST_CUT)), 0.5)
-                if guarded
-                else _THESIS_CUT
-            )
+            cut = 0.5 * expected / (change + expected) if guarded and 0 < change < math.inf else 0.5
+            length *= min(max(cut, _LEAST_CUT / (1 + state.restoring)), 0.5)
             correctable = False
         return None
 
+    def _follow(self, state: State) -> None:
+        """Update the largest x so far, and the funnel: a limit on the violation that only falls."""
+        scaling, model = state.scaling, state.model
+        if scaling is not self._scaling:
+            self._reach = self._reach if scaling.units is self._units else 0.0
+            self._funnel = max(math.sqrt(len(model.c)), model.violation / NO_GAIN**2)
+            self._scaling, self._units = scaling, scaling.units
+        self._reach = max(self._reach, model.x_size)
+        if self._progress.settled:
+            self._funnel /= 2
+
     def _enters_funnel(
-        self, model: Linearization, step: Array, length: float, f: float, violation: float
+        self, state: State, direction: Direction, length: float, f: float, violation: float
     ) -> bool:
-        """Accept a trial that lowers f or the violation, and keeps the latter below a falling limit."""
-        promised = -length * dot(model.gradient, step)
-        lowers_f = model.f - f >= 0.1 * promised > 1e-4 * model.violation**2
-        lowers_violation = violation <= (1 - 0.1 * length) * model.violation > 0.0
-        if accepted := (lowers_f or lowers_violation) and violation <= 0.9 * self._funnel:
-            self._funnel = (
-                0.9 * self._funnel
-                if violation > model.violation
-                else (self._funnel + violation) / 2
-            )
+        """Accept a trial within the funnel that lowers f or the violation (Kiessling et al.)."""
+        model, promised, share = state.model, -length * direction.slope, 1 - NO_GAIN
+        fall = model.f - state.scaling.objective * f
+        lowers_f = fall >= share * promised > _ARMIJO * model.violation**2
+        lowers_violation = violation <= (1 - share * length) * model.violation > 0.0
+        lowers_violation &= -fall <= _TOO_GOOD * max(1.0, abs(model.f), abs(promised))
+        if accepted := (lowers_f or lowers_violation) and violation <= NO_GAIN * self._funnel:
+            grows = violation > model.violation
+            self._funnel = NO_GAIN * self._funnel if grows else (self._funnel + violation) / 2
         return accepted
 
 
 def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -> bool:
     """Weigh each row by twice its multiplier, as little as still makes the step a descent.
 
-    φ weighs every row like the one with the largest multiplier, which rejects good steps.
+    φ weighs every row like the one with the largest multiplier.
     """
     assert state.penalty.duals is not None
-    if violation > _VIOLATION_GROWTH * state.model.violation + math.sqrt(len(c)):
+    if violation > _MOST_GROWTH * state.model.violation + math.sqrt(len(c)):
         return False
     weights = np.minimum(1.0, 2 * np.abs(state.penalty.duals.multipliers))
     objective = state.penalty.rho * state.scaling.objective * (f - state.point.f)

@@ -5,21 +5,16 @@ from dataclasses import dataclass
 
 from psqp.evaluation.point import Point
 from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
-from psqp.sqp.errors import Errors
+from psqp.sqp.errors import FAR_LARGER, Errors
 from psqp.sqp.presets import Method
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
-from psqp.sqp.stopping.diagnosis import Diagnosis, has_no_multipliers
-from psqp.sqp.stopping.newton_check import NewtonCheck
+from psqp.sqp.stopping.diagnosis import Diagnosis
+from psqp.sqp.stopping.newton_check import Measurement, NewtonCheck
 from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.packed import largest
 
-# The last steps converge fast, so the rows are polished to this share of their tolerance.
-_POLISHED_ROWS = 0.1
-# An error up to so many tolerances is nearly within it.
+# The one margin of the test: within this factor of a limit is near it, on either side.
 _NEARLY = 10.0
-# Noise excuses no relative error beyond this.
-_WORST_ACCURACY = 0.1
 
 
 @dataclass(slots=True)
@@ -31,17 +26,18 @@ class Candidate:
     factor: float
     errors: Errors
     sizes: Array
-    accuracy: float
+    measured: float | None = None  # the relative gain with which it passed
 
     @classmethod
-    def of(cls, state: State, accuracy: float | None = None) -> "Candidate":
-        errors = state.errors
-        if accuracy is None:
-            accuracy = errors.gain / (errors.scale + errors.gain + 1e-300)
-        accuracy = max(accuracy, errors.infeasibility)
-        return cls(
-            state.point, state.penalty.weights, state.unscale, errors, state.meter.sizes, accuracy
-        )
+    def of(cls, state: State, measured: float | None = None) -> "Candidate":
+        weights, sizes = state.penalty.weights, state.meter.sizes
+        return cls(state.point, weights, state.unscale, state.errors, sizes, measured)
+
+    @property
+    def accuracy(self) -> float:
+        errors = self.errors
+        bound = errors.gain / (errors.scale + errors.gain + 1e-300)
+        return max(bound if self.measured is None else self.measured, errors.infeasibility)
 
 
 class StoppingTest:
@@ -60,9 +56,8 @@ class StoppingTest:
         self._state, self._diagnosis, self._relative = state, diagnosis, method.safeguards
         self.progress, self._check = Progress(state), NewtonCheck(state)
         self._tol, self._relative_tol = method.tol, max(method.tol, DEFAULT_TOL)
-        self._aim = min(
-            options.aim or math.inf, method.tol if method.tol < DEFAULT_TOL else math.inf
-        )
+        tighter = method.tol if method.tol < DEFAULT_TOL else math.inf
+        self._aim = min(options.aim or math.inf, tighter)
         self._allowed_excess = self._feasibility_tol = float(options.feasibility_tol)
         self._relative_feasibility = max(self._feasibility_tol, DEFAULT_FEASIBILITY_TOL)
         violation = self._feasibility_tol if options.feasibility_tol_is_set else math.inf
@@ -77,6 +72,10 @@ class StoppingTest:
         self.meets_demands, self._shortfall, self._wait = False, math.inf, 0
         # The last point that passed: its f, the gain that was allowed there, and its accuracy.
         self._level, self._allowed, self._accuracy = -math.inf, 0.0, math.inf
+
+    def restore(self, solution: Candidate) -> None:
+        """Take back a solution that had ended the run."""
+        self.solution, self.meets_demands = solution, True
 
     def feasible(self, errors: Errors) -> bool:
         """(1)"""
@@ -93,12 +92,10 @@ class StoppingTest:
             self._allowed_excess = 2 * errors.excess
         return settles
 
-    def judge(self, step: float) -> bool:
-        """Keep the iterate if it is the best of a kind; True if the run can end.
-
-        `step` is the relative length of the last step, or of the next.
-        """
-        state, errors, f = self._state, self._state.errors, self._state.point.f
+    def judge(self) -> bool:
+        """Keep the iterate if it is the best of a kind; True if the run can end."""
+        state = self._state
+        errors, f = state.errors, state.point.f
         if self.relaxed:
             return state.distance <= math.sqrt(DEFAULT_TOL)
         feasible = self.feasible(errors)
@@ -118,102 +115,89 @@ class StoppingTest:
             self._passes(allowed, gain / (errors.scale + 1e-300))
         elif f > self._level + self._allowed:
             return False
-        return self._keep(step) or self.has_settled
+        return self._keep() or self._has_settled()
 
-    def judge_with_new_multipliers(self, step: Array) -> bool:
+    def judge_with_new_multipliers(self) -> bool:
         """Test the iterate again after its own subproblem, which can save the last evaluation."""
-        state = self._state
-        if not self.feasible(state.errors):
+        if not self.feasible(self._state.errors):
             return False
-        state.measure()
-        return self.judge(largest(step) / state.model.x_size)
+        self._state.measure()
+        return self.judge()
 
-    @property
-    def has_settled(self) -> bool:
-        """Whether there is a solution, and polishing it has stopped paying."""
-        if self.solution is None or not (self.meets_demands and self.progress.settled):
-            return False
-        evaluator = self._state.evaluator
-        inexact = evaluator.noisy or evaluator.uses_differences
-        return inexact or self.solution.errors.optimality <= _NEARLY * self._tol
-
-    @property
     def is_due(self) -> bool:
-        """Whether the iterate looks solved, though (2) cannot show it."""
-        state, errors, progress = self._state, self._state.errors, self.progress
+        """Tell whether the iterate looks solved, though (2) cannot show it."""
+        state, tol = self._state, self._relative_tol
         if self.solution or self.relaxed or state.restoring or not self._relative:
             return False
         self._wait -= 1
-        if not self.feasible(errors) or self._wait > 0:
+        if not self.feasible(state.errors) or self._wait > 0:
             return False
-        if errors.optimality <= self._tol and state.meter.last_step == math.inf:
+        if state.errors.optimality <= self._tol and state.meter.last_step == math.inf:
             self._check.probe_stiffness()
-            errors = state.errors
-        if progress.settled:
-            return errors.error <= math.sqrt(self._relative_tol)
-        soon = errors.gain < 100 * self._relative_tol * errors.scale and errors.gain > 0.0
-        return errors.error <= self._relative_tol and errors.optimality <= self._tol and not soon
+        errors = state.errors
+        if self.progress.settled:
+            return errors.error <= math.sqrt(tol)
+        soon = 0.0 < errors.gain < _NEARLY**2 * tol * errors.scale  # The next step will pass (2).
+        return errors.error <= tol and errors.optimality <= self._tol and not soon
 
     def measure(self, fallback: Array) -> float:
         """Apply (3) and (4), and move along Newton's step if that gains. Return its length."""
         state, tol, diagnosis = self._state, self._relative_tol, self._diagnosis
         diagnosis.sharpen_differences()
-        errors, calls = state.errors, state.evaluator.njev
+        evaluator, errors, calls = state.evaluator, state.errors, state.evaluator.njev
         allowed = tol * errors.scale + errors.noise
         found = self._check.measure(allowed, fallback)
-        self._wait = state.evaluator.njev - calls + 1
-        if found.mismatch > 0.1 and (diagnosis.examine(found.step) or diagnosis.cause):
+        self._wait = evaluator.njev - calls + 1  # so that checks never cost more than steps
+        if _NEARLY * found.mismatch > 1.0 and (diagnosis.examine(found.step) or diagnosis.cause):
             return 0.0
         allowed += found.unresolved
-        gain, nearly = found.decrease + errors.gap + errors.beyond, errors.error <= _NEARLY * tol
-        inexact = state.evaluator.noisy or state.evaluator.uses_differences
-        trusted = (nearly or (found.complete and inexact)) and self._is_informative()
+        gain = found.decrease + errors.gap + errors.beyond
         softest = found.softest if _NEARLY * found.decrease >= errors.scale else 0.0
-        least = max(tol * allowed, errors.noise + found.unresolved)
-        length_of = abs(found.step * state.scaling.variables / state.sizes).max()
-        worthwhile = length_of > (1e-2 * tol if gain > allowed else _NEARLY * tol)
-        worthwhile = (worthwhile and gain > 1e-3 * allowed) or gain > allowed + tol * softest
-        step = None
-        if worthwhile:
-            step = self._check.search(found, least if gain <= allowed else allowed)
-        if step is not None:
-            self._check.teach()
-        if trusted and gain <= allowed + tol * softest:  # (3)
+        inexact, near = evaluator.noisy or evaluator.uses_differences, errors.error <= _NEARLY * tol
+        trusted = (near or (found.complete and inexact)) and self._is_informative()
+        step = self._search(found, gain, allowed, passes := gain <= allowed + tol * softest)
+        if trusted and passes:  # (3)
             self._passes(allowed + tol * softest, gain / (errors.scale + softest + 1e-300))
-            self._level -= found.decrease * (step is not None and gain > allowed)
-        elif (
-            trusted
-            and nearly
-            and step is None
-            and errors.gap + errors.beyond <= allowed
-            and inexact
-        ):  # (4)
+            self._level -= found.decrease if step and gain > allowed else 0.0
+        elif trusted and near and inexact and not step and gain - found.decrease <= allowed:  # (4)
             self._passes(allowed, errors.error)
         if step is None:
             return 0.0
+        self._check.teach()
         state.move(*step)
         return step[1]
 
+    def _search(
+        self, found: Measurement, gain: float, allowed: float, passes: bool
+    ) -> tuple[Point, float] | None:
+        """Search along Newton's step. At a point that passes, only one that would show in x."""
+        state, tol = self._state, self._relative_tol
+        length = abs(found.step * state.scaling.variables / state.sizes).max()
+        if gain > allowed:
+            shows = not passes or length > tol / _NEARLY**2
+            return self._check.search(found, allowed) if shows else None
+        least = max(tol * allowed, state.errors.noise + found.unresolved)
+        shows = length > _NEARLY * tol and FAR_LARGER * gain > allowed
+        return self._check.search(found, least) if shows else None
+
     def _is_informative(self) -> bool:
-        errors = self._state.errors
-        evaluator = self._state.evaluator
-        if evaluator.noisy and errors.noise > _WORST_ACCURACY * (errors.scale + errors.stiffness):
+        """(0)"""
+        evaluator, errors = self._state.evaluator, self._state.errors
+        if evaluator.noisy and _NEARLY * errors.noise > errors.scale + errors.stiffness:
             return False
         if evaluator.noisy and evaluator.uses_differences:
             return True
-        if errors.optimality <= _NEARLY * self._relative_tol:
-            return True
-        return errors.optimality <= 1.0 and not has_no_multipliers(errors)
+        return errors.optimality <= (_NEARLY * self._relative_tol if errors.degenerate else 1.0)
 
     def _passes(self, allowed: float, accuracy: float) -> None:
         self._level, self._allowed, self._accuracy = self._state.point.f, allowed, accuracy
 
-    def _keep(self, step: float) -> bool:
+    def _keep(self) -> bool:
         """Keep a solution if it is the most polished one; True if nothing is left to polish."""
         state, errors = self._state, self._state.errors
         shortfall = max(
             errors.optimality / min(self._tol, self._aim),
-            errors.infeasibility / (_POLISHED_ROWS * self._relative_feasibility),
+            _NEARLY * errors.infeasibility / self._relative_feasibility,
             max(errors.error, errors.excess) / self._aim,
         )
         demanded = errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]
@@ -221,3 +205,11 @@ class StoppingTest:
             self.solution = Candidate.of(state, self._accuracy)
             self.meets_demands, self._shortfall = demanded, shortfall
         return demanded and shortfall <= 1.0
+
+    def _has_settled(self) -> bool:
+        """Tell whether polishing the solution has stopped paying."""
+        if self.solution is None or not (self.meets_demands and self.progress.settled):
+            return False
+        evaluator = self._state.evaluator
+        inexact = evaluator.noisy or evaluator.uses_differences
+        return inexact or self.solution.errors.optimality <= _NEARLY * self._tol

@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from psqp.evaluation.point import Point, evaluate
+from psqp.sqp.scaling.units import without_entries
 from psqp.sqp.state import State
-from subsolvers.linalg.matrices import Array, Csr, LowRank
+from subsolvers.al.elastic import PINNED
+from subsolvers.compiled import direct
+from subsolvers.linalg.matrices import Array, Csr, Hessian, LowRank, Mask
 from subsolvers.linalg.packed import largest
 from subsolvers.linalg.systems import WeightedSystem
 
@@ -17,7 +20,6 @@ from subsolvers.linalg.systems import WeightedSystem
 _ACTIVE = 1e-8
 # The weight that holds an active row, over the stiffness of B: the root of the precision.
 _HELD = 1e8
-_PINNED = 1e30
 
 
 class Probe(NamedTuple):
@@ -31,23 +33,19 @@ class Curvature:
     Attributes:
         sizes, slope: The variables' sizes, and the gradient r of the Lagrangian.
         below, above: The room to the lower and upper limits, of the rows and then the variables.
+        reach: How far each of them moves if x moves by its size.
         active: Which of these are at a limit.
     """
 
     def __init__(self, state: State) -> None:
         self._state, self.point, self.y = state, state.point, state.multipliers
-        model, scaling = state.model, state.scaling
-        self.units, self.m = scaling.variables, len(model.c)
-        self.sizes = np.maximum(np.abs(self.point.x), state.meter.sizes) / self.units
-        self.slope = self._slope_at(self.point)
-        self.below = np.concatenate((model.c - scaling.sets.lower, -model.room.lower))
-        self.above = np.concatenate((scaling.sets.upper - model.c, model.room.upper))
-        terms, jacobian = np.ones(self.m), model.jacobian
-        if type(jacobian) is Csr:
-            terms = jacobian.with_data(np.abs(jacobian.data)).matvec(self.sizes)
-        self.reach = np.concatenate((terms, self.sizes))
-        self.active = np.minimum(self.below, self.above) <= _ACTIVE * self.reach
-        self._hessian = None
+        self.units, self.m = state.scaling.variables, state.evaluator.m
+        table, self.active, _ = survey(state, 0.0)
+        self.below, self.above, self.reach, slope = table
+        self.sizes = self.reach[self.m :]
+        explicit = type(self.point.jacobian) is Csr
+        self.slope = slope[self.m :] if explicit else self._slope_at(self.point)
+        self._hessian: Hessian | None = None
 
     def exact(self, direction: Array) -> Array:
         state = self._state
@@ -78,6 +76,62 @@ class Curvature:
         return np.asarray(self.units * (point.gradient + point.jacobian.rmatvec(self.y)))
 
 
+def survey(state: State, least: float) -> tuple[Array, Mask, Mask]:
+    """Return `below`, `above`, `reach` and the multipliers with r, as the rows of one table.
+
+    Two masks follow: the active limits, and those that it would cost over `least` to leave.
+    """
+    evaluator, point, scaling, jacobian = (
+        state.evaluator,
+        state.point,
+        state.scaling,
+        state.point.jacobian,
+    )
+    size = evaluator.m + evaluator.n
+    table, active, held = np.empty((4, size)), np.empty(size, bool), np.empty(size, bool)
+    _survey(
+        jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape),
+        (point.x, point.c, point.gradient, state.multipliers),
+        (scaling.variables, scaling.rows, state.meter.sizes),
+        evaluator.limits,
+        least,
+        (table, active, held),
+    )
+    return table, active, held
+
+
+@direct
+def _survey(
+    jacobian: Csr,
+    point: tuple[Array, Array, Array, Array],
+    scales: tuple[Array, Array, Array],
+    limits: Array,
+    least: float,
+    out: tuple[Array, Mask, Mask],
+) -> None:
+    (x, c, gradient, y), (units, rows, sizes), (table, active, held) = point, scales, out
+    n, m, below, above, reach, force = len(x), len(c), table[0], table[1], table[2], table[3]
+    for j in range(n):
+        below[m + j], above[m + j] = (
+            (x[j] - limits[0, j]) / units[j],
+            (limits[1, j] - x[j]) / units[j],
+        )
+        reach[m + j], force[m + j] = max(abs(x[j]), sizes[j]) / units[j], gradient[j] * units[j]
+    for i in range(m):
+        below[i], above[i] = (
+            rows[i] * (c[i] - limits[0, n + i]),
+            rows[i] * (limits[1, n + i] - c[i]),
+        )
+        reach[i], force[i] = 0.0 if len(jacobian.data) else 1.0, y[i] / rows[i]
+        for entry in range(jacobian.indptr[i], jacobian.indptr[i + 1]):
+            j = jacobian.indices[entry]
+            reach[i] += rows[i] * abs(jacobian.data[entry]) * units[j] * reach[m + j]
+            force[m + j] += jacobian.data[entry] * y[i] * units[j]
+    for k in range(m + n):
+        active[k] = min(below[k], above[k]) <= _ACTIVE * reach[k]
+        held[k] = active[k] and (abs(force[k]) * reach[k] > least or below[k] + above[k] <= 0.0)
+
+
 class Tangents:
     """Solves with B on the null space of the constraints that are `held`."""
 
@@ -90,13 +144,13 @@ class Tangents:
             self._stiffness = largest(hessian.diagonal + (hessian.factors**2).sum(axis=0))
         self._norms = jacobian.with_data(jacobian.data**2).matvec(np.ones(jacobian.columns))
 
-    def hold(self, held: Array) -> bool:
+    def hold(self, held: Mask) -> bool:
         """Factor for these rows and bounds. Return False if that fails."""
         m, stiffness = len(self._norms), self._stiffness
         self._held, self._free = held[:m], ~held[m:]
         self._weights = self._held * _HELD * stiffness / np.where(self._norms, self._norms, 1.0)
         return any(
-            self._system.factor(self._weights, np.where(self._free, shift, _PINNED) * stiffness)
+            self._system.factor(self._weights, np.where(self._free, shift, PINNED) * stiffness)
             for shift in (0.0, 1 / _HELD)
         )
 

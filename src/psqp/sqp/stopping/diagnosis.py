@@ -1,24 +1,29 @@
 """Finding out, in a few evaluations, whether noise, a kink or a wrong derivative is at work."""
 
 from enum import Enum
-from typing import Any
 
 import numpy as np
 
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
-from psqp.sqp.errors import Errors
+from psqp.options import DEFAULT_TOL
+from psqp.sqp.errors import FAR_LARGER
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array, Csr
 
-_WRONG_SLOPE = 1e-3  # of the terms of a slope: a smaller error would not stop the iteration
-_SPOT_STEP, _SPOT_ERROR = 1e-5, 1e-5  # relative to the sizes, and to the terms of a slope
-_LONG_STEP = 0.03  # relative; a function that does not notice it does not depend on the variable
-# Noise, or a jump, is beyond remedy unless a step this long changes the function by far more.
-# One jump, unlike noise, may be part of the model, so it must be smaller still.
-_FAR_STEP, _CLEAR_SIGNAL, _CLEAR_OF_A_JUMP = 0.3, 30.0, 1e3
-_SAME_NOISE = 5.0  # two estimates within this factor agree
-_WIDEST = 1 / (8 * SPACINGS[-1])  # directions, in widths of the box, whose tables still fit
+# A slope that errs by less than this share of its terms would not stop the iteration.
+_WRONG_SLOPE = 1e-3
+# The step of a spot check over the sizes, and the error that it allows over the terms of a slope.
+_SPOT = 1e-5
+# A step of this share of the sizes leaves the neighbourhood in which noise was measured.
+_FAR_STEP = 0.3
+# Noise is beyond remedy unless such a step changes the function by so many times more. One jump may
+# be part of the model, so there the factor is squared.
+_CLEAR_SIGNAL = 30.0
+# Two estimates of noise within this factor agree.
+_SAME_NOISE = 5.0
+# The longest direction, in widths of the box, whose table still fits.
+_WIDEST = 1 / (8 * SPACINGS[-1])
 
 
 class Cause(Enum):
@@ -33,6 +38,10 @@ class Cause(Enum):
         "psqp.check_derivatives."
     )
     NOISE = "The values of {} are noisy, or jump, near x. Compute them more accurately."
+    NO_MULTIPLIERS = (
+        "The gradients of the active constraints and bounds are dependent near x, as at a cusp, so "
+        "no multipliers exist; x may well be the solution. Restate {}."
+    )
 
 
 class Diagnosis:
@@ -67,8 +76,8 @@ class Diagnosis:
         if step:
             rounding = state.evaluator.precision * (abs(state.point.f) + errors.leverage) / step
             blur = 3 * (state.evaluator.n * rounding + step * errors.stiffness)
-            blurred = not state.restoring and max(errors.gain, 1e-6 * errors.scale) < blur
-            if length < 1e-3 or blurred:
+            blurred = not state.restoring and max(errors.gain, DEFAULT_TOL * errors.scale) < blur
+            if FAR_LARGER * length < 1.0 or blurred:
                 self.sharpen_differences()
 
     def _again(self) -> bool:
@@ -84,22 +93,24 @@ class Diagnosis:
         state = self._state
         if (
             self._examined is not None
-            and (np.abs(state.point.x - self._examined) <= SPACINGS[0] * self._sizes()).all()
+            and (np.abs(state.point.x - self._examined) <= SPACINGS[0] * self._state.sizes).all()
         ):
             return False
         self._examined, direction = state.point.x, self._direction()
         step = None if step is None else step * state.scaling.variables
-        if step is not None and (length := np.abs(step / self._sizes()).max()) > 0.0:
+        if step is not None and (length := np.abs(step / self._state.sizes).max()) > 0.0:
             direction = self._fitted(0.75 * step / length + 0.25 * direction)
         table, shortening = self._tabulate(direction)
         predicted, terms = _slopes(state.point, direction)
         mismatch = np.abs(table.slopes - predicted)
         wrong = mismatch > table.slope_errors + _WRONG_SLOPE * (terms + np.abs(table.slopes))
         wrong &= ~state.evaluator.differenced
+        forces = np.abs(np.append(0.0, state.multipliers)) * terms
         findings = {
             Cause.KINK: table.kinked,
             Cause.WRONG_DERIVATIVE: wrong,
             Cause.NOISE: table.noise,
+            Cause.NO_MULTIPLIERS: (forces == forces.max()) & state.errors.degenerate,
         }
         self.cause = next((cause for cause, found in findings.items() if found.any()), None)
         self.culprit = int(np.argmax(findings[self.cause] != 0)) if self.cause else 0
@@ -127,11 +138,11 @@ class Diagnosis:
         """Compare the differenced slopes along one line with those from two further points."""
         point, direction = self._state.point, self._direction()
         here = np.append(point.f, point.c)
-        near, far = (self._sample(point.x + k * _SPOT_STEP * direction) - here for k in (1, 2))
+        near, far = (self._sample(point.x + k * _SPOT * direction) - here for k in (1, 2))
         predicted, terms = _slopes(point, direction)
         with np.errstate(invalid="ignore"):
-            mismatch = np.abs((4 * near - far) / (2 * _SPOT_STEP) - predicted)
-            allowed = _SPOT_ERROR * (terms + np.abs(far - 2 * near) / _SPOT_STEP**2 / 100)
+            mismatch = np.abs((4 * near - far) / (2 * _SPOT) - predicted)
+            allowed = _SPOT * (terms + np.abs(far - 2 * near) / (10 * _SPOT) ** 2)
         return bool((mismatch <= allowed)[self._state.evaluator.differenced].all())
 
     def _zeros_hide_noise(self) -> bool:
@@ -146,7 +157,7 @@ class Diagnosis:
             flat[0] = evaluator.differenced[0]
         if not (flat.any() and direction.any()):
             return False
-        if (self._sample(point.x + _LONG_STEP * direction) == here)[flat].all():
+        if (self._sample(point.x + _FAR_STEP / 10 * direction) == here)[flat].all():
             return False
         return self._adopt(self._tabulate(direction)[0]) and self._again()
 
@@ -159,7 +170,7 @@ class Diagnosis:
         evaluator, point = self._state.evaluator, self._state.point
         known, far_away = (
             evaluator.noise,
-            np.abs(point.x - self._noisy_at) > _FAR_STEP * self._sizes(),
+            np.abs(point.x - self._noisy_at) > _FAR_STEP * self._state.sizes,
         )
         clean = (table.slopes != 0.0) & far_away.any()
         noise = np.where((table.noise > 0.0) | clean, table.noise, known)
@@ -167,7 +178,7 @@ class Diagnosis:
             return False
         far = [self._sample(point.x + sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
-        if (changes < np.where(table.jumps, _CLEAR_OF_A_JUMP, _CLEAR_SIGNAL) * noise).any():
+        if (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise).any():
             return False
         evaluator.adopt_noise(noise)
         self._noisy_at = point.x
@@ -175,7 +186,7 @@ class Diagnosis:
 
     def _tabulate(self, direction: Array) -> tuple[Table, float]:
         evaluator, point = self._state.evaluator, self._state.point
-        magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._sizes())[1]
+        magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._state.sizes)[1]
         magnitudes[0] += self._state.errors.stiffness
         rounding = np.finfo(float).eps * magnitudes
         return tabulate(self._sample, point.x, direction, (evaluator.xl, evaluator.xu), rounding)
@@ -184,12 +195,9 @@ class Diagnosis:
         evaluator = self._state.evaluator
         return np.append(*evaluator.values(np.clip(x, evaluator.xl, evaluator.xu)))
 
-    def _sizes(self) -> Array:
-        return self._state.sizes
-
     def _direction(self) -> Array:
         """Return a random direction of the variables' sizes that leads away from near bounds."""
-        evaluator, x, sizes = self._state.evaluator, self._state.point.x, self._sizes()
+        evaluator, x, sizes = self._state.evaluator, self._state.point.x, self._state.sizes
         self._seed += 1
         draws = np.random.default_rng(self._seed).uniform(-0.5, 0.5, len(x))
         above, below = np.minimum(evaluator.xu - x, sizes), np.minimum(x - evaluator.xl, sizes)
@@ -199,23 +207,6 @@ class Diagnosis:
     def _fitted(self, direction: Array) -> Array:
         longest = _WIDEST * (self._state.evaluator.xu - self._state.evaluator.xl)
         return np.clip(direction, -longest, longest)
-
-
-def has_no_multipliers(errors: Errors) -> bool:
-    """Tell whether a multiplier grows without bound, as where active gradients are dependent."""
-    return errors.leverage > 1e3 * errors.slopes > 0.0
-
-
-def run_off(state: State) -> Any:
-    """Mark the variables that have gone far, to where neither f nor a row depends on them."""
-    evaluator, point, errors = state.evaluator, state.point, state.errors
-    far = np.abs(point.x - evaluator.x0) > 5 * np.maximum(np.abs(evaluator.x0), 1.0)
-    if far.any() and type(point.jacobian) is Csr:
-        jacobian = point.jacobian.with_data(np.abs(point.jacobian.data))
-        slopes = np.abs(point.gradient) + state.meter.slope_changes
-        far &= slopes * state.sizes < 1e-4 * errors.scale
-        far &= jacobian.rmatvec(state.scaling.rows) * state.sizes < 1e-4
-    return far
 
 
 def _slopes(point: Point, direction: Array) -> tuple[Array, Array]:

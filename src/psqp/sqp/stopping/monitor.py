@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from psqp.display import printing
+from psqp.evaluation.arguments import NO_LIMIT
 from psqp.options import Options
 from psqp.result import Iteration, Status
 from psqp.sqp.state import State
@@ -14,8 +15,8 @@ from psqp.sqp.step.directions import Effort
 from psqp.sqp.stopping.criteria import Candidate
 from subsolvers.compiled import clock
 
-# Beyond this f, or this x, doubles no longer resolve a step of one.
-_MINUS_INFINITY, _FAR_AWAY = -1e20, 1e15
+# Beyond this x, doubles no longer resolve a step of one.
+_FAR_AWAY = 1e15
 # An unbounded f has also fallen by so many times its size at the start.
 _ENDLESS_FALL = 1e12
 
@@ -33,7 +34,7 @@ class Monitor:
         self.history: list[Iteration] = []
         self._state, self._verbose, self._callback = state, options.verbose, callback
         self.maxiter = self.last_iteration = maxiter
-        self._first_f, self._first_size = state.point.f, state.scaling.units.functions[-1]
+        self._endless = state.point.f - _ENDLESS_FALL * float(state.scaling.units.functions[-1])
 
     def record(self, length: float, effort: Effort, converged: bool) -> Status | None:
         """Add a row to the history, and return the status if the run ends there."""
@@ -43,7 +44,7 @@ class Monitor:
             return Status.STOPPED
         if converged:
             return Status.CONVERGED
-        if self._unbounded(state):
+        if state.point.f <= self._endless and self._unbounded(state):
             return Status.UNBOUNDED
         if iteration >= self.last_iteration:
             return Status.ITERATION_LIMIT
@@ -71,10 +72,8 @@ class Monitor:
     def _unbounded(self, state: State) -> bool:
         """Tell whether a variable without a bound has run off, with the rows holding."""
         point, evaluator, errors = state.point, state.evaluator, state.errors
-        if self._first_f - point.f < _ENDLESS_FALL * self._first_size:
-            return False
         free = np.isinf(np.where(point.gradient < 0.0, evaluator.xu, evaluator.xl))
-        far = point.f <= _MINUS_INFINITY or np.abs(point.x).max() >= _FAR_AWAY
+        far = point.f <= -NO_LIMIT or np.abs(point.x).max() >= _FAR_AWAY
         falling = point.f < min(row.fun for row in self.history[:-1])
         steep = not (state.restoring or errors.error < 0.01)
         return bool(far and falling and steep and free.any() and errors.infeasibility < 1e-9)

@@ -6,10 +6,12 @@ that step is the same in any linear change of variables, so no soft direction ca
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from psqp.evaluation.point import Point, differentiate, evaluate, nearby
+from psqp.sqp.errors import FAR_LARGER
 from psqp.sqp.state import State
 from psqp.sqp.stopping.curvature import Curvature, Tangents
 from subsolvers.linalg.matrices import Array, Csr, LowRank
@@ -19,8 +21,8 @@ from subsolvers.linalg.systems import WeightedSystem
 _DIRECTIONS = 40
 # A direction is nothing new if less than this share of it is left after conjugation.
 _NEW_SHARE = 1e-7
-# The lengths of the probes over the sizes, for gradients that are exact, differenced and noisy.
-_EXACT_PROBE, _DIFFERENCED_PROBE, _NOISY_PROBE = 1e-5, 1e-3, 3e-2
+# The length of a probe over the sizes: about the cube root of the gradients' relative error.
+_PROBE = {"exact": 1e-5, "differenced": 1e-3, "noisy": 3e-2}
 # The largest factor that a check may need, in flops for each entry of the Jacobian and variable.
 _FLOPS = 1e4
 # f is not resolved below its change over a move of x by this share of itself.
@@ -51,7 +53,11 @@ class Measurement:
 
 class NewtonCheck:
     def __init__(self, state: State) -> None:
-        self._state, self._system = state, WeightedSystem()
+        self._state = state
+
+    @cached_property
+    def _system(self) -> WeightedSystem:
+        return WeightedSystem()
 
     def measure(self, enough: float, fallback: Array) -> Measurement:
         """Add directions until the remainder is below `enough`, or below the decrease.
@@ -78,7 +84,7 @@ class NewtonCheck:
             found.complete = found.remainder <= max(enough, found.decrease)
             if (found.complete and self._directions) or len(self._directions) == _DIRECTIONS:
                 break
-            if wrong.sum() <= 1e3 * left and self._add(self._conjugate(direction), found):
+            if wrong.sum() <= FAR_LARGER * left and self._add(self._conjugate(direction), found):
                 slope = self._minimise(found) + jacobian.rmatvec(y - self._y)
             elif wrong.sum() > max(enough, found.decrease):
                 self._held &= wrong < 0.1 * wrong.max()
@@ -90,7 +96,7 @@ class NewtonCheck:
         return found
 
     def search(self, found: Measurement, least: float) -> tuple[Point, float] | None:
-        """Return a point along the step with its length, if the Lagrangian is `least` lower there."""
+        """Return a point along the step with its length, if the Lagrangian falls by `least`."""
         state, curvature, step = self._state, self._curvature, found.step
         evaluator, point, rows = state.evaluator, state.point, state.scaling.rows
         change = np.concatenate((state.model.jacobian.matvec(step), step))
@@ -118,7 +124,7 @@ class NewtonCheck:
     def probe_stiffness(self) -> None:
         """Evaluate a point nearby, where no step has yet shown any curvature."""
         state = self._state
-        x = nearby(state.evaluator, state.point.x, _DIFFERENCED_PROBE, state.meter.sizes, 0)
+        x = nearby(state.evaluator, state.point.x, _PROBE["differenced"], state.meter.sizes, 0)
         if (other := evaluate(state.evaluator, x)) is not None:
             state.compare(other)
 
@@ -170,8 +176,8 @@ class NewtonCheck:
             return False
         direction = direction / length
         if not (state.uses_exact and self._probed):
-            length = _DIFFERENCED_PROBE if evaluator.uses_differences else _EXACT_PROBE
-            probe = curvature.probe(direction, _NOISY_PROBE if evaluator.noisy else length)
+            kind = "differenced" if evaluator.uses_differences else "exact"
+            probe = curvature.probe(direction, _PROBE["noisy" if evaluator.noisy else kind])
             if probe is None:
                 return False
             product, self._probed = probe.product, True
@@ -183,7 +189,7 @@ class NewtonCheck:
             weighted = direction / curvature.sizes**2
             product = product + shortfall / (weighted @ direction) * weighted
         else:
-            state.steps.append(direction)
+            state.note_direction(direction)
         if not product @ direction > 0.0:
             return False
         self._directions.append(direction)
@@ -200,9 +206,11 @@ class NewtonCheck:
                 slope, found.step = slope + length * product, found.step + length * direction
         found.decrease = abs(float(curvature.slope @ found.step)) / 2
         P, HP, x = np.array(directions), np.array(products), curvature.point.x / curvature.units
-        bends = (P * HP).sum(axis=1)
+        curvatures = (P * HP).sum(axis=1)
         # Where x is far inside its sizes these are too large, and x's own extent stands in.
-        extent = min(max(np.abs(x / curvature.sizes).max(), 1e-3), 1.0)
-        found.softest = extent**2 / float(((P / curvature.sizes) ** 2).sum(axis=1) @ (1 / bends))
-        found.unresolved = _RESOLUTION**2 * float(((HP * x) ** 2).sum(axis=1) @ (1 / bends))
+        extent = min(max(np.abs(x / curvature.sizes).max(), 1 / FAR_LARGER), 1.0)
+        found.softest = extent**2 / float(
+            ((P / curvature.sizes) ** 2).sum(axis=1) @ (1 / curvatures)
+        )
+        found.unresolved = _RESOLUTION**2 * float(((HP * x) ** 2).sum(axis=1) @ (1 / curvatures))
         return slope

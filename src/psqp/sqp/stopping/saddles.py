@@ -1,67 +1,52 @@
 """The search for negative curvature in the directions that no step has taken.
 
-Steps built from gradients keep every symmetry of the start, and never leave a bound whose multiplier
-is zero. What they leave out is an invariant subspace of the Hessian, which Lanczos's method samples.
+Steps built from gradients keep every symmetry of the start, and never leave a bound whose
+multiplier is zero. What they leave out is an invariant subspace of the Hessian, which Lanczos's
+method samples. Breaking the symmetry of a large problem would cost far more than its first solve.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from psqp.evaluation.point import Point, evaluate
+from psqp.sqp.errors import NEIGHBOURHOOD
+from psqp.sqp.scaling.units import MANY_VARIABLES
 from psqp.sqp.state import State
-from psqp.sqp.stopping.curvature import Curvature
-from subsolvers.compiled import kernel, routine
-from subsolvers.linalg.matrices import Array, Csr
+from psqp.sqp.stopping.curvature import Curvature, survey
+from subsolvers.compiled import direct, kernel
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
-# Breaking the symmetry of a larger problem costs far more than its first solve did.
-_MOST_VARIABLES = 200
-# Lanczos steps with the exact Hessian, and by differences, where each costs a gradient.
-_EXACT_STEPS, _DIFFERENCED_STEPS = 8, 2
-# The length of a probe over the sizes. A long one also sees a saddle of the third order.
-_LENGTH = 0.1
+# Lanczos steps with the exact Hessian. By differences each costs a gradient, and there are two.
+_EXACT_STEPS = 8
 # A vector is new to a basis if this share of it lies outside.
 _NEW_SHARE = 1e-4
-_RANDOM = np.random.default_rng(0).uniform(0.5, 1.5, _MOST_VARIABLES)
-_RANDOM *= np.random.default_rng(1).choice((-1.0, 1.0), _MOST_VARIABLES)
+_RANDOM = np.random.default_rng(0).uniform(0.5, 1.5, MANY_VARIABLES)
+_RANDOM *= np.random.default_rng(1).choice((-1.0, 1.0), MANY_VARIABLES)
 
 
 def way_down(state: State, tol: float) -> Point | None:
     """Return a point along a direction of negative curvature, or None if none is found."""
-    evaluator, model, errors = state.evaluator, state.model, state.errors
-    n, m, jacobian = evaluator.n, evaluator.m, model.jacobian
-    if n > _MOST_VARIABLES or not evaluator.has_objective or type(jacobian) is not Csr:
+    evaluator, errors, jacobian = state.evaluator, state.errors, state.model.jacobian
+    n, m = evaluator.n, evaluator.m
+    if n > MANY_VARIABLES or not evaluator.has_objective or type(jacobian) is not Csr:
         return None
-    curvature = Curvature(state)
-    force = np.concatenate((curvature.y / state.scaling.rows, curvature.slope))
     least = tol * (errors.scale + errors.stiffness) + errors.noise
-    held = (np.abs(force) * curvature.reach > least) | (curvature.below + curvature.above <= 0.0)
-    held &= curvature.active
+    (below, above, _, _), active, held = survey(state, least)
     basis = np.zeros((n + 1, n))
-    first = rank = _span(jacobian, held, np.array(state.steps).reshape(-1, n), basis)
-    inward = np.where(curvature.below[m:] < curvature.above[m:], 1.0, -1.0)
-    vector = np.where(curvature.active[m:], inward * np.abs(_RANDOM[:n]), _RANDOM[:n])
-    products: list[Array] = []
-    for _ in range(_EXACT_STEPS if state.uses_exact else _DIFFERENCED_STEPS):
-        if not _extend(basis, rank, vector):
-            break
-        vector = curvature.exact(basis[rank]) if state.uses_exact else 0.0 * vector
-        if not vector.any():
-            if (probe := curvature.probe(basis[rank], _LENGTH)) is None:
-                break
-            vector = probe.product
-        products.append(vector)
-        rank += 1
-        inside = basis[:rank] @ vector
-        if not state.uses_exact and vector @ vector - inside @ inside < inside[-1] * abs(
-            inside[-1]
-        ):
-            break
-    if not products:
+    if (first := _span(jacobian, held, np.array(state.steps).reshape(-1, n), basis)) == n:
         return None
-    reduced = basis[first:rank] @ np.transpose(products)
-    values, vectors = np.linalg.eigh(reduced + reduced.T)
-    direction = vectors[:, 0] @ basis[first:rank]
-    length = 3 * _LENGTH / np.abs(direction / curvature.sizes).max()
-    if -values[0] * length**2 <= least + 1e-6 * values[-1] * length**2:
+    inward = (
+        np.where(active[m:] & ((below[m:] < above[m:]) != (_RANDOM[:n] > 0)), -1, 1) * _RANDOM[:n]
+    )
+    curvature = Curvature(state)
+    products = _lanczos(curvature, state.uses_exact, basis, first, inward)
+    directions = basis[first : first + len(products)]
+    if not products or ((reduced := directions @ np.array(products).T).size == 1 and reduced >= 0):
+        return None
+    values, vectors, _ = lapack.dsyev(reduced + reduced.T)
+    direction = vectors[:, 0] @ directions
+    length = 3 * NEIGHBOURHOOD / np.abs(direction / curvature.sizes).max()
+    if -values[0] <= least / length**2 + tol * values[-1]:
         return None
     move = length * direction * curvature.units
     ends = [np.clip(state.point.x + side * move, evaluator.xl, evaluator.xu) for side in (1, -1)]
@@ -69,11 +54,31 @@ def way_down(state: State, tol: float) -> Point | None:
     return evaluate(evaluator, ends[int(lengths[1] > 1.01 * lengths[0])])
 
 
-@kernel
-def _span(jacobian: Csr, held: Array, steps: Array, basis: Array) -> int:
+def _lanczos(
+    curvature: Curvature, exact: bool, basis: Array, rank: int, vector: Array
+) -> list[Array]:
+    """Extend the basis from `vector`, and return the Hessian's product with each new row.
+
+    A probe spans the whole neighbourhood, so that it also sees a saddle of the third order.
+    """
+    products: list[Array] = []
+    while len(products) < (_EXACT_STEPS if exact else 2) and _extend(basis, rank, vector):
+        if not (exact and np.count_nonzero(vector := curvature.exact(basis[rank]))):
+            if (probe := curvature.probe(basis[rank], NEIGHBOURHOOD)) is None:
+                break
+            vector = probe.product
+        products.append(vector)
+        rank += 1
+        inside = basis[:rank] @ vector
+        if not exact and vector @ vector - inside @ inside < inside[-1] * abs(inside[-1]):
+            break  # The curvature is positive, and larger than its coupling to other directions.
+    return products
+
+
+@direct
+def _span(jacobian: Csr, held: Mask, steps: Array, basis: Array) -> int:
     """Fill `basis` with orthonormal rows for the held constraints and the steps. Count them."""
     n, m, rank = jacobian.columns, len(jacobian.indptr) - 1, 0
-    vector = np.zeros(n)
     for j in range(n):
         if held[m + j]:
             basis[rank, j], rank = 1.0, rank + 1
@@ -81,20 +86,15 @@ def _span(jacobian: Csr, held: Array, steps: Array, basis: Array) -> int:
         if rank == n or (i < m and not held[i]):
             continue
         for j in range(n):
-            vector[j] = 0.0 if i < m else steps[i - m, j]
+            basis[rank, j] = 0.0 if i < m else steps[i - m, j]
         for entry in range(jacobian.indptr[i], jacobian.indptr[i + 1]) if i < m else range(0):
-            vector[jacobian.indices[entry]] = jacobian.data[entry]
-        rank += _orthogonalise(basis, rank, vector)
+            basis[rank, jacobian.indices[entry]] = jacobian.data[entry]
+        rank += _extend(basis, rank, basis[rank])
     return rank
 
 
 @kernel
 def _extend(basis: Array, rank: int, vector: Array) -> bool:
-    return _orthogonalise(basis, rank, vector)
-
-
-@routine
-def _orthogonalise(basis: Array, rank: int, vector: Array) -> bool:
     """Put the new part of `vector` into row `rank`, normalised; False if it has none."""
     new, before, after = basis[rank], 0.0, 0.0
     for j in range(len(new)):

@@ -34,6 +34,8 @@ class Krylov:
 
     def __init__(self, problem: Subproblem, factors: WeightedSystem | None, budget: Budget) -> None:
         self._hessian, self._jacobian = problem.hessian, problem.jacobian
+        self._m: int
+        self._n: int
         self._m, self._n = problem.jacobian.shape
         self.rows = RowSystem(problem.jacobian, problem.preconditioner, factors, budget)
         self._budget = budget

@@ -124,7 +124,7 @@ class RowSystem:
             return False
         self._factors.load(diagonal_matrix(1.0 / self._inverse.diagonal), self.jacobian, 1.0, 0.0)
         self._weights = np.append(weights, np.zeros(self.jacobian.columns))
-        return self._factors.factor_all(self._weights)
+        return self._factors.factor(weights, 0.0)
 
     def _precondition(self, residual: Array) -> Array:
         if self.factored and self._factors is not None:

@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 
 import psqp
 from subsolvers import dust
+from subsolvers.al import loop, shifts
 from subsolvers.al import solver as solver_module
-from subsolvers.al.elastic import FAILURE, Memory
-from subsolvers.al.newton import can_improve
-from subsolvers.al.shifts import Shifts
+from subsolvers.al.active_set import can_improve
+from subsolvers.al.elastic import FAILURE
+from subsolvers.al.notes import new_notes
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.dust import Demand, PenaltyDriver, PenaltyRule
 from subsolvers.linalg.matrices import Csr
-from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.sets.basic import Intervals
 from subsolvers.subproblem import Subproblem, Watch
 
@@ -133,16 +133,25 @@ def test_dust_lowers_rho_at_inner_iterates_and_so_saves_factorisations():
     assert early.factorizations < late.factorizations
 
 
+def after_each_factorisation(monkeypatch, action):
+    """Treat the problem as a large one, whose loop returns to Python after each factorisation."""
+    advance = loop.advance
+
+    def watched(*arguments):
+        returned = advance(*arguments)
+        for _ in range(returned[5]):
+            action()
+        return returned
+
+    monkeypatch.setattr(solver_module, "_WORK_PER_CALL", 0)
+    monkeypatch.setattr(loop, "advance", watched)
+
+
 @pytest.mark.parametrize("gap", [0.1, 1e-9])
 def test_the_deadline_is_overrun_by_at_most_one_factorisation(monkeypatch, gap):
     """Each factorisation takes a second, and an indefinite Hessian needs several for one step."""
-    times, factor = [0.0], WeightedSystem.factor_all
-
-    def slow_factor(system, weights):
-        times.append(times[-1] + 1.0)
-        return factor(system, weights)
-
-    monkeypatch.setattr(WeightedSystem, "factor_all", slow_factor)
+    times = [0.0]
+    after_each_factorisation(monkeypatch, lambda: times.append(times[-1] + 1.0))
     for module in (dust, solver_module):
         monkeypatch.setattr(module, "clock", lambda: times[-1])
     problem = banded(0, curvature=(-1.0, 1.0))
@@ -154,15 +163,14 @@ def test_the_deadline_is_overrun_by_at_most_one_factorisation(monkeypatch, gap):
 
 
 def test_ctrl_c_ends_a_subproblem_between_two_factorisations(monkeypatch):
-    calls, factor = [], WeightedSystem.factor_all
+    calls = []
 
-    def interrupted_factor(system, weights):
-        calls.append(factor(system, weights))
+    def interrupt_the_second():
+        calls.append(None)
         if len(calls) == 2:
             signal.raise_signal(SIGINT)
-        return calls[-1]
 
-    monkeypatch.setattr(WeightedSystem, "factor_all", interrupted_factor)
+    after_each_factorisation(monkeypatch, interrupt_the_second)
     solver, previous = AugmentedLagrangian(), signal.signal(SIGINT, signal.default_int_handler)
     solver.start(banded(0), 1.0, None)
     try:
@@ -175,11 +183,13 @@ def test_ctrl_c_ends_a_subproblem_between_two_factorisations(monkeypatch):
 
 @pytest.mark.parametrize("needed", [1e-4, 0.02, 1.0])
 def test_a_steady_shift_takes_two_attempts_and_is_dropped_once_needless(needed):
-    shifts = Shifts()
+    notes = new_notes()[0]
 
     def attempts(least):
-        shifts.begin()
-        return next((k + 1, s) for k, s in enumerate(shifts.to_try(0.0)) if s >= least)
+        shifts.begin(notes)
+        while (shift := shifts.propose(notes, True)) < least:
+            notes.failures += 1
+        return notes.failures + 1, shift
 
     seen = [attempts(needed) for _ in range(12)][6:]
     assert all(count <= 2 and shift <= 3.01 * needed for count, shift in seen)
@@ -199,7 +209,7 @@ def test_a_row_that_repeats_a_bound_gets_no_more_multiplier_than_it_needs(pull):
 
 def test_a_gap_of_exactly_zero_is_no_division_by_zero():
     exact = FAILURE._replace(gap_error=0.0, residual_error=5.0, error=5.0)
-    assert not can_improve(Memory.of(1).notes, exact, exact)
+    assert not can_improve(new_notes()[0], exact)
 
 
 def test_an_obstacle_problem_takes_few_factorisations_in_all():
