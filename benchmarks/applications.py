@@ -18,6 +18,7 @@ from application_models import MODELS
 
 import psqp
 from psqp.adapters import from_casadi
+from subsolvers.linalg import recent
 
 TOLERANCES = 1e-6, 1e-8, 1e-10
 FEASIBLE = 1e-6
@@ -82,6 +83,7 @@ class Ipopt:
 def run_loop(model, solver):
     """Do all the model's solves. An infeasible point is a failure, whatever the solver says."""
     nlp, numbers, warm, runs = model.nlp(), model.numbers(), None, []
+    recent.forget()
     rows = casadi.Function("rows", [nlp["x"]], [nlp["g"]])
     for k in range(model.solves):
         run, x, warm = solver.solve(numbers, warm)

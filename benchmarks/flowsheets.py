@@ -20,6 +20,7 @@ import pounce
 
 import psqp
 from cutest_runs.solvers import ipopt_c
+from subsolvers.linalg import recent
 
 FEASIBLE, LONG_ENOUGH, REPEATS = 1e-6, 1.0, 3
 
@@ -33,6 +34,7 @@ class Run(NamedTuple):
 
 
 def by_psqp(path, limit):
+    recent.forget()
     started = time.perf_counter()
     problem = psqp.from_nl(path)
     loaded = time.perf_counter()

@@ -25,7 +25,7 @@ from cutest_runs.records.environment import choose_source
 from cutest_runs.records.results import plain
 from cutest_runs.records.settings import SETUP_LIMIT, positive_number
 from cutest_runs.solvers import psqp_solver
-from cutest_runs.solvers.penalty_sqp import as_psqp_problem, named_message
+from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.suites import Spec, resolve
 from cutest_runs.verdict import judge
 
@@ -66,10 +66,6 @@ def solve_one(
         raise UsageError(f"{spec.label}: {describe(error, spec.path)}") from error
 
     # These lines continue psqp's own summary.
-    if (message := named_message(problem, result)) != result.message:
-        print(f"  by name      {printable(message)}")
-    if problem.maximize:
-        print(f"  maximum      {-result.fun:.10g} (the objective above is its negative)")
     print(f"  rho          {result.rho:.3g}")
     if spec.best_objective is not None:
         print(f"  best known   {spec.best_objective:#.10g}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +58,8 @@ class Options:
         record_inner: Whether each row of the history keeps the inner iterates of its subproblem.
         preconditioner: For CG, something like (JJᵀ)⁻¹ up to a factor: an operator, a matrix,
             or a function of x that returns one.
+        workers: The processes that evaluate finite differences, −1 for all cores, or a function
+            like `map`.
     """
 
     maxiter: int | None = None
@@ -77,6 +79,7 @@ class Options:
     difference_step: float | Sequence[float] | None = None
     record_inner: bool = False
     preconditioner: Any = None
+    workers: int | Callable[..., Any] | None = None
 
     def __new__(cls, /, **settings: Any) -> Options:
         # The generated __init__ would refuse an unknown name too, but without a suggestion.
@@ -94,6 +97,8 @@ class Options:
                 object.__setattr__(self, name, _checked_flag(name, value))
             elif name == "x_scale" and isinstance(value, str | None):
                 _check_choice(name, value, (*_AUTOMATIC_SCALE, "off"))
+            elif name == "workers":
+                check_workers(value)
             elif name == "preconditioner":
                 _check_preconditioner(value)
             elif type(value) is not _Unset:
@@ -144,6 +149,14 @@ def _check_preconditioner(value: Any) -> None:
         raise TypeError(
             "option preconditioner: expected a LinearOperator, a matrix or a function of x, "
             f"got {type(value).__name__}"
+        )
+
+
+def check_workers(value: Any) -> None:
+    counts = isinstance(value, numbers.Integral) and (int(value) >= 1 or value == -1)
+    if not (value is None or counts or callable(value)):
+        raise ValueError(
+            f"workers: expected a number from 1, -1 for all cores, or a map function, got {value!r}"
         )
 
 

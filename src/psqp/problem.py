@@ -1,9 +1,11 @@
 """The statement of a nonlinear program."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 
@@ -24,6 +26,9 @@ class Problem:
         hessian: `hessian(x, y, weight)`, the whole symmetric matrix weight·∇²f + Σ y_i·∇²c_i.
         jacobian_sparsity: The pattern of J, which makes differences cheap on large problems.
         linear: True if c is affine. J is then evaluated once, and the iterates stay feasible.
+        maximize: True to maximise f. The result's `fun` and `jac` are f's, and its multipliers
+            those of minimising −f.
+        variable_names, constraint_names: What messages and the summary call them.
     """
 
     objective: Callable[..., Any] | None
@@ -39,3 +44,38 @@ class Problem:
     hessian: Callable[..., Any] | None = None
     jacobian_sparsity: Any = None
     linear: bool = False
+    maximize: bool = False
+    variable_names: Sequence[str] | None = field(default=None, repr=False)
+    constraint_names: Sequence[str] | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Minimisation(Problem):
+    """A problem that is minimised. If it has `maximize`, `objective` is already the negative."""
+
+
+def as_minimisation(problem: Problem) -> Problem:
+    """Return `problem` itself, unless it is one whose objective has yet to be negated."""
+    if not problem.maximize or isinstance(problem, Minimisation):
+        return problem
+    parts = {each.name: getattr(problem, each.name) for each in fields(Problem)}
+    for name in ("objective", "gradient"):
+        if callable(parts[name]):
+            parts[name] = partial(_negated, parts[name])
+    if callable(problem.hessian):
+        parts["hessian"] = partial(_with_negated_weight, problem.hessian)
+    return Minimisation(**parts)
+
+
+def _negated(function: Callable[..., Any], x: Any) -> Any:
+    returned = function(x)
+    try:
+        if isinstance(returned, tuple | list):  # It may be a value with its gradient.
+            return type(returned)(map(np.negative, returned))
+        return np.negative(returned)
+    except TypeError:  # The evaluator refuses it, and names the function.
+        return returned
+
+
+def _with_negated_weight(hessian: Callable[..., Any], x: Any, y: Any, weight: float) -> Any:
+    return hessian(x, y, -weight)

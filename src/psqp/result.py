@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from scipy.optimize import OptimizeResult
 
+from psqp.summary import Text, summary
 from subsolvers.linalg.matrices import Array
+
+_HIDDEN = "memory", "statement"
 
 
 class Status(IntEnum):
@@ -77,11 +80,19 @@ class Result(OptimizeResult):
         multipliers, bound_multipliers: y and z of the Lagrangian f + yᵀc + zᵀx.
         rho: The final penalty parameter.
         history: A list of `Iteration`.
-        memory: The solver's own data for a warm start.
+        conflict: For `INFEASIBLE`, pairs of a limit and how far it alone would have to give.
+        memory, statement: The solver's own data for a warm start, and for the summary.
     """
 
+    def summary(self, most: int = 20) -> str:
+        """Return a short table: the status, the objective, and up to `most` active limits.
+
+        A shadow price is the change of the objective when the limit is raised by one.
+        """
+        return Text(summary(self, most))
+
     def __repr__(self) -> str:
-        shown = OptimizeResult({key: value for key, value in self.items() if key != "memory"})
+        shown = OptimizeResult({key: value for key, value in self.items() if key not in _HIDDEN})
         if "history" in self:
             shown["history"] = f"[{len(self.history)} rows]"
         if isinstance(self.get("status"), Status):

@@ -28,6 +28,7 @@ from cutest_runs.solvers.contract import Limits
 from cutest_runs.solvers.matrices import DENSE_ENTRIES
 from cutest_runs.suites import Spec
 from cutest_runs.verdict import judge
+from subsolvers.linalg import recent
 
 # Seconds for the untimed work after the set-up: compiling kernels, and the verdict.
 UNTIMED_LIMIT = 1800.0
@@ -197,6 +198,7 @@ def _succeeded(record: Record) -> bool:
 
 def _measure(trial: Trial, posed: _Posed, announce: Announce) -> Record:
     metered, limits = Metered(posed.given), trial.limits
+    recent.forget()
     announce({}, trial.allowance)
     with _compilations(announce, trial.allowance) as compilations:
         cpu_start, start = process_time(), perf_counter()

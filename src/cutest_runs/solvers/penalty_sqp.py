@@ -30,11 +30,6 @@ def as_psqp_problem(problem: CutestProblem, exact: bool) -> psqp.Problem:
     )
 
 
-def named_message(problem: CutestProblem, result: psqp.Result) -> str:
-    """The result's message, with constraints called by name where an .nl model has names."""
-    return getattr(problem.stated, "with_names", str)(result.message)
-
-
 def solve(
     problem: CutestProblem, limits: Limits, exact: bool, options: Mapping[str, Any]
 ) -> Outcome:
@@ -55,7 +50,7 @@ def solve(
         result.x,
         result.multipliers,
         result.status.name,
-        named_message(problem, result),
+        result.message,
         result.nit,
         inner_iterations=sum(history.get("inner_iterations", ())),
         rho=result.rho,

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 import psqp
 from cutest_runs.errors import UsageError
 from cutest_runs.problem import CutestProblem, Indices, Pattern, Vector, merge_entries
+from psqp.problem import as_minimisation
 
 # The relative step at which the truncation and the rounding of second-order differences balance.
 DIFFERENCE_STEP = float(np.finfo(float).eps) ** (1 / 3)
@@ -29,7 +30,8 @@ class StatedProblem(CutestProblem):
     stated: psqp.Problem
 
     def __init__(self, name: str, stated: psqp.Problem) -> None:
-        self.stated, self.maximize = stated, bool(getattr(stated, "maximize", False))
+        stated = as_minimisation(stated)
+        self.stated, self.maximize = stated, bool(stated.maximize)
         x0 = np.array(stated.x0, dtype=float).ravel()
         xl, xu = _limits(stated, "xl", "xu", x0.size)
         self._inside = np.clip(x0, xl, xu)

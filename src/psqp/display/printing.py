@@ -11,7 +11,7 @@ Write = Callable[[str], Any]
 
 _HEADER = (
     f"{'iter':>5} {'objective':>16} {'violation':>10} {'optimality':>10} {'rho':>9} {'step':>9}"
-    f" {'subsolver':>9} {'inner':>6}  rho changed by"
+    f" {'subsolver':>9} {'inner':>6} {'phase':>8}  rho changed by"
 )
 _write: ContextVar[Write] = ContextVar("write", default=lambda t: print(t, end="", flush=True))
 current = _write.get
@@ -31,7 +31,8 @@ def show(*lines: str) -> None:
     current()("".join(f"{line}\n" for line in lines))
 
 
-def print_row(row: Iteration) -> None:
+def print_row(row: Iteration, phase: str, note: str) -> None:
+    """The `note` says why a phase begins at this point."""
     line = (
         f"{row.iteration:5d} {row.fun:16.9e} {row.violation:10.2e} {row.optimality:10.2e}"
         f" {row.rho:9.2e}"
@@ -40,14 +41,16 @@ def print_row(row: Iteration) -> None:
         show(_HEADER, line)
         return
     rules = ", ".join(dict.fromkeys(change.rule for change in row.rho_changes))
-    line += f" {row.step_length:9.2e} {row.subsolver:>9} {row.inner_iterations:6d}  {rules}"
-    show(line.rstrip())
+    line += f" {row.step_length:9.2e} {row.subsolver:>9} {row.inner_iterations:6d} {phase:>8}"
+    show(f"{line}  {rules}".rstrip() + (f"  [{note}]" if note else ""))
 
 
 def print_summary(result: Result) -> None:
+    known = result.statement
     show(
         f"{result.status.name}: {result.message}",
-        f"  objective    {result.fun:.10g}",
+        f"  objective    {-result.fun if known.negated else result.fun:.10g}"
+        + (" (maximised)" if known.maximize else ""),
         f"  violation    {result.constr_violation:.2e}",
         f"  optimality   {result.optimality:.2e}",
         f"  iterations   {result.nit}",

@@ -1,15 +1,14 @@
 """Which variables finite differences move together, and where the entries go."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from psqp.evaluation.colouring import colour_columns
+from psqp.evaluation.sampler import Sampler
 from subsolvers.linalg.matrices import Array, Csr, Mask
-
-Sampled = Callable[[NDArray[Any]], NDArray[Any]]
 
 
 class DenseColumns:
@@ -33,15 +32,13 @@ class DenseColumns:
     def row_sums(self, entries: Array) -> Array:
         return np.asarray(entries.sum(axis=0))
 
-    def changes(self, function: Sampled, x: Array, base: Array, target: Any) -> NDArray[Any]:
+    def changes(self, function: Sampler, x: Array, base: Array, target: Any) -> NDArray[Any]:
         """Return each entry's change as its variable goes from x to `target`."""
         values = np.empty((len(x), self._rows), target.dtype)
         values[:] = base
-        start = x.astype(target.dtype, copy=False)
-        for column in (target != x).nonzero()[0].tolist():
-            point = start.copy()
-            point[column] = target[column]
-            values[column] = function(point)
+        columns = (target != x).nonzero()[0].tolist()
+        for column, found in zip(columns, function.many(_moved(x, target, columns)), strict=True):
+            values[column] = found
         return _difference(values, base)
 
     def matrix(self, entries: Array) -> Array:
@@ -77,19 +74,26 @@ class ColouredColumns:
     def row_sums(self, entries: Array) -> Array:
         return np.bincount(self._rows, entries, self._pattern.shape[0]).astype(float, copy=False)
 
-    def changes(self, function: Sampled, x: Array, base: Array, target: Any) -> NDArray[Any]:
+    def changes(self, function: Sampler, x: Array, base: Array, target: Any) -> NDArray[Any]:
         """Return each entry's change as its variable goes from x to `target`."""
         start = base[self._rows]
         values = start.astype(target.dtype)
-        for columns, entries in self._groups:
-            if (target[columns] != x[columns]).any():
-                point = x.astype(target.dtype)
-                point[columns] = target[columns]
-                values[entries] = function(point)[self._rows[entries]]
+        groups = [group for group in self._groups if (target[group[0]] != x[group[0]]).any()]
+        points = _moved(x, target, [columns for columns, _ in groups])
+        for (_, entries), found in zip(groups, function.many(points), strict=True):
+            values[entries] = found[self._rows[entries]]
         return _difference(values, start)
 
     def matrix(self, entries: Array) -> Csr:
         return self._pattern.with_data(entries)
+
+
+def _moved(x: Array, target: Any, groups: list[Any]) -> Iterator[NDArray[Any]]:
+    """Yield x with each group of its entries in turn taken from `target`."""
+    for group in groups:
+        point = x.astype(target.dtype)
+        point[group] = target[group]
+        yield point
 
 
 def _difference(values: NDArray[Any], base: Array) -> NDArray[Any]:

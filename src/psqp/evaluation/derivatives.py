@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation import arguments
@@ -19,6 +18,8 @@ from psqp.evaluation.differences import (
 )
 from psqp.evaluation.functions import Function, Objective
 from psqp.evaluation.patterns import FULL_PATTERN_ENTRIES, Pattern, Stack, checked_operator
+from psqp.evaluation.sampler import Sampler
+from psqp.evaluation.workers import Workers
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 # An affine function has no truncation error, so a long step only lessens the rounding.
@@ -39,9 +40,10 @@ class Derivatives:
         box: tuple[Array, Array],
         step: Any,
         count_point: Callable[[], None],
+        workers: Workers,
     ) -> None:
         self._objective, self._blocks, self._box = objective, blocks, box
-        self._count_point = count_point
+        self._count_point, self._workers = count_point, workers
         self._n = n = len(box[0])
         # Each function's rows within (f, c).
         edges = list(accumulate((block.size or 0 for block in blocks), initial=1))
@@ -168,13 +170,7 @@ class Derivatives:
         return arguments.vector("the difference step", step, self._n)
 
     def _scheme(self, members: list[Function], step: Any) -> Differences:
-        def sample(x: NDArray[Any]) -> NDArray[Any]:
-            self._count_point()
-            if len(members) == 1:
-                return members[0].sample(x)
-            return np.concatenate([member.sample(x) for member in members])
-
-        first = members[0]
+        first, sample = members[0], Sampler(members, self._count_point, self._workers)
         columns = self._dense(members) if first.sparsity is None else self._coloured(first)
         return Differences(sample, columns, self._box, first.derivative, step, first.precision)
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from psqp.evaluation.columns import ColouredColumns, DenseColumns, Sampled
+from psqp.evaluation.columns import ColouredColumns, DenseColumns
+from psqp.evaluation.sampler import Sampler
 from subsolvers.linalg.matrices import Array, Csr, Mask
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -44,7 +45,7 @@ class Differences:
 
     def __init__(
         self,
-        function: Sampled,
+        function: Sampler,
         columns: DenseColumns | ColouredColumns,
         box: tuple[Array, Array],
         scheme: str,

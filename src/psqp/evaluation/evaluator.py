@@ -9,9 +9,11 @@ from psqp.evaluation import arguments
 from psqp.evaluation.derivatives import Derivatives
 from psqp.evaluation.functions import Blocks, Function, Names, Objective
 from psqp.evaluation.hessian import UserHessian
+from psqp.evaluation.workers import Workers
 from psqp.options import Options
-from psqp.problem import Problem
+from psqp.problem import Problem, as_minimisation
 from psqp.result import Status
+from psqp.statement import Statement, checked_names
 from subsolvers.compiled import clock, kernel
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
@@ -50,6 +52,7 @@ class Evaluator:
         n, m: The numbers of variables and of constraint rows.
         x0, xl, xu, cl, cu: The start, inside the box, and the limits, with ±inf for none.
         limits: The same as one array for kernels: lower and upper, of x and then c.
+        sign, statement: The factor from the minimised f to the user's, and the names.
         has_objective, has_hessian: Whether there is an f, and a Hessian that the options allow.
         user_hessian: That Hessian, also if it is an operator too large to form; or None.
         linear: Whether there are constraints, and all of them are affine.
@@ -69,6 +72,8 @@ class Evaluator:
         """With `spare_call`, one evaluation of `maxfev` is kept for `end_at`."""
         if not isinstance(problem, Problem):
             raise TypeError(f"problem: expected a psqp.Problem, got {type(problem).__name__}")
+        given, problem = problem, as_minimisation(problem)
+        self.sign = 1.0 if problem is given else -1.0
         start = arguments.point("x0", problem.x0)
         self.n = len(start)
         self.xl, self.xu = arguments.limits(("xl", "xu"), problem.xl, problem.xu, self.n)
@@ -88,14 +93,29 @@ class Evaluator:
         self.m = len(self.values(self.x0)[1])
         self._capacity += _REMEMBERED_NUMBERS // (2 * self.n + self.m + _NUMBERS_A_RECORD)
         self.limit_rows(*_limits_of(self._blocks))
+        named = isinstance(problem.constraints, Blocks)
+        self.statement = Statement(
+            self.n,
+            self.limits,
+            checked_names("variable_names", problem.variable_names, self.n),
+            checked_names("constraint_names", problem.constraint_names, self.m),
+            tuple((each.names.whole, each.size or 0) for each in self._blocks) if named else (),
+            bool(problem.maximize),
+            bool(problem.maximize) and problem is given,
+        )
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
         functions = [self._objective, *self._blocks]
         self.precision = max((each.precision for each in functions if each), default=0.0)
         derived = (each for each in functions if each and not each.linear)
         self._leader = next((each for each in derived if callable(each.derivative)), None)
-        box = self.xl, self.xu
+        box, self.workers = (self.xl, self.xu), Workers(options.workers)
         self._derivatives = Derivatives(
-            self._objective, self._blocks, box, options.difference_step, self._count_sample
+            self._objective,
+            self._blocks,
+            box,
+            options.difference_step,
+            self._count_sample,
+            self.workers,
         )
         self.differenced, self.noise = self._derivatives.differenced, np.zeros(1 + self.m)
         self.uses_differences, self.noisy = bool(np.count_nonzero(self.differenced)), False

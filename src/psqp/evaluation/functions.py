@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,11 @@ class Names(NamedTuple):
     lower: str = "cl"
     upper: str = "cu"
     sparsity: str = "jacobian_sparsity"
+
+    @property
+    def whole(self) -> str:
+        """The constraint of which these are parts."""
+        return self.function.partition(".")[0].partition("['")[0]
 
 
 @dataclass(eq=False)
@@ -74,11 +79,19 @@ class Function:
         returned, self.last = self.function(x.copy()), x
         values = arguments.vector(self.names.function, returned, self.size)
         if not self.precision:
+            if _has_bools(returned):
+                raise TypeError(
+                    f"{self.names.function}: expected numbers, got True or False. Return a "
+                    "difference, such as x[0] - 1, and not a comparison"
+                )
             self.size, self.precision = len(values), _precision(returned)
         return values
 
-    def sample(self, x: NDArray[Any]) -> NDArray[Any]:
-        """Like `values`, but x may be complex."""
+    def sample(self, x: NDArray[Any], stand_in: Callable[..., Any] | None = None) -> NDArray[Any]:
+        """Like `values`, but x may be complex. A `stand_in` gives what a worker has computed."""
+        if stand_in is not None:
+            self.last = x
+            return replace(self, function=stand_in).sample(x)
         if x.dtype.kind != "c":
             return self.values(x)
         values, self.last = np.array(self.function(x.copy())).ravel(), x
@@ -130,6 +143,12 @@ class Blocks(tuple[Function, ...]):
 
     def __call__(self, x: Array) -> Array:
         return np.concatenate([block.values(x) for block in self]) if self else np.empty(0)
+
+
+def _has_bools(returned: Any) -> bool:
+    if isinstance(returned, list | tuple):
+        return any(map(_has_bools, returned))
+    return isinstance(returned, bool) or getattr(getattr(returned, "dtype", 0), "kind", "") == "b"
 
 
 def _precision(returned: Any) -> float:

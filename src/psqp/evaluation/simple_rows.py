@@ -38,7 +38,11 @@ class WithSimpleRows(Problem):
         offsets = c[rows] - slopes * x[columns]
         offsets[np.abs(offsets) <= _ROUNDING * np.abs(c[rows])] = 0.0
         low, high = np.sort((np.array([cl[rows], cu[rows]]) - offsets) / slopes, axis=0)
-        lower, upper = xl.copy(), xu.copy()
+        lower, upper, limits = (
+            xl.copy(),
+            xu.copy(),
+            np.array([np.append(xl, cl), np.append(xu, cu)]),
+        )
         np.maximum.at(lower, columns, low)
         np.minimum.at(upper, columns, high)
         crossed = lower > upper  # Such rows stay, so that the result names them.
@@ -53,5 +57,6 @@ class WithSimpleRows(Problem):
             variables, first = np.unique(columns[places], return_index=True)
             result.multipliers[rows[places[first]]] = z[variables] / slopes[places[first]]
             z[variables] = 0.0
+            result.statement = result.statement._replace(limits=limits)
 
         return replace(self, xl=lower, xu=upper, cl=cl, cu=cu, simple_rows=()), restore

@@ -85,7 +85,7 @@ def solve_file(
         printing.show(f"{banner}: {header.n} variables, {header.m} constraints{note}")
     result, sign = settings.solve(problem, problem.warm_start), -1.0 if problem.maximize else 1.0
     message = (
-        f"{banner}: {problem.with_names(result.message)}\n"
+        f"{banner}: {result.message}\n"
         f"Objective {sign * result.fun + 0.0:.10g} after {result.nit} iterations."
     )
     # JuMP, and scripts written for Ipopt, look for the bounds' duals under Ipopt's names.

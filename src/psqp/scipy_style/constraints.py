@@ -3,6 +3,7 @@
 import reprlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,11 @@ def with_args(function: Any, args: tuple[Any, ...]) -> Any:
     """Append `args` to every call. What is not a function, a scheme for one, passes through."""
     if not args or not callable(function):
         return function
-    return lambda *leading: function(*leading, *args)
+    return partial(_with_trailing, function, args)
+
+
+def _with_trailing(function: Callable[..., Any], args: tuple[Any, ...], *leading: Any) -> Any:
+    return function(*leading, *args)
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
@@ -145,7 +150,7 @@ def _dictionary(name: str, constraint: Mapping[str, Any], scheme: str | None) ->
     jac = constraint.get("jac")
     block = Function(
         names,
-        _flattened(constraint["fun"], args),
+        partial(_flattened, constraint["fun"], args),
         scheme if jac is None else with_args(jac, args),
         0.0,
         _UPPER_LIMITS[kind.lower()],
@@ -153,11 +158,7 @@ def _dictionary(name: str, constraint: Mapping[str, Any], scheme: str | None) ->
     return Constraint(block, f"{name}['hess']", with_args(constraint.get("hess"), args))
 
 
-def _flattened(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+def _flattened(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
     """SLSQP lets a constraint return an array of any shape."""
-
-    def flat(x: Array) -> Any:
-        values = function(x, *args)
-        return values.ravel() if type(values) is np.ndarray else values
-
-    return flat
+    values = function(x, *args)
+    return values.ravel() if type(values) is np.ndarray else values

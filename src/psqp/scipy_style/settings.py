@@ -19,7 +19,6 @@ _IGNORED = (
     "initial_barrier_parameter",
     "initial_barrier_tolerance",
     "factorization_method",
-    "workers",
 )
 _OTHERS = ("disp", "iprint", "warm_start", *_TOLERANCES, *_STEPS, *_IGNORED)
 

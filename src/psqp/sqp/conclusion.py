@@ -4,16 +4,17 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Iteration, Memory, Result, Status
-from psqp.sqp.errors import SHORT_STEP, row_violations
+from psqp.sqp.conflict import conflict
+from psqp.sqp.errors import SHORT_STEP
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import Candidate, StoppingTest
-from psqp.sqp.stopping.diagnosis import Diagnosis
+from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
+from psqp.sqp.stopping.run_off import run_off
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
 
-_WORST_ROWS = 3
-_WORTH_NAMING = 1e-9  # of the largest violation; less is rounding
+_MOST_NAMED = 6
 _GAVE_UP = Status.STALLED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _EXPLAINED = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _WITHIN_NOISE = (
@@ -24,11 +25,16 @@ _BEYOND_REACH = (
     "x is a solution to a relative {:.0e}, but no step brings it within the tol or feasibility_tol "
     "that you set, which count in your units. Raise them, or leave them unset."
 )
+_CONFLICT = " These limits conflict, and one of them would have to give: {}. Or try another start."
+_ON_A_PLATEAU = "x is on a plateau, which need not be a minimum."
+_RUN_OFF = (
+    " These variables have run off to where their gradient vanishes: {}. A lower minimum may "
+    "exist, so bound them, or try another start."
+)
 _MESSAGES = {
     Status.CONVERGED: "The KKT conditions hold to the tolerances.",
     Status.INFEASIBLE: (
-        "The constraints cannot be met near x, a stationary point of their violation. "
-        "Check them, or try another start."
+        "The constraints cannot be met near x, a stationary point of their violation."
     ),
     Status.UNBOUNDED: (
         "The objective falls without limit on feasible points. Look for a missing bound or "
@@ -74,29 +80,56 @@ def conclude(
         chosen = Candidate(point, y, 1.0, errors, state.meter.sizes, 0.0)
     elif status in (Status.INFEASIBLE, Status.CONVERGED):  # A feasible point was met.
         status = Status.STALLED
+    lost = run_off(state, chosen) if status in (Status.CONVERGED, *_EXPLAINED) else None
+    message = _message(status, state, chosen, chosen is test.solution, diagnosis)
+    if lost is not None:
+        if lost.plateau and status == Status.CONVERGED:
+            status, message = Status.STALLED, _ON_A_PLATEAU
+        names = map(evaluator.statement.name, lost.variables.nonzero()[0].tolist())
+        message += _RUN_OFF.format(_listed(list(names)))
     point, y, errors = chosen.point, chosen.factor * chosen.weights, chosen.errors
-    result = _result(status, evaluator, point.x, point.f, point.c)
-    accuracy = chosen.accuracy
-    if status == Status.CONVERGED and evaluator.noisy:
-        result.message = _WITHIN_NOISE.format(accuracy)
-    elif status == Status.STALLED and chosen is test.solution:
-        result.message = _BEYOND_REACH.format(accuracy)
-    elif status in _EXPLAINED and diagnosis.cause is not None:
-        result.message = f"{result.message.split('. ')[0]}. {diagnosis.advice}"
+    z = _bound_multipliers(evaluator, chosen, y, status != Status.INFEASIBLE)
     scales = scaling.objective, scaling.rows, scaling.variables, scaling.units.sizes
+    result = _result(status, evaluator, point.x, point.f, point.c)
     result.update(
-        jac=point.gradient,
+        message=message,
+        jac=point.gradient if evaluator.sign > 0 else -point.gradient,
         nit=len(history) - 1,
         constr_violation=errors.violation,
         optimality=errors.optimality,
-        accuracy=accuracy,
+        accuracy=chosen.accuracy,
         multipliers=y,
-        bound_multipliers=_bound_multipliers(evaluator, chosen, y, status != Status.INFEASIBLE),
+        bound_multipliers=z,
         rho=state.penalty.rho,
         history=history,
         memory=None if state.restoring else Memory(state.lbfgs.pairs(), *scales),
     )
+    if status == Status.INFEASIBLE:
+        result.conflict = conflict(evaluator.statement, point, y, z)
+        gives = [f"{limit} by {distance:.3g}" for limit, distance in result.conflict]
+        result.message += _CONFLICT.format(_listed(gives))
     return result
+
+
+def _message(
+    status: Status, state: State, at: Candidate, passed: bool, diagnosis: Diagnosis
+) -> str:
+    message, known = _MESSAGES[status], state.evaluator.statement
+    if status == Status.STALLED and passed:
+        return _BEYOND_REACH.format(at.accuracy)
+    if status in _EXPLAINED and diagnosis.cause is not None:
+        return f"{message.split('. ')[0]}. {diagnosis.advice}"
+    if status == Status.CONVERGED and state.evaluator.noisy:
+        message = _WITHIN_NOISE.format(at.accuracy)
+    if status == Status.CONVERGED and at.errors.degenerate:
+        row = known.n + int(np.abs(at.weights / state.scaling.rows).argmax())
+        message += " " + Cause.NO_MULTIPLIERS.value.format(known.name(row)).split(". ")[0] + "."
+    return message
+
+
+def _listed(texts: list[str]) -> str:
+    more = f"; and {len(texts) - _MOST_NAMED} more" if len(texts) > _MOST_NAMED else ""
+    return "; ".join(texts[:_MOST_NAMED]) + more
 
 
 def _bound_multipliers(evaluator: Evaluator, at: Candidate, y: Array, weight: float) -> Array:
@@ -138,21 +171,15 @@ def without_start(status: Status, evaluator: Evaluator, f: float, c: Array, rho:
 
 
 def _result(status: Status, evaluator: Evaluator, x: Array, f: float, c: Array) -> Result:
-    message = _MESSAGES[status]
-    if status == Status.INFEASIBLE:
-        violations = row_violations(evaluator, c)
-        worst = np.argsort(-violations, kind="stable")[:_WORST_ROWS]
-        worst = worst[violations[worst] > _WORTH_NAMING * violations.max()]
-        listed = ", ".join(f"row {i} by {violations[i]:.3g}" for i in worst)
-        message += f" The worst constraints, counted from 0, are violated: {listed}."
     return Result(
         x=x,
-        fun=f,
+        fun=evaluator.sign * f,
         success=status == Status.CONVERGED,
         status=status,
-        message=message,
+        message=_MESSAGES[status],
         constr=c,
         nfev=evaluator.nfev,
         njev=evaluator.njev,
         nhev=evaluator.nhev,
+        statement=evaluator.statement,
     )

@@ -41,13 +41,14 @@ class Errors(NamedTuple):
         infeasibility: The largest such violation of a row, over its terms.
         gain: G, the most that a convex problem's f can still fall within the sizes.
         gap: The part of G that is due to the rows.
-        beyond: What G would gain from variables without curvature, if their sizes were at least 1.
+        beyond: What G would gain from variables whose slope outlasts the neighbourhood, if their
+            sizes were at least 1.
         scale: S, the magnitude of f with which gains are compared.
         noise: N, the change of the Lagrangian that rounding and noise hide.
         stiffness: K, by how much G would grow over a move of x by its size.
         error: G/(S + K). A small one is necessary, and proves nothing.
         leverage: The largest |y_i|·(terms of row i).
-        degenerate: Whether that far exceeds Σ|∇f_j|·s_j, as it does where no multipliers exist.
+        slopes: Σ|∇f_j|·s_j, which the leverage stays near where multipliers exist.
     """
 
     violation: float
@@ -63,7 +64,12 @@ class Errors(NamedTuple):
     stiffness: float
     error: float
     leverage: float
-    degenerate: bool
+    slopes: float
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether a multiplier grows without bound, as it does where none exist."""
+        return self.leverage > FAR_LARGER * self.slopes
 
 
 class ErrorMeter:
@@ -176,7 +182,7 @@ def _measure(
         gradient_size, terms = max(gradient_size, abs(gradient[j])), terms + abs(gradient[j] * x[j])
         slopes += abs(gradient[j]) * size
         stiffness += slope_changes[j] * min(size, slack)
-        flat = force > max(FAR_LARGER * slope_changes[j], r_terms[j] / FAR_LARGER)
+        flat = force > max(NEIGHBOURHOOD * slope_changes[j], r_terms[j] / FAR_LARGER)
         if flat and size < 1.0 and not estimated:
             beyond += force * (min(1.0, slack) - min(size, slack))
     scale = max(min(abs(f), f_range + terms), _CANCELLATION * terms)
@@ -197,7 +203,7 @@ def _measure(
         stiffness,
         gain / (scale + stiffness + 1e-300),
         leverage,
-        leverage > FAR_LARGER * slopes,
+        slopes,
     )
 
 

@@ -56,7 +56,10 @@ def solve_and_keep(
     if warm_start is not None:
         problem = start.with_warm_point(problem, warm_start)
     evaluator = Evaluator(problem, options, spare_call)
-    result = _run(evaluator, options, callback, warm_start)
+    try:
+        result = _run(evaluator, options, callback, warm_start)
+    finally:
+        evaluator.workers.close()
     if restore is not None:
         restore(result)
     if options.verbose:

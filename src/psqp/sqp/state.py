@@ -26,6 +26,7 @@ class State:
         distance: The relative error in the KKT conditions, or in the rows alone while restoring.
         restoring, levelled: Whether the scaling sets the objective aside, and whether it then
             weighs the rows as the user wrote them.
+        ceiling: The scaled violation that no step of this phase may pass.
         unscale: The factor from the scaled objective to the user's, or 0 while restoring.
         trusts_exact, uses_exact: Whether to use the exact Hessian, if there is one, and whether
             this phase does.
@@ -39,10 +40,14 @@ class State:
     ) -> None:
         self.evaluator, self.lbfgs, self._exact, self.penalty = evaluator, lbfgs, exact, penalty
         self.trusts_exact, self.meter = exact is not None, ErrorMeter(evaluator)
+        self.reason = ""
         self._kept_steps = 2 * evaluator.n if evaluator.n <= MANY_VARIABLES else 0
 
-    def begin(self, point: Point, scaling: Scaling, levelled: bool = False) -> None:
+    def begin(
+        self, point: Point, scaling: Scaling, levelled: bool = False, ceiling: float = np.inf
+    ) -> None:
         """Start afresh at `point`, without multipliers or curvature."""
+        self.ceiling = ceiling
         self.point, self.scaling, self.model = point, scaling, scaling.linearize(point)
         self.first_model, self.levelled = self.model, levelled
         self.restoring = scaling.objective == 0.0
@@ -55,6 +60,10 @@ class State:
         first_step = 2 * max(1.0, NEIGHBOURHOOD * self.model.x_size)
         self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1 / first_step)
         self.measure()
+
+    def explain(self, reason: str) -> None:
+        """Say why the next phase begins, for the log."""
+        self.reason = reason
 
     def switch_hessian(self) -> None:
         """Swap the exact Hessian with L-BFGS from the next `begin` on."""

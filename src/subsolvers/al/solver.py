@@ -70,7 +70,7 @@ class AugmentedLagrangian(Watched):
     def advance(self, gap: float) -> Estimate:
         """Go on to an iterate that the driver must see, or to the deadline."""
         system, watch, out = self._system, self.watch, np.empty(self._size + self._n)
-        attempts, steps, factorizations = 1 + int(_WORK_PER_CALL / system.cost), 0, 0
+        attempts, steps, factorizations = 1 + int(_WORK_PER_CALL / (system.cost + 1.0)), 0, 0
         while True:
             late = clock() > watch.deadline
             primal, dual, violation, taken, final, made, unfinished = loop.advance(

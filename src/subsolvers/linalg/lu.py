@@ -27,9 +27,11 @@ class ShortestSolution:
     With more rows than columns, it finds the least ‖Ax − b‖ instead.
     """
 
-    def __init__(self, rows: Any, columns: Any) -> None:
+    def __init__(self, rows: Any, columns: Any, damping: float = 0.0) -> None:
+        """With `damping`, singular values below about that are passed over."""
+        self._corner = max(damping**2 / _IDENTITY, _NEGLIGIBLE)
         self._m, self._n = int(np.count_nonzero(rows)), int(np.count_nonzero(columns))
-        first = 0 if self._m == self._n else self._n
+        first = 0 if self._m == self._n and not damping else self._n
         self._order = first + self._m
         self._row_places, self._column_places = _places(rows, first), _places(columns, 0)
 
@@ -39,7 +41,12 @@ class ShortestSolution:
         size = 2 * len(matrix.data) + order
         entries, i, j = np.empty(size), np.empty(size, np.int32), np.empty(size, np.int32)
         places = self._row_places, self._column_places
-        count = _list_entries(matrix, row_scales, weights, *places, self._m, self._n, entries, i, j)
+        if augmented := order > self._m:
+            corners = (_IDENTITY, self._corner)[:: 1 if self._m <= self._n else -1]
+            entries[: self._n], entries[self._n : order] = corners[0], -corners[1]
+        count = _list_entries(
+            matrix, row_scales, weights, *places, augmented * order, entries, i, j
+        )
         self._solve = _factor(entries[:count], i[:count], j[:count], order)
         return self._solve is not None
 
@@ -84,17 +91,15 @@ def _list_entries(
     weights: Array,
     row_places: Indices,
     column_places: Indices,
-    m: int,
-    n: int,
+    diagonal: int,
     entries: Array,
     i: Indices,
     j: Indices,
 ) -> int:
-    """Fill the triplets (entries, i, j) of the matrix to factor, and count them."""
-    count = 0 if m == n else m + n
-    for k in range(count):
-        size = _IDENTITY if (k < n) == (m < n) else _NEGLIGIBLE
-        entries[k], i[k], j[k] = size if k < n else -size, k, k
+    """Fill the triplets (entries, i, j) after those of the `diagonal`, and count them."""
+    count = diagonal
+    for k in range(diagonal):
+        i[k] = j[k] = k
     for row in range(len(row_places)):
         for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
             column = matrix.indices[entry]
@@ -102,7 +107,7 @@ def _list_entries(
             value = matrix.data[entry] * row_scales[row] * weights[column]
             if here >= 0 and there >= 0 and value != 0.0:
                 entries[count], i[count], j[count], count = value, here, there, count + 1
-                if m != n:
+                if diagonal:
                     entries[count], i[count], j[count], count = value, there, here, count + 1
     return count
 

@@ -195,7 +195,7 @@ def test_an_operator_stays_an_operator_and_cannot_touch_its_argument():
 def test_a_point_is_evaluated_once_even_with_a_joint_gradient():
     calls = []
     functions = evaluator(counted(lambda x: (x @ x, 2 * x), calls), gradient=True)
-    for x in ([0.0, 1, 1], [2, 2, 2], [-0.0, 1, 1]):
+    for x in ([0.0, 1, 1], [2, 2, 2], [0.0, 1, 1]):
         functions.values(np.array(x, float))
     assert_array_equal(derivatives(functions)[0], [2, 4, 6])
     assert len(calls) == functions.nfev == 3

@@ -89,7 +89,9 @@ def test_termination_conditions(quick):
     assert ending(model, time_limit=1e-9).id == 401
     model.small = pyo.Constraint(expr=model.z**2 <= 1)
     infeasible = ending(model)
-    assert infeasible.termination_condition == "infeasible" and "small by" in infeasible.message
+    assert (
+        infeasible.termination_condition == "infeasible" and "small <= 1 by" in infeasible.message
+    )
     model = budget()
     model.f.expr = model.z
     assert ending(model).termination_condition == "unbounded"

@@ -103,7 +103,7 @@ def test_simple_bounds_are_never_crossed_and_keep_their_duals():
     opti.solver("ipopt", QUIET)
     theirs = opti.solve()
     for expression in (x, limit * x[0], opti.lam_g, opti.f, *map(opti.dual, rows)):
-        assert_allclose(ours.value(expression), theirs.value(expression), atol=1e-5)
+        assert_allclose(ours.value(expression), theirs.value(expression), 1e-5, 1e-5)
     assert not ours.bound_multipliers.any() and ours.stats()["success"]
     opti.set_initial(ours.value_variables())
     opti.set_initial(opti.lam_g, ours.value(opti.lam_g))

@@ -76,7 +76,7 @@ def test_a_solution_at_a_kink_costs_little():
     diamond = {"type": "ineq", "fun": lambda x: 1 - np.abs(x).sum()}
     result = minimize(lambda x: (x[0] - 2) ** 2 + (x[1] - 0.5) ** 2, [0, 0], constraints=diamond)
     assert result.fun == pytest.approx(1.25, abs=1e-4) and result.nfev < 600
-    assert result.success or "Constraint 0 has a kink" in result.message
+    assert result.success or "a kink in constraints near" in result.message
 
 
 def test_a_kink_in_the_objective_is_named():
@@ -85,14 +85,14 @@ def test_a_kink_in_the_objective_is_named():
         [3, 3],
         jac=lambda x: [np.copysign(1, x[0] - 1 / 3), 2 * (x[1] - 2)],
     )
-    assert result.status == Status.STALLED and "The objective has a kink" in result.message
+    assert result.status == Status.STALLED and "a kink in the objective" in result.message
     assert result.x == pytest.approx([1 / 3, 2], abs=1e-2) and result.nfev < 600
 
 
 def test_a_wrong_derivative_is_named_soon():
     result = minimize(rosen, [-1.2, 1], jac=lambda x: rosen_der(x) * [1, -1])
     assert result.status == Status.STALLED and result.nfev < 400
-    assert "derivative of the objective does not match" in result.message
+    assert "gradient of the objective does not match" in result.message
 
 
 def test_a_jump_is_no_noise():

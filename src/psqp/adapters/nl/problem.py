@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,12 +16,12 @@ from psqp.adapters.nl.names import read_names
 from psqp.adapters.nl.segments import Model, read_model
 from psqp.adapters.nl.tape import record
 from psqp.evaluation.arguments import NO_LIMIT
-from psqp.problem import Problem
+from psqp.problem import Minimisation
 from subsolvers.linalg.matrices import Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class NlProblem(Problem):
+class NlProblem(Minimisation):
     """A `Problem` with what else a .nl file says.
 
     Attributes:
@@ -31,18 +30,11 @@ class NlProblem(Problem):
         warm_start: The file's start with its duals, for `solve`, or None if it has no duals.
     """
 
-    maximize: bool = False
-    variable_names: list[str] | None = field(default=None, repr=False)
-    constraint_names: list[str] | None = field(default=None, repr=False)
     warm_start: Any = field(default=None, repr=False)
 
     def with_names(self, message: str) -> str:
-        """Return a result's message, with the constraints that it counts called by their names."""
-        names = self.constraint_names
-        if names is None:
-            return message
-        message = message.replace(", counted from 0,", "")
-        return re.sub(r"\brow (\d+)", lambda found: names[int(found[1])], message)
+        """Return a result's message, which calls the constraints by their names already."""
+        return message
 
 
 class EmptyLimits(ValueError):

@@ -50,10 +50,10 @@ def follow(
     test: StoppingTest,
     recovery: Recovery,
     iterate: Callable[[], Status],
-) -> Status:
-    """Iterate on the relaxed problems, and then on the user's. Return how the last run ended.
+) -> Status | None:
+    """Iterate on the relaxed problems. Return None if the user's should follow from their end.
 
-    A stage that is no better than the solution ends the look.
+    A stage that is no better than the solution ends the look, with its status.
     """
     evaluator, (below, above) = state.evaluator, widths
     cl, cu, goal = evaluator.cl, evaluator.cu, state.point.f - _STAGES[-1] * abs(state.point.f)
@@ -68,8 +68,7 @@ def follow(
     finally:
         evaluator.limit_rows(cl, cu)
         test.relaxed = False
-    recovery.look_from(state.point)
-    return iterate()
+    return None
 
 
 @direct

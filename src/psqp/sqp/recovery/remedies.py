@@ -19,7 +19,7 @@ from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction
 from psqp.sqp.stopping.criteria import StoppingTest
-from psqp.sqp.stopping.diagnosis import Diagnosis
+from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
 from subsolvers.subproblem import NEAR_CAP
 
 
@@ -63,6 +63,7 @@ class Recovery:
         self._first, self._goal = state.point, 0.0
         self._rescalings = _MOST_RESCALINGS if scaler.scales else 0
         self._failed_at, self._blocked = math.inf, 0
+        self._abandoned: Point | None = None  # where the last restoration had to take over
 
     def prepare(self) -> None:
         """Restore first where the rows are linear, or where there is no objective to follow."""
@@ -73,10 +74,11 @@ class Recovery:
             self._goal = 0.0 if first else math.inf
             state.penalty.damp(0.0)
 
-    def look_from(self, point: Point) -> None:
-        """Optimise once more from `point`, without restarts."""
-        self._ways = deque(_ROUND)
-        self._enter(self._scaler.at(point), point)
+    def look_from(self, point: Point, ceiling: float = math.inf) -> None:
+        """Optimise once more from `point`, without restarts, and below this scaled violation."""
+        self._ways, self._abandoned = deque(_ROUND), None
+        self._state.explain("a second look from nearby")
+        self._enter(self._scaler.at(point), point, ceiling=ceiling)
 
     def overturn(self) -> bool:
         """Start afresh if an audit shows that the errors were measured wrongly."""
@@ -93,7 +95,8 @@ class Recovery:
 
     def leave_stationary_violation(self) -> Status | None:
         """Confirm the point in the user's own units, then look elsewhere before giving up."""
-        if self.overturn() or self._test.settle_for_violation():
+        last_resort = self._state.evaluator.linear or Way.RESTART not in self._ways
+        if self.overturn() or self._test.settle_for_violation(last_resort):
             return None
         if (found := Certificate.at(self._state)).outranks(self.certificate):
             self.certificate = found
@@ -150,6 +153,12 @@ class Recovery:
         if diagnosis.examine(direction.step):
             self._with_new_noise()
             return None
+        if (
+            diagnosis.cause is Cause.NO_MULTIPLIERS
+            and state.evaluator.uses_differences
+            and self._feasible()
+        ):
+            return Status.STALLED  # Such multipliers magnify the differences' error without bound.
         stationary = state.errors.error < _STATIONARY_WHEN_STUCK
         if self._is_fruitless() and (test.solution or diagnosis.cause or stationary):
             return Status.STALLED
@@ -173,6 +182,7 @@ class Recovery:
                 return None
             elif way is Way.RESTORE and may_restore:
                 # The first restoration only loosens the rows, and later ones go all the way.
+                self._abandoned = state.point
                 self._restore(_RESTORED * (len(self._ways) >= len(WAYS) - 2))
                 return None
         return Status.STALLED
@@ -204,6 +214,7 @@ class Recovery:
     def _rescale(self) -> None:
         """Begin the current phase again in new units."""
         state = self._state
+        state.explain("afresh")
         scaling = self._scaler.at(state.point, sizes=better_sizes(state))
         if state.restoring:
             scaling = scaling.for_restoring(state.scaling.rows if state.levelled else None)
@@ -228,20 +239,36 @@ class Recovery:
         """Begin at a random point, in turn near this one and near the first, if it is defined."""
         state, evaluator, count = self._state, self._state.evaluator, self._restarts
         restoring, sizes = state.restoring or evaluator.linear, state.scaling.variables
+        self._abandoned = None
         self._restarts, centre = count + 1, self._first.x if count % 2 else state.point.x
         if count == len(_MOVES) - 1:  # The last one does not trust the units.
             sizes = np.maximum(sizes, 1.0)
         point = evaluate(evaluator, nearby(evaluator, centre, _MOVES[count], sizes, count))
         if point is not None:
+            state.explain("a restart from a random point")
             self._enter(self._scaler.at(point, anew=count % 2 == 1), point)
             if restoring and not self._feasible():
                 self._restore(0.0)
         return point is not None
 
-    def _enter(self, scaling: Scaling, point: Point | None = None, levelled: bool = False) -> None:
-        """Start a phase at `point`, or else at the current one."""
+    def _enter(
+        self,
+        scaling: Scaling,
+        point: Point | None = None,
+        levelled: bool = False,
+        ceiling: float = math.inf,
+    ) -> None:
+        """Start a phase at `point`, or else at the current one.
+
+        It may not go back to half of the violation from which a restoration took over.
+        """
         state = self._state
-        state.begin(point or state.point, scaling, levelled)
+        point = point or state.point
+        if self._abandoned is not None and scaling.objective:
+            ceiling = scaling.violation(self._abandoned.c) / 2
+        if ceiling < math.inf:
+            ceiling = max(ceiling, 2 * scaling.violation(point.c))
+        state.begin(point, scaling, levelled, ceiling)
         if state.restoring:
             state.penalty.damp(_RESTORED * state.model.violation / state.model.x_size**2)
         self._blocked = 0

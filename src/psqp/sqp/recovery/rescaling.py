@@ -31,7 +31,7 @@ def is_outgrown(state: State, scaler: Scaler, steps: int) -> bool:
 def better_sizes(state: State) -> Array | None:
     """Return other sizes of the variables, where the iterates have come to rest against them.
 
-    They are longer for variables that still have a slope and no curvature, and all are shorter if
+    They are longer for variables whose slope no move nearby removes, and all are shorter if
     x has settled far below them, though away from zero.
     """
     meter, errors = state.meter, state.errors
@@ -40,7 +40,7 @@ def better_sizes(state: State) -> Array | None:
     if DEFAULT_TOL * errors.beyond > errors.gain and errors.error < DEFAULT_TOL:
         slope = state.point.gradient + state.point.jacobian.rmatvec(state.multipliers)
         longer = np.maximum(meter.sizes, np.minimum(state.sizes / DEFAULT_TOL, 1.0))
-        return np.where(np.abs(slope) > FAR_LARGER * meter.slope_changes, longer, meter.sizes)
+        return np.where(np.abs(slope) > NEIGHBOURHOOD * meter.slope_changes, longer, meter.sizes)
     if meter.last_step > SHORT_STEP:
         return None
     extent = float((np.abs(state.point.x) / meter.sizes).max())

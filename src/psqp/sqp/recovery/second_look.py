@@ -44,11 +44,13 @@ def look_again(
     test.forget()
     status = Status.STALLED
     try:
-        if widths is not None:
-            status = relaxation.follow(state, widths, test, recovery, iterate)
-        elif point is not None:
-            recovery.look_from(point)
-            status = iterate()
+        ended = widths and relaxation.follow(state, widths, test, recovery, iterate)
+        if ended is None:
+            recovery.look_from(point or state.point, NEIGHBOURHOOD if point else np.inf)
+            monitor.known = first
+            status, monitor.known = iterate(), None
+        elif ended == Status.STOPPED:
+            status = Status.STOPPED
         lower = test.best is not None and test.best.point.f < first.point.f - margin
         if status == Status.ITERATION_LIMIT and lower and not widths:
             monitor.last_iteration = monitor.maxiter - 1
@@ -57,7 +59,7 @@ def look_again(
         second = test.solution if status == Status.CONVERGED else None
         if status != Status.UNBOUNDED and not (second and _is_better(second, first, margin)):
             test.restore(first)
-            monitor.add(first, 0.0, Effort())
+            monitor.add(first, 0.0, Effort(), "back to the first solution")
     return status if status in (Status.STOPPED, Status.UNBOUNDED) else Status.CONVERGED
 
 
@@ -69,10 +71,8 @@ def _is_better(second: Candidate, first: Candidate, margin: float) -> bool:
 
 def _point_to_look_from(state: State, tol: float) -> Point | None:
     evaluator, point = state.evaluator, state.point
-    if (lost := run_off(state, point)) is not None:
-        x = point.x.copy()
-        x[lost] = evaluator.x0[lost]
-        return evaluate(evaluator, x)
+    if (lost := run_off(state, Candidate.of(state))) is not None:
+        return evaluate(evaluator, np.where(lost.variables, evaluator.x0, point.x))
     if state.errors.degenerate:
         downhill = point.x - 3 * NEIGHBOURHOOD * state.sizes * np.sign(point.gradient)
         return evaluate(evaluator, np.clip(downhill, evaluator.xl, evaluator.xu))

@@ -22,6 +22,9 @@ _TO_THE_BOUND = 0.99
 _SHORTEST = 1e-3
 # The steps that may pass without a new lowest violation.
 _PATIENCE = 10
+# If Newton's step fails, Levenberg and Marquardt's follow: for a singular Jacobian, and for one
+# whose soft directions lead out of the model's reach.
+_DAMPINGS = 0.0, 1e-5, 1e-2
 
 
 class Newton:
@@ -47,7 +50,7 @@ class Newton:
             equations, variables = np.count_nonzero(rows), np.count_nonzero(free)
             waits = equations > variables and self._phases % 2
             self._failed = bool(waits or state.levelled or not (equations and variables))
-            self._system = ShortestSolution(rows, free)
+            self._system, self._marks = ShortestSolution(rows, free), (rows, free)
         return not self._failed and _inequalities_hold(state.point.c, evaluator.cl, evaluator.cu)
 
     def step(self) -> float:
@@ -55,18 +58,20 @@ class Newton:
         state, self._idle = self._state, self._idle + 1
         if state.model.violation < NO_GAIN * self._least:
             self._best, self._least, self._idle = state.point, state.model.violation, 0
-        if self._idle < _PATIENCE and (found := self._search()) is not None:
-            state.move(*found)
-            return found[1]
+        for damping in _DAMPINGS if self._idle < _PATIENCE else ():
+            system = ShortestSolution(*self._marks, damping) if damping else self._system
+            if (found := self._search(system)) is not None:
+                state.move(*found)
+                return found[1]
         self._failed = True
         if state.model.violation > self._least:
             state.replace(self._best)
         return 0.0
 
-    def _search(self) -> tuple[Point, float] | None:
+    def _search(self, system: ShortestSolution) -> tuple[Point, float] | None:
         state, evaluator, point = self._state, self._state.evaluator, self._state.point
         x, sizes, jacobian, scales = point.x, state.sizes, point.jacobian, state.scaling.rows
-        limits, weights, system = evaluator.limits, np.empty(len(x)), self._system
+        limits, weights = evaluator.limits, np.empty(len(x))
         _weigh_variables(x, sizes, limits, weights)
         assert type(jacobian) is Csr
         if not system.factor(jacobian, scales, weights):

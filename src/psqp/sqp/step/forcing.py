@@ -35,7 +35,7 @@ class Forcing:
 
     def gap(self, state: State) -> float:
         if self._always_tight:
-            return LOOSEST_GAP
+            return min(max(state.distance, LOOSEST_GAP), math.sqrt(LOOSEST_GAP)) ** 2
         error = math.sqrt(self._model_error(state)) if self._early else state.distance
         may_be_rough = self._early or state.uses_exact or state.restoring
         return min(max(error, LOOSEST_GAP), self._loosest if may_be_rough else self._finished)

@@ -86,6 +86,8 @@ class LineSearch:
             strays = violation > model.violation and _TOO_GOOD * violation > 1.0
             if guarded and strays and -change > _TOO_GOOD * expected:
                 good, unbounded = False, True
+            elif good and violation > max(state.ceiling, model.violation):
+                good, unbounded = False, change < 0.0
             if good and (point := differentiate(evaluator, trial, f, c)):
                 return Step(point, length, curved, unbounded)
             if correctable and spoilt and not good:
@@ -150,7 +152,7 @@ def _advance(
     lower, upper, moved = limits[0], limits[1], False
     for j in range(len(x)):
         move = length * step[j]
-        out[j] = min(max(x[j] + move * variables[j], lower[j]), upper[j])
+        out[j] = min(max(x[j] + move * variables[j], lower[j]), upper[j]) + 0.0
         if move <= (lower[j] - x[j]) / variables[j]:
             out[j] = lower[j]
         elif move >= (upper[j] - x[j]) / variables[j]:

@@ -60,6 +60,10 @@ class StoppingTest:
         self._aim = min(options.aim or math.inf, tighter)
         self._allowed_excess = self._feasibility_tol = float(options.feasibility_tol)
         self._relative_feasibility = max(self._feasibility_tol, DEFAULT_FEASIBILITY_TOL)
+        # The last steps converge fast, and those on equations alone fastest.
+        self._polished_rows = self._relative_feasibility / _NEARLY ** (
+            2 if state.errors.gradient_size else 4
+        )
         violation = self._feasibility_tol if options.feasibility_tol_is_set else math.inf
         self._demands = options.tol or math.inf, violation
         self.best: Candidate | None = None
@@ -84,10 +88,15 @@ class StoppingTest:
         relative = errors.infeasibility <= self._relative_feasibility
         return relative and errors.excess <= self._allowed_excess
 
-    def settle_for_violation(self) -> bool:
-        """Count a stationary violation as feasible, if it is so beside the rows' terms."""
+    def settle_for_violation(self, last_resort: bool) -> bool:
+        """Count a stationary violation as feasible, if it is so beside the rows' terms.
+
+        One that is sizeable in the user's units must be mere rounding, except as a last resort.
+        """
         errors = self._state.errors
-        settles = _NEARLY * errors.infeasibility <= self._relative_feasibility
+        near = last_resort or errors.excess <= _NEARLY * self._feasibility_tol
+        margin = _NEARLY if near else FAR_LARGER**2
+        settles = margin * errors.infeasibility <= self._relative_feasibility
         if settles := settles and not self.feasible(errors):
             self._allowed_excess = 2 * errors.excess
         return settles
@@ -154,7 +163,9 @@ class StoppingTest:
         gain = found.decrease + errors.gap + errors.beyond
         softest = found.softest if _NEARLY * found.decrease >= errors.scale else 0.0
         inexact, near = evaluator.noisy or evaluator.uses_differences, errors.error <= _NEARLY * tol
-        trusted = (near or (found.complete and inexact)) and self._is_informative()
+        trusted = (
+            near or (found.complete and evaluator.uses_differences)
+        ) and self._is_informative()
         step = self._search(found, gain, allowed, passes := gain <= allowed + tol * softest)
         if trusted and passes:  # (3)
             self._passes(allowed + tol * softest, gain / (errors.scale + softest + 1e-300))
@@ -187,7 +198,14 @@ class StoppingTest:
             return False
         if evaluator.noisy and evaluator.uses_differences:
             return True
-        return errors.optimality <= (_NEARLY * self._relative_tol if errors.degenerate else 1.0)
+        small = errors.optimality <= _NEARLY * self._relative_tol
+        if errors.degenerate:
+            return small and FAR_LARGER * errors.gain <= errors.slopes
+        cancels = (
+            errors.gain <= DEFAULT_TOL * errors.slopes or FAR_LARGER * errors.error <= DEFAULT_TOL
+        )
+        inexact = evaluator.noisy or evaluator.uses_differences
+        return small or (errors.optimality <= 1.0 and (cancels or inexact))
 
     def _passes(self, allowed: float, accuracy: float) -> None:
         self._level, self._allowed, self._accuracy = self._state.point.f, allowed, accuracy
@@ -197,7 +215,7 @@ class StoppingTest:
         state, errors = self._state, self._state.errors
         shortfall = max(
             errors.optimality / min(self._tol, self._aim),
-            _NEARLY * errors.infeasibility / self._relative_feasibility,
+            errors.infeasibility / self._polished_rows,
             max(errors.error, errors.excess) / self._aim,
         )
         demanded = errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]

@@ -30,17 +30,16 @@ class Cause(Enum):
     """What keeps a run from converging, with the words for a function that has it."""
 
     KINK = (
-        "{} has a kink near x. Restate abs, min and max with extra variables and constraints; "
-        "x may well be the solution."
+        "There is a kink in {} near x. Restate abs, min and max with extra variables and "
+        "constraints; x may well be the solution."
     )
     WRONG_DERIVATIVE = (
-        "The derivative of {} does not match its values. Find the entry with "
-        "psqp.check_derivatives."
+        "The gradient of {} does not match its values. Find the entry with psqp.check_derivatives."
     )
     NOISE = "The values of {} are noisy, or jump, near x. Compute them more accurately."
     NO_MULTIPLIERS = (
-        "The gradients of the active constraints and bounds are dependent near x, as at a cusp, so "
-        "no multipliers exist; x may well be the solution. Restate {}."
+        "No multipliers exist: the gradient of {} vanishes, jumps, or depends on those of the "
+        "other active limits, as at a kink or a cusp. x may well be the solution."
     )
 
 
@@ -61,9 +60,9 @@ class Diagnosis:
 
     @property
     def advice(self) -> str:
-        name = f"constraint {self.culprit - 1}" if self.culprit else "the objective"
-        text = self.cause.value.format(name) if self.cause else ""
-        return text[:1].upper() + text[1:]
+        known = self._state.evaluator.statement
+        name = known.name(known.n + self.culprit - 1) if self.culprit else "the objective"
+        return self.cause.value.format(name) if self.cause else ""
 
     def sharpen_differences(self) -> bool:
         """Go from forward to central differences. Return False if there are none to sharpen."""
@@ -105,12 +104,12 @@ class Diagnosis:
         mismatch = np.abs(table.slopes - predicted)
         wrong = mismatch > table.slope_errors + _WRONG_SLOPE * (terms + np.abs(table.slopes))
         wrong &= ~state.evaluator.differenced
-        forces = np.abs(np.append(0.0, state.multipliers)) * terms
+        leverages = np.abs(np.append(0.0, state.multipliers)) * terms
         findings = {
             Cause.KINK: table.kinked,
             Cause.WRONG_DERIVATIVE: wrong,
             Cause.NOISE: table.noise,
-            Cause.NO_MULTIPLIERS: (forces == forces.max()) & state.errors.degenerate,
+            Cause.NO_MULTIPLIERS: (leverages == leverages.max()) & state.errors.degenerate,
         }
         self.cause = next((cause for cause, found in findings.items() if found.any()), None)
         self.culprit = int(np.argmax(findings[self.cause] != 0)) if self.cause else 0

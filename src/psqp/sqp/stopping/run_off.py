@@ -1,35 +1,54 @@
 """Variables that have gone far, to where neither f nor a row depends on them any longer."""
 
+from contextlib import suppress
+from typing import NamedTuple
+
 import numpy as np
 
-from psqp.evaluation.point import Point
+from psqp.evaluation.evaluator import BudgetExhausted
 from psqp.sqp.errors import SHORT_STEP
+from psqp.sqp.scaling.scaled import EPSILON
 from psqp.sqp.state import State
+from psqp.sqp.stopping.criteria import Candidate
 from subsolvers.compiled import kernel
-from subsolvers.linalg.matrices import Array, Csr, Indices
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
 # A variable has gone far once it has moved by so many times its first magnitude, or so many ones.
 _FAR = 5.0
 
 
-def run_off(state: State, point: Point) -> Indices | None:
-    """Return the variables that have run off at `point`, a solution, or None if none has."""
-    x0, jacobian = state.evaluator.x0, point.jacobian
-    if not _has_gone_far(point.x, x0) or type(jacobian) is not Csr:
+class RunOff(NamedTuple):
+    variables: Mask
+    plateau: bool  # f is the same halfway back to the start, so nothing shows a minimum.
+
+
+def run_off(state: State, at: Candidate) -> RunOff | None:
+    """Find the variables that have run off at this point. If f has no slope, any may have."""
+    point, x0, jacobian, scale = at.point, state.evaluator.x0, at.point.jacobian, at.errors.scale
+    distance, slopes = _extent(point.x, x0, point.gradient)
+    level = slopes < EPSILON * scale and _FAR * distance > 1.0
+    if not (distance > _FAR or level) or type(jacobian) is not Csr:
         return None
-    sizes = np.maximum(np.abs(point.x), state.meter.sizes)
-    far = np.abs(point.x - x0) > _FAR * np.maximum(np.abs(x0), 1.0)
-    slopes = np.abs(point.gradient) + state.meter.slope_changes
-    far &= slopes * sizes < SHORT_STEP * state.errors.scale
-    far &= (
-        jacobian.with_data(np.abs(jacobian.data)).rmatvec(state.scaling.rows) * sizes < SHORT_STEP
-    )
-    return far.nonzero()[0].astype(np.int32) if far.any() else None
+    sizes = np.maximum(np.abs(point.x), at.sizes)
+    in_rows = jacobian.with_data(np.abs(jacobian.data)).rmatvec(state.scaling.rows)
+    free = (in_rows * sizes < SHORT_STEP) & (point.x != x0)
+    way = np.abs(point.x - x0)
+    far = free & (way > _FAR * np.maximum(np.abs(x0), 1.0))
+    flat = free if level else far & (np.abs(point.gradient) * way < EPSILON * scale)
+    with suppress(BudgetExhausted):
+        if flat.any() and not state.uses_exact:
+            halfway = np.where(flat, (point.x + x0) / 2, point.x)
+            if abs(state.evaluator.values(halfway)[0] - point.f) <= EPSILON * scale:
+                return RunOff(flat, True)
+    far &= (np.abs(point.gradient) + state.meter.slope_changes) * sizes < SHORT_STEP * scale
+    return RunOff(far, False) if far.any() else None
 
 
 @kernel
-def _has_gone_far(x: Array, x0: Array) -> bool:
-    count = 0
+def _extent(x: Array, x0: Array, gradient: Array) -> tuple[float, float]:
+    """Return the largest relative distance from the start, and the change of f over the way."""
+    distance = slopes = 0.0
     for j in range(len(x)):
-        count += abs(x[j] - x0[j]) > _FAR * max(abs(x0[j]), 1.0)
-    return count > 0
+        distance = max(distance, abs(x[j] - x0[j]) / max(abs(x0[j]), 1.0))
+        slopes += abs(gradient[j] * (x[j] - x0[j]))
+    return distance, slopes

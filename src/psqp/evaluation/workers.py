@@ -1,0 +1,54 @@
+"""Calling one function on many arguments in parallel, and here if that cannot be done."""
+
+import os
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from scipy.optimize import OptimizeWarning
+
+
+class Workers:
+    """As in SciPy: a number of processes, −1 for all cores, or a function like `map`.
+
+    Attributes:
+        parallel: False for one process, and once the workers have failed or been closed.
+    """
+
+    def __init__(self, workers: int | Callable[..., Any] | None) -> None:
+        self._given, self.parallel = workers, workers is not None and workers != 1
+        self._pool: ProcessPoolExecutor | None = None
+
+    def map(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> Iterator[Any]:
+        """Yield the values in order. An error of the function's own is raised from this process."""
+        done, failure = 0, None
+        try:
+            for value in self._map(function, arguments) if self.parallel else ():
+                yield value.result() if type(value).__name__ == "Future" else value  # as Dask's
+                done += 1
+        except Exception as error:
+            failure = error
+        yield from map(function, arguments[done:])
+        if failure is not None:
+            self.close()
+            warnings.warn(
+                f"workers: the function runs in this process alone, because a worker failed with "
+                f"{failure!r}. Lambdas and local functions cannot be sent to a process.",
+                OptimizeWarning,
+                stacklevel=2,
+            )
+
+    def close(self) -> None:
+        self.parallel = False
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    def _map(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> Any:
+        if callable(self._given):
+            return self._given(function, arguments)
+        if self._pool is None:
+            pickle.dumps(function)  # A pool that meets this failure itself may never shut down.
+            self._pool = ProcessPoolExecutor(os.cpu_count() if self._given == -1 else self._given)
+        return self._pool.map(function, arguments)

@@ -1,0 +1,53 @@
+"""What a result keeps of its problem, to speak of it in the user's terms."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from subsolvers.linalg.matrices import Array
+
+
+class Statement(NamedTuple):
+    """The limits and their names. An index counts the variables and then the constraint rows.
+
+    Attributes:
+        limits: The lower and the upper ones, shape (2, n + m).
+        blocks: The name and size of each of `minimize`'s constraints.
+        maximize, negated: Whether the model maximises, and whether `fun` is then its negative.
+    """
+
+    n: int
+    limits: Array
+    variable_names: Sequence[str] | None = None
+    constraint_names: Sequence[str] | None = None
+    blocks: tuple[tuple[str, int], ...] = ()
+    maximize: bool = False
+    negated: bool = False
+
+    def name(self, index: int) -> str:
+        if index < self.n:
+            return self.variable_names[index] if self.variable_names else f"x[{index}]"
+        row = index - self.n
+        if self.constraint_names:
+            return self.constraint_names[row]
+        for name, size in self.blocks:
+            if row < size:
+                return name if size == 1 else f"{name}, entry {row}"
+            row -= size
+        return f"row {row}"
+
+    def limit(self, index: int, multiplier: float) -> str:
+        """Return the limit that a multiplier of this sign belongs to, such as "x[0] <= 1"."""
+        lower, upper = self.limits[:, index]
+        relation = "==" if lower == upper else "<=" if multiplier > 0 else ">="
+        return f"{self.name(index)} {relation} {upper if multiplier > 0 else lower:.6g}"
+
+
+def checked_names(argument: str, names: Any, count: int) -> list[str] | None:
+    if names is None:
+        return None
+    if isinstance(names, str) or not hasattr(names, "__iter__"):
+        raise TypeError(f"{argument}: expected a list of names, got {names!r}")
+    listed = [" ".join(str(name).splitlines()) for name in names]
+    if len(listed) != count:
+        raise ValueError(f"{argument}: expected {count} names, got {len(listed)}")
+    return listed
