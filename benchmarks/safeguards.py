@@ -17,13 +17,13 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from application_models import MODELS
-from psqp.sqp.phases import TRANSITIONS
 
 import psqp
 from cutest_runs import sources, suites, variants
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.verdict import judge
 from psqp.compilation import compile_for
+from psqp.sqp.recovery import remedies
 from psqp.sqp.scaling.scaler import Scaler
 
 # The tests that hold users' models and hard cases, and the applications that solve quickly.
@@ -37,9 +37,15 @@ def constant(name, value):
     return lambda: patch(f"psqp.sqp.{name}", value)
 
 
-def no_transition(*names):
-    spent = {name: TRANSITIONS[name]._replace(budget=0) for name in names}
-    return lambda: patch.dict(TRANSITIONS, spent)
+def without_way(way):
+    def patches():
+        kept = {name: getattr(remedies, name) for name in ("WAYS", "_ROUND")}
+        kept = {
+            name: tuple(each for each in ways if each is not way) for name, ways in kept.items()
+        }
+        return patch.multiple(remedies, **kept)
+
+    return patches
 
 
 def unscaled(evaluator, options, method):
@@ -50,22 +56,22 @@ def unscaled(evaluator, options, method):
 WITHOUT = {
     "Nothing": contextlib.nullcontext,
     "Scaling": constant("loop.Scaler", unscaled),
-    "Rescaling": no_transition("rescale"),
+    "Rescaling": constant("recovery.remedies._MOST_RESCALINGS", 0),
+    "Newton's step": constant("step.equations._DAMPINGS", ()),
     "First ρ": constant("penalty._FEW_ROWS", math.inf),
-    "Recovery": constant("adaptation._MAX_RISES", 0),
-    "Diagonal": constant("diagonal._CLEARLY_BETTER", math.inf),
-    "Correction": constant(
-        "directions.Directions.correct", lambda self, state, direction, c: 0 * direction.step
-    ),
-    "Watchdog": constant("line_search._WATCHDOG_STEPS", 0),
-    "Fence": constant("line_search._TOO_GOOD", 1e300),
-    "Damping": constant("adaptation._SHORT_STEP", 0.0),
-    "Fresh starts": no_transition("fresh start"),
-    "Restoration": constant("watch._BLOCKED_STEPS", math.inf),
-    "Restarts": no_transition("restart"),
-    "Starting over": constant("recovery.Recovery._start_over", lambda self, transition: False),
-    "Second look": constant("recovery.point_to_look_from", lambda *arguments: None),
-    "Relaxation": constant("relaxation._STAGES", ()),
+    "Recovery": constant("step.adaptation._MAX_RISES", 0),
+    "Diagonal": constant("hessians.diagonal._CLEARLY_BETTER", math.inf),
+    "Correction": constant("step.directions.Directions.correct", lambda *arguments: None),
+    "Watchdog": constant("step.line_search._WATCHDOG_STEPS", 0),
+    "Growth limit": constant("step.line_search._TOO_GOOD", 1e300),
+    "Damping": constant("step.adaptation._SHORT_STEP", 0.0),
+    "Fresh starts": without_way(remedies.Way.AFRESH),
+    "Restoration": constant("recovery.remedies._BLOCKED_STEPS", math.inf),
+    "Restarts": without_way(remedies.Way.RESTART),
+    "Second look": constant("recovery.second_look._point_to_look_from", lambda *arguments: None),
+    "Relaxation": constant("recovery.relaxation._STAGES", ()),
+    "Reviews": constant("recovery.rescaling._REVIEWS", ()),
+    "Unnoticed": constant("scaling.units._raise_unnoticed", lambda *arguments: None),
 }
 
 

@@ -1,6 +1,6 @@
 """The values of some of a problem's functions at the points that differences ask for."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -25,19 +25,19 @@ class Sampler:
             return self._members[0].sample(x)  # type: ignore[no-any-return]
         return np.concatenate([member.sample(x) for member in self._members])
 
-    def many(self, points: Iterable[NDArray[Any]]) -> Iterator[NDArray[Any]]:
+    def many(self, points: Iterable[NDArray[Any]]) -> list[NDArray[Any]]:
         if not self._workers.parallel:
-            yield from map(self, points)
-            return
-        listed = list(points)
+            return [self(x) for x in points]
+        listed, members = list(points), self._members
         for _ in listed:
             self._count_point()
-        call = partial(_call_all, [member.function for member in self._members])
-        for x, returned in zip(listed, list(self._workers.map(call, listed)), strict=True):
-            pairs = zip(self._members, returned, strict=True)
-            yield np.concatenate(
-                [member.sample(x, lambda _, own=own: own) for member, own in pairs]
+        found = self._workers.map(partial(_call_all, [each.function for each in members]), listed)
+        return [
+            np.concatenate(
+                [each.sample(x, lambda _, v=v: v) for each, v in zip(members, values, strict=True)]
             )
+            for x, values in zip(listed, found, strict=True)
+        ]
 
 
 def _call_all(functions: list[Callable[..., Any]], x: NDArray[Any]) -> list[Any]:

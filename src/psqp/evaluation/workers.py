@@ -3,7 +3,7 @@
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -21,16 +21,15 @@ class Workers:
         self._given, self.parallel = workers, workers is not None and workers != 1
         self._pool: ProcessPoolExecutor | None = None
 
-    def map(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> Iterator[Any]:
-        """Yield the values in order. An error of the function's own is raised from this process."""
-        done, failure = 0, None
+    def map(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+        """Return the values in order. An error of the function's own is raised in this process."""
+        values, failure = [], None
         try:
             for value in self._map(function, arguments) if self.parallel else ():
-                yield value.result() if type(value).__name__ == "Future" else value  # as Dask's
-                done += 1
+                values.append(value.result() if type(value).__name__ == "Future" else value)  # Dask
         except Exception as error:
             failure = error
-        yield from map(function, arguments[done:])
+        values += [function(each) for each in arguments[len(values) :]]
         if failure is not None:
             self.close()
             warnings.warn(
@@ -39,6 +38,7 @@ class Workers:
                 OptimizeWarning,
                 stacklevel=2,
             )
+        return values
 
     def close(self) -> None:
         self.parallel = False

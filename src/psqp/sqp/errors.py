@@ -11,7 +11,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.scaling.units import OUT_OF_REACH, Units, without_entries
+from psqp.sqp.scaling.units import EPSILON, OUT_OF_REACH, Units, without_entries
 from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -28,7 +28,7 @@ _TERMS_RANGE = 100.0
 _CANCELLATION = 1e-4
 # The standard deviations of noise that count as no error.
 _NOISE_MARGIN = 3.0
-_ROUNDING = 4 * float(np.finfo(float).eps)
+_ROUNDING = 4 * EPSILON
 _ROOT_OF_ROUNDING = 1e-7
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.errors import NEIGHBOURHOOD, ErrorMeter
+from psqp.sqp.errors import NEIGHBOURHOOD, SHORT_STEP, ErrorMeter
 from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.penalty import SATURATED, Penalty
@@ -98,7 +98,8 @@ class State:
         change = self.meter.learn(old, point, self.penalty.weights, self.unscale)
         ends = old.x, old.gradient, point.x, point.gradient
         _secant(ends, scaling.objective, scaling.variables, step, change)
-        self.note_direction(step)
+        if self.meter.last_step > SHORT_STEP or not self.evaluator.uses_differences:
+            self.note_direction(step)  # The error of differences alone can make a shorter one.
         self.measure()
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.

@@ -8,13 +8,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.scaling.units import Units, without_entries
+from psqp.sqp.scaling.units import EPSILON, Units, without_entries
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 from subsolvers.linalg.packed import largest
 from subsolvers.sets.basic import Intervals
 
-EPSILON = float(np.finfo(float).eps)
 # A small gradient may be an accident of the point, so a row's size is at least this share of its
 # violation.
 _OF_VIOLATION = 1e-2

@@ -10,6 +10,7 @@ from subsolvers.compiled import allocating, routine
 from subsolvers.linalg.equilibration import Hints, fit_scales
 from subsolvers.linalg.matrices import Array, Csr, Indices
 
+EPSILON = float(np.finfo(float).eps)
 # Above so many variables a problem is large: no work of the order n³ is done beside the factors.
 MANY_VARIABLES = 200
 # A first violation this many times a row's terms shows that its variables start far too small.
@@ -111,13 +112,16 @@ def _equations(
     sizes, weights = np.zeros((3, n + m + 1)), np.zeros((3, n + m + 1))
     magnitudes, distances, earlier = sizes[0], sizes[1], sizes[2]
     magnitude_weights, distance_weights, earlier_weights = weights[0], weights[1], weights[2]
+    all_terms, shares = np.zeros(m + 1), np.zeros(n)
+    _weigh_terms(jacobian, gradient, x, all_terms, shares)
     for i in range(m + 1):
-        first, terms = jacobian.indptr[i], 0.0
+        first, terms = jacobian.indptr[i], all_terms[i]
         for entry in range(jacobian.indptr[i + 1] - first if i < m else n):
             j = jacobian.indices[first + entry] if i < m else entry
             value = jacobian.data[first + entry] if i < m else gradient[entry]
-            terms += abs(value * x[j])
             counts = abs(value) * before[j] >= _NEGLIGIBLE * before[n + i]
+            # A term that is mere rounding beside the variable's others says nothing of its unit.
+            counts &= i == m or abs(value * x[j]) >= EPSILON * shares[j] * terms
             if counts and value != 0.0 and lower[j] < upper[j]:
                 data[count], indices[count], count = value, j, count + 1
                 magnitude_weights[j] += 1.0
@@ -138,6 +142,22 @@ def _equations(
     for k in range(n + m + 1):
         earlier[k], earlier_weights[k] = before[k], _HINT_WEIGHT
     return (data[:count], indices[:count], indptr), sizes, weights
+
+
+@routine
+def _weigh_terms(jacobian: Csr, gradient: Array, x: Array, terms: Array, shares: Array) -> None:
+    """Sum the terms of each row and last of f, and find each variable's largest share of one."""
+    m = len(terms) - 1
+    for i in range(m + 1):
+        first = jacobian.indptr[i]
+        for summed in range(2):
+            for entry in range(jacobian.indptr[i + 1] - first if i < m else len(x)):
+                j = jacobian.indices[first + entry] if i < m else entry
+                term = abs((jacobian.data[first + entry] if i < m else gradient[entry]) * x[j])
+                if not summed:
+                    terms[i] += term
+                elif term > 0.0:
+                    shares[j] = max(shares[j], term / terms[i])
 
 
 @allocating

@@ -30,8 +30,9 @@ _DAMPINGS = 0.0, 1e-5, 1e-2
 class Newton:
     """Takes the steps of a restoration while it can, and leaves the rest to the subproblems.
 
-    With more equations than variables the steps are Gauss and Newton's, and the subproblems have
-    the first turn, since they alone can show that no solution exists.
+    Without a degree of freedom the two take turns from phase to phase, as they find different
+    basins. With more equations than variables the steps are Gauss and Newton's, and the subproblems
+    have the first turn, since they alone can show that no solution exists.
     """
 
     def __init__(self, state: State, allowed: bool) -> None:
@@ -48,7 +49,7 @@ class Newton:
             self._best, self._least, self._idle = state.point, math.inf, 0
             rows, free = evaluator.cl == evaluator.cu, evaluator.xl < evaluator.xu
             equations, variables = np.count_nonzero(rows), np.count_nonzero(free)
-            waits = equations > variables and self._phases % 2
+            waits = equations >= variables and self._phases % 2 == (equations > variables)
             self._failed = bool(waits or state.levelled or not (equations and variables))
             self._system, self._marks = ShortestSolution(rows, free), (rows, free)
         return not self._failed and _inequalities_hold(state.point.c, evaluator.cl, evaluator.cu)

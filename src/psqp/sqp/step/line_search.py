@@ -11,8 +11,8 @@ import numpy as np
 
 from psqp.evaluation.point import Point, differentiate
 from psqp.sqp.progress import NO_GAIN, Progress
-from psqp.sqp.scaling.scaled import EPSILON, Scaling
-from psqp.sqp.scaling.units import Units
+from psqp.sqp.scaling.scaled import Scaling
+from psqp.sqp.scaling.units import EPSILON, Units
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction, Directions
 from subsolvers.compiled import kernel

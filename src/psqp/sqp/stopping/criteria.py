@@ -204,8 +204,10 @@ class StoppingTest:
         cancels = (
             errors.gain <= DEFAULT_TOL * errors.slopes or FAR_LARGER * errors.error <= DEFAULT_TOL
         )
-        inexact = evaluator.noisy or evaluator.uses_differences
-        return small or (errors.optimality <= 1.0 and (cancels or inexact))
+        blurred = evaluator.uses_differences or (
+            evaluator.noisy and errors.gain <= _NEARLY * errors.noise
+        )
+        return small or (errors.optimality <= 1.0 and (cancels or blurred))
 
     def _passes(self, allowed: float, accuracy: float) -> None:
         self._level, self._allowed, self._accuracy = self._state.point.f, allowed, accuracy

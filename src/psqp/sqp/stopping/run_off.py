@@ -7,7 +7,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import BudgetExhausted
 from psqp.sqp.errors import SHORT_STEP
-from psqp.sqp.scaling.scaled import EPSILON
+from psqp.sqp.scaling.units import EPSILON
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import Candidate
 from subsolvers.compiled import kernel
@@ -37,9 +37,10 @@ def run_off(state: State, at: Candidate) -> RunOff | None:
     flat = free if level else far & (np.abs(point.gradient) * way < EPSILON * scale)
     with suppress(BudgetExhausted):
         if flat.any() and not state.uses_exact:
-            halfway = np.where(flat, (point.x + x0) / 2, point.x)
-            if abs(state.evaluator.values(halfway)[0] - point.f) <= EPSILON * scale:
-                return RunOff(flat, True)
+            f, c = state.evaluator.values(np.where(flat, (point.x + x0) / 2, point.x))
+            if abs(f - point.f) <= EPSILON * scale and np.array_equal(c, point.c):
+                # Curved rows often switch a variable off, as a bar of no area does its strain.
+                return RunOff(flat, state.evaluator.linear or not len(c))
     far &= (np.abs(point.gradient) + state.meter.slope_changes) * sizes < SHORT_STEP * scale
     return RunOff(far, False) if far.any() else None
 

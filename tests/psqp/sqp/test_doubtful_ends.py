@@ -1,0 +1,111 @@
+"""Points that pass for solutions and are none, and messages that name the cause."""
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint
+
+import psqp
+from psqp import Status, minimize
+
+
+@pytest.mark.parametrize(
+    ("start", "row"),
+    [
+        ([1, 1], {"type": "eq", "fun": lambda x: x.sum() - 4}),
+        ([2, 2], LinearConstraint([1, 1], 4, 4)),
+    ],
+)
+def test_a_maximum_on_the_rows_is_left(start, row):
+    result = minimize(lambda x: np.sqrt(1 + x).sum(), start, bounds=[(0, 4)] * 2, constraints=row)
+    assert result.success and result.fun == pytest.approx(1 + np.sqrt(5))
+
+
+def test_a_cusp_costs_little_and_is_named():
+    row = {"type": "ineq", "fun": lambda x: (1 - x[0]) ** 3 - x[1]}
+    result = minimize(lambda x: -x[0], [0, 0.5], bounds=[(None, None), (0, None)], constraints=row)
+    assert result.fun == pytest.approx(-1, rel=0.01) and result.nfev < 300
+    assert "No multipliers exist" in result.message and "cusp" in result.message
+
+
+def test_a_wrong_gradient_that_vanishes_is_named():
+    result = minimize(lambda x: (x[0] - 2) ** 2, [0], jac=lambda x: 2 * (x - 1))
+    assert not result.success and "gradient of the objective" in result.message
+
+
+@pytest.mark.parametrize("tiny", [0.0, 1e-17])
+def test_rounding_in_a_jacobian_leads_nowhere_far(tiny):
+    rows, seen = np.array([[tiny, 1, -1], [tiny, 1, 1]]), []
+    result = minimize(
+        lambda x: seen.append(x) or (x[0] - 5) ** 2,
+        [2, 2, 1],
+        jac=lambda x: [2 * (x[0] - 5), 0, 0],
+        constraints={"type": "eq", "fun": lambda x: rows @ x - 1, "jac": lambda x: rows},
+    )
+    assert result.success and result.x == pytest.approx([5, 1, 0], abs=1e-6)
+    assert len(seen) <= 6 and np.abs(seen).max() < 10
+
+
+@pytest.mark.parametrize("form", [lambda x: x[0] == 1, lambda x: x > 1, lambda x: [x[0], x[0] < 1]])
+def test_a_comparison_is_refused_as_a_constraint(form):
+    with pytest.raises(TypeError, match=r"constraints\['fun'\].*not a comparison"):
+        minimize(lambda x: (x[0] - 2) ** 2, [0], constraints={"type": "eq", "fun": form})
+
+
+@pytest.mark.parametrize("objective", [lambda x: x @ x, lambda x: -100 * x[0], None])
+def test_bounds_in_a_conflict_get_their_multipliers(objective):
+    row = {"type": "ineq", "fun": lambda x: x.sum() - 3}
+    result = minimize(objective, [0, 0], bounds=[(0, 1)] * 2, constraints=row)
+    assert result.status == Status.INFEASIBLE
+    assert [*result.multipliers, *result.bound_multipliers] == pytest.approx([-1, 1, 1], abs=1e-5)
+
+
+def test_a_peak_that_has_left_the_data_is_no_success():
+    t = np.linspace(400, 500, 35)
+    y = 0.38 * np.exp(-(((t - 451.5) / 4.1) ** 2) / 2)
+    result = minimize(
+        lambda b: ((b[0] / b[1] * np.exp(-(((t - b[2]) / b[1]) ** 2) / 2) - y) ** 2).sum(),
+        [1, 10, 500],
+    )
+    assert result.fun < 1e-8 or (not result.success and "run off" in result.message)
+
+
+def test_a_variable_that_runs_off_is_named():
+    problem = psqp.Problem(
+        lambda x: 1 + (x[0] - 1) ** 2 + np.exp(x[1]), [0, 0], variable_names=["span", "log_area"]
+    )
+    result = psqp.solve(problem)
+    assert "vanishes: log_area." in result.message and result.fun == pytest.approx(1, abs=1e-5)
+
+
+def test_a_linear_system_takes_one_step_and_no_hessian():
+    matrix = np.random.default_rng(0).normal(size=(8, 8)) * np.logspace(-4, 4, 8)[:, None]
+    problem = psqp.Problem(
+        lambda x: x @ x,
+        np.ones(8),
+        gradient=lambda x: 2 * x,
+        constraints=lambda x: matrix @ (x - 3),
+        jacobian=lambda x: matrix,
+        hessian=lambda *given: pytest.fail("a square system needs no Hessian"),
+        cl=0,
+        cu=0,
+    )
+    result = psqp.solve(problem)
+    assert result.success and result.nit == 1 and result.x == pytest.approx(3)
+
+
+def test_equations_whose_first_jacobian_is_singular_get_newtons_steps():
+    problem = psqp.Problem(
+        None,
+        [0.0, 0.0],
+        constraints=lambda x: [x[0] - 2, x[0] * x[1] - 6],
+        jacobian=lambda x: [[1, 0], [x[1], x[0]]],
+        cl=0,
+        cu=0,
+    )
+    result = psqp.solve(problem)
+    assert result.success and result.x == pytest.approx([2, 3]) and result.nit <= 6
+
+
+def test_a_huge_constant_in_the_objective_is_no_fall():
+    result = minimize(lambda x: 1e30 + (x[0] - 1) ** 2, [0.0], jac=lambda x: 2 * (x - 1))
+    assert result.status != Status.UNBOUNDED and result.fun == 1e30
