@@ -112,16 +112,16 @@ def _equations(
     sizes, weights = np.zeros((3, n + m + 1)), np.zeros((3, n + m + 1))
     magnitudes, distances, earlier = sizes[0], sizes[1], sizes[2]
     magnitude_weights, distance_weights, earlier_weights = weights[0], weights[1], weights[2]
-    all_terms, shares = np.zeros(m + 1), np.zeros(n)
-    _weigh_terms(jacobian, gradient, x, all_terms, shares)
+    all_terms, row_shares, shares = np.zeros(m + 1), np.zeros(n), np.zeros(n)
+    _weigh_terms(jacobian, gradient, x, all_terms, row_shares, shares)
     for i in range(m + 1):
         first, terms = jacobian.indptr[i], all_terms[i]
         for entry in range(jacobian.indptr[i + 1] - first if i < m else n):
             j = jacobian.indices[first + entry] if i < m else entry
             value = jacobian.data[first + entry] if i < m else gradient[entry]
             counts = abs(value) * before[j] >= _NEGLIGIBLE * before[n + i]
-            # A term that is mere rounding beside the variable's others says nothing of its unit.
-            counts &= i == m or abs(value * x[j]) >= EPSILON * shares[j] * terms
+            # A variable of f whose terms in all rows are mere rounding takes no unit from them.
+            counts &= i == m or not row_shares[j] < EPSILON * shares[j]
             if counts and value != 0.0 and lower[j] < upper[j]:
                 data[count], indices[count], count = value, j, count + 1
                 magnitude_weights[j] += 1.0
@@ -145,11 +145,13 @@ def _equations(
 
 
 @routine
-def _weigh_terms(jacobian: Csr, gradient: Array, x: Array, terms: Array, shares: Array) -> None:
-    """Sum the terms of each row and last of f, and find each variable's largest share of one."""
+def _weigh_terms(
+    jacobian: Csr, gradient: Array, x: Array, terms: Array, in_rows: Array, in_f: Array
+) -> None:
+    """Sum the terms of each row and last of f, and find each variable's largest shares."""
     m = len(terms) - 1
     for i in range(m + 1):
-        first = jacobian.indptr[i]
+        first, shares = jacobian.indptr[i], in_rows if i < m else in_f
         for summed in range(2):
             for entry in range(jacobian.indptr[i + 1] - first if i < m else len(x)):
                 j = jacobian.indices[first + entry] if i < m else entry

@@ -19,7 +19,7 @@ from subsolvers.linalg.matrices import Array, Csr
 # A variable that would cross a bound goes this share of the way to it.
 _TO_THE_BOUND = 0.99
 # The shortest length that is tried. Below it, the Jacobian is nearly singular.
-_SHORTEST = 1e-3
+_SHORTEST = 1e-2
 # The steps that may pass without a new lowest violation.
 _PATIENCE = 10
 # If Newton's step fails, Levenberg and Marquardt's follow: for a singular Jacobian, and for one
@@ -78,23 +78,20 @@ class Newton:
         if not system.factor(jacobian, scales, weights):
             return None
         step, length = system.solve(evaluator.cl - point.c), 1.0
-        size = _relative_norm(step, step, 0.0, sizes)
+        size = _relative_norm(step, sizes)
         left = _share_left(jacobian, step, point.c, evaluator.cl, evaluator.cu, scales)
         while length >= _SHORTEST and 0.0 < size < math.inf and left < NO_GAIN:
-            trial, cut = np.empty(len(x)), 0.5
+            trial = np.empty(len(x))
             _stop_short(x, step, length, max(_TO_THE_BOUND, 1 - size), sizes, limits, trial)
             f, c = evaluator.values(trial)
             if math.isfinite(f + (violation := state.scaling.violation(c))):
                 passes = violation <= (1 - length / 2) * state.model.violation
                 if not passes:
                     again = system.solve(evaluator.cl - c)
-                    passes = _relative_norm(again, step, 0.0, sizes) <= (1 - length / 4) * size
-                    # Deuflhard's estimate of the best length, from the linear model's error.
-                    error = _relative_norm(again, step, 1 - length, sizes)
-                    cut = min(max(length * size / (2 * error + 1e-300), 0.1), 0.5)
+                    passes = _relative_norm(again, sizes) <= (1 - length / 4) * size
                 if passes and (new := differentiate(evaluator, trial, f, c)):
                     return new, length
-            length *= cut
+            length /= 2
         return None
 
 
@@ -115,11 +112,10 @@ def _weigh_variables(x: Array, sizes: Array, limits: Array, weights: Array) -> N
 
 
 @kernel
-def _relative_norm(first: Array, second: Array, share: float, sizes: Array) -> float:
-    """Return ‖(first − share·second)/sizes‖."""
+def _relative_norm(step: Array, sizes: Array) -> float:
     total = 0.0
     for j in range(len(sizes)):
-        total += ((first[j] - share * second[j]) / sizes[j]) ** 2
+        total += (step[j] / sizes[j]) ** 2
     return float(np.sqrt(total))
 
 
