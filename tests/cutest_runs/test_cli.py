@@ -42,7 +42,7 @@ def test_solve_prints_and_saves_the_solution_of_an_nl_model(capsys, tmp_path):
     for name in ("x.json", "x.npz"):
         assert main(["solve", file, "--save", str(tmp_path / name)]) == 0
     output = capsys.readouterr().out
-    printed = [re.search(rf"^ *{name} +(\S+)", output, re.M)[1] for name in ("maximum", "height")]
+    printed = [re.search(rf"^ *{name} +(\S+)", output, re.M)[1] for name in ("objective", "height")]
     assert list(map(float, printed)) == pytest.approx([8, 4], abs=1e-4)
     for saved in (json.loads((tmp_path / "x.json").read_text()), np.load(tmp_path / "x.npz")):
         assert list(saved["variable_names"]) == ["width", "height"]

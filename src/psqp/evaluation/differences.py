@@ -113,9 +113,9 @@ class Differences:
         first, self._first = self._first, False
         if self._scheme == "3-point":
             step = step * self._stretch
-            slopes, bends = self._central(x, base, step)
+            slopes, curvatures = self._central(x, base, step)
             if self._fitted:
-                slopes, fitted = self._fit(x, base, sizes, step, slopes, bends)
+                slopes, fitted = self._fit(x, base, sizes, step, slopes, curvatures)
                 self._stretch *= fitted / step
         else:
             slopes = self._forward(x, base, step)
@@ -135,7 +135,7 @@ class Differences:
         At x = 0 a large response may be pure curvature. And a function that responds to nothing
         may do so to longer steps.
         """
-        columns, bends = self._columns, np.zeros(slopes.shape)
+        columns, curvatures = self._columns, np.zeros(slopes.shape)
         changes = np.abs(slopes) * columns.of_columns(step)
         strong = columns.columns_of(
             changes > _STRONG * columns.of_rows(self._terms(x, base, slopes))
@@ -143,17 +143,17 @@ class Differences:
         if (doubtful := strong & (x == 0.0)).any():
             better, curved = self._central(x, base, step * doubtful)
             replaced = columns.of_columns(doubtful) & np.isfinite(better)
-            slopes, bends = np.where(replaced, better, slopes), np.where(replaced, curved, 0.0)
-        slopes, fitted = self._fit(x, base, sizes, step, slopes, bends)
-        curvature_only = np.abs(slopes) < _CURVATURE_ONLY * np.abs(bends) * columns.of_columns(
+            slopes, curvatures = np.where(replaced, better, slopes), np.where(replaced, curved, 0.0)
+        slopes, fitted = self._fit(x, base, sizes, step, slopes, curvatures)
+        curvature_only = np.abs(slopes) < _CURVATURE_ONLY * np.abs(curvatures) * columns.of_columns(
             fitted
         )
-        deaf = columns.row_sums(np.abs(slopes) + np.abs(bends)) == 0.0
+        deaf = columns.row_sums(np.abs(slopes) + np.abs(curvatures)) == 0.0
         if deaf.any():
             moved = x + self._one_sided(x, _LONGEST_STEP**2 * np.maximum(sizes, 1.0), reach=2)
             deaf &= self._function(np.clip(moved, self._lower, self._upper)) != base
         if deaf.any():
-            heard = self._fit(x, base, sizes, fitted, slopes, bends, deaf)[0]
+            heard = self._fit(x, base, sizes, fitted, slopes, curvatures, deaf)[0]
             slopes = np.where(columns.of_rows(deaf), heard, slopes)
         self._idle[:] = False
         return np.where(curvature_only, 0.0, slopes)
@@ -170,12 +170,12 @@ class Differences:
         sizes: Array,
         step: Array,
         slopes: Array,
-        bends: Array,
+        curvatures: Array,
         rows: Mask | bool = True,
     ) -> tuple[Array, Array]:
         """Difference again, centrally, the variables whose steps were too short or too long.
 
-        `bends` are the second derivatives, and only the `rows` count. Returns slopes and steps.
+        Only the `rows` count. Returns slopes and steps.
         """
         columns, width = self._columns, self._upper - self._lower
         noise = np.where(rows, self._precision * self._terms(x, base, slopes) + _NO_NOISE, np.inf)
@@ -194,7 +194,7 @@ class Differences:
             with np.errstate(all="ignore"):
                 first = step * columns.column_maxima(np.nan_to_num(np.abs(slopes)) / noise)
                 second = step**2 * columns.column_maxima(
-                    np.nan_to_num(np.abs(bends) * telling) / noise
+                    np.nan_to_num(np.abs(curvatures) * telling) / noise
                 )
                 wanted = np.minimum(3 * enough / first, np.sqrt(3 * enough / second))
                 short = (np.maximum(first, second) < enough) & (step < longest)
@@ -210,9 +210,9 @@ class Differences:
             changed &= ~columns.columns_of(~np.isfinite(better))
             settled |= (short | long) & ~changed
             slopes = np.where(columns.of_columns(changed), better, slopes)
-            bends = np.where(columns.of_columns(changed), curved, bends)
+            curvatures = np.where(columns.of_columns(changed), curved, curvatures)
             step = np.where(changed, new, step)
-        self._idle[:] = ~columns.columns_of((slopes != 0.0) | (bends != 0.0))
+        self._idle[:] = ~columns.columns_of((slopes != 0.0) | (curvatures != 0.0))
         return slopes, np.where(self._idle, given[1], step)
 
     def _complex(self, x: Array, base: Array) -> Array:

@@ -75,8 +75,8 @@ def tabulate(
     unresolved &= ~_distinct(values)
     shortening = 1.0
     for factor in (_FINER, _FINER**2):
-        bends = np.abs(np.median(np.diff(values, 2, axis=0), axis=0))
-        curved &= (table.noise > 0.0) & (bends > _CURVED * table.noise)
+        second = np.abs(np.median(np.diff(values, 2, axis=0), axis=0))
+        curved &= (table.noise > 0.0) & (second > _CURVED * table.noise)
         if curved.any():
             values = values_at(factor * SPACINGS[0])
             curved &= _distinct(values)
@@ -106,9 +106,9 @@ def _read(values: Array, spacing: float, unnoticed: float, rounding: Array) -> T
     level = np.maximum(level, unnoticed * np.abs(slopes))
     rough = level > _ABOVE_ROUNDING * np.maximum(rounding, _EPSILON * np.abs(values).max(axis=0))
     # A kink adds to one or two second differences, with one sign. A jump adds both signs.
-    bends = np.diff(values, 2, axis=0)
-    bends -= np.median(bends, axis=0)
-    ranked = np.take_along_axis(bends, np.argsort(-np.abs(bends), axis=0), axis=0)
+    second = np.diff(values, 2, axis=0)
+    second -= np.median(second, axis=0)
+    ranked = np.take_along_axis(second, np.argsort(-np.abs(second), axis=0), axis=0)
     alone = np.abs(ranked[0]) > _KINK_CONTRAST * np.abs(ranked[2])
     one_sign = ranked[0] * ranked[1] > -(ranked[0] ** 2) / _KINK_CONTRAST
     kinked = rough & alone & one_sign & (unnoticed == 0.0)

@@ -31,7 +31,7 @@ def begin(notes: Notes) -> None:
 def is_factored(notes: Notes, weights: Array, factored: Array) -> bool:
     same: bool = notes.factored
     for i in range(len(weights)):
-        same &= weights[i] == factored[i]
+        same &= weights[i] == factored[i] or (np.isnan(weights[i]) and np.isnan(factored[i]))
     return same
 
 

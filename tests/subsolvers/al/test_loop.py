@@ -227,3 +227,10 @@ def test_an_obstacle_problem_takes_few_factorisations_in_all():
     assert result.success
     assert result.fun == pytest.approx(load * depth * (4 * free / 3 - 1), rel=1e-4)
     assert sum(row.factorizations for row in result.history) <= 30
+
+
+def test_weights_that_are_not_numbers_are_not_factored_for_ever():
+    notes, weights = new_notes()[0], np.array([1.0, np.nan])
+    notes.factored = True
+    assert shifts.is_factored(notes, weights, weights.copy())
+    assert not shifts.is_factored(notes, weights, np.ones(2))
