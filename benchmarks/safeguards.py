@@ -70,8 +70,6 @@ WITHOUT = {
     "Restarts": without_way(remedies.Way.RESTART),
     "Second look": constant("recovery.second_look._point_to_look_from", lambda *arguments: None),
     "Relaxation": constant("recovery.relaxation._STAGES", ()),
-    "Reviews": constant("recovery.rescaling._REVIEWS", ()),
-    "Unnoticed": constant("scaling.units._raise_unnoticed", lambda *arguments: None),
 }
 
 

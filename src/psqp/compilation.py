@@ -73,7 +73,7 @@ def compile_for(subsolver: str) -> None:
         Problem(lambda x: (x - 1) @ (x - 1), np.zeros(2)),
         *(Problem(lambda x: x @ x, np.zeros(n), gradient=lambda x: 2 * x) for n in (2, 100)),
     ):
-        solve(problem, {"subsolver": subsolver, "maxiter": 5 * _STEPS})
+        solve(problem, {"subsolver": subsolver, "maxiter": 10 * _STEPS})
 
 
 def _split() -> None:

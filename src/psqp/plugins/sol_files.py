@@ -31,6 +31,7 @@ _CODES = {
 }
 DOUBTFUL, OUT_OF_TIME, STALLED_BUT_FEASIBLE = 100, _CODES[Status.TIME_LIMIT], 403
 _REAL_FOR_VARIABLES = 4  # the kind of a suffix
+_INSIDE = 1e-14  # some fifty roundings, and far below any tolerance
 
 
 @dataclass
@@ -66,7 +67,10 @@ def version() -> str:
 def solve_file(
     path: Path, settings: Settings, find: Finder | None = None, relax: bool = False
 ) -> Solution:
-    """Solve the model at `path`. With `relax`, integer variables are continuous, as in Ipopt."""
+    """Solve the model at `path`. With `relax`, do as Ipopt does.
+
+    Integer variables are then continuous, and the solution is strictly inside the bounds.
+    """
     banner = f"psqp {version()}"
     try:
         with reading(path):
@@ -92,8 +96,15 @@ def solve_file(
     z = result.bound_multipliers / units
     sides = {"rc": z != 0, "ipopt_zL_out": z < 0, "ipopt_zU_out": z > 0}
     suffixes = {name: (-sign * z * side + 0.0).tolist() for name, side in sides.items()}
-    x, duals = (units * result.x).tolist(), (-sign * result.multipliers + 0.0).tolist()
+    point = _off_the_bounds(units * result.x, *model.bounds) if relax else units * result.x
+    x, duals = point.tolist(), (-sign * result.multipliers + 0.0).tolist()
     return Solution(header, _code(result, settings), message, x, duals, suffixes, result)
+
+
+def _off_the_bounds(x: Array, lower: Array, upper: Array) -> Array:
+    """Models written for Ipopt divide by flows, which it never leaves at exactly zero."""
+    margin = np.minimum(_INSIDE * np.maximum(1.0, np.abs(x)), (upper - lower) / 2)
+    return np.where(x == lower, x + margin, np.where(x == upper, x - margin, x))
 
 
 def _units(model: Model, settings: Settings) -> Array:

@@ -182,3 +182,13 @@ def test_mindtpy_and_gdpopt(as_ipopt, tool):
     outcome = pyo.SolverFactory(tool).solve(model, mip_solver="appsi_highs")
     assert outcome.solver.termination_condition == "optimal"
     assert [x(), y()] == pytest.approx([0, -3], abs=1e-4)
+
+
+def test_in_ipopts_place_no_variable_ends_exactly_on_a_bound(as_ipopt):
+    model = pyo.ConcreteModel()
+    model.flow = pyo.Var(bounds=(0, None), initialize=1)
+    model.cost = pyo.Objective(expr=(model.flow + 1) ** 2)
+    pyo.SolverFactory("ipopt").solve(model)
+    assert 0 < model.flow.value < 1e-12
+    pyo.SolverFactory("psqp").solve(model)
+    assert model.flow.value == 0
