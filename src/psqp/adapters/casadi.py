@@ -42,6 +42,8 @@ def from_casadi(
     else:
         model = Model.of(expressions_of(nlp))
     problem = problem_of(model, numbers, hessian, simple=is_opti)
+    if hessian and (is_opti or "f" in nlp):
+        model.derive_hessian()  # Otherwise it would count against the first solve's time limit.
     return problem if is_opti or "f" in nlp else replace(problem, objective=None, gradient=None)
 
 

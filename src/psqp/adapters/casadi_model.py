@@ -115,6 +115,9 @@ class Model:
     def hessian(self, p: Array, x: Array, y: Array, weight: float) -> Any:
         return self._hessian[0](self._hessian[1](x, y, weight, p))
 
+    def derive_hessian(self) -> None:
+        _ = self._hessian
+
     @cached_property
     def by_parameters(self) -> Call:
         """The Lagrangian's gradient by p, as a function of x, y and p."""
