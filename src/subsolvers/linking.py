@@ -7,12 +7,14 @@ routine three calls deep that is done four times, and only the last is used.
 import re
 from typing import Any
 
+import numba
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # A routine with more basic blocks stays a call. One huge function takes twice as long to optimise.
 _INLINED_BLOCKS = 20
+_TESTED = [["0", "68"]]  # numba 0.61, for one, refuses the attribute "noinline" here
 _OURS = re.compile(r"_ZN\d+(psqp|subsolvers)")
 
 
@@ -69,8 +71,8 @@ class _Kernel(JITCodeLibrary):
 
 
 def _compiler(kind: type) -> type:
-    """These classes replace private methods of numba's. A release without them gets its own."""
-    if not all(hasattr(JITCodeLibrary, name) for name in vars(_Routine)):
+    """These classes replace private methods, so an untested release keeps numba's own pipeline."""
+    if numba.__version__.split(".")[:2] not in _TESTED:
         return Compiler
 
     class WithLibrary(Compiler):

@@ -202,8 +202,7 @@ class StoppingTest:
         if errors.degenerate:
             return small and FAR_LARGER * errors.gain <= errors.slopes
         cancels = (
-            errors.gain <= _NEARLY * DEFAULT_TOL * errors.slopes
-            or FAR_LARGER * errors.error <= DEFAULT_TOL
+            errors.gain <= DEFAULT_TOL * errors.slopes or FAR_LARGER * errors.error <= DEFAULT_TOL
         )
         blurred = evaluator.uses_differences or (
             evaluator.noisy and errors.gain <= _NEARLY * errors.noise
