@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import psqp
-from subsolvers import compiled
+from subsolvers import compiled, linking
 from subsolvers.compiled import kernel
 
 KERNELS = """
@@ -73,6 +73,19 @@ def test_after_compile_other_problems_need_no_further_kernel():
     assert printed(COMPILED_AHEAD)[0] == "[]"
 
 
+@pytest.mark.skipif(not linking.TESTED, reason="this release of numba loads in its own way")
+def test_cached_kernels_load_without_the_compiler_and_can_still_be_linked():
+    psqp.compile()
+    program = """
+import sys, numpy as np
+psqp.compile()
+from subsolvers.linalg.packed import dot
+print("numba.np.linalg" in sys.modules, any(each.stats.cache_misses for each in kernels.values()))
+print(numba.njit(lambda x: 2 * dot(x, x))(np.arange(4.0)))
+"""
+    assert printed(program)[0].split() == ["False", "False", "28.0"]
+
+
 def test_without_the_compiler_kernels_are_interpreted():
     assert printed(SMALL_PROBLEMS, NUMBA_DISABLE_JIT="1") == ("[]", "")
 
@@ -80,8 +93,8 @@ def test_without_the_compiler_kernels_are_interpreted():
 def test_an_upgrade_of_a_routine_in_another_file_is_not_hidden_by_the_cache(tmp_path):
     package = tmp_path / "subsolvers"
     (package / "inner").mkdir(parents=True)
-    for name in ("compiled.py", "fingerprints.py", "linking.py", "second_core.py"):
-        shutil.copy(Path(compiled.__file__).with_name(name), package)
+    for name in ("compiled", "fingerprints", "linking", "loading", "second_core"):
+        shutil.copy(Path(compiled.__file__).with_name(f"{name}.py"), package)
     (package / "__init__.py").touch()
     (package / "inner" / "middle.py").write_text(
         "from subsolvers.compiled import routine\nfrom subsolvers.numbers import FACTOR\n"
@@ -107,10 +120,10 @@ def test_an_upgrade_of_a_routine_in_another_file_is_not_hidden_by_the_cache(tmp_
 def uncached(monkeypatch):
     """Kernels made from here on have no cache folder, in a process that has not yet compiled."""
 
-    def nowhere(self):
+    def nowhere(function):
         raise RuntimeError("cannot cache function: no locator available")
 
-    monkeypatch.setattr(numba.core.dispatcher.Dispatcher, "enable_caching", nowhere)
+    monkeypatch.setattr(compiled, "KernelCache", nowhere)
     monkeypatch.setattr(compiled._Process, "patience", 1e9)
     monkeypatch.setattr(compiled._Process, "announced", False)
 

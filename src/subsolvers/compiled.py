@@ -25,6 +25,7 @@ from numba.extending import overload, register_jitable
 from subsolvers import second_core
 from subsolvers.fingerprints import fingerprint
 from subsolvers.linking import KernelCompiler, RoutineCompiler
+from subsolvers.loading import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -114,10 +115,9 @@ def _dispatcher(function: Callable[..., Any], flags: dict[str, Any]) -> Any:
         return wraps(function)(lambda *given: _in_python(function, given))
     # numba names its files after this, so those of other sources are never even opened.
     function.__qualname__ += f"_{fingerprint(function.__code__.co_filename)}"
-    try:
-        dispatcher = numba.njit(cache=True, **flags)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        dispatcher = numba.njit(**flags)(function)
+    dispatcher = numba.njit(**flags)(function)
+    with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
+        dispatcher._cache = KernelCache(function)
     # numba calls this only where it has no machine code, so compiled calls pay nothing for it.
     dispatcher._compile_for_args = _Unready(function, dispatcher)
     return dispatcher

@@ -14,7 +14,9 @@ from numba.core.compiler import Compiler
 
 # A routine with more basic blocks stays a call. One huge function takes twice as long to optimise.
 _INLINED_BLOCKS = 20
-_TESTED = [["0", "68"]]  # numba 0.61, for one, refuses the attribute "noinline" here
+# These classes replace private methods, so an untested release of numba keeps its own. Release
+# 0.61, for one, refuses the attribute "noinline" here.
+TESTED = numba.__version__.split(".")[:2] == ["0", "68"]
 _OURS = re.compile(r"_ZN\d+(psqp|subsolvers)")
 
 
@@ -71,8 +73,7 @@ class _Kernel(JITCodeLibrary):
 
 
 def _compiler(kind: type) -> type:
-    """These classes replace private methods, so an untested release keeps numba's own pipeline."""
-    if numba.__version__.split(".")[:2] not in _TESTED:
+    if not TESTED:
         return Compiler
 
     class WithLibrary(Compiler):
