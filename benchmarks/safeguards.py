@@ -63,7 +63,6 @@ WITHOUT = {
     "Diagonal": constant("hessians.diagonal._CLEARLY_BETTER", math.inf),
     "Correction": constant("step.directions.Directions.correct", lambda *arguments: None),
     "Watchdog": constant("step.line_search._WATCHDOG_STEPS", 0),
-    "Growth limit": constant("step.line_search._TOO_GOOD", 1e300),
     "Damping": constant("step.adaptation._SHORT_STEP", 0.0),
     "Fresh starts": without_way(remedies.Way.AFRESH),
     "Restoration": constant("recovery.remedies._BLOCKED_STEPS", math.inf),
@@ -110,8 +109,8 @@ def on_suite(args):
         print("|", " | ".join([name, *counts, *means]), "|")
 
 
-def model_outcomes(name):
-    """Return the failures among the hard cases, and (solved, inner) for each application."""
+def model_outcomes(name, files):
+    """Return the failures among the hard cases, and (solved, iterations) for each model."""
     reports, runs = [], []
 
     class Listener:
@@ -125,23 +124,27 @@ def model_outcomes(name):
             problem = psqp.from_casadi(model.nlp(), **model.numbers())
             result = psqp.solve(problem, {"hessian": hessian, "maxiter": APPLICATION_ITERATIONS})
             solved = result.success and result.fun <= entry.best + entry.slack * abs(entry.best)
-            runs.append((solved, sum(step.inner_iterations for step in result.history)))
+            runs.append((solved, 1 + result.nit))
+        for path in files:
+            result = psqp.solve(psqp.from_nl(path), {"maxiter": APPLICATION_ITERATIONS})
+            runs.append((result.success, 1 + result.nit))
     return sum(reports), runs
 
 
 def on_models(args):
     with multiprocessing.Pool(args.jobs, maxtasksperchild=1) as pool:
-        failures, runs = zip(*pool.map(model_outcomes, args.without, chunksize=1), strict=True)
-    print("| Without | Hard cases lost | Applications solved | Inner |\n" + "|---" * 4 + "|")
+        jobs = [(name, args.models) for name in args.without]
+        failures, runs = zip(*pool.starmap(model_outcomes, jobs, chunksize=1), strict=True)
+    print("| Without | Hard cases lost | Models solved | Iterations |\n" + "|---" * 4 + "|")
     for name, lost, table in zip(args.without, failures, np.array(runs), strict=True):
-        inner = np.exp(np.log(table[:, 1]).mean())
-        print(f"| {name} | {lost} | {table[:, 0].sum()} | {inner:.0f} |")
+        iterations = np.exp(np.log(table[:, 1]).mean())
+        print(f"| {name} | {lost} | {table[:, 0].sum()} | {iterations:.1f} |")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=["small"])
-    parser.add_argument("--models", action="store_true", help="hard cases and applications")
+    parser.add_argument("--models", nargs="*", metavar="NL", help="hard cases, applications, files")
     parser.add_argument("--source", default="s2mpj", type=sources.choose)
     parser.add_argument("--maxiter", type=int, default=200)
     parser.add_argument("--largest", type=int, default=150, help="the most variables plus rows")
@@ -151,4 +154,4 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int)
     args = parser.parse_args()
     compile_for("auto")
-    (on_models if args.models else on_suite)(args)
+    (on_suite if args.models is None else on_models)(args)

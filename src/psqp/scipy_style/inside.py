@@ -16,6 +16,7 @@ from subsolvers.linalg.matrices import Array, Jacobian
 # The margin starts as a small share of the violation, and grows until it outweighs rounding.
 _FIRST_MARGIN, _GROWTH, _ATTEMPTS = 1 / 16, 8, 10
 _LONGEST_MOVE = 1e-6  # of the size of x; the KKT test says nothing of a point further away
+_MOST_PRODUCTS = 400  # of one least-squares solve, which on a fine mesh would outlast the whole run
 
 
 def move_inside(result: Result, evaluator: Evaluator) -> None:
@@ -67,4 +68,4 @@ def _shortest_step(jacobian: Jacobian, rows: np.ndarray, free: np.ndarray, chang
         dtype=np.float64,
     )
     # Rounding can make the method need more iterations than there are rows.
-    return lsmr(part, change, atol=1e-12, conlim=0, maxiter=4 * rows.sum())[0]
+    return lsmr(part, change, atol=1e-12, conlim=0, maxiter=min(4 * rows.sum(), _MOST_PRODUCTS))[0]

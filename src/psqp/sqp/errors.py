@@ -11,7 +11,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.scaling.units import EPSILON, OUT_OF_REACH, Units, without_entries
+from psqp.sqp.scaling.units import EPSILON, MANY_VARIABLES, OUT_OF_REACH, Units, without_entries
 from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -47,7 +47,8 @@ class Errors(NamedTuple):
         noise: N, the change of the Lagrangian that rounding and noise hide.
         stiffness: K, by how much G would grow over a move of x by its size.
         error: G/(S + K). A small one is necessary, and proves nothing.
-        leverage: The largest |y_i|·(terms of row i).
+        leverage: The largest |y_i|·(terms of row i). On a mesh that grows with m, which is divided
+            out if it is large.
         slopes: Σ|∇f_j|·s_j, which the leverage stays near where multipliers exist.
     """
 
@@ -171,14 +172,14 @@ def _measure(
             optimality = max(optimality, abs(y) * min(1.0, slack))
             gap += abs(y) * min(max(outside + slack - blur, 0.0), at_sizes)
             hidden += abs(y) * (blur + _TERMS_RANGE * _ROUNDING * at_sizes)
-            leverage = max(leverage, abs(y) * at_sizes)
+            leverage = max(leverage, abs(y) * at_sizes / max(1.0, len(c) / MANY_VARIABLES))
     gain, slopes, check = gap, _CANCELLATION * factor, 0.0 * f
     gradient_size = terms = stiffness = beyond = 0.0
     for j in range(n):
         size, force = max(abs(x[j]), least_sizes[j]), abs(r[j])
         slack = upper[j] - x[j] if r[j] < 0 else x[j] - lower[j]
         gain, check = gain + force * min(size, slack), check + 0.0 * force
-        optimality = max(optimality, force * min(1.0, slack))
+        optimality = max(optimality, max(force, EPSILON * r_terms[j]) * min(1.0, slack))
         gradient_size, terms = max(gradient_size, abs(gradient[j])), terms + abs(gradient[j] * x[j])
         slopes += abs(gradient[j]) * size
         stiffness += slope_changes[j] * min(size, slack)

@@ -19,6 +19,8 @@ _DENSE = 150  # the order up to which LAPACK is faster than SuperLU
 _IDENTITY = 1e-4
 # The other block of the diagonal, which admits dependent rows or columns.
 _NEGLIGIBLE = 1e-14
+# The scale of a long row. It is then the last choice for a pivot, which would fill all other rows.
+_LONG_ROW = 2.0**-26
 
 
 class ShortestSolution:
@@ -64,11 +66,12 @@ def _factor(entries: Array, i: Indices, j: Indices, order: int) -> Callable[[Arr
         _fill(transposed, j, i, entries)
         factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
         return None if failure else lambda b: lapack.dgetrs(factors, pivots, b)[0]
+    scales = np.where(np.bincount(i, minlength=order) > 10 * order**0.5, _LONG_ROW, 1.0)
     try:
-        factor = splu(scipy.sparse.csc_array((entries, (i, j)), (order, order)))
+        factor = splu(scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order)))
     except (RuntimeError, MemoryError):
         return None
-    return lambda b: factor.solve(b)
+    return lambda b: factor.solve(scales * b)
 
 
 def _places(marked: Any, first: int) -> Indices:

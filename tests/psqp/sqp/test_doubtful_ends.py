@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint
+import scipy.sparse as sp
+import scipy.special
+from scipy.optimize import Bounds, LinearConstraint
 
 import psqp
 from psqp import Status, minimize
@@ -109,3 +111,60 @@ def test_equations_whose_first_jacobian_is_singular_get_newtons_steps():
 def test_a_huge_constant_in_the_objective_is_no_fall():
     result = minimize(lambda x: 1e30 + (x[0] - 1) ** 2, [0.0], jac=lambda x: 2 * (x - 1))
     assert result.status != Status.UNBOUNDED and result.fun == 1e30
+
+
+def test_a_degenerate_minimum_of_zero_ends_before_rounding_does():
+    n = 300
+    steps = sp.diags_array([1.0, -1.0], offsets=[0, -1], shape=(n, n)).tocsr()
+    powers, first = np.where(np.arange(n) % 2, 4, 2), np.eye(1, n)[0]
+
+    def terms(x, order):
+        return scipy.special.perm(powers, order) * (steps @ x - first) ** (powers - order)
+
+    problem = psqp.Problem(
+        lambda x: terms(x, 0).sum(),
+        np.cos(np.arange(n)),
+        gradient=lambda x: steps.T @ terms(x, 1),
+        hessian=lambda x, y, weight: weight * steps.T @ sp.diags_array(terms(x, 2)) @ steps,
+    )
+    result = psqp.solve(problem)
+    assert result.success and result.fun < 1e-9 and result.nit < 26
+
+
+def test_the_large_multipliers_of_a_fine_mesh_are_no_cusp():
+    """The highest curve with u'' ≥ −1 between two ends of 1 is a parabola."""
+    n = 10_000
+    bends = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n)).tocsr()
+    ends = np.isin(np.arange(n), (0, n - 1))
+    result = psqp.minimize(
+        lambda x: -x.mean(),
+        np.ones(n),
+        jac=lambda x: np.full(n, -1 / n),
+        bounds=Bounds(np.where(ends, 1, 0), np.where(ends, 1, 9)),
+        constraints=LinearConstraint(bends, -1 / (n - 1) ** 2),
+    )
+    assert result.success and result.fun == pytest.approx(-13 / 12, rel=1e-4)
+    assert "multipliers" not in result.message
+
+
+def test_many_variables_that_grow_together_have_not_run_off():
+    weights = np.linspace(1e-4, 1, 20_000) ** 2
+    row = LinearConstraint(weights, 1e7, 1e7)
+    result = psqp.minimize(
+        lambda x: x @ x,
+        np.ones(len(weights)),
+        jac=lambda x: 2 * x,
+        hess=lambda x: 2 * sp.eye_array(len(x)),
+        constraints=row,
+    )
+    assert result.success and result.fun == pytest.approx(1e14 / (weights @ weights))
+    assert "run off" not in result.message
+
+
+def test_optimality_is_never_less_than_the_rounding_of_its_terms():
+    rows = np.array([[1.0, 2.0**40], [0.0, 2.0**40]])
+    result = psqp.minimize(
+        lambda x: x[0], [0, 0], jac=lambda x: [1, 0], constraints=LinearConstraint(rows, 1, 1)
+    )
+    assert result.multipliers == pytest.approx([-1, 1])
+    assert result.optimality >= 2.0**40 * np.finfo(float).eps

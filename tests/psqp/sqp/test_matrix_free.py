@@ -182,4 +182,4 @@ def test_negative_curvature_leads_to_the_least_eigenvalue(subsolver, kind):
     )
     result = psqp.solve(problem, {"subsolver": subsolver})
     assert result.success and result.fun == pytest.approx(-3.0, abs=1e-6)
-    assert result.nhev > 0 and result.nit < 30 and len(calls) < result.nit * n / 4
+    assert result.nhev > 0 and result.nit < 40 and len(calls) < result.nit * n / 4

@@ -39,9 +39,6 @@ _MINORITY = 0.25
 _LONGEST_STRIDE = 30
 # The share of the fitted scales that must then be within a factor e of the one a stride before.
 _REPEATING = 0.7
-# A unit that changes no function by this share of its largest term comes from a start that is zero
-# but for rounding. It is raised to a tenth, though not beyond the user's own.
-_UNNOTICED = 1e-6
 
 
 class Units(NamedTuple):
@@ -88,8 +85,6 @@ class Units(NamedTuple):
         if variables is None:
             known = point.x, evaluator.limits, before
             variables = _choose(matrix, fitted, judged, known, bool(evaluator.has_hessian))
-            if earlier is None:
-                _raise_unnoticed(matrix, variables, evaluator.limits)
         return cls(variables, variables, functions, first_rows)
 
 
@@ -199,31 +194,12 @@ def _choose(
             too_large = steep and unit > tolerated * fitted[j]
             too_small = max(fitted[j] if widths[j] else 0.0, abs(x[j])) > tolerated * unit
             # A tiny derivative is often an accident, and a variable that does grow is refitted.
-            raised = abs(x[j]) > tolerated * unit if trusted else too_small
+            raised = abs(x[j]) > _TOLERATED * unit if trusted else too_small
             chosen[j] = fitted[j] if too_large or raised else unit
             contradictions += too_large or raised
         if contradictions < fewest - _MINORITY * n:
             best, chosen, fewest = chosen, best, contradictions
     return best
-
-
-@allocating
-def _raise_unnoticed(matrix: Csr, variables: Array, limits: Array) -> None:
-    """Raise the units that occur in some row, yet that neither a row nor the objective notices."""
-    n, m = len(variables), len(matrix.indptr) - 2
-    effects, in_rows = np.zeros(n), np.zeros(n)
-    for i in range(m + 1):
-        largest = 1e-300
-        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
-            largest = max(largest, abs(matrix.data[entry]) * variables[matrix.indices[entry]])
-        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
-            j = matrix.indices[entry]
-            effects[j] = max(effects[j], abs(matrix.data[entry]) * variables[j] / largest)
-            in_rows[j] += i < m
-    for j in range(n):
-        if in_rows[j] and effects[j] < _UNNOTICED:
-            raised = min(0.1 * variables[j] / effects[j], 1.0, limits[1, j] - limits[0, j])
-            variables[j] = max(variables[j], raised)
 
 
 @routine

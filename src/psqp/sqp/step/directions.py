@@ -115,13 +115,16 @@ class Directions:
             step, largest(step), slope, estimate.violation, decrease, subproblem, demand, effort
         )
 
-    def correct(self, state: State, direction: Direction, c: Array) -> Array | None:
-        """Return the second-order correction for the rows' values c after the full step.
+    def correct(
+        self, state: State, direction: Direction, move: Array, length: float, c: Array
+    ) -> Array | None:
+        """Return the e for which length·(d + length·e) offsets the rows' curvature.
 
-        Returns None if it is longer than the step.
+        The rows have the values c at length·move. Returns None if e would outweigh d.
         """
         first, step = direction.subproblem, direction.step
-        offset = state.scaling.rows * c - first.jacobian.matvec(step)
+        change = state.scaling.rows * c - first.offset
+        offset = first.offset + change / length - first.jacobian.matvec(move)
         second, initial = replace(first, offset=offset), first.sets.distance(offset)
         outcome = self._driver.solve(
             second, state.penalty.rho, state.penalty.duals, direction.demand, initial, True
@@ -129,7 +132,7 @@ class Directions:
         direction.effort.inner_iterations += outcome.iterations
         direction.effort.factorizations += outcome.factorizations
         correction = outcome.estimate.step - step
-        return correction if 0.0 < largest(correction) <= direction.size else None
+        return correction / length if 0.0 < largest(correction) <= direction.size else None
 
     def _demand(self, state: State) -> Demand:
         model, allowed, fall = state.model, math.inf, 0.0

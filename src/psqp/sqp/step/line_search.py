@@ -25,9 +25,8 @@ _MAX_TRIALS = 30
 _LEAST_CUT = 0.2
 # No step may make x, or the violation, this many times larger than it has been.
 _MOST_GROWTH = 10.0
-# A change this many times what the model promised shows that the trial is beyond the model's reach.
-# Away from the rows φ may be unbounded below, so such a gain is refused where it adds violation.
-_TOO_GOOD = 100.0
+# A change this many times what the model promised is not the model's doing.
+_UNFORESEEN = 100.0
 # The steps without progress for which the weaker tests still apply.
 _WATCHDOG_STEPS = 10
 
@@ -38,12 +37,14 @@ class Step(NamedTuple):
     point: Point
     length: float
     curved: bool  # the rows' curvature spoilt a trial
-    unbounded: bool  # a trial gained far more than promised, and added violation
+    unbounded: bool  # a trial lowered φ by going above the ceiling on the violation
 
 
 class LineSearch:
-    """Backtracks along x + αd + α²e, where e corrects a full step that curved rows spoil.
+    """Backtracks along x + αd + α²e, where e corrects a trial that curved rows spoil.
 
+    At each length, e is improved while that halves the violation. A step that is too long for any
+    correction would otherwise be cut until the rows' curvature hardly shows.
     A point where a value or a derivative is not finite is rejected like any other.
     """
 
@@ -65,13 +66,11 @@ class LineSearch:
         guarded = self._safeguards and not (state.restoring and evaluator.linear)
         lenient = guarded and self._progress.idle < _WATCHDOG_STEPS
         length = min(1.0, _MOST_GROWTH * self._reach / direction.size) if guarded else 1.0
-        correctable = guarded and length == 1.0 and not evaluator.linear
-        correction, curved, unbounded = None, False, False
+        correctable = guarded and not evaluator.linear
+        correction, uncorrected, curved, unbounded = None, math.inf, False, False
         for _ in range(3 if polishing else _MAX_TRIALS):
-            move, trial = (
-                step if correction is None else step + length * correction,
-                np.empty(len(x)),
-            )
+            move = step if correction is None else step + length * correction
+            trial = np.empty(len(x))
             if not _advance(x, move, length, scaling.variables, evaluator.limits, trial):
                 return None
             f, c = evaluator.values(trial)
@@ -83,23 +82,21 @@ class LineSearch:
                 curved, good = True, lenient and _lowers_weighted_merit(state, f, c, violation)
             if lenient and finite and not (good or state.restoring):
                 good = self._enters_funnel(state, direction, length, f, violation)
-            strays = violation > model.violation and _TOO_GOOD * violation > 1.0
-            if guarded and strays and -change > _TOO_GOOD * expected:
-                good, unbounded = False, True
-            elif good and violation > max(state.ceiling, model.violation):
+            if good and violation > max(state.ceiling, model.violation):
                 good, unbounded = False, change < 0.0
             if good and (point := differentiate(evaluator, trial, f, c)):
                 return Step(point, length, curved, unbounded)
-            if correctable and spoilt and not good:
-                correction, correctable = self._directions.correct(state, direction, c), False
-                if correction is not None:
+            if correctable and spoilt and not good and violation < uncorrected / 2:
+                better = self._directions.correct(state, direction, move, length, c)
+                if better is not None:
+                    correction, uncorrected = better, violation
                     continue
-            if _TOO_GOOD * expected < noise:
+            if _UNFORESEEN * expected < noise:
                 return None
             # The minimiser of the parabola through the two values and the first slope.
             cut = 0.5 * expected / (change + expected) if guarded and 0 < change < math.inf else 0.5
             length *= min(max(cut, _LEAST_CUT / (1 + state.restoring)), 0.5)
-            correctable = False
+            uncorrected = math.inf
         return None
 
     def _follow(self, state: State) -> None:
@@ -121,7 +118,7 @@ class LineSearch:
         fall = model.f - state.scaling.objective * f
         lowers_f = fall >= share * promised > _ARMIJO * model.violation**2
         lowers_violation = violation <= (1 - share * length) * model.violation > 0.0
-        lowers_violation &= -fall <= _TOO_GOOD * max(1.0, abs(model.f), abs(promised))
+        lowers_violation &= -fall <= _UNFORESEEN * max(1.0, abs(model.f), abs(promised))
         if accepted := (lowers_f or lowers_violation) and violation <= NO_GAIN * self._funnel:
             grows = violation > model.violation
             self._funnel = NO_GAIN * self._funnel if grows else (self._funnel + violation) / 2

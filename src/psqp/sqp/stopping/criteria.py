@@ -60,10 +60,6 @@ class StoppingTest:
         self._aim = min(options.aim or math.inf, tighter)
         self._allowed_excess = self._feasibility_tol = float(options.feasibility_tol)
         self._relative_feasibility = max(self._feasibility_tol, DEFAULT_FEASIBILITY_TOL)
-        # The last steps converge fast, and those on equations alone fastest.
-        self._polished_rows = self._relative_feasibility / _NEARLY ** (
-            2 if state.errors.gradient_size else 4
-        )
         violation = self._feasibility_tol if options.feasibility_tol_is_set else math.inf
         self._demands = options.tol or math.inf, violation
         self.best: Candidate | None = None
@@ -161,7 +157,8 @@ class StoppingTest:
             return 0.0
         allowed += found.unresolved
         gain = found.decrease + errors.gap + errors.beyond
-        softest = found.softest if _NEARLY * found.decrease >= errors.scale else 0.0
+        vanishes = _NEARLY * gain >= min(errors.scale, abs(state.point.f))
+        softest = self._check.least_rise((gain - allowed) / tol) if vanishes else 0.0
         inexact, near = evaluator.noisy or evaluator.uses_differences, errors.error <= _NEARLY * tol
         trusted = (
             near or (found.complete and evaluator.uses_differences)
@@ -200,14 +197,15 @@ class StoppingTest:
             return True
         small = errors.optimality <= _NEARLY * self._relative_tol
         if errors.degenerate:
-            return small and FAR_LARGER * errors.gain <= errors.slopes
-        cancels = (
-            errors.gain <= DEFAULT_TOL * errors.slopes or FAR_LARGER * errors.error <= DEFAULT_TOL
-        )
-        blurred = evaluator.uses_differences or (
-            evaluator.noisy and errors.gain <= _NEARLY * errors.noise
-        )
-        return small or (errors.optimality <= 1.0 and (cancels or blurred))
+            return (
+                small
+                and not evaluator.uses_differences
+                and FAR_LARGER * errors.gain <= errors.slopes
+            )
+        # Steps that noise or rounding hide from f leave a slope of up to √(2NK).
+        unseen = math.sqrt(2 * errors.noise * errors.stiffness)
+        cancels = errors.gain <= max(DEFAULT_TOL * errors.slopes, unseen)
+        return small or (errors.optimality <= 1.0 and (cancels or evaluator.uses_differences))
 
     def _passes(self, allowed: float, accuracy: float) -> None:
         self._level, self._allowed, self._accuracy = self._state.point.f, allowed, accuracy
@@ -217,7 +215,7 @@ class StoppingTest:
         state, errors = self._state, self._state.errors
         shortfall = max(
             errors.optimality / min(self._tol, self._aim),
-            errors.infeasibility / self._polished_rows,
+            _NEARLY * errors.infeasibility / self._relative_feasibility,
             max(errors.error, errors.excess) / self._aim,
         )
         demanded = errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]

@@ -34,17 +34,26 @@ class Curvature:
         sizes, slope: The variables' sizes, and the gradient r of the Lagrangian.
         below, above: The room to the lower and upper limits, of the rows and then the variables.
         reach: How far each of them moves if x moves by its size.
-        active: Which of these are at a limit.
+        active, held: Which of these are at a limit, and which would cost over `least` to leave.
     """
 
-    def __init__(self, state: State) -> None:
-        self._state, self.point, self.y = state, state.point, state.multipliers
-        self.units, self.m = state.scaling.variables, state.evaluator.m
-        table, self.active, _ = survey(state, 0.0)
-        self.below, self.above, self.reach, slope = table
+    def __init__(self, state: State, least: float = 0.0) -> None:
+        evaluator, point, scaling = state.evaluator, state.point, state.scaling
+        self._state, self.point, self.y = state, point, state.multipliers
+        self.units, self.m, size = scaling.variables, evaluator.m, evaluator.m + evaluator.n
+        table, jacobian = np.empty((4, size)), point.jacobian
+        self.active, self.held = np.empty(size, bool), np.empty(size, bool)
+        _survey(
+            jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape),
+            (point.x, point.c, point.gradient, self.y),
+            (scaling.variables, scaling.rows, state.meter.sizes),
+            evaluator.limits,
+            least,
+            (table, self.active, self.held),
+        )
+        self.below, self.above, self.reach = table[0], table[1], table[2]
         self.sizes = self.reach[self.m :]
-        explicit = type(self.point.jacobian) is Csr
-        self.slope = slope[self.m :] if explicit else self._slope_at(self.point)
+        self.slope = table[3, self.m :] if type(jacobian) is Csr else self._slope_at(point)
         self._hessian: Hessian | None = None
 
     def exact(self, direction: Array) -> Array:
@@ -72,32 +81,14 @@ class Curvature:
                 return Probe((slope - self.slope) / step, abs(change - predicted) / (size + 1e-300))
         return None
 
+    def rise(self, move: Array) -> float:
+        """Return the change of the Lagrangian over a move, which stops at the bounds."""
+        point, evaluator = self.point, self._state.evaluator
+        f, c = evaluator.values(np.clip(point.x + move * self.units, evaluator.xl, evaluator.xu))
+        return float(f - point.f + self.y @ (c - point.c)) if np.isfinite(f + c.sum()) else 0.0
+
     def _slope_at(self, point: Point) -> Array:
         return np.asarray(self.units * (point.gradient + point.jacobian.rmatvec(self.y)))
-
-
-def survey(state: State, least: float) -> tuple[Array, Mask, Mask]:
-    """Return `below`, `above`, `reach` and the multipliers with r, as the rows of one table.
-
-    Two masks follow: the active limits, and those that it would cost over `least` to leave.
-    """
-    evaluator, point, scaling, jacobian = (
-        state.evaluator,
-        state.point,
-        state.scaling,
-        state.point.jacobian,
-    )
-    size = evaluator.m + evaluator.n
-    table, active, held = np.empty((4, size)), np.empty(size, bool), np.empty(size, bool)
-    _survey(
-        jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape),
-        (point.x, point.c, point.gradient, state.multipliers),
-        (scaling.variables, scaling.rows, state.meter.sizes),
-        evaluator.limits,
-        least,
-        (table, active, held),
-    )
-    return table, active, held
 
 
 @direct
@@ -109,6 +100,7 @@ def _survey(
     least: float,
     out: tuple[Array, Mask, Mask],
 ) -> None:
+    """Fill the masks, and the table's rows: `below`, `above`, `reach`, and y followed by r."""
     (x, c, gradient, y), (units, rows, sizes), (table, active, held) = point, scales, out
     n, m, below, above, reach, force = len(x), len(c), table[0], table[1], table[2], table[3]
     for j in range(n):

@@ -31,7 +31,8 @@ def run_off(state: State, at: Candidate) -> RunOff | None:
         return None
     sizes = np.maximum(np.abs(point.x), at.sizes)
     in_rows = jacobian.with_data(np.abs(jacobian.data)).rmatvec(state.scaling.rows)
-    free = (in_rows * sizes < SHORT_STEP) & (point.x != x0)
+    slight = SHORT_STEP / len(x0)  # Among many variables, each has a small share of any sum.
+    free = (in_rows * sizes < slight) & (point.x != x0)
     way = np.abs(point.x - x0)
     far = free & (way > _FAR * np.maximum(np.abs(x0), 1.0))
     flat = free if level else far & (np.abs(point.gradient) * way < EPSILON * scale)
@@ -41,7 +42,7 @@ def run_off(state: State, at: Candidate) -> RunOff | None:
             if abs(f - point.f) <= EPSILON * scale and np.array_equal(c, point.c):
                 # Curved rows often switch a variable off, as a bar of no area does its strain.
                 return RunOff(flat, state.evaluator.linear or not len(c))
-    far &= (np.abs(point.gradient) + state.meter.slope_changes) * sizes < SHORT_STEP * scale
+    far &= (np.abs(point.gradient) + state.meter.slope_changes) * sizes < slight * scale
     return RunOff(far, False) if far.any() else None
 
 

@@ -12,7 +12,7 @@ from psqp.evaluation.point import Point, evaluate
 from psqp.sqp.errors import NEIGHBOURHOOD
 from psqp.sqp.scaling.units import MANY_VARIABLES
 from psqp.sqp.state import State
-from psqp.sqp.stopping.curvature import Curvature, survey
+from psqp.sqp.stopping.curvature import Curvature
 from subsolvers.compiled import direct, kernel
 from subsolvers.linalg.matrices import Array, Csr, Mask
 
@@ -31,14 +31,11 @@ def way_down(state: State, tol: float) -> Point | None:
     if n > MANY_VARIABLES or not evaluator.has_objective or type(jacobian) is not Csr:
         return None
     least = tol * (errors.scale + errors.stiffness) + errors.noise
-    (below, above, _, _), active, held = survey(state, least)
-    basis = np.zeros((n + 1, n))
-    if (first := _span(jacobian, held, np.array(state.steps).reshape(-1, n), basis)) == n:
+    curvature, basis = Curvature(state, least), np.zeros((n + 1, n))
+    if (first := _span(jacobian, curvature.held, np.array(state.steps).reshape(-1, n), basis)) == n:
         return None
-    inward = (
-        np.where(active[m:] & ((below[m:] < above[m:]) != (_RANDOM[:n] > 0)), -1, 1) * _RANDOM[:n]
-    )
-    curvature = Curvature(state)
+    outward = (curvature.below[m:] < curvature.above[m:]) != (_RANDOM[:n] > 0)
+    inward = np.where(curvature.active[m:] & outward, -1, 1) * _RANDOM[:n]
     products = _lanczos(curvature, state.uses_exact, basis, first, inward)
     directions = basis[first : first + len(products)]
     if not products or ((reduced := directions @ np.array(products).T).size == 1 and reduced >= 0):

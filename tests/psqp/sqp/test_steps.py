@@ -1,0 +1,42 @@
+"""The parts of a step, against dense formulas."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import psqp
+from psqp.evaluation.evaluator import Evaluator
+from psqp.sqp import loop, start
+from subsolvers.linalg import lu
+from subsolvers.linalg.matrices import Csr
+
+
+@pytest.mark.parametrize("length", [1.0, 0.2, 0.04])
+def test_a_correction_takes_a_trial_of_any_length_back_to_a_parabola(length):
+    problem = psqp.Problem(
+        lambda x: -x[0],
+        [0.0, 0.0],
+        gradient=lambda x: np.array([-1.0, 0.0]),
+        constraints=lambda x: [x[1] - 0.1 * x[0] ** 2],
+        jacobian=lambda x: [[-0.2 * x[0], 1.0]],
+        cl=0.0,
+        cu=0.0,
+    )
+    options = psqp.Options(x_scale="off")
+    evaluator = Evaluator(problem, options)
+    run = loop._Run(evaluator, start.first_point(evaluator), options, None, None)
+    direction = run.directions.find(run.state)
+    d = direction.step
+    e = run.directions.correct(run.state, direction, d, length, evaluator.values(length * d)[1])
+    assert d[0] > 0.5 and e == pytest.approx([0, 0.1 * d[0] ** 2], abs=1e-5)
+
+
+def test_long_rows_do_not_fill_the_factor_of_newtons_step(monkeypatch):
+    n, random, factors = 2000, np.random.default_rng(0), []
+    matrix, b = random.uniform(0.1, 1, (2, n)), random.standard_normal(2)
+    splu = lu.splu
+    monkeypatch.setattr(lu, "splu", lambda given: factors.append(splu(given)) or factors[-1])
+    system = lu.ShortestSolution(np.ones(2, bool), np.ones(n, bool))
+    assert system.factor(Csr.of(sp.csr_array(matrix)), np.ones(2), np.ones(n))
+    assert system.solve(b) == pytest.approx(np.linalg.pinv(matrix) @ b, abs=1e-9)
+    assert factors[0].nnz < 20 * n
