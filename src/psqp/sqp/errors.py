@@ -49,7 +49,9 @@ class Errors(NamedTuple):
         error: G/(S + K). A small one is necessary, and proves nothing.
         leverage: The largest |y_i|·(terms of row i). On a mesh that grows with m, which is divided
             out if it is large.
-        slopes: Σ|∇f_j|·s_j, which the leverage stays near where multipliers exist.
+        slopes: P = Σ|∇f_j|·s_j.
+        usual: What the leverage stays near where multipliers exist: P, which may vanish, plus a
+            share of f's unit.
     """
 
     violation: float
@@ -66,11 +68,12 @@ class Errors(NamedTuple):
     error: float
     leverage: float
     slopes: float
+    usual: float
 
     @property
     def degenerate(self) -> bool:
         """Whether a multiplier grows without bound, as it does where none exist."""
-        return self.leverage > FAR_LARGER * self.slopes
+        return self.leverage > FAR_LARGER * self.usual
 
 
 class ErrorMeter:
@@ -173,7 +176,7 @@ def _measure(
             gap += abs(y) * min(max(outside + slack - blur, 0.0), at_sizes)
             hidden += abs(y) * (blur + _TERMS_RANGE * _ROUNDING * at_sizes)
             leverage = max(leverage, abs(y) * at_sizes / max(1.0, len(c) / MANY_VARIABLES))
-    gain, slopes, check = gap, _CANCELLATION * factor, 0.0 * f
+    gain, slopes, check = gap, 0.0, 0.0 * f
     gradient_size = terms = stiffness = beyond = 0.0
     for j in range(n):
         size, force = max(abs(x[j]), least_sizes[j]), abs(r[j])
@@ -186,7 +189,7 @@ def _measure(
         flat = force > max(NEIGHBOURHOOD * slope_changes[j], r_terms[j] / FAR_LARGER)
         if flat and size < 1.0 and not estimated:
             beyond += force * (min(1.0, slack) - min(size, slack))
-    scale = max(min(abs(f), f_range + terms), _CANCELLATION * terms)
+    scale = max(min(abs(f), f_range + terms + stiffness), _CANCELLATION * terms)
     optimality /= max(1.0, gradient_size)
     if check != 0.0:  # max() passes over a NaN, which must never look like convergence.
         optimality = gain = np.inf
@@ -205,6 +208,7 @@ def _measure(
         gain / (scale + stiffness + 1e-300),
         leverage,
         slopes,
+        slopes + _CANCELLATION * factor,
     )
 
 

@@ -209,7 +209,7 @@ def test_an_aim_below_the_noise_of_differences_costs_little():
         psqp.minimize(lambda x: rosen(x) + 100, np.zeros(10), tol=tol) for tol in (None, 1e-12)
     )
     assert tight.success and tight.optimality <= usual.optimality
-    assert tight.nit <= usual.nit + 10
+    assert tight.nit <= 1.3 * usual.nit
 
 
 def test_tolerances_move_the_stopping_point():

@@ -114,3 +114,17 @@ def test_many_soft_directions():
     solution = random.standard_normal(30)
     result = psqp.minimize(lambda x: 1 + ((root @ (x - solution)) ** 2).sum(), np.zeros(30))
     assert result.success and result.fun == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_the_walls_of_a_curved_valley_do_not_pass_for_a_minimum(given):
+    def gradient(x):
+        wall = 2e8 * (x[1] - x[0] ** 2)
+        return [2 * (x[0] - 1) - 2 * x[0] * wall, wall]
+
+    result = psqp.minimize(
+        lambda x: (1 - x[0]) ** 2 + 1e8 * (x[1] - x[0] ** 2) ** 2,
+        [0.9, 0.81],
+        jac=gradient if given else None,
+    )
+    assert not result.success or result.fun < 1e-6

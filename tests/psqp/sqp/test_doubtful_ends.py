@@ -168,3 +168,21 @@ def test_optimality_is_never_less_than_the_rounding_of_its_terms():
     )
     assert result.multipliers == pytest.approx([-1, 1])
     assert result.optimality >= 2.0**40 * np.finfo(float).eps
+
+
+def test_flows_that_start_at_nearly_nothing_take_one_step():
+    A = np.array([[1, 0, 0, 0], [0.3, -1, 0, 0], [0.7, 0, -1, 0], [0, 0.1, 0.9, -1]])
+    balances = {"type": "eq", "fun": lambda x: A @ x - [3.7, 0, 0, 0], "jac": lambda x: A}
+    result = minimize(None, np.full(4, 1e-20), constraints=balances)
+    assert result.nit == 1 and result.x == pytest.approx([3.7, 1.11, 2.59, 2.442])
+
+
+@pytest.mark.parametrize("start", [[2, 8e5, 2e4], [1, 8e5, 2.5e4], [1, 8e5, 2e4]])
+def test_a_fall_by_many_orders_onto_a_plateau_is_no_success(start):
+    t = np.arange(50.0, 130.0, 5.0)
+    y = 0.0056 * np.exp(6181 / (t + 345))
+    with np.errstate(all="ignore"):
+        result = minimize(
+            lambda b: ((b[0] * np.exp(b[1] / (t + b[2])) - y) ** 2).sum(), start, maxiter=60
+        )
+    assert not result.success or result.fun < 1

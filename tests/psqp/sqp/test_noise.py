@@ -108,3 +108,10 @@ def test_a_step_in_a_tariff_is_no_noise():
         bounds=[(0, 2.001), (None, None)],
     )
     assert not result.success or result.x[1] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_a_norm_succeeds_at_its_zero(n):
+    target = np.random.default_rng(n).standard_normal(n)
+    result = minimize(lambda x: np.linalg.norm(x - target), np.zeros(n))
+    assert result.success and result.x == pytest.approx(target, abs=1e-6) and result.nfev < 120 * n

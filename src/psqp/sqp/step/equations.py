@@ -25,6 +25,8 @@ _PATIENCE = 10
 # If Newton's step fails, Levenberg and Marquardt's follow: for a singular Jacobian, and for one
 # whose soft directions lead out of the model's reach.
 _DAMPINGS = 0.0, 1e-5, 1e-2
+# What rounding may leave of a solve, relative to the terms.
+_ROUNDING = 1e-12
 
 
 class Newton:
@@ -121,15 +123,19 @@ def _relative_norm(step: Array, sizes: Array) -> float:
 
 @direct
 def _share_left(J: Csr, step: Array, c: Array, lower: Array, upper: Array, scales: Array) -> float:
-    """Return the norm of the linearised equations after the step, over that before it."""
+    """Return the norm of the linearised equations after the step, over that before it.
+
+    Rounding does not count: in a row whose terms start near zero it would outweigh all the rest.
+    """
     before = after = 0.0
     for i in range(len(c)):
         if lower[i] == upper[i]:
-            error = c[i] - lower[i]
+            error, terms = c[i] - lower[i], 0.0
             before += (scales[i] * error) ** 2
             for entry in range(J.indptr[i], J.indptr[i + 1]):
-                error += J.data[entry] * step[J.indices[entry]]
-            after += (scales[i] * error) ** 2
+                term = J.data[entry] * step[J.indices[entry]]
+                error, terms = error + term, terms + abs(term)
+            after += (scales[i] * max(abs(error) - _ROUNDING * terms, 0.0)) ** 2
     return float(np.sqrt(after / before))
 
 
@@ -141,5 +147,5 @@ def _stop_short(
     for j in range(len(x)):
         wanted = x[j] + length * step[j]
         inside = min(max(wanted, limits[0, j]), limits[1, j])
-        crosses = abs(wanted - inside) > 1e-12 * sizes[j]
+        crosses = abs(wanted - inside) > _ROUNDING * sizes[j]
         out[j] = x[j] + share * (inside - x[j]) if crosses else inside

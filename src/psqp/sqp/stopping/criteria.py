@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from psqp.evaluation.point import Point
 from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
-from psqp.sqp.errors import FAR_LARGER, Errors
+from psqp.sqp.errors import FAR_LARGER, NEIGHBOURHOOD, Errors
 from psqp.sqp.presets import Method
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
-from psqp.sqp.stopping.diagnosis import Diagnosis
-from psqp.sqp.stopping.newton_check import Measurement, NewtonCheck
+from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
+from psqp.sqp.stopping.newton_check import RESOLUTION, Measurement, NewtonCheck
 from subsolvers.linalg.matrices import Array
 
 # The one margin of the test: within this factor of a limit is near it, on either side.
@@ -87,13 +87,12 @@ class StoppingTest:
     def settle_for_violation(self, last_resort: bool) -> bool:
         """Count a stationary violation as feasible, if it is so beside the rows' terms.
 
-        One that is sizeable in the user's units must be mere rounding, except as a last resort.
+        One that is sizeable in the user's units counts only as a last resort.
         """
         errors = self._state.errors
         near = last_resort or errors.excess <= _NEARLY * self._feasibility_tol
-        margin = _NEARLY if near else FAR_LARGER**2
-        settles = margin * errors.infeasibility <= self._relative_feasibility
-        if settles := settles and not self.feasible(errors):
+        small = _NEARLY * errors.infeasibility <= self._relative_feasibility
+        if settles := near and small and not self.feasible(errors):
             self._allowed_excess = 2 * errors.excess
         return settles
 
@@ -153,13 +152,16 @@ class StoppingTest:
         allowed = tol * errors.scale + errors.noise
         found = self._check.measure(allowed, fallback)
         self._wait = evaluator.njev - calls + 1  # so that checks never cost more than steps
-        if _NEARLY * found.mismatch > 1.0 and (diagnosis.examine(found.step) or diagnosis.cause):
-            return 0.0
+        f, inexact = abs(state.point.f), evaluator.noisy or evaluator.uses_differences
+        if _NEARLY * found.mismatch > 1.0:
+            # A norm has its kink and its minimum where it is zero.
+            harmless = Cause.KINK if f < tol * found.softest else None
+            if diagnosis.examine(found.step) or diagnosis.cause not in (None, harmless):
+                return 0.0
         allowed += found.unresolved
-        gain = found.decrease + errors.gap + errors.beyond
-        vanishes = _NEARLY * gain >= min(errors.scale, abs(state.point.f))
-        softest = self._check.least_rise((gain - allowed) / tol) if vanishes else 0.0
-        inexact, near = evaluator.noisy or evaluator.uses_differences, errors.error <= _NEARLY * tol
+        gain, near = found.decrease + errors.gap + errors.beyond, errors.error <= _NEARLY * tol
+        vanishes = _NEARLY * gain >= (errors.scale if inexact else min(errors.scale, f))
+        softest = found.softest if vanishes else 0.0
         trusted = (
             near or (found.complete and evaluator.uses_differences)
         ) and self._is_informative()
@@ -196,16 +198,21 @@ class StoppingTest:
         if evaluator.noisy and evaluator.uses_differences:
             return True
         small = errors.optimality <= _NEARLY * self._relative_tol
-        if errors.degenerate:
-            return (
-                small
-                and not evaluator.uses_differences
-                and FAR_LARGER * errors.gain <= errors.slopes
-            )
+        if errors.degenerate:  # Such multipliers also magnify the error of differences.
+            sharp = errors.leverage <= errors.usual / DEFAULT_TOL or not evaluator.uses_differences
+            return small and sharp and FAR_LARGER * errors.gain <= errors.usual
         # Steps that noise or rounding hide from f leave a slope of up to √(2NK).
         unseen = math.sqrt(2 * errors.noise * errors.stiffness)
+        if evaluator.uses_differences and errors.leverage <= _NEARLY**2 * errors.usual:
+            unseen = max(unseen, _NEARLY * DEFAULT_TOL * errors.stiffness)
+        if errors.leverage:  # Multipliers that leave more would falsify the measured curvature.
+            unseen = min(unseen, errors.scale / _NEARLY)
+        if not evaluator.uses_differences:  # The rounding of x alone leaves a slope.
+            unseen = max(unseen, RESOLUTION * errors.stiffness)
+        if self._state.meter.last_step > NEIGHBOURHOOD:  # K may be that of another region.
+            unseen = 0.0
         cancels = errors.gain <= max(DEFAULT_TOL * errors.slopes, unseen)
-        return small or (errors.optimality <= 1.0 and (cancels or evaluator.uses_differences))
+        return small or (errors.optimality <= 1.0 and cancels)
 
     def _passes(self, allowed: float, accuracy: float) -> None:
         self._level, self._allowed, self._accuracy = self._state.point.f, allowed, accuracy
@@ -213,9 +220,13 @@ class StoppingTest:
     def _keep(self) -> bool:
         """Keep a solution if it is the most polished one; True if nothing is left to polish."""
         state, errors = self._state, self._state.errors
+        # Differences make each step dear, so a point that meets (2) is polished only for an aim.
+        enough = state.evaluator.uses_differences and errors.gain <= self._tol * errors.scale
+        # On equations alone the last steps converge fastest, and the rows are all that x has.
+        margin = _NEARLY if errors.gradient_size else _NEARLY * FAR_LARGER
         shortfall = max(
-            errors.optimality / min(self._tol, self._aim),
-            _NEARLY * errors.infeasibility / self._relative_feasibility,
+            errors.optimality / (self._aim if enough else min(self._tol, self._aim)),
+            margin * errors.infeasibility / self._relative_feasibility,
             max(errors.error, errors.excess) / self._aim,
         )
         demanded = errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]

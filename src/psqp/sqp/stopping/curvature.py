@@ -81,12 +81,6 @@ class Curvature:
                 return Probe((slope - self.slope) / step, abs(change - predicted) / (size + 1e-300))
         return None
 
-    def rise(self, move: Array) -> float:
-        """Return the change of the Lagrangian over a move, which stops at the bounds."""
-        point, evaluator = self.point, self._state.evaluator
-        f, c = evaluator.values(np.clip(point.x + move * self.units, evaluator.xl, evaluator.xu))
-        return float(f - point.f + self.y @ (c - point.c)) if np.isfinite(f + c.sum()) else 0.0
-
     def _slope_at(self, point: Point) -> Array:
         return np.asarray(self.units * (point.gradient + point.jacobian.rmatvec(self.y)))
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from psqp.evaluation.point import Point, differentiate, evaluate, nearby
-from psqp.sqp.errors import FAR_LARGER, NEIGHBOURHOOD
+from psqp.sqp.errors import FAR_LARGER
 from psqp.sqp.state import State
 from psqp.sqp.stopping.curvature import Curvature, Tangents
 from subsolvers.linalg.matrices import Array, Csr, LowRank
@@ -26,7 +26,7 @@ _PROBE = {"exact": 1e-5, "differenced": 1e-3, "noisy": 3e-2}
 # The largest factor that a check may need, in flops for each entry of the Jacobian and variable.
 _FLOPS = 1e4
 # f is not resolved below its change over a move of x by this share of itself.
-_RESOLUTION = 1e-11
+RESOLUTION = 1e-11
 
 
 @dataclass
@@ -37,6 +37,7 @@ class Measurement:
         step, decrease: Newton's step d, and the decrease Δ of the model along it.
         remainder: R, the first-order bound on what the model can gain beyond that.
         complete: Whether the directions span all that the remainder could still need.
+        softest: Q, the least change of f that the curvature gives over the sizes.
         unresolved: The change of f over a move of x at the limit of its resolution.
         mismatch: The largest relative error in a probe's prediction of its own value.
     """
@@ -45,6 +46,7 @@ class Measurement:
     decrease: float = 0.0
     remainder: float = math.inf
     complete: bool = False
+    softest: float = 0.0
     unresolved: float = 0.0
     mismatch: float = 0.0
 
@@ -118,28 +120,6 @@ class NewtonCheck:
                     move = move - self._tangents.restore(rows * (c - point.c))
             length *= 0.2
         return None
-
-    def least_rise(self, needed: float) -> float:
-        """Return Q, the least rise of f over the sizes in the span of the directions.
-
-        At a degenerate minimum the curvature vanishes, though f rises. So while Q is less than is
-        `needed`, the value of f a little way along the softest direction stands in for it.
-        """
-        if not self._directions:
-            return 0.0
-        curvature, P = self._curvature, np.array(self._directions)
-        x, curvatures = curvature.point.x / curvature.units, (P * self._products).sum(axis=1)
-        # Where x is far inside its sizes these are too large, and x's own extent stands in.
-        extent = min(max(np.abs(x / curvature.sizes).max(), 1 / FAR_LARGER), 1.0)
-        spans = ((P / curvature.sizes) ** 2).sum(axis=1) / extent**2
-        for k in np.argsort(curvatures / spans):
-            if needed * (spans @ (1 / curvatures)) <= 1.0:
-                break
-            length = -np.copysign(NEIGHBOURHOOD * extent, curvature.slope @ P[k])
-            if not (secant := 2 * curvature.rise(length * P[k]) / length**2) > needed * spans[k]:
-                break
-            curvatures[k] = max(curvatures[k], secant)
-        return 1 / float(spans @ (1 / curvatures))
 
     def probe_stiffness(self) -> None:
         """Evaluate a point nearby, where no step has yet shown any curvature."""
@@ -225,7 +205,10 @@ class NewtonCheck:
                 length = -(slope @ direction) / (product @ direction)
                 slope, found.step = slope + length * product, found.step + length * direction
         found.decrease = abs(float(curvature.slope @ found.step)) / 2
-        HP, x = np.array(products), curvature.point.x / curvature.units
-        curvatures = (np.array(directions) * HP).sum(axis=1)
-        found.unresolved = _RESOLUTION**2 * float(((HP * x) ** 2).sum(axis=1) @ (1 / curvatures))
+        P, HP, x = np.array(directions), np.array(products), curvature.point.x / curvature.units
+        curvatures = (P * HP).sum(axis=1)
+        # Where x is far inside its sizes these are too large, and x's own extent stands in.
+        extent = min(max(np.abs(x / curvature.sizes).max(), 1 / FAR_LARGER), 1.0)
+        found.softest = extent**2 / float((1 / curvatures).sum())  # Each direction spans the sizes.
+        found.unresolved = RESOLUTION**2 * float(((HP * x) ** 2).sum(axis=1) @ (1 / curvatures))
         return slope
