@@ -80,6 +80,20 @@ class Ipopt:
         return run, result["x"].full().ravel(), warm
 
 
+class Sqpmethod(Ipopt):
+    """CasADi's SQP method with exact Hessians, on its own active-set solver `qrqp`."""
+
+    def __init__(self, model, hessian, tol, limit):
+        quiet = dict.fromkeys(("print_time", "print_header"), False)
+        inner = quiet | {"print_iter": False, "print_info": False, "error_on_fail": False}
+        options = quiet | {"print_iteration": False, "print_status": False}
+        options |= {"tol_du": tol, "tol_pr": FEASIBLE, "qpsol": "qrqp", "qpsol_options": inner}
+        self._cold = self._warm = casadi.nlpsol("sqp", "sqpmethod", model.nlp(), options)
+
+
+PEERS = {"Ipopt": Ipopt, "sqpmethod": Sqpmethod}
+
+
 def run_loop(model, solver):
     """Do all the model's solves. An infeasible point is a failure, whatever the solver says."""
     nlp, numbers, warm, runs = model.nlp(), model.numbers(), None, []
@@ -126,7 +140,7 @@ def print_row(*cells):
 def report(hessian, args):
     header = ["Model", "n", "Solved", "Objective", "Iterations", "Factorisations"]
     if not args.counts:
-        header += ["Seconds", "Ipopt solved", "Its iterations", "Its seconds", "Speed-up"]
+        header += ["Seconds", f"{args.peer} solved", "Its iterations", "Its seconds", "Speed-up"]
     print(f"\nHessian: {hessian}\n")
     print_row(*header)
     print("|---" * len(header) + "|")
@@ -138,7 +152,7 @@ def report(hessian, args):
         cells += [f"{ours.objective:.7g}", ours.iterations, ours.factorizations]
         ours_solved += solved
         if not args.counts:
-            theirs, also = measure(entry, model, Ipopt, hessian, args)
+            theirs, also = measure(entry, model, PEERS[args.peer], hessian, args)
             theirs_solved += also
             ratios += [theirs.seconds / ours.seconds] if solved and also else []
             cells += [f"{ours.seconds:.3f}", "yes" if also else "no", theirs.iterations]
@@ -147,7 +161,7 @@ def report(hessian, args):
     print(f"\npsqp solves {ours_solved} of {len(args.only)}.")
     if ratios:
         print(
-            f"Ipopt solves {theirs_solved}. On the {len(ratios)} that both solve, the speed-up is "
+            f"{args.peer} solves {theirs_solved}. On the {len(ratios)} that both solve, the speed-up is "
             f"{statistics.geometric_mean(ratios):.2f}× in the geometric mean, "
             f"and at least {min(ratios):.2f}×."
         )
@@ -157,6 +171,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS), metavar="MODEL")
     parser.add_argument("--hessian", nargs="+", choices=["exact", "lbfgs"])
+    parser.add_argument("--peer", choices=PEERS, default="Ipopt")
     parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
     parser.add_argument("--repeats", type=int, default=3, help="of each run that is short")
     parser.add_argument("--counts", action="store_true", help="psqp's counts alone, without times")

@@ -68,8 +68,10 @@ class Evaluator:
             Hessians were computed.
     """
 
-    def __init__(self, problem: Problem, options: Options, spare_call: bool = False) -> None:
-        """With `spare_call`, one evaluation of `maxfev` is kept for `end_at`."""
+    def __init__(
+        self, problem: Problem, options: Options, spare_call: bool = False, y: Array | None = None
+    ) -> None:
+        """`spare_call` keeps one evaluation of `maxfev` for `end_at`. `y` is a warm start's."""
         if not isinstance(problem, Problem):
             raise TypeError(f"problem: expected a psqp.Problem, got {type(problem).__name__}")
         given, problem = problem, as_minimisation(problem)
@@ -129,7 +131,8 @@ class Evaluator:
         if self.square or not self.has_objective:
             self.user_hessian = None
         if self.user_hessian is not None and options.hessian == "auto":
-            self.has_hessian = self.user_hessian.is_affordable(self.x0, self.m)
+            y = y if y is not None and len(y) == self.m else np.zeros(self.m)
+            self.has_hessian = self.user_hessian.is_affordable(self.x0, y)
 
     @property
     def nhev(self) -> int:

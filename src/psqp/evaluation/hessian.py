@@ -17,6 +17,7 @@ MAX_OPERATOR_SIZE = 200
 _CALLS_CHECKED = 3
 # An entry this far below the largest may be rounding, whose mirror image can well be zero.
 _NEGLIGIBLE = 1e-8
+_SAME = 1e-14  # the relative rounding that scaling leaves in a multiplier
 
 
 class UserHessian:
@@ -27,36 +28,39 @@ class UserHessian:
         self._function, self._shape = function, (n, n)
         full = n * n <= FULL_PATTERN_ENTRIES
         self._pattern = Pattern("hessian", self._shape, full=full, symmetric=True)
-        self._last: tuple[Any, Csr] | None = None
+        self._last: tuple[bytes, Array, float, Csr] | None = None
         self._seen_whole = False
 
     def __call__(self, x: Array, y: Array, weight: float) -> Csr:
         """Return the matrix, formed from its products if need be. It must not be changed."""
-        key = x.tobytes(), y.tobytes(), weight
-        if self._last is None or self._last[0] != key:
-            self._last = key, self._conform(self._call(x, y, weight))
-        return self._last[1]
+        known = self._recall(x, y, weight)
+        return self._keep(x, y, weight, self._call(x, y, weight)) if known is None else known
 
     def as_given(self, x: Array, y: Array, weight: float) -> Csr | LinearOperator:
         """Return a matrix as a call does, but leave an operator as it is."""
-        if self._last is not None and self._last[0] == (x.tobytes(), y.tobytes(), weight):
-            return self(x, y, weight)
-        returned = self._call(x, y, weight)
-        if isinstance(returned, LinearOperator):
+        if (known := self._recall(x, y, weight)) is not None:
+            return known
+        if isinstance(returned := self._call(x, y, weight), LinearOperator):
             return checked_operator("hessian", returned, self._shape)
-        self._last = (x.tobytes(), y.tobytes(), weight), self._conform(returned)
-        return self(x, y, weight)
+        return self._keep(x, y, weight, returned)
 
-    def is_affordable(self, x: Array, m: int) -> bool:
-        """Return False for a large operator. Only a call can tell, so its result is kept."""
-        if len(x) <= MAX_OPERATOR_SIZE:
-            return True
-        y = np.zeros(m)
-        returned = self._call(x, y, 1.0)
-        if isinstance(returned, LinearOperator):
-            return False
-        self._last = (x.tobytes(), y.tobytes(), 1.0), self._conform(returned)
-        return True
+    def is_affordable(self, x: Array, y: Array) -> bool:
+        """Return False for a large operator. Only a call can tell, which the first step reuses."""
+        return len(x) <= MAX_OPERATOR_SIZE or isinstance(self.as_given(x, y, 1.0), Csr)
+
+    def _keep(self, x: Array, y: Array, weight: float, returned: Any) -> Csr:
+        self._last = x.tobytes(), y.copy(), weight, self._conform(returned)
+        return self._last[-1]
+
+    def _recall(self, x: Array, y: Array, weight: float) -> Csr | None:
+        """Return a multiple of the last matrix, if y and the weight are that multiple of its own."""
+        if self._last is None or self._last[0] != x.tobytes() or not self._last[2]:
+            return None
+        _, last_y, last_weight, matrix = self._last
+        factor = weight / last_weight
+        if (np.abs(y - factor * last_y) > _SAME * np.abs(y)).any():
+            return None
+        return matrix if factor == 1.0 else matrix.with_data(factor * matrix.data)
 
     def _call(self, x: Array, y: Array, weight: float) -> Any:
         self.calls += 1

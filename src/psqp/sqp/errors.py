@@ -26,6 +26,8 @@ SHORT_STEP = 1e-4
 _TERMS_RANGE = 100.0
 # Where f cancels to zero, its scale is still this share of its terms.
 _CANCELLATION = 1e-4
+# Where its terms vanish too, as those of x⁴ do, it is this share of f's range, or of 1 if less.
+_VANISHED = 1e-12
 # The standard deviations of noise that count as no error.
 _NOISE_MARGIN = 3.0
 _ROUNDING = 4 * EPSILON
@@ -190,6 +192,7 @@ def _measure(
         if flat and size < 1.0 and not estimated:
             beyond += force * (min(1.0, slack) - min(size, slack))
     scale = max(min(abs(f), f_range + terms + stiffness), _CANCELLATION * terms)
+    scale = max(scale, _VANISHED * min(f_range, 1.0))
     optimality /= max(1.0, gradient_size)
     if check != 0.0:  # max() passes over a NaN, which must never look like convergence.
         optimality = gain = np.inf

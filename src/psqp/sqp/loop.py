@@ -50,12 +50,12 @@ def solve_and_keep(
     """Return the result with the evaluator, which remembers the last points."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
-    restore = None
+    restore = y = None
     if isinstance(problem, WithSimpleRows):
         problem, restore = problem.as_bounds()
     if warm_start is not None:
-        problem = start.with_warm_point(problem, warm_start)
-    evaluator = Evaluator(problem, options, spare_call)
+        problem, y = start.with_warm_point(problem, warm_start)
+    evaluator = Evaluator(problem, options, spare_call, y)
     try:
         result = _run(evaluator, options, callback, warm_start)
     finally:

@@ -45,8 +45,8 @@ _SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
 }
 
 
-def with_warm_point(problem: Problem, warm_start: Any) -> Problem:
-    """Return the problem that starts at the earlier result's x."""
+def with_warm_point(problem: Problem, warm_start: Any) -> tuple[Problem, Array]:
+    """Return the problem that starts at the earlier result's x, and that result's multipliers."""
     if not (isinstance(warm_start, Mapping) and {"x", "multipliers"} <= warm_start.keys()):
         raise TypeError(
             "warm_start: expected a result of psqp, or a dict with 'x' and 'multipliers', "
@@ -59,7 +59,8 @@ def with_warm_point(problem: Problem, warm_start: Any) -> Problem:
             f"warm_start: expected a result with {np.size(problem.x0)} variables, "
             f"got {np.size(warm_start['x'])}"
         )
-    return replace(problem, x0=warm_start["x"])
+    y = arguments.vector(_GIVEN, warm_start["multipliers"], None)
+    return replace(problem, x0=warm_start["x"]), y
 
 
 def first_point(evaluator: Evaluator) -> Point | None:

@@ -186,3 +186,24 @@ def test_a_fall_by_many_orders_onto_a_plateau_is_no_success(start):
             lambda b: ((b[0] * np.exp(b[1] / (t + b[2])) - y) ** 2).sum(), start, maxiter=60
         )
     assert not result.success or result.fun < 1
+
+
+def test_a_sum_of_fourth_powers_ends_soon():
+    weights = np.arange(1.0, 11.0)
+    result = minimize(lambda x: weights @ x**4, np.full(10, 0.5), jac=lambda x: 4 * weights * x**3)
+    assert result.success and result.fun < 1e-16 and result.nfev < 150
+
+
+def test_a_slope_that_is_mere_rounding_gives_no_unit():
+    t = np.linspace(-3.5, 3.5, 15)
+    y = np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
+
+    def fit(b):
+        peak = np.exp(-b[1] * (t - b[2]) ** 2 / 2)
+        slopes = np.array(
+            [peak, -b[0] * peak * (t - b[2]) ** 2 / 2, b[0] * b[1] * peak * (t - b[2])]
+        )
+        return ((b[0] * peak - y) ** 2).sum(), 2 * slopes @ (b[0] * peak - y) + [0, 0, 1e-20]
+
+    result = minimize(fit, [0.4, 1.0, 0.0], jac=True)
+    assert result.success and result.x == pytest.approx([1 / np.sqrt(2 * np.pi), 1, 0], abs=1e-5)

@@ -117,6 +117,8 @@ def _equations(
             counts = abs(value) * before[j] >= _NEGLIGIBLE * before[n + i]
             # A variable of f whose terms in all rows are mere rounding takes no unit from them.
             counts &= i == m or not row_shares[j] < EPSILON * shares[j]
+            # Nor does one at zero from a derivative that is mere rounding of the terms.
+            counts &= x[j] != 0.0 or abs(value) >= EPSILON * terms
             if counts and value != 0.0 and lower[j] < upper[j]:
                 data[count], indices[count], count = value, j, count + 1
                 magnitude_weights[j] += 1.0

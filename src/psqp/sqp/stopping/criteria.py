@@ -148,6 +148,8 @@ class StoppingTest:
         """Apply (3) and (4), and move along Newton's step if that gains. Return its length."""
         state, tol, diagnosis = self._state, self._relative_tol, self._diagnosis
         diagnosis.sharpen_differences()
+        if not (state.errors.degenerate or self._is_informative()):
+            self._check.probe_stiffness()  # The last steps may have met only soft directions.
         evaluator, errors, calls = state.evaluator, state.errors, state.evaluator.njev
         allowed = tol * errors.scale + errors.noise
         found = self._check.measure(allowed, fallback)
@@ -158,7 +160,8 @@ class StoppingTest:
             harmless = Cause.KINK if f < tol * found.softest else None
             if diagnosis.examine(found.step) or diagnosis.cause not in (None, harmless):
                 return 0.0
-        allowed += found.unresolved
+        else:
+            allowed += found.unresolved
         gain, near = found.decrease + errors.gap + errors.beyond, errors.error <= _NEARLY * tol
         vanishes = _NEARLY * gain >= (errors.scale if inexact else min(errors.scale, f))
         softest = found.softest if vanishes else 0.0
@@ -204,7 +207,7 @@ class StoppingTest:
         # Steps that noise or rounding hide from f leave a slope of up to √(2NK).
         unseen = math.sqrt(2 * errors.noise * errors.stiffness)
         if evaluator.uses_differences and errors.leverage <= _NEARLY**2 * errors.usual:
-            unseen = max(unseen, _NEARLY * DEFAULT_TOL * errors.stiffness)
+            unseen = max(unseen, DEFAULT_TOL / _NEARLY * errors.stiffness)
         if errors.leverage:  # Multipliers that leave more would falsify the measured curvature.
             unseen = min(unseen, errors.scale / _NEARLY)
         if not evaluator.uses_differences:  # The rounding of x alone leaves a slope.
