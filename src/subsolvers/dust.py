@@ -133,7 +133,7 @@ class PenaltyDriver:
             level = reference - (reference - violation) / rule.beta_v  # (R_v) needs D(w; 0) ≥ this
             idle = solver if estimate.final else None  # A finished solver can serve for both.
             budget = done if self.stops_early else math.inf
-            # A preconditioner vouches for independent rows, and fails once some of them give way.
+            # A preconditioner assumes that all rows are active, which a multiplier at its cap ends.
             overloaded = problem.preconditioner is not None and size >= 1.0 and rho > least
             if overloaded or (
                 doubtful

@@ -57,11 +57,21 @@ class Covariance:
 
     def require_semidefinite(self) -> None:
         """Refuse an indefinite S, for which the likelihood may have no maximum."""
-        if not self._semidefinite:
-            raise ValueError(
-                "S must be positive semidefinite, but has a negative eigenvalue; covariances "
-                "taken pair by pair from incomplete samples can cause that"
+        if self._semidefinite:
+            return
+        matrix = self.off_diagonal + np.diag(self.variances)
+        least = np.linalg.eigvalsh(matrix)[0]
+        cause = "covariances taken pair by pair from incomplete samples can cause that"
+        rounded = (k for k in range(1, 9) if np.allclose(matrix, matrix.round(k), 1e-7, 0.0))
+        # Errors of up to half a digit in each entry move an eigenvalue by about this much at most.
+        if (decimals := next(rounded, 0)) and -least <= self.size**0.5 * 10.0**-decimals:
+            cause = (
+                f"rounding its entries to {decimals} decimals explains that. Pass more digits, or "
+                f"add {-1.1 * least:.2g} to its diagonal"
             )
+        raise ValueError(
+            f"S must be positive semidefinite, but has a negative eigenvalue, {least:.2g}; {cause}"
+        )
 
     @cached_property
     def _semidefinite(self) -> bool:

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.linalg import blas
 from scipy.sparse.linalg import eigsh
 
-from subsolvers.graphical import low_rank_part, rank_two, sparse_part
+from subsolvers.graphical import dual_barrier, low_rank_part, rank_two, sparse_part
 from subsolvers.graphical.covariance import Covariance
 from subsolvers.graphical.extrapolation import Extrapolation, ceiling
 from subsolvers.graphical.result import LatentResult, check_warm_start, record
@@ -46,7 +46,8 @@ def latent_graphical_lasso(
     rank_weight = inputs.positive("rank_weight", rank_weight)
     S = Covariance.of(S)
     S.require_semidefinite()
-    model = _Latent(S, sparsity_weight, rank_weight, penalize_diagonal)
+    weights = sparsity_weight, rank_weight
+    model = _Latent(S, *weights, penalize_diagonal)
     if warm_start is not None:
         check_warm_start(warm_start, LatentResult, S.size)
         model.vectors = np.vstack([warm_start._factors.T, model.vectors])
@@ -55,10 +56,14 @@ def latent_graphical_lasso(
     while True:
         error = model.error if model.error > tol else model.certified_error(tol)
         status = record(progress, model.objective, error)
+        if status is None and len(progress.history) == int(dual_barrier.sweeps_worth(S.size)):
+            Y = dual_barrier.sparse_part(S, weights, penalize_diagonal, lambda: progress.expired)
+            if Y is not None and model.jump(Y):
+                continue
         if status is None and not model.advance():
             status = Status.STALLED
         if status is not None:
-            weights, parts = (sparsity_weight, rank_weight), (model.sparse(), model.factors)
+            parts = model.sparse(), model.factors
             return LatentResult(status, progress.history, S.labels, *weights, *parts)
         progress.inner_iterations += 1
 
@@ -116,6 +121,17 @@ class _Latent:
             part.error,
         )
         return True
+
+    def jump(self, Y: Array) -> bool:
+        """Move to a Y from elsewhere, with L fitted in the whole space, if that is lower."""
+        before = self.objective, self.sparse().toarray(), self.vectors
+        self.vectors = np.eye(len(Y))
+        if self.load(Y) and self.objective <= before[0]:
+            self._extrapolation = Extrapolation()
+            return True
+        self.vectors = before[2]
+        self.load(before[1])
+        return False
 
     def certified_error(self, tol: float) -> float:
         """Return `error` if no new column of L would gain more than `tol`, or else add one."""

@@ -65,13 +65,16 @@ class GraphResult:
         return pandas.DataFrame(matrix, self._labels, self._labels if square else None)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class HubResult(GraphResult):
     """The estimate is V + Vᵀ, where only the columns of the hubs reach beyond V's diagonal."""
 
     weight: float
     _arrow: Arrow = field(repr=False)
     _multiplier: Array = field(repr=False)  # F, where FᵀF is the multiplier of Θ ⪰ 0
+
+    def __repr__(self) -> str:
+        return f"HubResult(status={self.status.name}, weight={self.weight:g}, hubs={self.hubs})"
 
     @property
     def x(self) -> Array:

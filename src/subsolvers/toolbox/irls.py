@@ -18,12 +18,15 @@ from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs, set_inputs
 from subsolvers.toolbox.alternating import alternate
 from subsolvers.toolbox.functions import Checked, Function
+from subsolvers.toolbox.metric import metric
 from subsolvers.toolbox.result import Progress, Result, ratio
 
 _SMOOTHING_SHARE = 0.1  # of the remaining error that the smoothing may add
 _SOLVE_TOLERANCE = 1e-10
 _INNER_REDUCTION = 0.1
 _MAX_INNER_STEPS = 100
+_REMEASURED = 4  # M is measured again each time that the steps have grown by this factor
+_MISSHAPEN = 30.0  # the factor by which a step's curvature must pass that of M to change its shape
 
 
 def irls(
@@ -118,6 +121,8 @@ def _blocks(sizes: ArrayLike, rows: int) -> Product:
 class _WeightedStep:
     """Minimises s(x) + ½Σ ‖A_i·x + b_i‖²/z_i over X, replacing s by quadratic majorants.
 
+    Their curvature is a multiple of M, the Hessian of s, so that the units of x do not matter.
+
     Attributes:
         count: The quadratic problems solved so far.
         error: The gradient that the majorant left out, relative to the forces.
@@ -130,7 +135,7 @@ class _WeightedStep:
         self._bounded = Stacked(problem, 0.0).bounded
         self._system, self._solver = Reweighted(None), Irwa()
         self._warm: Estimate | None = None
-        self._curvature = 0.0
+        self._curvature, self._due = 0.0, 0
         self.count, self.error = 0, 0.0
 
     def rows(self, x: Array) -> Array:
@@ -138,16 +143,24 @@ class _WeightedStep:
 
     def minimize(self, x: Array, radii: Array) -> Array:
         slope, first, norm = self._smooth.gradient(x), None, np.linalg.norm
+        if slope.any() and self.count >= self._due:
+            self._due = _REMEASURED * (self.count + 1)
+            if (
+                shape := metric(self._smooth.gradient, self._problem.domain.project, x)
+            ) is not None:
+                self._adopt(shape)
+                self._curvature = 1.0
         if slope.any() and not self._curvature:
             self._curvature = 1e-3 * float(norm(slope) / (norm(x) or 1.0))
         for _ in range(_MAX_INNER_STEPS):
             new = self._solve(x, slope, 1 / radii)
             new_slope, step = self._smooth.gradient(new), new - x
-            seen = ratio(float((new_slope - slope) @ step), float(step @ step))
+            image, bend = self._problem.hessian.matvec(step), float((new_slope - slope) @ step)
+            seen = ratio(bend, float(step @ image))
             if seen > self._curvature * (1 + 1e-9) and norm(step) > 1e-14 * norm(x):
-                self._curvature = max(1.5 * self._curvature, seen)
+                self._stiffen(step, bend, seen)
                 continue
-            left_out = float(norm(new_slope - slope - self._curvature * step))
+            left_out = float(norm(new_slope - slope - self._curvature * image))
             force = norm(new_slope) + norm(np.sqrt(self._stacked.scales) * self.rows(new) / radii)
             x, slope, self.error = new, new_slope, ratio(left_out, force)
             self._curvature *= 0.9
@@ -156,8 +169,22 @@ class _WeightedStep:
                 break
         return x
 
+    def _stiffen(self, step: Array, bend: float, seen: float) -> None:
+        """Raise the multiple. Where s is far from its first shape, add to M's diagonal instead."""
+        problem = self._problem
+        if isinstance(problem.hessian, Csr) and seen > _MISSHAPEN * max(self._curvature, 1.0):
+            M = problem.hessian.to_scipy()
+            ridge = scipy.sparse.diags_array(bend / (M.diagonal() @ step**2) * M.diagonal())
+            self._adopt(M + ridge)
+        else:
+            self._curvature = max(1.5 * self._curvature, seen)
+
+    def _adopt(self, M: Any) -> None:
+        self._problem = replace(self._problem, hessian=Csr.of(M))
+        self._stacked = Stacked(replace(self._stacked.problem, hessian=self._problem.hessian), 0.0)
+
     def _solve(self, x: Array, slope: Array, weights: Array) -> Array:
-        """Minimise slopeᵀd + ½·curvature·‖d‖² + ½‖A(x + d) + b‖²_W, and return x + d."""
+        """Minimise slopeᵀd + ½·curvature·dᵀMd + ½‖A(x + d) + b‖²_W, and return x + d."""
         stacked = self._stacked
         self.count += 1
         gradient = slope + stacked.rmatvec(weights * self.rows(x))
@@ -169,21 +196,22 @@ class _WeightedStep:
         return x - self._system.solve(gradient, _SOLVE_TOLERANCE)
 
     def _solve_in_domain(self, x: Array, gradient: Array, weights: Array) -> Array:
-        matrix, n, curvature = self._problem.jacobian, len(x), self._curvature
+        matrix, n, M = self._problem.jacobian, len(x), self._problem.hessian
+        shape = M.to_scipy() if isinstance(M, Csr) else scipy.sparse.eye_array(n)
         if isinstance(matrix, Csr):
             rows = matrix.to_scipy()
-            hessian = Csr.of(rows.T @ (rows * weights[:, None]))
+            hessian = Csr.of(rows.T @ (rows * weights[:, None]) + self._curvature * shape)
         else:
             hessian = LinearOperator(
-                (n, n), lambda v: matrix.rmatvec(weights * matrix.matvec(v)), dtype=float
+                (n, n),
+                lambda v: matrix.rmatvec(weights * matrix.matvec(v)) + self._curvature * shape @ v,
+                dtype=float,
             )
         # In terms of the step, the decrease is not lost beside the objective's value.
         region = self._problem.domain
         moved = _translated(region, x)
         none = set_inputs.product("sets", [], 0)
-        problem = Subproblem(
-            gradient, hessian, Csr.of(np.zeros((0, n))), x[:0], none, moved, curvature
-        )
+        problem = Subproblem(gradient, hessian, Csr.of(np.zeros((0, n))), x[:0], none, moved, 0.0)
         self._solver.start(problem, 1.0, self._warm)
         for _ in range(_MAX_INNER_STEPS):
             estimate = self._warm = self._solver.advance(_SOLVE_TOLERANCE)

@@ -1,17 +1,28 @@
 """Two models of statistical learning, solved by RIPADM (Alvarez et al., section 4)."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
-from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.splitting.stacked import row_squares
 from subsolvers.toolbox import inputs
 from subsolvers.toolbox.functions import Function
 from subsolvers.toolbox.result import Result
 from subsolvers.toolbox.ripadm import ripadm
+
+# The other class is at least 1 from a plane. With its own this far away, it separates nothing.
+_AS_FAR = 0.99
+_OVERLAP = (
+    "A plane is no nearer to its own class than to the other, so w is about 0 and does not "
+    "classify. The classes overlap, which this model does not allow, or the regularization is too "
+    "strong. Use a model with soft margins."
+)
 
 
 def constrained_lasso(
@@ -28,17 +39,57 @@ def constrained_lasso(
     The `options` are those of `ripadm`. In the result, `x` is the coefficients and `z` the slacks.
     """
     design = inputs.with_transpose("D", D)
-    beta = inputs.nonnegative("slack_cost", slack_cost)
+    (m, n), beta = design.shape, inputs.nonnegative("slack_cost", slack_cost)
+    rows, weight = (
+        inputs.with_transpose("B", inputs.matrix("B", B, None, n)),
+        inputs.nonnegative("weight", weight),
+    )
+    adapts = options.get("penalty") is None  # A fixed one belongs to the units of the problem.
+    units = _balancing(row_squares(_transposed(design)) * adapts)
+    rows = _scaled(rows, np.ones(rows.shape[0]), units)
+    scales = _balancing(row_squares(rows) * adapts)
+    costs, slack_costs = weight * units, beta / scales**2
+    for name, factors in ("x0", scales), ("z0", 1 / units), ("multipliers0", 1 / scales):
+        if name in options:
+            options[name] = factors * inputs.vector(name, options[name], len(factors))
     result = ripadm(
-        inputs.matrix("B", B, None, design.shape[1]),
-        b,
-        g=Function.l1_norm(weight),
-        g_smooth=Function.least_squares(design, inputs.vector("d", d, design.shape[0])),
-        f=Function(lambda x: beta / 2 * float(x @ x), lambda x: beta * x) if beta else None,
+        _scaled(rows, scales, np.ones(n)),
+        scales * inputs.vector("b", b, len(scales)),
+        g=Function(
+            lambda z: float(costs @ np.abs(z)), prox=lambda z, t: z - z.clip(-t * costs, t * costs)
+        ),
+        g_smooth=Function.least_squares(
+            _scaled(design, np.ones(m), units), inputs.vector("d", d, m)
+        ),
+        f=Function(lambda x: float(slack_costs @ x**2) / 2, lambda x: slack_costs * x)
+        if beta
+        else None,
         **options,
     )
-    assert result.z is not None
-    return replace(result, x=result.z, z=result.x)
+    assert result.z is not None and result.multipliers is not None
+    return replace(
+        result, x=units * result.z, z=result.x / scales, multipliers=scales * result.multipliers
+    )
+
+
+def _transposed(matrix: Any) -> Any:
+    return Csr.of(matrix.to_scipy().T) if isinstance(matrix, Csr) else matrix.T
+
+
+def _balancing(squares: Array) -> Array:
+    return np.asarray(np.where(squares > 0.0, squares, 1.0) ** -0.5)
+
+
+def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
+    if isinstance(matrix, Csr):
+        factors = rows.repeat(np.diff(matrix.indptr)) * columns[matrix.indices]
+        return matrix.with_data(factors * matrix.data)
+    return LinearOperator(
+        matrix.shape,
+        lambda v: rows * matrix.matvec(columns * v.ravel()),
+        lambda v: columns * matrix.rmatvec(rows * v.ravel()),
+        dtype=float,
+    )
 
 
 def twin_svm(
@@ -53,7 +104,10 @@ def twin_svm(
     weight = inputs.positive("regularization", regularization)
     first = _samples("positive", positive, None)
     second = _samples("negative", negative, first.shape[1] - 1)
-    return _plane(first, second, weight, options), _plane(second, -first, weight, options)
+    planes = _plane(first, second, weight, options), _plane(second, -first, weight, options)
+    if any(plane._caution for plane in planes):
+        warnings.warn(f"twin_svm: {_OVERLAP}", RuntimeWarning, stacklevel=2)
+    return planes
 
 
 def _samples(name: str, samples: Any, features: int | None) -> Array:
@@ -82,4 +136,6 @@ def _plane(near: Array, far: Array, weight: float, options: dict[str, Any]) -> R
     )
     result = ripadm(rows @ back, limits, g_smooth=cost, **options)
     assert result.z is not None
-    return replace(result, x=plane @ result.z, z=result.x)
+    v = plane @ result.z
+    useless = result.success and np.abs(near @ v).max() >= _AS_FAR
+    return replace(result, x=v, z=result.x, _caution=_OVERLAP * bool(useless))

@@ -67,6 +67,7 @@ class Result:
     z: Array | None = field(default=None, repr=False)
     shift: Array | None = field(default=None, repr=False)
     direction: Array | None = field(default=None, repr=False)
+    _caution: str = field(default="", repr=False)
 
     @property
     def success(self) -> bool:
@@ -74,7 +75,7 @@ class Result:
 
     @property
     def message(self) -> str:
-        return MESSAGES[self.status]
+        return f"{MESSAGES[self.status]} {self._caution}".strip()
 
 
 class Progress:
