@@ -182,11 +182,11 @@ def draw(out, file):
     labels = list(dict.fromkeys(label for family in families for label in family))
     for place, (name, family) in enumerate(zip(comparisons, families, strict=True), start=1):
         axes = figure.add_subplot(down, across, place)
-        styles = [(labels.index(label), len(labels)) for label in family]
+        styles = [labels.index(label) for label in family]
         figures.draw_profile(axes, comparisons[name], "time", styles)
         axes.set(title=PANELS[name], xlabel="τ, factor of the fastest time")
     names = ["Ipopt (CasADi's)" if label == "Ipopt" else label for label in labels]
-    figures.add_legend(figure, dict(enumerate(names)), len(names))
+    figures.add_legend(figure, dict(enumerate(names)))
     file.write_bytes(figures.render(figure, file.suffix[1:]))
 
 

@@ -1,6 +1,5 @@
 """A batch: every solver on every problem, recorded in a folder and resumed from it."""
 
-import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -19,6 +18,7 @@ from cutest_runs.records.folder import Journal, open_journal
 from cutest_runs.records.results import Record
 from cutest_runs.records.settings import SETUP_LIMIT, Settings, positive_number, whole_number
 from cutest_runs.solvers import Solver, parse_solver
+from cutest_runs.sources.digests import digest, imported_digests
 from cutest_runs.suites import Spec, resolve
 
 PathLike = str | os.PathLike[str]
@@ -100,11 +100,12 @@ def run_batch(
 
 
 def _terms(spec: Spec) -> dict[str, Any]:
-    """What run.json says of a problem. A file's digest tells later whether it is the same one."""
+    """What run.json says of a problem. A file's digests tell later whether it is the same one."""
     terms: dict[str, Any] = {"time_limit": spec.time_limit, "best_objective": spec.best_objective}
     if spec.path is not None:
-        with open(spec.path, "rb") as file:
-            terms["sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
+        path = Path(spec.path)
+        imports = imported_digests(path) if path.suffix.lower() == ".py" else {}
+        terms |= {"path": spec.path, "sha256": digest(path), "imports": imports}
     return terms
 
 

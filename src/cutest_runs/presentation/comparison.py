@@ -15,6 +15,8 @@ from cutest_runs.verdict import OBJECTIVE_MARGIN
 
 # The least cost that a solve counts as, so that a ratio exists when the start is the solution.
 LEAST_COST = {"time": 1e-6, "iterations": 1, "evaluations": 1}
+# Objectives that differ by this share belong to different minima, and not just to tolerances.
+OTHER_MINIMUM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,27 @@ class Comparison:
     def shared(self) -> list[str]:
         """The problems that every entrant has tried."""
         return [p for p in self.problems if all(p in each.records for each in self.entrants)]
+
+    def file(self, problem: str) -> str | None:
+        """The path of a problem of the user's own, if a folder has recorded it."""
+        paths = (run.manifest["problems"].get(problem, {}).get("path") for run in self.runs)
+        return next(filter(None, paths), None)
+
+    def is_outdone(self, entrant: Entrant, problem: str) -> bool:
+        """Whether it solved the problem, and another did so with a clearly better objective."""
+
+        def posed(each: Entrant) -> tuple[object, ...]:
+            manifest = each.run.manifest
+            return manifest["settings"].get("rescale"), manifest["problems"][problem].get("sha256")
+
+        return entrant.solved(problem) and any(
+            objective_order(
+                entrant.records[problem]["f"], each.records[problem]["f"], OTHER_MINIMUM
+            )
+            > 0
+            for each in self.entrants
+            if each.solved(problem) and posed(each) == posed(entrant)
+        )
 
     def caveats(self) -> list[str]:
         """What a reader must know before comparing: unfinished runs and unequal settings."""
@@ -124,11 +147,13 @@ def shifted_geometric_mean(values: Sequence[float], shift: float) -> float | Non
     return float(np.exp(np.mean(np.log(np.add(values, shift)))) - shift)
 
 
-def objective_order(f: float | None, reference: float | None) -> int:
+def objective_order(
+    f: float | None, reference: float | None, share: float = OBJECTIVE_MARGIN
+) -> int:
     """−1 if f is lower than `reference` beyond the relative margin, 1 if higher, and else 0."""
     if f is None or reference is None:
         return 0
-    margin = OBJECTIVE_MARGIN * max(1.0, min(abs(f), abs(reference)))
+    margin = share * max(1.0, min(abs(f), abs(reference)))
     return (f > reference + margin) - (f < reference - margin)
 
 

@@ -41,6 +41,7 @@ def _objective(record: Record) -> float | None:
     return -record["f"] if record["maximize"] and record["f"] is not None else record["f"]
 
 
+WORSE = "solved, worse"
 SIZES = {"m": "m", "eq": "equalities", "n": "n"}
 COLUMNS = {
     "result": Column(result),
@@ -80,12 +81,22 @@ def side_by_side(comparison: Comparison, columns: Sequence[str]) -> Grid:
         if any(COLUMNS[name].read(record) is not None for record in entrant.records.values())
     ]
     lines = [
-        _lead(comparison, problem) + [_entry(entrant, problem, name) for entrant, name in shown]
+        _lead(comparison, problem)
+        + [_entry(comparison, entrant, problem, name) for entrant, name in shown]
         for problem in comparison.problems
     ]
     header = ["problem", *SIZES, *(name for _, name in shown)]
     groups = [""] * (1 + len(SIZES)) + [entrant.label for entrant, _ in shown]
     return Grid(header, lines, groups)
+
+
+def as_list(comparison: Comparison, columns: Sequence[str]) -> Grid:
+    """The table for CSV. It also serves as a list file, so it says where users' own files are."""
+    grid, files = side_by_side(comparison, columns), list(map(comparison.file, comparison.problems))
+    if not any(files):
+        return grid
+    lines = [[*line, cell(file)] for line, file in zip(grid.lines, files, strict=True)]
+    return Grid([*grid.header, "file"], lines, [*grid.groups, ""])
 
 
 def stacked(comparison: Comparison, columns: Sequence[str]) -> Grid:
@@ -95,7 +106,7 @@ def stacked(comparison: Comparison, columns: Sequence[str]) -> Grid:
         lead = _lead(comparison, problem)
         for entrant in comparison.entrants:
             if problem in entrant.records:
-                entries = [_entry(entrant, problem, name) for name in columns]
+                entries = [_entry(comparison, entrant, problem, name) for name in columns]
                 lines.append([*lead, cell(entrant.label), *entries])
                 lead = [cell(None)] * len(lead)
     return Grid(["problem", *SIZES, "solver", *columns], lines)
@@ -107,8 +118,10 @@ def _lead(comparison: Comparison, problem: str) -> list[Cell]:
     return [cell(problem), *map(cell, sizes)]
 
 
-def _entry(entrant: Entrant, problem: str, name: str) -> Cell:
+def _entry(comparison: Comparison, entrant: Entrant, problem: str, name: str) -> Cell:
     if problem not in entrant.records:
         return cell("not run" if name == "result" else None)
+    if name == "result" and comparison.is_outdone(entrant, problem):
+        return Cell(WORSE, "solved")
     column = COLUMNS[name]
     return cell(column.read(entrant.records[problem]), column.pattern)

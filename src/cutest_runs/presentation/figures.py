@@ -22,8 +22,8 @@ MEASURES = {"time": "Wall time", "iterations": "Iterations", "evaluations": "Eva
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers do the same in print.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#882255")
 MARKERS = "os^Dv<>PX"
-# Each curve is thinner than the one before, so that curves which coincide all show.
-THINNEST, THICKEST, WIDTH_STEP = 1.0, 5.0, 1.2
+# Curves that coincide take turns on top, each for a stripe of so many line widths.
+LINE_WIDTH, STRIPE = 1.8, 4.0
 MARKERS_A_PROFILE, MARKERS_A_HISTORY = 5, 2
 # Twenty problems on a sheet, as in Figure 7.1 of the thesis.
 SHEET_HEIGHT, SHEET_WIDTH = 5, 4
@@ -38,16 +38,10 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def line_width(index: int, count: int) -> float:
-    """The width in points of the curve `index` of `count`."""
-    step = min(WIDTH_STEP, (THICKEST - THINNEST) / max(count - 1, 1))
-    return THINNEST + step * (count - 1 - index) if count > 1 else 1.5
-
-
-def _style(index: int, count: int) -> dict[str, Any]:
+def _style(index: int) -> dict[str, Any]:
     return {
         "color": colour(index),
-        "linewidth": line_width(index, count),
+        "linewidth": LINE_WIDTH,
         "marker": MARKERS[index % len(MARKERS)],
         "markersize": 5.5,
         "markerfacecolor": "white",
@@ -56,14 +50,21 @@ def _style(index: int, count: int) -> dict[str, Any]:
 
 
 def _draw(
-    axes: Axes, x: Any, y: Any, places: Any, style: dict[str, Any], steps: bool = True
+    axes: Axes,
+    x: Any,
+    y: Any,
+    places: Any,
+    style: dict[str, Any],
+    turn: tuple[int, int],
+    steps: bool = True,
 ) -> None:
-    """A curve, with its markers above all curves at the abscissae `places`."""
+    """Curve k of n, its `turn`, with its stripes and at `places` its markers above all curves."""
     line: dict[str, Any] = style | {"marker": "", "drawstyle": "steps-post" if steps else "default"}
     axes.plot(x, y, **line)
+    if turn[1] > 1:
+        stripes = STRIPE * turn[0], (STRIPE, STRIPE * (turn[1] - 1))
+        axes.plot(x, y, linestyle=stripes, zorder=2.5, **line)
     before = np.searchsorted(x, places, side="right") - 1
-    if not steps:
-        places = np.asarray(x)[before]
     axes.plot(places, np.asarray(y)[before], linestyle="", zorder=3, **style)
 
 
@@ -77,7 +78,7 @@ def _literal(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def add_legend(figure: Figure, labels: dict[int, str], count: int) -> None:
+def add_legend(figure: Figure, labels: dict[int, str]) -> None:
     """Put a legend beneath the plots, and make the figure taller by as much."""
     width, height = figure.get_size_inches()
     letters = int((width - KEY_WIDTH) / LETTER_WIDTH)
@@ -86,7 +87,7 @@ def add_legend(figure: Figure, labels: dict[int, str], count: int) -> None:
     columns = min(len(texts), max(1, int(width / (KEY_WIDTH + LETTER_WIDTH * longest))))
     lines = math.ceil(len(texts) / columns) * max(map(len, texts))
     figure.set_size_inches(width, height + LINE_HEIGHT * (lines + 1))
-    keys = [Line2D([], [], **_style(index, count)) for index in labels]
+    keys = [Line2D([], [], **_style(index)) for index in labels]
     # Matplotlib leaves out a label that begins with "_".
     names = [" " + "\n ".join(lines) for lines in texts]
     figure.legend(
@@ -95,11 +96,11 @@ def add_legend(figure: Figure, labels: dict[int, str], count: int) -> None:
 
 
 def draw_profile(
-    axes: Axes, comparison: Comparison, measure: str, styles: Sequence[tuple[int, int]] = ()
+    axes: Axes, comparison: Comparison, measure: str, styles: Sequence[int] = ()
 ) -> None:
     """The Dolan-Moré profile of a measure, with failures in the denominator.
 
-    Where several plots share a legend, `styles` has each entrant's place in it, and its length.
+    Where several plots share a legend, `styles` has each entrant's place in it.
     """
     ratios = performance_ratios(comparison, measure)
     solvers, count = ratios.shape
@@ -109,7 +110,14 @@ def draw_profile(
         factors = np.unique([1.0, *finite, widest])
         shares = np.searchsorted(finite, factors, side="right") / max(count, 1)
         places = widest ** _shares(index, solvers, MARKERS_A_PROFILE)
-        _draw(axes, factors, shares, places, _style(*styles[index] if styles else (index, solvers)))
+        _draw(
+            axes,
+            factors,
+            shares,
+            places,
+            _style(styles[index] if styles else index),
+            (index, solvers),
+        )
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlim=(1, widest), ylim=(-0.02, 1.03), title=MEASURES[measure])
@@ -122,7 +130,7 @@ def profile(comparison: Comparison, measure: str) -> Figure:
     figure = Figure(figsize=(5.2, 3.7), layout="constrained")
     draw_profile(figure.subplots(), comparison, measure)
     labels = {index: entrant.label for index, entrant in enumerate(comparison.entrants)}
-    add_legend(figure, labels, len(labels))
+    add_legend(figure, labels)
     return figure
 
 
@@ -173,12 +181,13 @@ def history_sheet(comparison: Comparison, problems: Sequence[str], sheet: Sheet)
             if curve := sheet.curve(entrant.records.get(problem)):
                 x, y = curve
                 places = x[0] + (x[-1] - x[0]) * _shares(index, count, MARKERS_A_HISTORY)
-                _draw(axes, x, y, places, _style(index, count), steps=sheet.values is _rho)
+                places = np.asarray(x)[np.searchsorted(x, places, side="right") - 1]
+                _draw(axes, x, y, places, _style(index), (index, count), sheet.values is _rho)
                 labels[index] = entrant.label
         _finish_panel(axes, problem)
         axes.set_xlabel(sheet.across if place + across >= len(problems) else "")
     figure.supylabel(sheet.up)
-    add_legend(figure, dict(sorted(labels.items())), count)
+    add_legend(figure, dict(sorted(labels.items())))
     return figure
 
 

@@ -42,7 +42,7 @@ def failures(comparison: Comparison, summary: bool) -> list[str]:
 
 
 def named_problems(comparison: Comparison) -> list[tuple[str, list[str]]]:
-    """Headed lists of the false successes, and of what each later folder won and lost."""
+    """Headed lists of false successes, worse minima, and what later folders won and lost."""
     lists = [
         (f"{heading} of {entrant.label}", names)
         for heading, key in (
@@ -52,6 +52,9 @@ def named_problems(comparison: Comparison) -> list[tuple[str, list[str]]]:
         for entrant in comparison.entrants
         if (names := sorted(p for p, record in entrant.records.items() if record[key]))
     ]
+    for entrant in comparison.entrants:
+        if names := sorted(p for p in entrant.records if comparison.is_outdone(entrant, p)):
+            lists.append((f"Solved by {entrant.label} at a worse minimum than another's", names))
     for entrant, reference in _pairs_across_folders(comparison):
         won, lost = won_and_lost(entrant, reference)
         changes = {"Won": won, "Lost": lost} if won or lost else {"Won or lost": []}

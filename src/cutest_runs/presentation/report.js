@@ -18,7 +18,7 @@ const svg = (tag, attributes = {}, ...children) =>
 // ---- Totals and profiles
 
 function showSummary() {
-  document.title = document.querySelector("h1").textContent = `CUTEst report: ${data.title}`;
+  document.title = document.querySelector("h1").textContent = data.title;
   for (const { name, ...facts } of data.runs) {
     const known = Object.entries(facts).filter(([, value]) => value !== null);
     const text = known.map(([key, value]) => `${key} = ${value}`).join(", ");
@@ -49,18 +49,20 @@ function showSummary() {
 // ---- The table of problems
 
 const grid = data.problems;
-const FEW_SOLVERS = 2; // Up to this many fit on a screen with all their columns.
-const shown = new Set(
-  data.solvers.length <= FEW_SOLVERS ? data.columns : ["result", "objective", "time", "outer"],
-);
+const shown = new Set(data.columns);
+// At first, columns are left out in this order until the table fits the window.
+const DISPENSABLE = ["factors", "inner", "rho", "violation", "kkt", "evals", "outer"];
+const WORSE = "solved, worse";
+const isSolved = (result) => result === "solved" || result === WORSE;
 const resultColumns = grid.header.flatMap((name, k) => (name === "result" ? [k] : []));
 const FILTERS = {
   all: () => true,
-  failed: (results) => results.some((result) => result !== "solved"),
-  split: (results) => results.includes("solved") && FILTERS.failed(results),
+  failed: (results) => !results.every(isSolved),
+  split: (results) => results.some(isSolved) && FILTERS.failed(results),
+  worse: (results) => results.includes(WORSE),
   false: (results) => results.includes("FALSE SUCCESS"),
 };
-const RESULT_CLASSES = { solved: "solved", "FALSE SUCCESS": "false", "not run": "muted" };
+const RESULT_CLASSES = { solved: "solved", [WORSE]: "worse", "FALSE SUCCESS": "false", "not run": "muted" };
 const collator = new Intl.Collator("en", { numeric: true });
 const lines = new Map(); // A problem's <tr>, made once for each choice of columns.
 let order = { column: null, sign: 1 };
@@ -97,6 +99,15 @@ function buildTable() {
   }
   byId("problems").replaceChildren(html("thead", {}, banner, html("tr", {}, ...header)), html("tbody"));
   arrangeRows();
+}
+
+function fitTable() {
+  buildTable();
+  for (const name of DISPENSABLE) {
+    if (byId("frame").scrollWidth <= byId("frame").clientWidth) return;
+    shown.delete(name);
+    buildTable();
+  }
 }
 
 // Empty cells go last in either direction.
@@ -151,6 +162,7 @@ function connectControls() {
 // ---- One problem's history
 
 const PLOT = { width: 360, height: 230, left: 52, right: 344, top: 22, bottom: 196 };
+const [LINE_WIDTH, STRIPE] = [2, 8]; // Curves that coincide take turns on top, a stripe each.
 const ERROR_FLOOR = 1e-16; // Where an exact zero is drawn on a logarithmic axis.
 const logarithm = (value) => Math.log10(value > 0 ? value : ERROR_FLOOR);
 const PANELS = [
@@ -159,7 +171,7 @@ const PANELS = [
   { key: "optimality", title: "Optimality error", logarithmic: true },
   { key: "f", title: "Objective", logarithmic: false },
   { key: "rho", title: "ρ inside the subproblems", logarithmic: true, steps: true, level: "inner" },
-  { key: "gap", title: "Duality gap of the subproblems", logarithmic: true, level: "inner" },
+  { key: "gap", title: "Duality gap of the subproblems", logarithmic: true, level: "inner", pieces: true },
 ];
 const hidden = new Set(); // The solvers whose curves are switched off.
 
@@ -183,19 +195,28 @@ function shortNumber(value) {
   return extreme ? rounded.toExponential().replace("+", "") : String(rounded);
 }
 
-function plot({ key, title, logarithmic, steps, level = "outer" }, stories) {
+// The points of a curve, each as [iteration, value, the note of its dot, whether the line breaks after it].
+function pointsOf({ key, pieces, level = "outer" }, story) {
+  const { iteration, outer, [key]: values = [] } = story[level];
+  const points = values.map((value, k) => {
+    const ends = pieces && outer !== undefined && outer[k] !== outer[k + 1];
+    return [iteration[k], value, ends && `subproblem ${outer[k]} ends at a gap of ${value}`, ends];
+  });
+  // Changes of ρ in the middle of a subproblem, which the value at each iteration may hide.
+  const changes = key === "rho" && level === "outer" && points.length ? story.changes : [];
+  const dots = changes.map(([k, inner, rule, rho]) => [k, rho, `ρ = ${rho} by ${rule}, iteration ${k}, inner ${inner}`]);
+  return [...dots, ...points].filter((point) => point[1] !== null).sort((a, b) => a[0] - b[0]);
+}
+
+function plot(panel, stories) {
+  const { title, logarithmic, steps, level } = panel;
   const height = logarithmic ? logarithm : (value) => value;
   const curves = stories
-    .map(({ solver, story }) => ({
-      solver,
-      points: (story[level][key] ?? []).flatMap((value, k) => (value === null ? [] : [[story[level].iteration[k], height(value)]])),
-      // Changes of ρ in the middle of a subproblem, which the value at each iteration may hide.
-      dots: key === "rho" && level === "outer" ? story.changes.filter((change) => change[3] !== null) : [],
-    }))
+    .map(({ solver, story }) => ({ solver, points: pointsOf(panel, story).map(([k, v, ...rest]) => [k, height(v), ...rest]) }))
     .filter((curve) => curve.points.length);
   if (!curves.length) return "";
 
-  const all = curves.flatMap((c) => [...c.points, ...c.dots.map((dot) => [dot[0], height(dot[3])])]);
+  const all = curves.flatMap((curve) => curve.points);
   const extreme = (pick, axis) => all.reduce((best, point) => pick(best, point[axis]), all[0][axis]);
   const across = ticks(0, Math.max(1, extreme(Math.max, 0)), 1);
   const up = ticks(extreme(Math.min, 1), extreme(Math.max, 1), logarithmic ? 1 : 0);
@@ -214,15 +235,20 @@ function plot({ key, title, logarithmic, steps, level = "outer" }, stories) {
       label(logarithmic ? `1e${mark}` : shortNumber(mark), { x: PLOT.left - 5, y: y(mark) + 4, "text-anchor": "end" }),
     ]),
   );
-  for (const { solver, points, dots } of curves) {
-    const path = points.map(([k, v], at) => (!at ? `M${x(k)} ${y(v)}h0` : steps ? `H${x(k)}V${y(v)}` : `L${x(k)} ${y(v)}`));
-    const stroke = { fill: "none", stroke: solver.colour, "stroke-width": 1.4 * solver.width, "stroke-linecap": "round" };
-    figure.append(svg("path", { d: path.join(""), ...stroke }, svg("title", {}, solver.label)));
-    for (const [iteration, inner, rule, rho] of dots) {
-      const note = svg("title", {}, `${solver.label}: ρ = ${rho} by ${rule}, iteration ${iteration}, inner ${inner}`);
-      figure.append(svg("circle", { cx: x(iteration), cy: y(height(rho)), r: 2 + solver.width / 2, fill: solver.colour }, note));
+  const [stripes, dots] = [[], []];
+  curves.forEach(({ solver, points }, turn) => {
+    const moves = points.map(([k, v], at) =>
+      !at || points[at - 1][3] ? `M${x(k)} ${y(v)}h0` : steps ? `H${x(k)}V${y(v)}` : `L${x(k)} ${y(v)}`,
+    );
+    const line = { d: moves.join(""), fill: "none", stroke: solver.colour, "stroke-width": LINE_WIDTH };
+    figure.append(svg("path", { ...line, class: "curve", "stroke-linecap": "round" }, svg("title", {}, solver.label)));
+    const dashes = { "stroke-dasharray": `${STRIPE} ${STRIPE * (curves.length - 1)}`, "stroke-dashoffset": STRIPE * turn };
+    if (curves.length > 1) stripes.push(svg("path", { ...line, ...dashes }, svg("title", {}, solver.label)));
+    for (const [k, v, note] of points.filter((point) => point[2])) {
+      dots.push(svg("circle", { cx: x(k), cy: y(v), r: 2.8, fill: solver.colour }, svg("title", {}, `${solver.label}: ${note}`)));
     }
-  }
+  });
+  figure.append(...stripes, ...dots);
   return figure;
 }
 
@@ -254,11 +280,11 @@ function choose(name) {
     html("h3", {}, name),
     ...legend,
     plots,
-    html("p", { class: "muted" }, "Untick a solver to hide its curves. Histories are in each solver's own measures. A dot is a change of ρ: point at it for the rule."),
+    html("p", { class: "muted" }, "Untick a solver to hide its curves. Histories are in each solver's own measures. A dot is a change of ρ, or on the gap the end of a subproblem: point at it for more."),
   );
 }
 
 showSummary();
+fitTable();
 connectControls();
-buildTable();
 choose(grid.lines[0][0][TEXT]);

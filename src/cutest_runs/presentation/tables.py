@@ -11,6 +11,7 @@ from cutest_runs.presentation.comparison import Comparison
 from cutest_runs.presentation.details import (
     COLUMNS,
     NARROW_COLUMNS,
+    as_list,
     choose_columns,
     side_by_side,
     stacked,
@@ -49,7 +50,7 @@ def write_tables(
         # A CSV file holds one table and nothing else.
         for caveat in comparison.caveats():
             warnings.warn(caveat, stacklevel=3)
-        return style.table(totals(comparison) if summary else side_by_side(comparison, chosen))
+        return style.table(totals(comparison) if summary else as_list(comparison, chosen))
 
     blocks = [] if summary else [style.table(side_by_side(comparison, chosen))]
     if blocks and format == "terminal" and len(comparison.entrants) > 1:

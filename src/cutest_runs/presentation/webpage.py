@@ -13,15 +13,17 @@ from cutest_runs.presentation.grid import Grid
 from cutest_runs.presentation.totals import details, headline
 from cutest_runs.records.results import Record
 
-PLOTTED = ("iteration", "f", "violation", "optimality", "rho", "gap")
+PLOTTED = ("iteration", "f", "violation", "optimality", "rho", "gap", "outer")
 # Digits beyond these would not show in a plot, and would triple the size of the file.
 PLOTTED_DIGITS = 4
 
 
 def page(comparison: Comparison) -> bytes:
     """The report. Its script builds the page from text nodes, so no name becomes markup."""
+    terms = (each for run in comparison.runs for each in run.manifest["problems"].values())
+    own = any("sha256" in each for each in terms)
     data = {
-        "title": ", ".join(comparison.names),
+        "title": f"{'Solver' if own else 'CUTEst'} report: {', '.join(comparison.names)}",
         "caveats": comparison.caveats(),
         "runs": [
             {"name": name, **run.manifest["settings"], **run.manifest["versions"]}
@@ -38,7 +40,6 @@ def page(comparison: Comparison) -> bytes:
             {
                 "label": entrant.label,
                 "colour": figures.colour(index),
-                "width": figures.line_width(index, len(comparison.entrants)),
                 "trials": {problem: _story(record) for problem, record in entrant.records.items()},
             }
             for index, entrant in enumerate(comparison.entrants)

@@ -124,22 +124,29 @@ def _merge(path: Path, found: dict[str, Any], wanted: dict[str, Any]) -> dict[st
         for name, value in wanted[part].items()
         if found[part].get(name, value) != value
     ]
-    differences += [
-        f"the file {name} has changed"
-        for name, terms in wanted["problems"].items()
-        if found["problems"].get(name, terms).get("sha256") != terms.get("sha256")
-    ]
+    for name, terms in wanted["problems"].items():
+        differences += _changed_files(name, found["problems"].get(name, terms), terms)
     if differences:
         raise UsageError(
             f"{path} was made differently: {'; '.join(differences)}. "
             "Repeat its settings to resume it, or choose another folder"
         )
     merged = found | {part: found[part] | wanted[part] for part in ("versions", "definitions")}
-    added = {
-        key: terms for key, terms in wanted["problems"].items() if key not in found["problems"]
-    }
-    merged["problems"] = found["problems"] | added
+    merged["problems"] = dict(found["problems"])
+    for name, terms in wanted["problems"].items():
+        place = {key: terms[key] for key in ("path", "imports") if key in terms}
+        merged["problems"][name] = found["problems"].get(name, terms) | place
     return merged | {"solvers": list(dict.fromkeys(found["solvers"] + wanted["solvers"]))}
+
+
+def _changed_files(name: str, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Folders of earlier releases have no digests of what a model imports."""
+    if old.get("sha256") != new.get("sha256"):
+        return [f"the file {name} has changed"]
+    now = new.get("imports", {})
+    before = old.get("imports", now)
+    changed = [file for file in sorted({*before, *now}) if before.get(file) != now.get(file)]
+    return [f"the file {file}, which {name} imports, has changed" for file in changed]
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
@@ -178,6 +185,12 @@ def _fault(manifest: dict[str, Any]) -> str | None:
         limit = terms.get("time_limit") if isinstance(terms, dict) else None
         if not (limit and is_amount(limit) and is_number(terms.get("best_objective"))):
             return f"the problem {name} must have numbers as its time_limit and best_objective"
+        if not (
+            isinstance(terms.get("imports", {}), dict) and isinstance(terms.get("path", ""), str)
+        ):
+            return (
+                f"the problem {name} must have a JSON object as its imports, and a text as its path"
+            )
     return None
 
 

@@ -128,7 +128,7 @@ def is_plainly_wrong(record: Record) -> bool:
 
 def thin_history(history: dict[str, list[Any]]) -> dict[str, list[Any]]:
     """A long history cut to its ends, evenly spaced entries, and those where rho or the
-    subsolver changes."""
+    subsolver changes or a subproblem ends."""
     length = len(history.get("iteration", ()))
     if length <= HISTORY_LENGTH:
         return history
@@ -137,6 +137,8 @@ def thin_history(history: dict[str, list[Any]]) -> dict[str, list[Any]]:
     for name in ("rho", "subsolver"):
         column = history.get(name, ())
         kept.update(k for k in range(1, len(column)) if column[k] != column[k - 1])
+    outer = history.get("outer", ())
+    kept.update(k for k in range(len(outer) - 1) if outer[k] != outer[k + 1])
     order = sorted(kept)
     return {name: [column[k] for k in order] for name, column in history.items()}
 

@@ -96,7 +96,11 @@ def _heading(cell: str) -> str:
 def _table_entry(entry: dict[str, str], name_heading: str, path: Path) -> list[Spec]:
     name = entry.get(name_heading, "").lstrip("'")
     settings = next((entry[key] for key in PARAMETER_HEADINGS if entry.get(key)), "")
-    specs = _entries(f"{name}:{settings}" if name and settings else name, path.parent)
+    name, file = f"{name}:{settings}" if name and settings else name, entry.get("file", "")
+    reference = REFERENCE.fullmatch(name)
+    if reference and Path(file).name == Path(reference[1]).name and (path.parent / file).is_file():
+        return own_problems(file + name[reference.end(1) :], path.parent) or parse_names(name)
+    specs = _entries(name, path.parent)
     if not specs:
         raise ValueError(f"the column {name_heading!r} names no problem")
     size = entry.get("n", "")

@@ -1,6 +1,7 @@
 """Tables, statistics and the report, on records few enough to check in the head."""
 
 import csv
+import io
 import json
 import math
 import re
@@ -13,6 +14,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
 
 import cutest_runs
 from cutest_runs import UsageError
@@ -174,8 +177,12 @@ def test_the_legend_is_off_the_plot_and_equal_curves_all_show(tmp_path):
     box = legend.get_window_extent()
     assert len(legend.texts) == 9 and not box.overlaps(axes.get_tightbbox())
     assert box.x0 >= 0 and box.x1 <= figure.bbox.x1
-    widths = [line.get_linewidth() for line in axes.lines if line.get_linestyle() == "-"]
-    assert len(widths) == 9 and all(np.diff(widths) < 0)
+    assert len({line.get_linewidth() for line in axes.lines}) == 1
+    figure.legends.clear()
+    for line in axes.lines:
+        line.set_marker("")
+    pixels = imread(io.BytesIO(figures.render(figure, "png")))[..., :3].reshape(-1, 3)
+    assert all(abs(pixels - to_rgb(each)).max(axis=1).min() < 0.01 for each in figures.COLOURS)
 
 
 def test_profiles_keep_failures_in_the_denominator(duel):
