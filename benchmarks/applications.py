@@ -161,8 +161,8 @@ def report(hessian, args):
     print(f"\npsqp solves {ours_solved} of {len(args.only)}.")
     if ratios:
         print(
-            f"{args.peer} solves {theirs_solved}. On the {len(ratios)} that both solve, the speed-up is "
-            f"{statistics.geometric_mean(ratios):.2f}× in the geometric mean, "
+            f"{args.peer} solves {theirs_solved}. On the {len(ratios)} that both solve, the "
+            f"speed-up is {statistics.geometric_mean(ratios):.2f}× in the geometric mean, "
             f"and at least {min(ratios):.2f}×."
         )
 

@@ -13,6 +13,7 @@ from statistics import geometric_mean
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 from numpy import cos, exp, pi, sin
 
 import psqp
@@ -88,8 +89,21 @@ def regressions(folder):
             yield Regression(name, start, np.squeeze(x), y, least, table[:, 3])
 
 
-def by_minimize(fit):
-    return psqp.minimize(lambda b: (fit.residuals(b) ** 2).sum(), fit.start)
+def by_minimize(residuals, start):
+    return psqp.minimize(lambda b: (residuals(b) ** 2).sum(), start)
+
+
+METHODS = {
+    "psqp.minimize": by_minimize,
+    "psqp.least_squares": psqp.least_squares,
+    "SciPy's trf": scipy.optimize.least_squares,
+}
+
+
+def run(method, fit):
+    """Return the result, and the calls of the model, differences included."""
+    points = []
+    return method(lambda b: points.append(b) or fit.residuals(b), fit.start), len(points)
 
 
 def main():
@@ -97,23 +111,30 @@ def main():
     parser.add_argument("folder", type=Path)
     fits = list(regressions(parser.parse_args().folder))
     np.seterr(all="ignore")
-    for method in (by_minimize,):
-        runs = []
+    for name, method in METHODS.items():
+        kinds, counts, misses = [], [], {}
         for k, fit in enumerate(fits):
-            result = method(fit)
-            runs.append((bool(result.success), fit.is_right(result.x), result.nfev))
-            if runs[-1][:2] != (True, True):
+            result, calls = run(method, fit)
+            label = f"{fit.name}, start {k % 2 + 1}"
+            kinds.append((bool(result.success), fit.is_right(result.x)))
+            counts.append(calls)
+            if kinds[-1] != (True, True):
                 total = (fit.residuals(result.x) ** 2).sum()
-                print(
-                    f"{fit.name}, start {k % 2 + 1}: {total:.6g} for {fit.least:.6g}.",
-                    result.message,
-                )
-        kinds = [run[:2] for run in runs]
+                print(f"{label}: {total:.6g} for {fit.least:.6g}.", result.message)
+            elif "standard_errors" in result:
+                misses[label] = abs(result.standard_errors / fit.errors - 1).max()
         print(
-            f"{method.__name__}: {kinds.count((True, True))} of {len(fits)} right as a success, "
+            f"{name}: {kinds.count((True, True))} of {len(fits)} right as a success, "
             f"{kinds.count((False, True))} right without, {kinds.count((True, False))} successes "
-            f"above the minimum; {geometric_mean(run[2] for run in runs):.0f} calls\n"
+            f"above the minimum; {geometric_mean(counts):.0f} calls a fit, {sum(counts)} in all"
         )
+        if misses:
+            worst = sorted(misses, key=misses.get)[-3:]
+            print(
+                f"Standard errors are off by {np.median(list(misses.values())):.0e} in the median;",
+                "; ".join(f"{misses[label]:.0e} on {label}" for label in worst),
+            )
+        print()
 
 
 if __name__ == "__main__":

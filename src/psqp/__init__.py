@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from psqp.adapters.cyipopt import from_cyipopt
     from psqp.adapters.jax import from_jax
     from psqp.adapters.nl import from_nl
+    from psqp.analysis.least_squares import least_squares
+    from psqp.analysis.multistart import multistart
+    from psqp.analysis.sensitivity import sensitivity
     from psqp.compilation import compile
     from psqp.derivative_check import check_derivatives
     from psqp.display.plot import plot_history
@@ -32,8 +35,11 @@ __all__ = [
     "from_cyipopt",
     "from_jax",
     "from_nl",
+    "least_squares",
     "minimize",
+    "multistart",
     "plot_history",
+    "sensitivity",
     "solve",
 ]
 
@@ -48,8 +54,11 @@ _HOMES = {
     "from_cyipopt": "adapters.cyipopt",
     "from_jax": "adapters.jax",
     "from_nl": "adapters.nl",
+    "least_squares": "analysis.least_squares",
     "minimize": "scipy_style.minimize",
+    "multistart": "analysis.multistart",
     "plot_history": "display.plot",
+    "sensitivity": "analysis.sensitivity",
     "solve": "sqp.loop",
 }
 _MODULES = "adapters", "options", "problem", "result"  # which `import psqp` alone makes reachable

@@ -1,18 +1,23 @@
 """A comparison of the user's derivatives with differences, which names the wrong entries."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import OptimizeWarning
 
 from psqp.evaluation import arguments
 from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.hessian import UserHessian
 from psqp.evaluation.patterns import Stack
 from psqp.options import Options
-from psqp.problem import Problem
+from psqp.problem import Problem, as_minimisation
+from psqp.scipy_style.minimize import problem_of
+from psqp.statement import Statement
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 MAX_MISMATCHES = 20
@@ -24,6 +29,8 @@ _STEP = 1e-4  # relative; long, because extrapolation removes the error of first
 _TOLERANCE = 1e-5  # the relative error that counts as a mistake
 _ROUNDINGS = 200  # the error of an extrapolated difference, in roundings of the values
 _NUDGE = 1e-2  # how far the default point lies from x0, relatively
+_MINIMIZE = "fun", "x0", "args", "jac", "hess", "hessp", "bounds", "constraints"
+_NOTHING = "There is nothing to check: no derivative was given, so psqp takes differences."
 
 
 class Mismatch(NamedTuple):
@@ -50,26 +57,72 @@ class DerivativeReport:
     x: Array
     checked: tuple[str, ...]
     mismatches: tuple[Mismatch, ...]
+    statement: Statement | None = field(default=None, compare=False)
 
     def __bool__(self) -> bool:
         return not self.mismatches
 
     def __repr__(self) -> str:
         if not self.mismatches:
-            return f"No wrong entry in: {', '.join(self.checked)}."
+            return f"No wrong entry in: {', '.join(self.checked)}." if self.checked else _NOTHING
         more = ["There may be more."] if len(self.mismatches) == MAX_MISMATCHES else []
-        return "\n".join([*map(str, self.mismatches), *more])
+        return "\n".join([*map(self._line, self.mismatches), *more])
+
+    def _line(self, wrong: Mismatch) -> str:
+        """Add the user's names, where there are any."""
+        known = self.statement
+        if known is None or not (known.blocks or known.constraint_names or known.variable_names):
+            return str(wrong)
+        by = known.name(wrong.column)
+        if wrong.row is not None:
+            row = known.name(wrong.row + known.n * (wrong.derivative != "hessian"))
+            by = f"{row} by {by}"
+        return f"{wrong} ({by})"
 
 
-def check_derivatives(problem: Problem, x: ArrayLike | None = None) -> DerivativeReport:
+def check_derivatives(
+    problem: Problem | Callable[..., Any] | None = None,
+    x: ArrayLike | None = None,
+    *more: Any,
+    **keywords: Any,
+) -> DerivativeReport:
     """Compare the gradient, the Jacobian and the Hessian with differences inside the bounds.
 
-    The default point lies near x0, because mistakes hide at the zeros and ones of a typical start.
+    Takes a `Problem` and a point x, or else the arguments of `minimize`. The default point lies
+    near x0, because mistakes hide at the zeros and ones of a typical start.
     The Hessian is checked at random multipliers, and only if the first derivatives are right. An
     operator's `rmatvec` is checked against its `matvec`. Fixed variables are left out.
     """
-    has_hessian = getattr(problem, "hessian", None) is not None
-    evaluator = Evaluator(problem, Options(hessian="exact" if has_hessian else "lbfgs"))
+    if isinstance(problem, Problem) and not (more or keywords):
+        report = _check(problem, x)
+    elif callable(problem) or (problem is None and keywords):
+        given = dict(zip(_MINIMIZE, (problem, x, *more), strict=False)) | keywords
+        for name in given.keys() - {*_MINIMIZE, "method", "tol", "callback", "options"}:
+            raise TypeError(f"{name}: expected one of minimize's arguments")
+        report = _check_as_minimize({name: given[name] for name in _MINIMIZE if name in given})
+    else:
+        raise TypeError(
+            "problem: expected a psqp.Problem alone, or a function with the other arguments of "
+            f"minimize, got {type(problem).__name__}"
+        )
+    if not report.checked:
+        warnings.warn(_NOTHING, OptimizeWarning, stacklevel=2)
+    return report
+
+
+def _check_as_minimize(given: dict[str, Any]) -> DerivativeReport:
+    """`minimize` uses Hessians only if every part has one, so the objective's is checked alone."""
+    problem = problem_of(**given)
+    report = _check(problem, None)
+    if report and problem.hessian is None and any(callable(given.get(k)) for k in _MINIMIZE[4:6]):
+        given.pop("constraints", None)
+        alone = _check(problem_of(**given), None)
+        return replace(alone, checked=(*report.checked, "hessian"))
+    return report
+
+
+def _check(problem: Problem, x: ArrayLike | None) -> DerivativeReport:
+    evaluator = Evaluator(problem, Options(hessian="lbfgs"))
     evaluator.refine_differences()
     random = np.random.default_rng(0)
     point = _point(evaluator, x, random)
@@ -79,14 +132,17 @@ def check_derivatives(problem: Problem, x: ArrayLike | None = None) -> Derivativ
     gradient, jacobian = evaluator.derivatives(point, f, c)
     comparison = _Comparison(point, _steps(evaluator, point, _STEP, random), evaluator.precision)
 
-    checked = ["gradient"] * evaluator.has_objective + ["jacobian"] * (evaluator.m > 0)
-    found = _check_first(evaluator, comparison, gradient, jacobian)
+    given = ~evaluator.differenced
+    checked = ["gradient"] * bool(evaluator.has_objective and given[0])
+    checked += ["jacobian"] * bool(given[1:].any())
+    found = _check_first(evaluator, comparison, gradient, jacobian) if checked else []
     if not found and not isinstance(jacobian, Csr):
         found = _check_transpose(jacobian, random)
-    if not found and has_hessian:
-        found = _check_hessian(evaluator, comparison, random)
+    if not found and (hessian := as_minimisation(problem).hessian) is not None:
+        arguments.function("hessian", hessian)
+        found = _check_hessian(evaluator, UserHessian(hessian, evaluator.n), comparison, random)
         checked.append("hessian")
-    return DerivativeReport(point, tuple(checked), tuple(found))
+    return DerivativeReport(point, tuple(checked), tuple(found), evaluator.statement)
 
 
 @dataclass(frozen=True)
@@ -152,13 +208,17 @@ def _check_first(
         Stack(evaluator.n)([Csr.of(gradient[None]), jacobian]),
     )
     return [
-        Mismatch("jacobian" if row else "gradient", row - 1 if row else None, column, *slopes)
+        Mismatch("jacobian", row - 1, column, *slopes)
+        if row
+        else Mismatch(
+            "gradient", None, column, evaluator.sign * slopes[0], evaluator.sign * slopes[1]
+        )
         for row, column, *slopes in found
     ]
 
 
 def _check_hessian(
-    evaluator: Evaluator, comparison: _Comparison, random: np.random.Generator
+    evaluator: Evaluator, given: UserHessian, comparison: _Comparison, random: np.random.Generator
 ) -> list[Mismatch]:
     y, weight = random.uniform(0.5, 1.5, evaluator.m), random.uniform(0.5, 0.9)
     free = comparison.steps != 0
@@ -167,7 +227,7 @@ def _check_hessian(
         gradient, jacobian = evaluator.derivatives(at, *evaluator.values(at))
         return np.where(free, weight * gradient + jacobian.rmatvec(y), 0.0)
 
-    hessian = evaluator.hessian(comparison.x, y, weight)
+    hessian = given(comparison.x, y, weight)
     hessian = hessian.with_data(np.where(free.repeat(np.diff(hessian.indptr)), hessian.data, 0.0))
     noise = 0.0
     if evaluator.uses_differences:

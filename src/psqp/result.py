@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from psqp.summary import Text, summary
 from subsolvers.linalg.matrices import Array
 
-_HIDDEN = "memory", "statement"
+_HIDDEN = "memory", "statement", "spread"
 
 
 class Status(IntEnum):

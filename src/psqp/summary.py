@@ -18,13 +18,18 @@ def summary(result: Mapping[str, Any], most: int) -> str:
     values, multipliers = np.append(x, c), np.append(result["bound_multipliers"], y)
     # An earlier release stored no limits, so there the values stand in for them.
     known = result.get("statement") or Statement(len(x), np.array([values, values]))
-    objective = -result["fun"] if known.negated else result["fun"]
+    objective = -result["fun"] if known.negated else result.get("cost", result["fun"])
     lines = [
         f"Status      {result['status'].name}: {result['message']}",
         f"Objective   {objective:.10g}{' (maximised)' if known.maximize else ''}",
         f"Violation   {result['constr_violation']:.3g}",
         f"Iterations  {result['nit']}, with {result['nfev']} evaluations",
     ]
+    if "cost" in result and len(x) <= most:
+        rows = [
+            (f"{known.name(j)} = {x[j]:.8g}", e) for j, e in enumerate(result["standard_errors"])
+        ]
+        lines += _table("Parameter", "Standard error", rows, most)
     if conflict := result.get("conflict"):
         return "\n".join(lines + _table("Conflicting limit", "Must give by", conflict, most))
     limits = np.where(multipliers > 0, known.limits[1], known.limits[0])
@@ -40,7 +45,7 @@ def _table(first: str, second: str, rows: list[tuple[str, float]], most: int) ->
     if not rows:
         return ["", "No limit is active."]
     width = max(len(first), *(len(text) for text, _ in rows[:most]))
-    lines = [f"{text:{width}}  {number:>12.6g}" for text, number in rows[:most]]
+    lines = [f"{text:{width}}  {number:>{max(12, len(second))}.6g}" for text, number in rows[:most]]
     more = [f"and {len(rows) - most} more"] if len(rows) > most else []
     return ["", f"{first:{width}}  {second:>12}", *lines, *more]
 

@@ -42,7 +42,7 @@ def entries(report):
 def test_right_derivatives_pass(x, changes):
     report = check_derivatives(right(**changes), x)
     assert report, report
-    assert str(report) == "No wrong entry in: gradient, jacobian, hessian."
+    assert str(report) == f"No wrong entry in: {'gradient, jacobian, ' * (not changes)}hessian."
 
 
 @pytest.mark.parametrize(
@@ -103,3 +103,37 @@ def test_the_check_stays_in_the_box():
     assert check_derivatives(problem)
     with pytest.raises(ValueError, match="x: expected a point in the bounds"):
         check_derivatives(problem, np.ones(4))
+
+
+def test_the_arguments_of_minimize_are_taken():
+    rows = [
+        {"type": "eq", "fun": lambda x: x[0] - 1},
+        {"type": "ineq", "fun": lambda x: x**2, "jac": lambda x: np.diag(x * [2, 3])},
+    ]
+    given = {"args": (2.0,), "jac": lambda x, a: 2 * a * x, "method": "SLSQP", "tol": 1e-8}
+    assert check_derivatives(lambda x, a: a * x @ x, [1, 2], constraints=rows[0], **given)
+    report = check_derivatives(fun=lambda x, a: a * x @ x, x0=[1, 2], constraints=rows, **given)
+    assert not report and "(constraints[1], entry 1 by x[1])" in repr(report)
+    given["hess"] = lambda x, a: a * np.eye(2)
+    report = check_derivatives(lambda x, a: a * x @ x, [1, 2], constraints=rows[0], **given)
+    assert [each.estimate / each.given for each in report.mismatches] == pytest.approx([2, 2])
+    with pytest.raises(TypeError, match="jacobian: expected one of minimize's"):
+        check_derivatives(np.sum, [1, 2], jacobian=np.ones)
+
+
+def test_nothing_to_check_is_said():
+    with pytest.warns(UserWarning, match="nothing to check"):
+        report = check_derivatives(lambda x: x @ x, [1, 2])
+    assert report.checked == () and "nothing to check" in repr(report)
+
+
+def test_a_maximised_gradient_keeps_its_sign():
+    problem = Problem(lambda x: 3 * x[0], [1.0], gradient=lambda x: [2.0], maximize=True)
+    (wrong,) = check_derivatives(problem).mismatches
+    assert (wrong.given, wrong.estimate) == pytest.approx((2, 3))
+
+
+def test_the_hessian_of_a_square_system_is_checked():
+    rows = {"constraints": lambda x: x**2, "jacobian": lambda x: np.diag(2 * x), "cl": 1, "cu": 1}
+    assert check_derivatives(Problem(None, [2, 3], hessian=lambda x, y, w: np.diag(2 * y), **rows))
+    assert not check_derivatives(Problem(None, [2, 3], hessian=lambda x, y, w: np.diag(y), **rows))

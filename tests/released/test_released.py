@@ -24,7 +24,7 @@ HERE = Path(__file__).parent
 # Names are only ever added to this list.
 PUBLIC = {
     "psqp": "Options Problem Result Status check_derivatives compile from_casadi from_cyipopt "
-    "from_jax from_nl minimize plot_history solve",
+    "from_jax from_nl least_squares minimize multistart plot_history sensitivity solve",
     "psqp.plugins.casadi": "nlpsol solve",
     "psqp.plugins.openmdao": "PsqpDriver",
     "psqp.plugins.pyomo": "replace_ipopt",

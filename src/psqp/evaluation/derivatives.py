@@ -62,33 +62,32 @@ class Derivatives:
         self._linear = all(block.linear for block in blocks)
         self._groups = self._plan_differences(step)
         self.differenced = np.zeros(edges[-1], bool)
-        for members, _ in self._groups:
+        self._schemes = [group for group in self._groups if not group[0][0].linear]
+        if objective is not None and objective.scheme is not None:
+            self._schemes.append(([objective], objective.scheme))
+        for members, _ in self._schemes:
             for function in members:
-                self.differenced[self._rows[function]] = not function.linear
+                self.differenced[self._rows[function]] = True
 
     @property
     def forward_step(self) -> float:
-        steps = [scheme.forward_step for members, scheme in self._groups if not members[0].linear]
-        return max(steps, default=0.0)
+        return max([scheme.forward_step for _, scheme in self._schemes], default=0.0)
 
     def adopt_sizes(self, sizes: Array) -> None:
-        for _, scheme in self._groups:
+        for _, scheme in self._groups + self._schemes:
             scheme.adopt_sizes(sizes)
 
     def adopt_noise(self, noise: Array) -> None:
-        for members, scheme in self._groups:
-            own = np.concatenate([noise[self._rows[member]] for member in members])
-            if not members[0].linear:
-                scheme.adopt_noise(own)
+        for members, scheme in self._schemes:
+            scheme.adopt_noise(np.concatenate([noise[self._rows[member]] for member in members]))
 
     def shorten(self, factor: float) -> None:
-        for members, scheme in self._groups:
-            if not members[0].linear:
-                scheme.shorten(factor)
+        for _, scheme in self._schemes:
+            scheme.shorten(factor)
 
     def refine(self) -> bool:
         """Go from forward to central differences. Return False if there is nothing to refine."""
-        refined = [scheme.refine() for members, scheme in self._groups if not members[0].linear]
+        refined = [scheme.refine() for _, scheme in self._schemes]
         return any(refined)
 
     def __call__(
@@ -101,7 +100,7 @@ class Derivatives:
         objective = self._objective
         # These come first, since a model may keep its last point, and differences leave x.
         for function in self._derived:
-            if function is objective and function not in exact:
+            if function is objective and (function not in exact or objective.scheme):
                 returned = function.derivative(x.copy())
                 exact[function] = arguments.vector(function.names.derivative, returned, self._n)
             elif function not in exact and function not in self._constant:

@@ -7,7 +7,7 @@ import numpy as np
 
 from psqp.evaluation import arguments
 from psqp.evaluation.derivatives import Derivatives
-from psqp.evaluation.functions import Blocks, Function, Names, Objective
+from psqp.evaluation.functions import Blocks, Fit, Function, Names, Objective
 from psqp.evaluation.hessian import UserHessian
 from psqp.evaluation.workers import Workers
 from psqp.options import Options
@@ -54,6 +54,7 @@ class Evaluator:
         limits: The same as one array for kernels: lower and upper, of x and then c.
         sign, statement: The factor from the minimised f to the user's, and the names.
         has_objective, has_hessian: Whether there is an f, and a Hessian that the options allow.
+        fit: The objective, if that is a sum of squares.
         user_hessian: That Hessian, also if it is an operator too large to form; or None.
         linear: Whether there are constraints, and all of them are affine.
         uses_differences: Whether some derivative has the error of finite differences.
@@ -83,6 +84,7 @@ class Evaluator:
         self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
         self.user_hessian = _hessian_of(problem, options, self.n)
         self.has_objective = self._objective is not None
+        self.fit = self._objective if isinstance(self._objective, Fit) else None
         self.nfev = self.njev = 0
         self._spare_call = spare_call and (options.maxfev or 0) > 1
         self._maxfev = options.maxfev and options.maxfev - self._spare_call
@@ -169,17 +171,16 @@ class Evaluator:
                 del self._derived[next(iter(self._derived))]
         return known.gradient, known.jacobian
 
-    def hessian(self, x: Array, y: Array, weight: float) -> Csr:
-        """Return the whole symmetric matrix weight·∇²f(x) + Σ y_i·∇²c_i(x)."""
-        assert self.user_hessian is not None, "has_hessian is False"
-        return self.user_hessian(x, y, weight)
+    def lift_limits(self) -> None:
+        """Allow the few evaluations that follow a run."""
+        self._maxfev, self.deadline = None, np.inf
 
     def end_at(self, x: Array) -> None:
         """Make x the point of the last call, since models such as OpenMDAO's keep that point."""
         functions = [each for each in (self._objective, *self._blocks) if each and not each.linear]
         spent = self._spare_call and self.nfev == self._maxfev
         if spent or not all(each.was_last_at(x) for each in functions):
-            self._maxfev = None
+            self.lift_limits()
             self._evaluate(x)
 
     def refine_differences(self) -> bool:

@@ -1,6 +1,7 @@
 """The user's functions, each with its derivative and the names that errors give them."""
 
 import reprlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from psqp.evaluation import arguments
 from psqp.evaluation.differences import SCHEMES, NotComplex
-from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.matrices import Array, Mask
 
 _DOUBLE = float(np.finfo(np.float64).eps)
 
@@ -101,7 +102,9 @@ class Function:
 
 
 class Objective(Function):
-    """A function with one value."""
+    """A function with one value. If its `derivative` rests on differences, `scheme` is theirs."""
+
+    scheme: Any = None
 
     def value(self, x: Array) -> tuple[float, Array | None]:
         """Return f(x), and ∇f(x) if it comes with it."""
@@ -136,6 +139,29 @@ class Objective(Function):
         if value.size != 1:
             raise ValueError(f"{self.names.function}: expected one number, got shape {value.shape}")
         return float(value.item())
+
+
+class Fit(Objective, ABC):
+    """A sum of squares, whose Hessian is Gauss and Newton's model."""
+
+    @abstractmethod
+    def bend(self, x: Array, trial: Array) -> Array:
+        """Return Jᵀ times what the residuals at `trial` have beyond their linear model at x."""
+
+    @abstractmethod
+    def product(self, x: Array, direction: Array) -> Array:
+        """Return Jᵀ(J·direction), which is accurate where JᵀJ is not."""
+
+    @abstractmethod
+    def newton_step(self, x: Array, free: Mask, rows: Any) -> tuple[Array, float]:
+        """Return Gauss and Newton's step in the free variables and along the sparse rows.
+
+        Also returns J's least singular value. If J is too large for that, the step is zero.
+        """
+
+    @abstractmethod
+    def idle(self, x: Array) -> Mask:
+        """Return the variables on which the residuals do not depend near x."""
 
 
 class Blocks(tuple[Function, ...]):

@@ -53,7 +53,7 @@ class UserHessian:
         return self._last[-1]
 
     def _recall(self, x: Array, y: Array, weight: float) -> Csr | None:
-        """Return a multiple of the last matrix, if y and the weight are that multiple of its own."""
+        """Return a multiple of the last matrix, if y and the weight have grown alike."""
         if self._last is None or self._last[0] != x.tobytes() or not self._last[2]:
             return None
         _, last_y, last_weight, matrix = self._last

@@ -17,8 +17,8 @@ SPACINGS = 1e-5, 1e-3, 3e-2
 _LEAST_DISTINCT = 5  # of the nine values, for a table to resolve a function
 _ORDER = 4  # of the differences from which the noise is taken (Moré and Wild, 2011)
 # Differences of a smooth function pass for noise where the spacing is too long for it, as with
-# map coordinates. The sign is a steady curvature this far above the noise, and the cure is a
-# spacing shorter by the second factor, which is tried up to twice.
+# map coordinates. The sign is a curvature of one sign or this far above the noise, and the cure is
+# a spacing shorter by the second factor, which is tried up to twice.
 _CURVED, _FINER = 5.0, 0.01
 _EPSILON = float(np.finfo(float).eps)
 _ABOVE_ROUNDING = 100.0  # the factor by which noise must pass the rounding error to count
@@ -75,8 +75,9 @@ def tabulate(
     unresolved &= ~_distinct(values)
     shortening = 1.0
     for factor in (_FINER, _FINER**2):
-        second = np.abs(np.median(np.diff(values, 2, axis=0), axis=0))
-        curved &= (table.noise > 0.0) & (second > _CURVED * table.noise)
+        second = np.diff(values, 2, axis=0)
+        steady = np.abs(np.median(second, axis=0)) > _CURVED * table.noise
+        curved &= (table.noise > 0.0) & (steady | (np.ptp(np.sign(second), axis=0) == 0))
         if curved.any():
             values = values_at(factor * SPACINGS[0])
             curved &= _distinct(values)

@@ -21,15 +21,30 @@ class Workers:
         self._given, self.parallel = workers, workers is not None and workers != 1
         self._pool: ProcessPoolExecutor | None = None
 
-    def map(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
-        """Return the values in order. An error of the function's own is raised in this process."""
-        values, failure = [], None
+    def map(
+        self,
+        function: Callable[[Any], Any],
+        arguments: Sequence[Any],
+        report: Callable[[Any], None] | None = None,
+    ) -> list[Any]:
+        """Return the values in order, and `report` each as it comes.
+
+        An error of the function's own is raised in this process.
+        """
+        values, failure = list[Any](), None
+
+        def keep(value: Any) -> None:
+            values.append(value)
+            if report is not None:
+                report(value)
+
         try:
             for value in self._map(function, arguments) if self.parallel else ():
-                values.append(value.result() if type(value).__name__ == "Future" else value)  # Dask
+                keep(value.result() if type(value).__name__ == "Future" else value)  # Dask's
         except Exception as error:
             failure = error
-        values += [function(each) for each in arguments[len(values) :]]
+        for each in arguments[len(values) :]:
+            keep(function(each))
         if failure is not None:
             self.close()
             warnings.warn(

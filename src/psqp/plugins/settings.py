@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from psqp.derivative_check import check_derivatives
+import psqp
 from psqp.display import printing
 from psqp.options import DEFAULT_TOL, Options, checked_number, suggestion
 from psqp.plugins.ipopt_names import IPOPT_NAMES
@@ -99,7 +99,7 @@ class Settings:
                 logging.getLogger("psqp").info(note)
                 printing.show(note)
             if self._checks:
-                printing.show(repr(check_derivatives(problem)))
+                printing.show(repr(psqp.check_derivatives(problem)))
             if self._maximises or not self._uses_duals:
                 warm_start = None
             result = solve(

@@ -16,7 +16,7 @@ from subsolvers.linalg.matrices import Array
 
 _KEYS = ("type", "fun", "jac", "hess", "args")
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
-_CALLER = 4  # the stack level of the code that called `minimize`
+_CALLER = 5  # the stack level of the code that called `minimize`
 
 
 class Constraint(NamedTuple):

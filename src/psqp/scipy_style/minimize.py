@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
@@ -65,6 +65,29 @@ def minimize(
     """
     started = time.perf_counter()
     settings, warm_start = read_settings(options, more_options, tol)
+    required = settings.hessian == "exact"
+    problem = problem_of(fun, x0, args, jac, hess, hessp, bounds, constraints, required)
+    result, evaluator = solve_and_keep(problem, settings, read_callback(callback), warm_start, True)
+    move_inside(result, evaluator)
+    evaluator.end_at(result.x)
+    result.nfev = evaluator.nfev
+    _add_trust_constr_fields(result, cast(Blocks, problem.constraints), bounds is not None)
+    result.execution_time = time.perf_counter() - started
+    return result
+
+
+def problem_of(
+    fun: Any,
+    x0: ArrayLike,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    required: bool = False,
+) -> Problem:
+    """Return the problem that `minimize`'s arguments state. The Hessian may be `required`."""
     args = args if isinstance(args, tuple) else (args,)
     start = arguments.point("x0", x0)
     xl, xu = read_bounds(bounds, len(start))
@@ -72,8 +95,7 @@ def minimize(
     read = read_constraints(constraints, len(start), jac if isinstance(jac, str) else None)
     blocks = Blocks(constraint.block for constraint in read)
     hess = objective_hessian(with_args(hess, args), with_args(hessp, args))
-    required = settings.hessian == "exact"
-    problem = Problem(
+    return Problem(
         objective,
         start,
         constraints=blocks,
@@ -82,13 +104,6 @@ def minimize(
         hessian=lagrangian_hessian(objective is not None, hess, read, required),
         linear=all(block.linear for block in blocks),
     )
-    result, evaluator = solve_and_keep(problem, settings, read_callback(callback), warm_start, True)
-    move_inside(result, evaluator)
-    evaluator.end_at(result.x)
-    result.nfev = evaluator.nfev
-    _add_trust_constr_fields(result, blocks, bounds is not None)
-    result.execution_time = time.perf_counter() - started
-    return result
 
 
 def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Objective | None:

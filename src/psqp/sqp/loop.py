@@ -56,15 +56,21 @@ def solve_and_keep(
     if warm_start is not None:
         problem, y = start.with_warm_point(problem, warm_start)
     evaluator = Evaluator(problem, options, spare_call, y)
-    try:
-        result = _run(evaluator, options, callback, warm_start)
-    finally:
-        evaluator.workers.close()
+    result = run(evaluator, options, callback, warm_start)
     if restore is not None:
         restore(result)
+    return result, evaluator
+
+
+def run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result | None) -> Result:
+    """Solve the evaluator's problem."""
+    try:
+        result = _run(evaluator, options, callback, earlier)
+    finally:
+        evaluator.workers.close()
     if options.verbose:
         printing.print_summary(result)
-    return result, evaluator
+    return result
 
 
 def _run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result | None) -> Result:

@@ -30,6 +30,7 @@ class State:
         unscale: The factor from the scaled objective to the user's, or 0 while restoring.
         trusts_exact, uses_exact: Whether to use the exact Hessian, if there is one, and whether
             this phase does.
+        fits: Whether that is Gauss and Newton's model of a sum of squares.
         steps: The scaled directions whose curvature this phase has seen, if the variables are few.
         penalty, lbfgs, meter: They own rho with the multipliers, the pairs, and the curvature
             behind the errors.
@@ -59,6 +60,9 @@ class State:
         self.evaluator.adopt_sizes(scaling.units.sizes)
         first_step = 2 * max(1.0, NEIGHBOURHOOD * self.model.x_size)
         self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1 / first_step)
+        self.fits = self.uses_exact and self.evaluator.fit is not None
+        if self.fits:  # Levenberg and Marquardt's term keeps the first steps within x's size.
+            self.penalty.damp(self.penalty.rho * self.model.f / self.model.x_size**2)
         self.measure()
 
     def explain(self, reason: str) -> None:
@@ -101,6 +105,8 @@ class State:
         if self.meter.last_step > SHORT_STEP or not self.evaluator.uses_differences:
             self.note_direction(step)  # The error of differences alone can make a shorter one.
         self.measure()
+        if self.fits and point.f < old.f:  # That term falls with f, after Fan and Yuan (2005).
+            self.penalty.damp(self.penalty.damping * point.f / old.f)
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.
         elif not self.uses_exact:

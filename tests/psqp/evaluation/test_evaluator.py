@@ -235,7 +235,7 @@ def test_a_hessian_of_any_kind_becomes_a_matrix(convert):
     full = MATRIX.T @ MATRIX
     functions = evaluator(hessian=lambda x, y, weight: convert(weight * full))
     assert_array_equal(
-        functions.hessian(functions.x0, np.empty(0), 2.0).to_scipy().toarray(), 2 * full
+        functions.user_hessian(functions.x0, np.empty(0), 2.0).to_scipy().toarray(), 2 * full
     )
     assert functions.has_hessian and functions.nhev == 1
 
@@ -243,7 +243,7 @@ def test_a_hessian_of_any_kind_becomes_a_matrix(convert):
 def test_a_lone_triangle_is_refused():
     functions = evaluator(hessian=lambda x, y, weight: np.tril(np.ones((3, 3))))
     with pytest.raises(ValueError, match="hessian: expected the whole symmetric matrix"):
-        functions.hessian(functions.x0, np.empty(0), 1.0)
+        functions.user_hessian(functions.x0, np.empty(0), 1.0)
 
 
 @pytest.mark.parametrize(

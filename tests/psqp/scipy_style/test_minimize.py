@@ -430,7 +430,11 @@ def test_the_history_is_plotted_in_one_call(tmp_path):
     result = psqp.minimize(**TUTORIAL | {"fun": lambda x: 50 * rosen(x), "jac": None, "x0": [1, 2]})
     figure = psqp.plot_history(result, tmp_path / "run.png")
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
-    assert list(figure.axes[2].lines[0].get_ydata()) == [row.rho for row in result.history]
+    curve, *dots = ({*map(tuple, line.get_xydata())} for line in figure.axes[2].lines)
+    assert {(row.iteration, row.rho) for row in result.history} <= curve and dots[0] <= curve
+    recorded = psqp.minimize(**TUTORIAL, record_inner=True)
+    panels = psqp.plot_history(recorded, tmp_path / "inner.png").axes
+    assert panels[3].get_ylabel() == "relative duality gap" and panels[3].lines
     with pytest.raises(ValueError, match="result: expected a result of psqp"):
         psqp.plot_history(scipy.optimize.minimize(rosen, [0, 0]))
 

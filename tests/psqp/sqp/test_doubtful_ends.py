@@ -207,3 +207,12 @@ def test_a_slope_that_is_mere_rounding_gives_no_unit():
 
     result = minimize(fit, [0.4, 1.0, 0.0], jac=True)
     assert result.success and result.x == pytest.approx([1 / np.sqrt(2 * np.pi), 1, 0], abs=1e-5)
+
+
+def test_a_start_far_beyond_the_solution_leaves_no_curvature_behind():
+    def himmelblau(x):
+        return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+    for start in np.random.default_rng(0).uniform(-1e12, 1e12, (8, 2)):
+        result = minimize(himmelblau, start, bounds=[(-1e12, 1e12)] * 2)
+        assert not result.success or result.fun < 1e-6

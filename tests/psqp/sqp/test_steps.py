@@ -27,7 +27,7 @@ def test_a_correction_takes_a_trial_of_any_length_back_to_a_parabola(length):
     run = loop._Run(evaluator, start.first_point(evaluator), options, None, None)
     direction = run.directions.find(run.state)
     d = direction.step
-    e = run.directions.correct(run.state, direction, d, length, evaluator.values(length * d)[1])
+    e = run.directions.correct(run.state, direction, d, length, length * d)
     assert d[0] > 0.5 and e == pytest.approx([0, 0.1 * d[0] ** 2], abs=1e-5)
 
 

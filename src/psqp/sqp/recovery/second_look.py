@@ -72,7 +72,9 @@ def _is_better(second: Candidate, first: Candidate, margin: float) -> bool:
 def _point_to_look_from(state: State, tol: float) -> Point | None:
     evaluator, point = state.evaluator, state.point
     if (lost := run_off(state, Candidate.of(state))) is not None:
-        return evaluate(evaluator, np.where(lost.variables, evaluator.x0, point.x))
+        # The start itself has led to the plateau, and exponents underflow less nearer to zero.
+        x = np.where(lost.variables, evaluator.x0 * (NEIGHBOURHOOD if lost.plateau else 1), point.x)
+        return evaluate(evaluator, np.clip(x, evaluator.xl, evaluator.xu))
     if state.errors.degenerate:
         downhill = point.x - 3 * NEIGHBOURHOOD * state.sizes * np.sign(point.gradient)
         return evaluate(evaluator, np.clip(downhill, evaluator.xl, evaluator.xu))

@@ -116,16 +116,21 @@ class Directions:
         )
 
     def correct(
-        self, state: State, direction: Direction, move: Array, length: float, c: Array
+        self, state: State, direction: Direction, move: Array, length: float, trial: Array
     ) -> Array | None:
         """Return the e for which length·(d + length·e) offsets the rows' curvature.
 
-        The rows have the values c at length·move. Returns None if e would outweigh d.
+        It offsets that of a fit's residuals too. The trial point is at length·move. Returns None if
+        e would outweigh d.
         """
         first, step = direction.subproblem, direction.step
-        change = state.scaling.rows * c - first.offset
+        evaluator, scaling = state.evaluator, state.scaling
+        change = scaling.rows * evaluator.values(trial)[1] - first.offset
         offset = first.offset + change / length - first.jacobian.matvec(move)
         second, initial = replace(first, offset=offset), first.sets.distance(offset)
+        if evaluator.fit is not None and state.fits:
+            bend = scaling.objective * scaling.variables * evaluator.fit.bend(state.point.x, trial)
+            second.gradient = first.gradient + bend / length
         outcome = self._driver.solve(
             second, state.penalty.rho, state.penalty.duals, direction.demand, initial, True
         )

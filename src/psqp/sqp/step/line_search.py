@@ -41,7 +41,7 @@ class Step(NamedTuple):
 
 
 class LineSearch:
-    """Backtracks along x + αd + α²e, where e corrects a trial that curved rows spoil.
+    """Backtracks along x + αd + α²e, where e corrects for curved rows or residuals.
 
     At each length, e is improved while that halves the violation. A step that is too long for any
     correction would otherwise be cut until the rows' curvature hardly shows.
@@ -86,10 +86,12 @@ class LineSearch:
                 good, unbounded = False, change < 0.0
             if good and (point := differentiate(evaluator, trial, f, c)):
                 return Step(point, length, curved, unbounded)
-            if correctable and spoilt and not good and violation < uncorrected / 2:
-                better = self._directions.correct(state, direction, move, length, c)
+            miss = change + expected if state.fits else violation
+            bent = finite if state.fits else correctable and spoilt
+            if bent and not good and miss < uncorrected / 2:
+                better = self._directions.correct(state, direction, move, length, trial)
                 if better is not None:
-                    correction, uncorrected = better, violation
+                    correction, uncorrected = better, miss
                     continue
             if _UNFORESEEN * expected < noise:
                 return None

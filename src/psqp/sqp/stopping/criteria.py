@@ -141,33 +141,38 @@ class StoppingTest:
         errors = state.errors
         if self.progress.settled:
             return errors.error <= math.sqrt(tol)
+        if state.fits:  # The check needs no evaluation.
+            return errors.error <= tol
         soon = 0.0 < errors.gain < _NEARLY**2 * tol * errors.scale  # The next step will pass (2).
         return errors.error <= tol and errors.optimality <= self._tol and not soon
 
     def measure(self, fallback: Array) -> float:
         """Apply (3) and (4), and move along Newton's step if that gains. Return its length."""
         state, tol, diagnosis = self._state, self._relative_tol, self._diagnosis
-        diagnosis.sharpen_differences()
-        if not (state.errors.degenerate or self._is_informative()):
-            self._check.probe_stiffness()  # The last steps may have met only soft directions.
-        evaluator, errors, calls = state.evaluator, state.errors, state.evaluator.njev
-        allowed = tol * errors.scale + errors.noise
+        if not state.fits or state.evaluator.forward_step or self._check.is_ill_conditioned():
+            diagnosis.sharpen_differences()
+        evaluator, calls = state.evaluator, state.evaluator.njev
+        allowed = tol * state.errors.scale + state.errors.noise
         found = self._check.measure(allowed, fallback)
+        settled = found.decrease <= allowed or self.progress.settled or not state.fits
+        if settled and not (state.errors.degenerate or self._is_informative()):
+            self._check.probe_stiffness()  # The last steps may have met only soft directions.
         self._wait = evaluator.njev - calls + 1  # so that checks never cost more than steps
-        f, inexact = abs(state.point.f), evaluator.noisy or evaluator.uses_differences
+        errors, f, informative = state.errors, abs(state.point.f), self._is_informative()
         if _NEARLY * found.mismatch > 1.0:
             # A norm has its kink and its minimum where it is zero.
             harmless = Cause.KINK if f < tol * found.softest else None
             if diagnosis.examine(found.step) or diagnosis.cause not in (None, harmless):
                 return 0.0
-        else:
+            # Otherwise the probes were too long for f, and their curvature excuses no slope.
+            informative &= bool(state.fits or diagnosis.cause) or errors.optimality <= _NEARLY * tol
+        elif not state.fits:
             allowed += found.unresolved
+        inexact = evaluator.noisy or evaluator.uses_differences
         gain, near = found.decrease + errors.gap + errors.beyond, errors.error <= _NEARLY * tol
         vanishes = _NEARLY * gain >= (errors.scale if inexact else min(errors.scale, f))
         softest = found.softest if vanishes else 0.0
-        trusted = (
-            near or (found.complete and evaluator.uses_differences)
-        ) and self._is_informative()
+        trusted = informative and (near or (found.complete and evaluator.uses_differences))
         step = self._search(found, gain, allowed, passes := gain <= allowed + tol * softest)
         if trusted and passes:  # (3)
             self._passes(allowed + tol * softest, gain / (errors.scale + softest + 1e-300))
@@ -225,6 +230,11 @@ class StoppingTest:
         state, errors = self._state, self._state.errors
         # Differences make each step dear, so a point that meets (2) is polished only for an aim.
         enough = state.evaluator.uses_differences and errors.gain <= self._tol * errors.scale
+        enough |= (
+            state.fits
+            and state.evaluator.uses_differences
+            and FAR_LARGER * self._accuracy <= self._tol
+        )
         # On equations alone the last steps converge fastest, and the rows are all that x has.
         margin = _NEARLY if errors.gradient_size else _NEARLY * FAR_LARGER
         shortfall = max(

@@ -57,7 +57,9 @@ class Curvature:
         self._hessian: Hessian | None = None
 
     def exact(self, direction: Array) -> Array:
-        state = self._state
+        state, units = self._state, self.units
+        if (fit := state.evaluator.fit) is not None:
+            return units * fit.product(self.point.x, units * direction)
         self._hessian = self._hessian if self._hessian is not None else state.hessian()
         return np.asarray(self._hessian.matvec(direction)) * state.unscale
 

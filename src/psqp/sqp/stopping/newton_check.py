@@ -75,6 +75,8 @@ class NewtonCheck:
             if fallback.any() and self._add(fallback, found):
                 self._minimise(found)
             return found
+        if self._state.fits and self._add(self._fit_step(curvature)[0], found):
+            slope = self._minimise(found)
         jacobian = self._state.model.jacobian
         for _ in range(2 * _DIRECTIONS):
             direction, change = tangents.solve(-slope)
@@ -94,6 +96,19 @@ class NewtonCheck:
                 found.complete, found.remainder = True, float(wrong.sum())
                 break
         return found
+
+    def is_ill_conditioned(self) -> bool:
+        """Tell whether the error of forward differences in a fit's J would show in its step."""
+        return self._fit_step(Curvature(self._state))[1] < _PROBE["exact"]
+
+    def _fit_step(self, curvature: Curvature) -> tuple[Array, float]:
+        """Return the scaled step of a fit on the active limits, and J's least singular value."""
+        fit, point, m = self._state.evaluator.fit, curvature.point, curvature.m
+        if fit is None or type(point.jacobian) is not Csr:
+            return np.zeros(len(point.x)), 1.0
+        rows = point.jacobian.to_scipy()[curvature.active[:m]]
+        step, least = fit.newton_step(point.x, ~curvature.active[m:], rows)
+        return step / curvature.units, least
 
     def search(self, found: Measurement, least: float) -> tuple[Point, float] | None:
         """Return a point along the step with its length, if the Lagrangian falls by `least`."""
@@ -175,7 +190,7 @@ class NewtonCheck:
         if not 0.0 < (length := np.abs(direction / curvature.sizes).max()) < math.inf:
             return False
         direction = direction / length
-        if not (state.uses_exact and self._probed):
+        if not (state.uses_exact and (self._probed or evaluator.differenced.all())):
             kind = "differenced" if evaluator.uses_differences else "exact"
             probe = curvature.probe(direction, _PROBE["noisy" if evaluator.noisy else kind])
             if probe is None:

@@ -24,7 +24,12 @@ class RunOff(NamedTuple):
 
 def run_off(state: State, at: Candidate) -> RunOff | None:
     """Find the variables that have run off at this point. If f has no slope, any may have."""
-    point, x0, jacobian, scale = at.point, state.evaluator.x0, at.point.jacobian, at.errors.scale
+    point, x0, jacobian, fit = at.point, state.evaluator.x0, at.point.jacobian, state.evaluator.fit
+    scale = min(at.errors.scale, abs(point.f))
+    if fit is not None and not at.weights.any():
+        inside = (state.evaluator.xl < point.x) & (point.x < state.evaluator.xu)
+        if inside.all() and (idle := fit.idle(point.x) & (point.x != x0)).any():
+            return RunOff(idle, True)
     distance, slopes = _extent(point.x, x0, point.gradient)
     level = slopes < EPSILON * scale and _FAR * distance > 1.0
     if not (distance > _FAR or level) or type(jacobian) is not Csr:

@@ -36,7 +36,7 @@ def way_down(state: State, tol: float) -> Point | None:
         return None
     outward = (curvature.below[m:] < curvature.above[m:]) != (_RANDOM[:n] > 0)
     inward = np.where(curvature.active[m:] & outward, -1, 1) * _RANDOM[:n]
-    products = _lanczos(curvature, state.uses_exact, basis, first, inward)
+    products = _lanczos(curvature, state.uses_exact and not state.fits, basis, first, inward)
     directions = basis[first : first + len(products)]
     if not products or ((reduced := directions @ np.array(products).T).size == 1 and reduced >= 0):
         return None

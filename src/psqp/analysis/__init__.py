@@ -1,0 +1,1 @@
+"""Layers on the solver: fits, sensitivities and many starts."""

@@ -1,0 +1,170 @@
+"""Solving from many starts, and telling the local solutions apart."""
+
+import numbers
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeWarning
+from scipy.stats import qmc
+
+from psqp.analysis.kkt import sizes_of
+from psqp.evaluation import arguments
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import evaluate
+from psqp.evaluation.simple_rows import WithSimpleRows
+from psqp.evaluation.workers import Workers
+from psqp.options import Options, check_workers
+from psqp.problem import Problem
+from psqp.result import Result
+from psqp.sqp.loop import solve
+from psqp.sqp.scaling.units import Units
+from subsolvers.linalg.matrices import Array
+
+# How far the starts lie from x0, in turn, in the scales of the variables that lack a bound.
+_RADII = 1.0, 3.0, 0.3, 10.0
+# Bounds so many scales apart may be mere safeguards, so every other round of starts ignores them.
+_WIDE = 100.0
+# Two solutions are the same if no variable differs by this share of its size.
+_SAME = 1e-3
+_QUIET_SECONDS = 5.0
+
+
+def multistart(
+    problem: Problem,
+    starts: int | ArrayLike = 30,
+    seed: Any = 0,
+    workers: int | Callable[..., Any] | None = None,
+    *,
+    options: Options | Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> list[Result]:
+    """Return the distinct local solutions, best first. Each has the `count` of its starts.
+
+    Args:
+        problem, options: As for `solve`.
+        starts: Their number, which counts x0; or the points themselves, one in each row.
+        seed: Of the scrambled Sobol points. They fill the bounds, and the variables' scales around
+            x0 where there are none.
+        workers: A number of processes, −1 for all cores, or the `map` of a pool or a Dask client.
+        progress: Whether a run of over five seconds reports on standard error.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem: expected a psqp.Problem, got {type(problem).__name__}")
+    check_workers(workers)
+    attempt, points = (
+        partial(_attempt, problem, Options.of(options)),
+        _points(problem, starts, seed),
+    )
+    pool, report = Workers(workers), _Progress(len(points))
+    try:
+        outcomes = pool.map(attempt, list(points), report if progress else None)
+    finally:
+        pool.close()
+    errors = [each for each in outcomes if isinstance(each, Exception)]
+    if len(errors) == len(outcomes):
+        raise errors[0]
+    results = [each for each in outcomes if isinstance(each, Result)]
+    solutions = _distinct([each for each in results if each.success])
+    if errors:
+        _warn(f"{len(errors)} of {len(points)} starts raised an error, the first {errors[0]!r}")
+    if not solutions:
+        ends = Counter(each.status.name for each in results).most_common()
+        _warn("No start led to a solution: " + ", ".join(f"{k} ended {name}" for name, k in ends))
+    return solutions
+
+
+def _attempt(problem: Problem, options: Options, x0: Array) -> Result | Exception:
+    try:
+        with np.errstate(all="ignore"):  # Far starts overflow, and the solver copes with that.
+            return solve(replace(problem, x0=x0), options)
+    except Exception as error:
+        return error
+
+
+def _points(problem: Problem, starts: Any, seed: Any) -> Array:
+    x0 = arguments.point("x0", problem.x0)
+    if not isinstance(starts, numbers.Integral):
+        points = arguments.real_array("starts", starts)
+        points = points[:, None] if points.ndim == len(x0) == 1 else points
+        if points.shape[1:] != x0.shape or not points.size or not np.isfinite(points).all():
+            raise ValueError(
+                f"starts: expected a whole number, or finite points of shape (k, {len(x0)}), "
+                f"got shape {points.shape}"
+            )
+        return points
+    if (count := int(starts)) < 1:
+        raise ValueError(f"starts: expected at least 1, got {starts}")
+    problem = problem.as_bounds()[0] if isinstance(problem, WithSimpleRows) else problem
+    xl, xu = arguments.limits(("xl", "xu"), problem.xl, problem.xu, len(x0))
+    x0, turns = x0.clip(xl, xu), np.arange(count - 1)[:, None]
+    scales = _scales(problem, x0)
+    reach = np.array(_RADII)[turns % len(_RADII)] * scales
+    whole = xu - xl <= np.where(turns // len(_RADII) % 2, _WIDE * scales, arguments.NO_LIMIT)
+    low = np.where(whole, xl, np.maximum(xl, x0 - reach))
+    high = np.where(whole, xu, np.minimum(xu, x0 + reach))
+    return np.vstack([x0, low + _shares(count - 1, len(x0), seed) * (high - low)])
+
+
+def _scales(problem: Problem, x0: Array) -> Array:
+    with suppress(Exception):  # A fault at x0 is that start's, or else every start will show it.
+        evaluator = Evaluator(problem, Options(hessian="lbfgs"))
+        if (point := evaluate(evaluator, x0)) is not None:
+            return np.asarray(np.maximum(np.abs(x0), Units.at(evaluator, point).sizes))
+    return np.maximum(np.abs(x0), 1.0)
+
+
+def _shares(count: int, n: int, seed: Any) -> Array:
+    """Return points of the unit cube. Variables beyond Sobol's tables get random ones."""
+    try:
+        random = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed: expected a whole number from 0, or None, got {seed!r}") from None
+    sobol = qmc.Sobol(min(n, qmc.Sobol.MAXDIM), rng=random).random_base2(count.bit_length())[:count]
+    return np.hstack([sobol, random.random((count, n - sobol.shape[1]))])
+
+
+def _distinct(results: list[Result]) -> list[Result]:
+    """Sort the results, and keep the best one of each solution."""
+    solutions: list[Result] = []
+    for result in sorted(results, key=lambda each: each.fun * (-1 if _rises(each) else 1)):
+        for known in solutions:
+            if (np.abs(known.x - result.x) <= _SAME * sizes_of(known)).all():
+                known.count += 1
+                break
+        else:
+            result.count = 1
+            solutions.append(result)
+    return solutions
+
+
+def _rises(result: Result) -> bool:
+    return bool(result.statement.maximize and not result.statement.negated)
+
+
+class _Progress:
+    """Prints a line at most once in five seconds, and a last one if it has printed any."""
+
+    def __init__(self, total: int) -> None:
+        self._total, self._done, self._solved, self._spoken = total, 0, 0, False
+        self._started = self._last = time.monotonic()
+
+    def __call__(self, outcome: Result | Exception) -> None:
+        self._done, now = self._done + 1, time.monotonic()
+        self._solved += isinstance(outcome, Result) and bool(outcome.success)
+        if now - self._last >= _QUIET_SECONDS or (self._spoken and self._done == self._total):
+            self._last, self._spoken = now, True
+            counts = f"{self._done} of {self._total} starts done, {self._solved} solved"
+            print(f"multistart: {counts}, {now - self._started:.0f} s", file=sys.stderr, flush=True)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, OptimizeWarning, stacklevel=3)

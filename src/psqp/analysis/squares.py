@@ -1,0 +1,118 @@
+"""Half a sum of squares, or of a robust loss, as an objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from psqp.analysis.kkt import tangents
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.functions import Fit, Names
+from subsolvers.linalg.matrices import Array, Csr, Jacobian, Mask
+
+# A loss maps z = r² to its value and its first two derivatives.
+Loss = Callable[[Array], Any]
+LOSSES: dict[str, Loss] = {
+    "linear": lambda z: (z, np.ones(len(z)), np.zeros(len(z))),
+    "soft_l1": lambda z: (2 * z / (np.sqrt(1 + z) + 1), (1 + z) ** -0.5, -((1 + z) ** -1.5) / 2),
+    "huber": lambda z: (
+        np.where(z > 1, 2 * np.sqrt(z) - 1, z),
+        np.maximum(z, 1) ** -0.5,
+        -(np.maximum(z, 1) ** -1.5) * (z > 1) / 2,
+    ),
+    "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), -((1 + z) ** -2.0)),
+    "arctan": lambda z: (np.arctan(z), 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
+}
+# Up to so many variables, a fit's matrices are dense.
+DENSE = 300
+# A singular value of J, with columns of length 1, is rounding below this.
+ROUNDING = 1e-14
+# The share of its reweighted curvature that an outlier keeps, where the loss has less.
+_LEAST_CURVATURE = 0.1
+# A parameter is idle if a move by its size changes the residuals by less than the first share,
+# and its column of J has fallen to the second share of what it has been.
+_IDLE, _FADED = 1e-5, 1e-3
+
+
+class Squares(Fit):
+    """f = ½·scale²·Σ loss(rᵢ²/scale²), for the r that are the rows of `residuals`."""
+
+    def __init__(self, residuals: Evaluator, loss: Loss, scale: float) -> None:
+        super().__init__(Names("fun", "jac"), self._cost, self._gradient)
+        self.residuals, self._loss, self._scale = residuals, loss, scale
+        self.scheme = _Scheme(self) if residuals.uses_differences else None
+        self._largest = np.zeros(residuals.n)
+        self.precision, self.size = residuals.precision, 1
+
+    def linearize(self, x: Array) -> tuple[Jacobian, Array, Array]:
+        """Return J, and the first and second derivatives of f by each residual."""
+        r = self.residuals.values(x)[1]
+        z = (r / self._scale) ** 2
+        _, slope, bend = self._loss(z)
+        curvature = np.maximum(slope + 2 * z * bend, _LEAST_CURVATURE * slope)
+        return self.residuals.derivatives(x, 0.0, r)[1], slope * r, curvature
+
+    def bend(self, x: Array, trial: Array) -> Array:
+        jacobian, _, curvatures = self.linearize(x)
+        change = self.residuals.values(trial)[1] - self.residuals.values(x)[1]
+        return np.asarray(jacobian.rmatvec(curvatures * (change - jacobian.matvec(trial - x))))
+
+    def product(self, x: Array, direction: Array) -> Array:
+        jacobian, _, curvatures = self.linearize(x)
+        return np.asarray(jacobian.rmatvec(curvatures * jacobian.matvec(direction)))
+
+    def newton_step(self, x: Array, free: Mask, rows: Any) -> tuple[Array, float]:
+        (jacobian, forces, curvatures), step = self.linearize(x), np.zeros(len(x))
+        if len(x) > DENSE or not (isinstance(jacobian, Csr) and free.any()):
+            return step, 1.0
+        roots = np.sqrt(curvatures) + 1e-300
+        J = roots[:, None] * jacobian.to_scipy().toarray()[:, free]
+        units = 1 / np.where((norms := np.linalg.norm(J, axis=0)) > 0.0, norms, 1.0)
+        Z = units[:, None] * tangents(rows[:, free] * units)
+        moves, _, _, values = np.linalg.lstsq(J @ Z, -forces / roots, rcond=ROUNDING)
+        step[free] = Z @ moves
+        return step, float(values.min(initial=1.0))
+
+    def idle(self, x: Array) -> Mask:
+        columns, r = self._columns(x), self.residuals.values(x)[1]
+        effects = columns * np.maximum(np.abs(x), np.abs(self.residuals.x0))
+        return np.asarray((effects < _IDLE * np.abs(r).sum()) & (columns < _FADED * self._largest))
+
+    def _columns(self, x: Array) -> Array:
+        jacobian = self.linearize(x)[0]
+        if not isinstance(jacobian, Csr):
+            return np.ones(len(x))
+        return np.bincount(jacobian.indices, np.abs(jacobian.data), len(x)).astype(float)
+
+    def curvatures(self, x: Array) -> Array:
+        """Return the second derivatives of f by each residual, which may be negative."""
+        z = (self.residuals.values(x)[1] / self._scale) ** 2
+        _, slope, bend = self._loss(z)
+        return np.asarray(slope + 2 * z * bend)
+
+    def _cost(self, x: Array) -> float:
+        r = self.residuals.values(x)[1]
+        with np.errstate(all="ignore"):
+            return float(self._scale**2 / 2 * np.sum(self._loss((r / self._scale) ** 2)[0]))
+
+    def _gradient(self, x: Array) -> Array:
+        jacobian, forces, _ = self.linearize(x)
+        self._largest = np.fmax(self._largest, self._columns(x))
+        return np.asarray(jacobian.rmatvec(forces))
+
+
+class _Scheme:
+    """Passes on to the residuals' differences what the solver asks of those of f."""
+
+    forward_step = 0.0  # The error of J is multiplied by r, and so hardly shows in the gradient.
+
+    def __init__(self, squares: Squares) -> None:
+        self._squares, residuals = squares, squares.residuals
+        self.adopt_sizes, self.refine = residuals.adopt_sizes, residuals.refine_differences
+        self.shorten = residuals.shorten_differences
+
+    def adopt_noise(self, noise: Array) -> None:
+        """Noise of σ in each residual gives f one of σ‖r‖."""
+        residuals = self._squares.residuals
+        norm = np.linalg.norm(residuals.values(self._squares.last)[1])
+        residuals.adopt_noise(np.full(1 + residuals.m, noise[0] / (norm + np.sqrt(noise[0]) or 1)))
