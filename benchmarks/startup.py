@@ -1,4 +1,9 @@
-"""Time a new process that imports psqp and solves HS71, with a cold kernel cache and a warm one."""
+"""Time the waits of a new process: for the compiler, and for differences of a slow function.
+
+    python benchmarks/startup.py [MODEL.nl]
+
+Each wait for the compiler is timed with an empty cache of kernels, and then with a full one.
+"""
 
 import os
 import statistics
@@ -6,6 +11,11 @@ import subprocess
 import sys
 import tempfile
 import time
+
+import numpy as np
+from scipy.optimize import rosen
+
+import psqp
 
 SMALL = """
 import psqp
@@ -15,22 +25,45 @@ result = psqp.minimize(
                  {"type": "eq", "fun": lambda x: x @ x - 40}])
 assert result.success
 """
-SPARSE = """
-import psqp, million
-assert psqp.solve(million.control(3000)).success
-"""
 
 
 def seconds(program, cache):
-    environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-    start, folder = time.perf_counter(), os.path.dirname(os.path.abspath(__file__))
-    subprocess.run([sys.executable, "-c", program], check=True, env=environment, cwd=folder)
+    environment, start = {**os.environ, "NUMBA_CACHE_DIR": cache}, time.perf_counter()
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)
     return time.perf_counter() - start
 
 
-if __name__ == "__main__":
-    for name, program in {"HS71": SMALL, "sparse, n = 3,000": SPARSE}.items():
+def slow(x):
+    """Keeps a core busy for 50 ms."""
+    end = time.process_time() + 0.05
+    while time.process_time() < end:
+        pass
+    return rosen(x)
+
+
+def compare_workers():
+    runs = []
+    for workers in (1, 2):
+        start = time.perf_counter()
+        result = psqp.minimize(slow, np.zeros(20), maxiter=6, workers=workers)
+        runs.append((time.perf_counter() - start, [row.fun for row in result.history]))
+    (alone, first), (both, second) = runs
+    same = "the same" if first == second else "OTHER"
+    print(f"A function of 50 ms: two workers are {alone / both:.2f}× faster, with {same} iterates")
+
+
+def main():
+    programs = {"HS71": SMALL, "psqp compile": "import psqp; psqp.compile()"}
+    for path in sys.argv[1:]:
+        programs[path] = f"import psqp; assert psqp.solve(psqp.from_nl({path!r})).success"
+    for name, program in programs.items():
         with tempfile.TemporaryDirectory() as cache:
             cold = seconds(program, cache)
             warm = statistics.median(seconds(program, cache) for _ in range(3))
-        print(f"{name}: {cold:.1f} s with a cold cache, {warm:.2f} s with a warm one (median of 3)")
+        print(f"{name}: {cold:.1f} s with an empty cache, and {warm:.2f} s after that", flush=True)
+    psqp.minimize(rosen, np.zeros(20), maxiter=6)
+    compare_workers()
+
+
+if __name__ == "__main__":
+    main()

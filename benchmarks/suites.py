@@ -33,7 +33,7 @@ BY_RULE = ["psqp"] + [
     for name in SUBSOLVERS
     for rule in ("dust", "steering")
 ]
-SEEDS = (1, 2, 3)
+SEEDS, UNTUNED_SEED = range(1, 8), 5  # psqp was tuned on the seeds before that one
 # Two runs are of equal accuracy if their objectives are this close, relatively.
 SAME_OBJECTIVE = 1e-4
 PANELS = {
@@ -69,8 +69,8 @@ COMPARISONS = {
         "CVXQP2", EXACT, "psqp", "casadi-ipopt", "casadi-ipopt-lbfgs", "pounce", "pounce-lbfgs"
     ),
     **{f"units-{seed}": batch("known", "psqp", EXACT, units=seed) for seed in SEEDS},
-    "units-peers": batch("known", *LBFGS_PEERS, "Ipopt exact=casadi-ipopt", units=SEEDS[0]),
-    "units-large": batch("thesis", "psqp", units=SEEDS[0]),
+    "units-peers": batch("known", *LBFGS_PEERS, "Ipopt exact=casadi-ipopt", units=UNTUNED_SEED),
+    "units-large": batch("thesis", "psqp", units=UNTUNED_SEED),
     "differences": batch("known", "psqp", "SLSQP=slsqp", derivatives=False),
     **{
         f"differences-{seed}": batch("known", "psqp", "SLSQP=slsqp", units=seed, derivatives=False)

@@ -30,10 +30,11 @@ class Spread(NamedTuple):
     def columns(self) -> Iterator[tuple[Any, Array]]:
         """Yield the indices of some free variables, and their columns among the free ones."""
         J, A = as_sparse(self.jacobian)[:, self.free], self.active_rows[:, self.free]
-        norms, indices = np.sqrt((J * J).sum(axis=0)), self.free.nonzero()[0]
+        norms, indices = np.sqrt(J.power(2).sum(axis=0)), self.free.nonzero()[0]
         units = 1 / np.where(norms > 0.0, norms, 1.0)
         inverse = _dense if len(self.free) <= DENSE else _sparse
-        for part, block, rank in inverse(J * units, A * units) if len(indices) else ():
+        J = J @ scipy.sparse.diags_array(units) if len(indices) else J
+        for part, block, rank in inverse(J, A * units) if len(indices) else ():
             variance = self.total / (J.shape[0] - rank) if J.shape[0] > rank else np.inf
             with np.errstate(invalid="ignore"):
                 block = variance * block * units[:, None] * units[part]

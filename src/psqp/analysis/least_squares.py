@@ -23,6 +23,7 @@ from psqp.scipy_style.callbacks import read_callback
 from psqp.scipy_style.constraints import read_bounds, read_constraints
 from psqp.scipy_style.settings import read_settings
 from psqp.sqp import loop
+from psqp.sqp.presets import Method
 from psqp.sqp.start import with_warm_point
 from subsolvers.linalg.matrices import Array
 
@@ -77,7 +78,7 @@ def least_squares(
     derivative = _Watched(bound(jac)) if callable(jac) else jac
     rows = Function(names, bound(fun), derivative, sparsity=jac_sparsity)
     inner = Problem(None, start, constraints=Blocks([rows]), xl=xl, xu=xu)
-    residuals = Evaluator(inner, replace(settings, maxfev=None, hessian="lbfgs"))
+    residuals = Evaluator(inner, replace(settings, maxfev=None, time_limit=None, hessian="lbfgs"))
     try:
         if not residuals.m:
             raise ValueError("fun: expected at least one residual, got none")
@@ -85,11 +86,12 @@ def least_squares(
         model = GaussNewton(squares, residuals.x0)
         blocks = Blocks(each.block for each in read)
         problem = Problem(squares, start, constraints=blocks, xl=xl, xu=xu, hessian=model)
-        if settings.hessian == "auto" and settings.subsolver != "cd":
+        if settings.hessian == "auto" and Method.of(settings).subsolver != "cd":
             settings = replace(settings, hessian="exact")
         if settings.subsolver == "auto" and not model.formed:
             settings = replace(settings, subsolver="adal")
         model.evaluator = Evaluator(problem, settings)
+        residuals.deadline = model.evaluator.deadline
         result = loop.run(model.evaluator, settings, read_callback(callback), warm_start)
         sparse = derivative.sparse if isinstance(derivative, _Watched) else jac_sparsity is not None
         return FitResult.of(result, squares, model.evaluator, sparse)

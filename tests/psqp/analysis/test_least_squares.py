@@ -182,6 +182,7 @@ def test_limits_callbacks_and_warm_starts():
     short = least_squares(decay, [1, 1, 0], max_nfev=3)
     assert short.status == Status.ITERATION_LIMIT and short.nfev == 3
     assert np.isfinite(short.standard_errors).all()
+    assert least_squares(decay, [1, 1, 0], time_limit=1e-9).status == Status.TIME_LIMIT
     seen = []
     fit = least_squares(decay, [9, 9, 9], warm_start=short, callback=seen.append)
     assert fit.success and seen[-1] == pytest.approx(fit.x, rel=1e-4)

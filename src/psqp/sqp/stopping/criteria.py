@@ -164,8 +164,9 @@ class StoppingTest:
             harmless = Cause.KINK if f < tol * found.softest else None
             if diagnosis.examine(found.step) or diagnosis.cause not in (None, harmless):
                 return 0.0
-            # Otherwise the probes were too long for f, and their curvature excuses no slope.
-            informative &= bool(state.fits or diagnosis.cause) or errors.optimality <= _NEARLY * tol
+            # Probes far longer than x itself measure a curvature that excuses no slope.
+            if FAR_LARGER * abs(state.point.x / state.sizes).max() < 1.0:
+                informative &= errors.optimality <= _NEARLY * tol
         elif not state.fits:
             allowed += found.unresolved
         inexact = evaluator.noisy or evaluator.uses_differences
@@ -173,11 +174,12 @@ class StoppingTest:
         vanishes = _NEARLY * gain >= (errors.scale if inexact else min(errors.scale, f))
         softest = found.softest if vanishes else 0.0
         trusted = informative and (near or (found.complete and evaluator.uses_differences))
+        hidden = evaluator.noisy or (inexact and FAR_LARGER * gain <= errors.scale)
         step = self._search(found, gain, allowed, passes := gain <= allowed + tol * softest)
         if trusted and passes:  # (3)
             self._passes(allowed + tol * softest, gain / (errors.scale + softest + 1e-300))
             self._level -= found.decrease if step and gain > allowed else 0.0
-        elif trusted and near and inexact and not step and gain - found.decrease <= allowed:  # (4)
+        elif trusted and near and hidden and not step and gain - found.decrease <= allowed:  # (4)
             self._passes(allowed, errors.error)
         if step is None:
             return 0.0

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from psqp.evaluation.point import Point, differentiate, evaluate, nearby
 from psqp.sqp.errors import FAR_LARGER
@@ -40,6 +41,7 @@ class Measurement:
         softest: Q, the least change of f that the curvature gives over the sizes.
         unresolved: The change of f over a move of x at the limit of its resolution.
         mismatch: The largest relative error in a probe's prediction of its own value.
+        directions: How many were measured.
     """
 
     step: Array
@@ -49,6 +51,7 @@ class Measurement:
     softest: float = 0.0
     unresolved: float = 0.0
     mismatch: float = 0.0
+    directions: int = 0
 
 
 class NewtonCheck:
@@ -65,8 +68,9 @@ class NewtonCheck:
         Without a cheap factor of the Jacobian, the only direction is the `fallback`.
         """
         curvature = self._curvature = Curvature(self._state)
-        self._directions: list[Array] = []
-        self._products: list[Array] = []
+        self._store = np.empty((2, _DIRECTIONS, len(fallback)))
+        self._directions, self._products = self._store[:, :0]
+        self._bends = np.empty((0, 0))  # each direction times each product
         self._probed, self._held = False, curvature.active.copy()
         found, tangents = Measurement(np.zeros(len(fallback))), self._factor()
         self._tangents, slope = tangents, curvature.slope
@@ -84,7 +88,7 @@ class NewtonCheck:
             wrong, left = self._remainders(slope, y)
             found.remainder = float(wrong.sum() + left)
             found.complete = found.remainder <= max(enough, found.decrease)
-            if (found.complete and self._directions) or len(self._directions) == _DIRECTIONS:
+            if (found.complete and found.directions) or found.directions == _DIRECTIONS:
                 break
             if wrong.sum() <= FAR_LARGER * left and self._add(self._conjugate(direction), found):
                 slope = self._minimise(found) + jacobian.rmatvec(y - self._y)
@@ -178,8 +182,8 @@ class NewtonCheck:
         sizes = self._curvature.sizes
         first = np.abs(direction / sizes).max()
         for _ in range(2):
-            for earlier, product in zip(self._directions, self._products, strict=True):
-                direction = direction - earlier * (product @ direction) / (product @ earlier)
+            shares = _in_turn(self._bends.T, self._products @ direction)
+            direction = direction - shares @ self._directions
         direction = self._tangents.straighten(direction)
         free = len(sizes) - self._held[self._curvature.m :].sum() - len(self._directions)
         return direction * (free > 0 and np.abs(direction / sizes).max() > _NEW_SHARE * first)
@@ -205,25 +209,34 @@ class NewtonCheck:
             product = product + shortfall / (weighted @ direction) * weighted
         else:
             state.note_direction(direction)
-        if not product @ direction > 0.0:
+        if not (bend := product @ direction) > 0.0:
             return False
-        self._directions.append(direction)
-        self._products.append(product)
+        self._store[:, found.directions] = direction, product
+        found.directions += 1
+        self._directions, self._products = self._store[:, : found.directions]
+        self._bends, known = np.empty((found.directions, found.directions)), self._bends
+        self._bends[:-1, :-1] = known
+        self._bends[-1], self._bends[:, -1] = self._products @ direction, self._directions @ product
+        self._bends[-1, -1] = bend
+        x = curvature.point.x / curvature.units
+        # Where x is far inside its sizes these are too large, and x's own extent stands in.
+        extent = min(max(np.abs(x / curvature.sizes).max(), 1 / FAR_LARGER), 1.0)
+        found.softest = extent**2 / float((1 / self._bends.diagonal()).sum())
+        found.unresolved += RESOLUTION**2 * float(((product * x) ** 2).sum() / bend)
         return True
 
     def _minimise(self, found: Measurement) -> Array:
         """Minimise the model over the directions, and return its gradient there."""
-        curvature, directions, products = self._curvature, self._directions, self._products
-        slope, found.step = curvature.slope, np.zeros(len(curvature.slope))
+        first = slope = self._curvature.slope
+        found.step = np.zeros(len(slope))
         for _ in range(2):
-            for direction, product in zip(directions, products, strict=True):
-                length = -(slope @ direction) / (product @ direction)
-                slope, found.step = slope + length * product, found.step + length * direction
-        found.decrease = abs(float(curvature.slope @ found.step)) / 2
-        P, HP, x = np.array(directions), np.array(products), curvature.point.x / curvature.units
-        curvatures = (P * HP).sum(axis=1)
-        # Where x is far inside its sizes these are too large, and x's own extent stands in.
-        extent = min(max(np.abs(x / curvature.sizes).max(), 1 / FAR_LARGER), 1.0)
-        found.softest = extent**2 / float((1 / curvatures).sum())  # Each direction spans the sizes.
-        found.unresolved = RESOLUTION**2 * float(((HP * x) ** 2).sum(axis=1) @ (1 / curvatures))
+            lengths = -_in_turn(self._bends, self._directions @ slope)
+            slope = slope + lengths @ self._products
+            found.step += lengths @ self._directions
+        found.decrease = abs(float(first @ found.step)) / 2
         return slope
+
+
+def _in_turn(bends: Array, slopes: Array) -> Array:
+    """Return the lengths of steps taken one after another, as differences spoil conjugacy."""
+    return np.asarray(blas.dtrsv(bends, slopes, lower=True)) if len(slopes) else slopes
