@@ -5,7 +5,7 @@ import numpy as np
 from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Iteration, Memory, Result, Status
 from psqp.sqp.conflict import conflict
-from psqp.sqp.errors import SHORT_STEP
+from psqp.sqp.errors import SHORT_STEP, row_violations
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import Candidate, StoppingTest
@@ -15,8 +15,9 @@ from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
 
 _MOST_NAMED = 6
-_GAVE_UP = Status.STALLED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT
-_EXPLAINED = Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT
+_LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
+_GAVE_UP = Status.STALLED, Status.INFEASIBLE, *_LIMITS
+_EXPLAINED = Status.STALLED, *_LIMITS
 _WITHIN_NOISE = (
     "The KKT conditions hold to the accuracy that the noise in the functions allows, "
     "a relative {:.0e}."
@@ -74,7 +75,7 @@ def conclude(
         status = Status.CONVERGED
     elif status == Status.UNBOUNDED:
         chosen = Candidate.of(state)
-    elif status in _GAVE_UP and certificate is not None and not test.feasible(chosen.errors):
+    elif certificate is not None and _is_infeasible(status, certificate, chosen, test, evaluator):
         point, y = certificate.point, certificate.multipliers
         errors, status = state.meter.measure(point, y, 1.0), Status.INFEASIBLE
         chosen = Candidate(point, y, 1.0, errors, state.meter.sizes, 0.0)
@@ -109,6 +110,15 @@ def conclude(
         gives = [f"{limit} by {distance:.3g}" for limit, distance in result.conflict]
         result.message += _CONFLICT.format(_listed(gives))
     return result
+
+
+def _is_infeasible(
+    status: Status, found: Certificate, best: Candidate, test: StoppingTest, evaluator: Evaluator
+) -> bool:
+    """A run that a limit has cut short may have left that stationary point far behind."""
+    if status in _LIMITS and row_violations(evaluator, best.point.c).sum() < found.violation / 2:
+        return False
+    return status in _GAVE_UP and not test.feasible(best.errors)
 
 
 def _message(

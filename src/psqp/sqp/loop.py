@@ -133,10 +133,13 @@ class _Run:
         rho_control = RhoControl(self.method.rule.least_rho)
         status = None
         while status is None:
-            if state.restoring and self.newton.applies() and (length := self.newton.step()):
-                test.progress.note(length)
-                recovery.resume()
-                status = monitor.record(length, Effort("newton", 1, 1), test.judge())
+            if state.restoring and self.newton.applies():
+                if length := self.newton.step():
+                    test.progress.note(length)
+                    recovery.resume()
+                    status = monitor.record(length, Effort("newton", 1, 1), test.judge())
+                elif recovery.leave_bounds():
+                    self.newton.keep_turn()
                 continue
             direction = self.directions.find(state)
             if test.judge_with_new_multipliers():

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from subsolvers.compiled import direct, kernel
@@ -67,8 +68,12 @@ def _factor(entries: Array, i: Indices, j: Indices, order: int) -> Callable[[Arr
         factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
         return None if failure else lambda b: lapack.dgetrs(factors, pivots, b)[0]
     scales = np.where(np.bincount(i, minlength=order) > 10 * order**0.5, _LONG_ROW, 1.0)
+    matrix = scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order))
+    # On a singular pattern SuperLU passes bad arguments to BLAS, which prints complaints.
+    if not matrix.diagonal().all() and structural_rank(matrix.T) < order:
+        return None
     try:
-        factor = splu(scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order)))
+        factor = splu(matrix)
     except (RuntimeError, MemoryError):
         return None
     return lambda b: factor.solve(scales * b)

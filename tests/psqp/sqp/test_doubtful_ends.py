@@ -216,3 +216,13 @@ def test_a_start_far_beyond_the_solution_leaves_no_curvature_behind():
     for start in np.random.default_rng(0).uniform(-1e12, 1e12, (8, 2)):
         result = minimize(himmelblau, start, bounds=[(-1e12, 1e12)] * 2)
         assert not result.success or result.fun < 1e-6
+
+
+def test_a_square_system_whose_flows_start_at_nothing_leaves_its_bounds():
+    def balances(x):
+        flow, share, product = x
+        return [flow * share - product, flow * product - 2, share * product - 0.5]
+
+    result = psqp.solve(psqp.Problem(None, np.zeros(3), constraints=balances, cl=0, cu=0, xl=0))
+    assert result.x == pytest.approx([2, 0.5, 1])
+    assert {row.subsolver for row in result.history[1:]} == {"newton"}

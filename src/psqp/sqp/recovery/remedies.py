@@ -9,7 +9,7 @@ import numpy as np
 from psqp.evaluation.point import Point, evaluate, nearby
 from psqp.options import DEFAULT_TOL
 from psqp.result import Status
-from psqp.sqp.errors import FAR_LARGER, row_violations
+from psqp.sqp.errors import FAR_LARGER, NEIGHBOURHOOD, row_violations
 from psqp.sqp.penalty import SATURATED
 from psqp.sqp.progress import NO_GAIN
 from psqp.sqp.recovery.infeasibility import Certificate, stationarity
@@ -64,6 +64,8 @@ class Recovery:
         self._rescalings = _MOST_RESCALINGS if scaler.scales else 0
         self._failed_at, self._blocked = math.inf, 0
         self._abandoned: Point | None = None  # where the last restoration had to take over
+        self._may_leave = state.evaluator.square
+        self._before_leaving: tuple[Scaling, Point] | None = None
 
     def prepare(self) -> None:
         """Restore first where the rows are linear, or where there is no objective to follow."""
@@ -79,6 +81,27 @@ class Recovery:
         self._ways, self._abandoned = deque(_ROUND), None
         self._state.explain("a second look from nearby")
         self._enter(self._scaler.at(point), point, ceiling=ceiling)
+
+    def leave_bounds(self) -> bool:
+        """Once, begin a square system again well inside its bounds. If that fails too, go back.
+
+        Flows that start at zero make the Jacobian singular, and their units say nothing.
+        """
+        state, evaluator = self._state, self._state.evaluator
+        if self._before_leaving is not None:
+            self._scaler.resume(self._before_leaving[0].units)
+            self._enter(*self._before_leaving)
+            self._before_leaving = None
+        elif self._may_leave:
+            lower, upper, self._may_leave = evaluator.xl, evaluator.xu, False
+            margin = NEIGHBOURHOOD * np.minimum(1.0, upper - lower)
+            x = self._first.x.clip(lower + margin, upper - margin)
+            if (x != self._first.x).any() and (point := evaluate(evaluator, x)) is not None:
+                self._before_leaving = state.scaling, state.point
+                state.explain("from the start, moved off its bounds")
+                self._enter(self._scaler.at(point, anew=True).for_restoring(), point)
+                return True
+        return False
 
     def overturn(self) -> bool:
         """Start afresh if an audit shows that the errors were measured wrongly."""

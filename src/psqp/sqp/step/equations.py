@@ -56,6 +56,10 @@ class Newton:
             self._system, self._marks = ShortestSolution(rows, free), (rows, free)
         return not self._failed and _inequalities_hold(state.point.c, evaluator.cl, evaluator.cu)
 
+    def keep_turn(self) -> None:
+        """Take the steps of the next phase too."""
+        self._phases -= 1
+
     def step(self) -> float:
         """Move, and return the step's length. After a failure, go back to the best point."""
         state, self._idle = self._state, self._idle + 1
