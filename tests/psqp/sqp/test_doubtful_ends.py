@@ -226,3 +226,14 @@ def test_a_square_system_whose_flows_start_at_nothing_leaves_its_bounds():
     result = psqp.solve(psqp.Problem(None, np.zeros(3), constraints=balances, cl=0, cu=0, xl=0))
     assert result.x == pytest.approx([2, 0.5, 1])
     assert {row.subsolver for row in result.history[1:]} == {"newton"}
+
+
+def test_a_run_that_is_cut_short_returns_no_worse_conflict_than_it_has_seen():
+    def row(x):
+        return (x**2 - 1) ** 2 + 0.5 * x + 0.55
+
+    problem = psqp.Problem(None, [1.2], constraints=row, cu=0)
+    results = [psqp.solve(problem, {"maxiter": limit}) for limit in range(10, 150, 7)]
+    assert min(each.constr_violation for each in results) < 0.1
+    for each in results:
+        assert each.constr_violation <= 2 * min(entry.violation for entry in each.history) + 1e-9
