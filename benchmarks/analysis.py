@@ -18,14 +18,15 @@ from application_models import MODELS
 
 import psqp
 from cutest_runs import sources
+from cutest_runs.presentation.comparison import OTHER_MINIMUM
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.suites import resolve
-from cutest_runs.verdict import as_low_as, judge
+from cutest_runs.verdict import OBJECTIVE_MARGIN, as_low_as, judge
 
 PARAMETERS, STEP, STARTS = 10, 1e-4, 30
 # The verdict's margin, and that of equal objectives. Many of the lowest known ones lie between the
 # two below the true minimum, since the points that have them use up the allowed violation.
-MARGINS = 1e-6, 1e-4
+MARGINS = OBJECTIVE_MARGIN, OTHER_MINIMUM
 
 
 def timed(function, *arguments):

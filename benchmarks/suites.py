@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import cutest_runs
 from cutest_runs.presentation import figures
-from cutest_runs.presentation.comparison import compare
+from cutest_runs.presentation.comparison import OTHER_MINIMUM, compare
 from cutest_runs.suites import resolve
 
 EXACT = "psqp exact=psqp:hessian=exact"
@@ -34,8 +34,6 @@ BY_RULE = ["psqp"] + [
     for rule in ("dust", "steering")
 ]
 SEEDS, UNTUNED_SEED = range(1, 8), 5  # psqp was tuned on the seeds before that one
-# Two runs are of equal accuracy if their objectives are this close, relatively.
-SAME_OBJECTIVE = 1e-4
 PANELS = {
     "small": "Small problems, no Hessians",
     "large": "Large problems, no Hessians",
@@ -132,7 +130,7 @@ def against_first(by_solver):
     first, lines = next(iter(by_solver.values())), {}
     for name, own in by_solver.items():
         both = own.solved & own.success & first.solved & first.success
-        same = both & ((own.f - first.f).abs() <= SAME_OBJECTIVE * first.f.abs().clip(lower=1))
+        same = both & ((own.f - first.f).abs() <= OTHER_MINIMUM * first.f.abs().clip(lower=1))
         lines[name] = {
             "solved": own.solved.sum(),
             "infeasible": (own.status == "INFEASIBLE").sum(),
