@@ -80,7 +80,7 @@ class GaussNewton:
         if not self._dense:
             self._second = max(observed, 0.0) / (step @ (diagonal * step) + 1e-300)
         elif (curvature := step @ whole) > 0.0:
-            S = S * min(1.0, abs(observed) / (abs(expected) + 1e-300))
+            S = S * (abs(observed / expected) if abs(observed) < abs(expected) else 1.0)
             miss, along = change - S @ step, whole / curvature
             half = np.outer(miss - (miss @ step) / 2 * along, along)
             self._second = S + half + half.T

@@ -58,6 +58,7 @@ class Evaluator:
         user_hessian: That Hessian, also if it is an operator too large to form; or None.
         linear: Whether there are constraints, and all of them are affine.
         uses_differences: Whether some derivative has the error of finite differences.
+        free, hides_terms: Which variables are not fixed, and whether differences miss some others.
         differenced, noise: For f and then each row, whether that is so, and the standard deviation
             of the noise in its values, which is zero until some has been measured.
         noisy: Whether any has been.
@@ -81,6 +82,7 @@ class Evaluator:
         self.n = len(start)
         self.xl, self.xu = arguments.limits(("xl", "xu"), problem.xl, problem.xu, self.n)
         self.x0, free = start, _move_inside(start, self.xl, self.xu)
+        self.free = self.xl < self.xu
         self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
         self.user_hessian = _hessian_of(problem, options, self.n)
         self.has_objective = self._objective is not None
@@ -123,6 +125,7 @@ class Evaluator:
         )
         self.differenced, self.noise = self._derivatives.differenced, np.zeros(1 + self.m)
         self.uses_differences, self.noisy = bool(np.count_nonzero(self.differenced)), False
+        self.hides_terms = self.uses_differences and free < self.n
         self.forward_step = self._derivatives.forward_step
         self.x_scale = _x_scale_of(options, self.n)
         if self.x_scale is not None:

@@ -5,7 +5,8 @@ import numpy as np
 from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Iteration, Memory, Result, Status
 from psqp.sqp.conflict import conflict
-from psqp.sqp.errors import SHORT_STEP, row_violations
+from psqp.sqp.errors import row_violations
+from psqp.sqp.magnitudes import SHORT_STEP
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import Candidate, StoppingTest

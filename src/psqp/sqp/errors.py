@@ -11,16 +11,11 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.scaling.units import EPSILON, MANY_VARIABLES, OUT_OF_REACH, Units, without_entries
+from psqp.sqp.magnitudes import EPSILON, FAR_LARGER, MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
+from psqp.sqp.scaling.units import OUT_OF_REACH, Units, without_entries
 from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array, Csr
 
-# Two quantities of which one is so many times the other are of different orders.
-FAR_LARGER = 1e3
-# Curvature is learnt from the steps within this share of x's size, since it changes beyond.
-NEIGHBOURHOOD = 0.1
-# A step below this share of x's size counts as this long, or a kink would pass for a curvature.
-SHORT_STEP = 1e-4
 # Terms count between this share and this multiple of their usual size, so that neither an x near
 # zero demands the impossible, nor an x that runs off excuses a violation.
 _TERMS_RANGE = 100.0
@@ -89,7 +84,7 @@ class ErrorMeter:
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._work = evaluator, np.empty((2, evaluator.n))
-        self._lowest, self._highest = math.inf, -math.inf
+        self._lowest, self._highest, self._rise = math.inf, -math.inf, 0.0
 
     def begin(self, units: Units) -> None:
         """Take the sizes of the variables and the rows, and forget the curvature."""
@@ -97,6 +92,9 @@ class ErrorMeter:
         self._travelled = self.last_step = math.inf
         self.slope_changes = np.zeros(len(units.sizes))
         self._row_changes = np.zeros(len(units.first_rows))
+
+    def note_rise(self, rise: float) -> None:
+        self._rise = rise
 
     def learn(self, old: Point, new: Point, weights: Array, factor: float) -> Array:
         """Take the curvature from two points, for y = factor·weights; return Δ(Jᵀ·weights)."""
@@ -125,11 +123,26 @@ class ErrorMeter:
             jacobian = without_entries(evaluator.m, evaluator.n)
         if f < self._lowest or f > self._highest:
             self._lowest, self._highest = min(self._lowest, f), max(self._highest, f)
-        values = point.x, point.c, point.gradient, slope, f, self._highest - self._lowest
+        values = (
+            point.x,
+            point.c,
+            point.gradient,
+            slope,
+            f,
+            self._highest - self._lowest,
+            self._rise,
+        )
         known = self.sizes, self._first_rows, self.slope_changes, row_terms, evaluator.noise
         return Errors._make(
             _measure(
-                jacobian, values, weights, factor, evaluator.limits, known, estimated, self._work
+                jacobian,
+                values,
+                weights,
+                factor,
+                evaluator.limits,
+                known,
+                (estimated, evaluator.hides_terms),
+                self._work,
             )
         )
 
@@ -141,16 +154,19 @@ def row_violations(evaluator: Evaluator, c: Array) -> Array:
 @direct
 def _measure(
     jacobian: Csr,
-    values: tuple[Array, Array, Array, Array, float, float],
+    values: tuple[Array, Array, Array, Array, float, float, float],
     weights: Array,
     factor: float,
     limits: Array,
     known: tuple[Array, Array, Array, Array, Array],
-    estimated: bool,
+    flags: tuple[bool, bool],
     work: Array,
 ) -> tuple[float, ...]:
-    """Return the fields of `Errors`, for r = slope + Jᵀy. The rows' terms may be `estimated`."""
-    x, c, gradient, slope, f, f_range = values
+    """Return the fields of `Errors`, for r = slope + Jᵀy.
+
+    The flags tell whether the rows' terms are estimated, and whether some of them are unseen.
+    """
+    (x, c, gradient, slope, f, f_range, rise), (estimated, unseen) = values, flags
     least_sizes, first_rows, slope_changes, row_changes, noise = known
     n, lower, upper, r, r_terms = len(x), limits[0], limits[1], work[0], work[1]
     violation = excess = infeasibility = optimality = gap = leverage = 0.0
@@ -167,6 +183,8 @@ def _measure(
             r_terms[column] += abs(value * y)
         at_sizes, inside = max(at_sizes, row_changes[i]), min(max(c[i], lower[n + i]), upper[n + i])
         outside, usual = abs(c[i] - inside), max(first_rows[i], abs(inside))
+        if unseen and at_sizes == 1e-300:  # Differences cannot show the terms of fixed variables.
+            terms = 1.0
         blur, size = _row_sizes(terms, at_sizes, usual, outside, noise[1 + i])
         blur += _ROUNDING * abs(inside)
         violation = max(violation, outside / max(1.0, abs(inside)))
@@ -186,13 +204,13 @@ def _measure(
         gain, check = gain + force * min(size, slack), check + 0.0 * force
         optimality = max(optimality, max(force, EPSILON * r_terms[j]) * min(1.0, slack))
         gradient_size, terms = max(gradient_size, abs(gradient[j])), terms + abs(gradient[j] * x[j])
-        slopes += abs(gradient[j]) * size
+        slopes += abs(gradient[j]) * size if lower[j] < upper[j] else 0.0
         stiffness += slope_changes[j] * min(size, slack)
         flat = force > max(NEIGHBOURHOOD * slope_changes[j], r_terms[j] / FAR_LARGER)
         if flat and size < 1.0 and not estimated:
             beyond += force * (min(1.0, slack) - min(size, slack))
     scale = max(min(abs(f), f_range + terms + stiffness), _CANCELLATION * terms)
-    scale = max(scale, _VANISHED * min(f_range, 1.0))
+    scale = max(scale, _VANISHED * min(f_range, 1.0), min(rise, f_range, 1.0))
     optimality /= max(1.0, gradient_size)
     if check != 0.0:  # max() passes over a NaN, which must never look like convergence.
         optimality = gain = np.inf

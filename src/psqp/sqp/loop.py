@@ -138,7 +138,7 @@ class _Run:
                     test.progress.note(length)
                     recovery.resume()
                     status = monitor.record(length, Effort("newton", 1, 1), test.judge())
-                elif recovery.leave_bounds():
+                elif recovery.after_newton():
                     self.newton.keep_turn()
                 continue
             direction = self.directions.find(state)

@@ -7,7 +7,9 @@ from psqp.sqp.state import State
 # A violation that keeps this share of its size has not fallen.
 NO_GAIN = 0.9
 # The idle steps after which a point is as accurate as it will cheaply get.
-_SETTLED = 3
+SETTLED = 3
+# The idle steps for which tests that are weaker than Armijo's may accept a step.
+PATIENCE = 10
 # The idle steps after which a phase is stuck.
 _STUCK = 30
 # The share of the violation by which the merit function must fall for a step to count.
@@ -50,4 +52,4 @@ class Progress:
         else:
             self.idle += 1
         self.steps += 1
-        self.settled, self.stuck = self.idle >= _SETTLED, self.idle >= _STUCK
+        self.settled, self.stuck = self.idle >= SETTLED, self.idle >= _STUCK

@@ -15,11 +15,12 @@ from psqp.options import Options
 from psqp.problem import Problem
 from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
+from psqp.sqp.magnitudes import MANY_VARIABLES
 from psqp.sqp.penalty import Penalty
 from psqp.sqp.presets import Method
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.scaler import Scaler
-from psqp.sqp.scaling.units import MANY_VARIABLES, Units
+from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic

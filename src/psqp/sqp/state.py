@@ -4,12 +4,12 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.errors import NEIGHBOURHOOD, SHORT_STEP, ErrorMeter
+from psqp.sqp.errors import ErrorMeter
 from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
+from psqp.sqp.magnitudes import MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
 from psqp.sqp.penalty import SATURATED, Penalty
 from psqp.sqp.scaling.scaled import Scaling
-from psqp.sqp.scaling.units import MANY_VARIABLES
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Hessian
 
@@ -101,7 +101,7 @@ class State:
         self.point, self.model = point, scaling.linearize(point)
         change = self.meter.learn(old, point, self.penalty.weights, self.unscale)
         ends = old.x, old.gradient, point.x, point.gradient
-        _secant(ends, scaling.objective, scaling.variables, step, change)
+        _secant(ends, scaling.objective, scaling.columns, step, change)
         if self.meter.last_step > SHORT_STEP or not self.evaluator.uses_differences:
             self.note_direction(step)  # The error of differences alone can make a shorter one.
         self.measure()
@@ -122,6 +122,11 @@ class State:
         self.meter.learn(other, self.point, self.penalty.weights, self.unscale)
         self.measure()
 
+    def widen_scale(self, rise: float) -> None:
+        """Take note that f, whose minimum is zero, rises by this much within the sizes."""
+        self.meter.note_rise(rise)
+        self.measure()
+
     def measure(self) -> None:
         """Update the errors for the current multipliers."""
         errors = self.errors = self.meter.measure(self.point, self.penalty.weights, self.unscale)
@@ -139,5 +144,5 @@ def _secant(
     """Fill the scaled step, and complete `change` from the rows' part to that of ∇L, scaled."""
     old_x, old_gradient, x, gradient = ends
     for j in range(len(step)):
-        step[j] = (x[j] - old_x[j]) / variables[j]
+        step[j] = (x[j] - old_x[j]) / variables[j] if variables[j] else 0.0
         change[j] = variables[j] * (objective * (gradient[j] - old_gradient[j]) + change[j])

@@ -14,7 +14,7 @@ from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import assign
 from subsolvers.linalg.systems import Factor, factorize
 
-_FIRST, _ENOUGH, _LAST = 1e-6, 1.05, 1e20
+_LEAST, _FIRST, _ENOUGH, _LAST = 1e-12, 1e-6, 1.05, 1e20
 _FALL = 3.0  # from the last shift to the first that is tried
 _RISE = 3.0  # after a failure
 _BLIND_RISE = 30.0  # the same while nothing hints at the size
@@ -68,7 +68,7 @@ def propose(notes: Notes, indefinite: bool) -> float:
     last = notes.last_shift
     if notes.shifts_tried == 0:
         notes.rise = _RISE if last else _BLIND_RISE
-        total = max(_FIRST, last / _FALL, _RISE * notes.added_shift)
+        total = max(max(last / _FALL, _LEAST) if last else _FIRST, _RISE * notes.added_shift)
     else:
         total = last * min(notes.rise * max(1, notes.shifts_tried - 1), _BLIND_RISE)
         total, notes.shift_failed = min(total, _ENOUGH if last < _ENOUGH else np.inf), True

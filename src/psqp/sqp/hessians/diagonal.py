@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from psqp.sqp.magnitudes import HALF_DIGITS
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
 
 _FADE = 0.7  # of the sums and of the score, in each step
-_PRIOR = 1e-8  # the share of the mean sums that draws each entry towards 1
 _CLEARLY_BETTER = 1.5  # the mean logarithm of the gain from which the shape is used
 
 
@@ -52,5 +52,5 @@ def _learn(
         total_s, total_y = total_s + steps[j], total_y + changes[j]
     per_s, per_y = n / total_s, n / total_y
     for j in range(n):
-        shape[j] = np.sqrt((per_y * changes[j] + _PRIOR) / (per_s * steps[j] + _PRIOR))
+        shape[j] = np.sqrt((per_y * changes[j] + HALF_DIGITS) / (per_s * steps[j] + HALF_DIGITS))
     return np.log((plain_s / shaped_s) * (plain_y / shaped_y))

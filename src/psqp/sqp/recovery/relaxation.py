@@ -12,6 +12,7 @@ import numpy as np
 from psqp.evaluation.point import evaluate, nearby
 from psqp.options import DEFAULT_TOL
 from psqp.result import Status
+from psqp.sqp.magnitudes import FAR_STEP
 from psqp.sqp.recovery.remedies import Recovery
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import StoppingTest
@@ -20,8 +21,6 @@ from subsolvers.linalg.matrices import Array, Csr
 
 # The stages, as shares of what each row's curvature adds over the sizes of its variables.
 _STAGES = 1.0, 0.1, 0.01, 0.001
-# The move to the point that shows that curvature, over the sizes.
-_MOVE = 0.3
 
 
 def widths(state: State) -> tuple[Array, Array] | None:
@@ -33,14 +32,14 @@ def widths(state: State) -> tuple[Array, Array] | None:
     values = point.x, point.c, sizes, state.scaling.rows
     if not (_STAGES and _without_interior(jacobian, values, evaluator.limits, marks)):
         return None
-    other = evaluate(evaluator, nearby(evaluator, point.x, _MOVE, sizes, seed=0))
+    other = evaluate(evaluator, nearby(evaluator, point.x, FAR_STEP, sizes, seed=0))
     if other is None or type(other.jacobian) is not Csr:
         return None
     if other.jacobian.indices is jacobian.indices:
         change = jacobian.with_data(np.abs(other.jacobian.data - jacobian.data))
     else:
         change = Csr.of(abs(other.jacobian.to_scipy() - jacobian.to_scipy()))
-    below, above = marks * change.matvec(np.maximum(sizes, np.abs(point.x))) / _MOVE
+    below, above = marks * change.matvec(np.maximum(sizes, np.abs(point.x))) / FAR_STEP
     return (below, above) if below.any() or above.any() else None
 
 

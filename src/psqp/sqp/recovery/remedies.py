@@ -9,9 +9,10 @@ import numpy as np
 from psqp.evaluation.point import Point, evaluate, nearby
 from psqp.options import DEFAULT_TOL
 from psqp.result import Status
-from psqp.sqp.errors import FAR_LARGER, NEIGHBOURHOOD, row_violations
+from psqp.sqp.errors import row_violations
+from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD
 from psqp.sqp.penalty import SATURATED
-from psqp.sqp.progress import NO_GAIN
+from psqp.sqp.progress import NO_GAIN, SETTLED
 from psqp.sqp.recovery.infeasibility import Certificate, stationarity
 from psqp.sqp.recovery.rescaling import better_sizes, is_outgrown
 from psqp.sqp.scaling.scaled import Scaling
@@ -26,12 +27,13 @@ from subsolvers.subproblem import NEAR_CAP
 class Way(Enum):
     AFRESH = "afresh"  # at the same point, with new scaling and the other Hessian
     RESTORE = "restore"  # lowers the violation alone
+    INSIDE = "inside"  # from the start, moved off its bounds
     RESTART = "restart"  # from a random point
 
 
 # The ways to begin again, in order. Each is used once, and one that does not apply is passed over.
 _ROUND = Way.AFRESH, Way.RESTORE, Way.AFRESH, Way.RESTORE, Way.RESTORE
-WAYS = (*_ROUND, Way.RESTART) * 4 + _ROUND
+WAYS = (*_ROUND, Way.INSIDE, Way.AFRESH, Way.RESTART) + (*_ROUND, Way.RESTART) * 3 + _ROUND
 # The restarts' moves over the sizes: the first leaves a saddle, the others a basin.
 _MOVES = 0.01, 0.3, 1.0, 3.0
 # The steps within which a restart must beat a known stationary point of the violation.
@@ -41,8 +43,6 @@ _RESTART_STEPS = 100
 _RESTORED = 0.01
 # The error of a point that counts as stationary once no step improves it.
 _STATIONARY_WHEN_STUCK = 1e-4
-# Steps are blocked if so many in a row leave most of the violation, though f hardly counts.
-_BLOCKED_STEPS = 3
 # The most times that a run is rescaled because it has outgrown its scaling.
 _MOST_RESCALINGS = 20
 
@@ -64,7 +64,6 @@ class Recovery:
         self._rescalings = _MOST_RESCALINGS if scaler.scales else 0
         self._failed_at, self._blocked = math.inf, 0
         self._abandoned: Point | None = None  # where the last restoration had to take over
-        self._may_leave = state.evaluator.square
         self._before_leaving: tuple[Scaling, Point] | None = None
 
     def prepare(self) -> None:
@@ -82,26 +81,21 @@ class Recovery:
         self._state.explain("a second look from nearby")
         self._enter(self._scaler.at(point), point, ceiling=ceiling)
 
-    def leave_bounds(self) -> bool:
-        """Once, begin a square system again well inside its bounds. If that fails too, go back.
+    def after_newton(self) -> bool:
+        """Where Newton's step fails on a square system, take the way from inside at once.
 
-        Flows that start at zero make the Jacobian singular, and their units say nothing.
+        If it fails from there too, go back. Returns whether it has a new start.
         """
-        state, evaluator = self._state, self._state.evaluator
+        state = self._state
         if self._before_leaving is not None:
             self._scaler.resume(self._before_leaving[0].units)
             self._enter(*self._before_leaving)
             self._before_leaving = None
-        elif self._may_leave:
-            lower, upper, self._may_leave = evaluator.xl, evaluator.xu, False
-            margin = NEIGHBOURHOOD * np.minimum(1.0, upper - lower)
-            x = self._first.x.clip(lower + margin, upper - margin)
-            if (x != self._first.x).any() and (point := evaluate(evaluator, x)) is not None:
-                self._before_leaving = state.scaling, state.point
-                state.explain("from the start, moved off its bounds")
-                self._enter(self._scaler.at(point, anew=True).for_restoring(), point)
-                return True
-        return False
+        elif state.evaluator.square and Way.INSIDE in self._ways:
+            self._ways.remove(Way.INSIDE)
+            before = state.scaling, state.point
+            self._before_leaving = before if self._from_inside() else None
+        return self._before_leaving is not None
 
     def overturn(self) -> bool:
         """Start afresh if an audit shows that the errors were measured wrongly."""
@@ -138,7 +132,7 @@ class Recovery:
     def after_step(self, direction: Direction, length: float) -> Status | None:
         state, progress = self._state, self._test.progress
         if state.evaluator.forward_step:
-            self._diagnosis.sharpen_if_blurred(length)
+            self._diagnosis.sharpen_if_blurred(length, self._test.aim)
         if not state.restoring:
             if self._is_blocked(direction, length):
                 return self._begin_again(Way.RESTORE)
@@ -162,6 +156,7 @@ class Recovery:
         if diagnosis.sharpen_differences():
             test.progress.begin()
             return None
+        test.judge()  # The last step may have left a solution behind.
         if self._feasible() and not (state.restoring or test.solution or test.relaxed):
             moved = test.measure(direction.step)
             test.judge()
@@ -193,11 +188,11 @@ class Recovery:
         may_restore = not (wanted is Way.RESTART or state.restoring or self._feasible())
         while self._ways:
             way = self._ways.popleft()
-            if way is Way.RESTART:
+            if way in (Way.INSIDE, Way.RESTART):
                 if wanted is not Way.RESTART and state.restoring and self._level_rows():
                     self._ways.extendleft((way, Way.AFRESH))
                     return None
-                if self._restart():
+                if self._restart() if way is Way.RESTART else self._from_inside():
                     return None
             elif way is Way.AFRESH and wanted is None:
                 state.switch_hessian()
@@ -211,6 +206,7 @@ class Recovery:
         return Status.STALLED
 
     def _is_blocked(self, direction: Direction, length: float) -> bool:
+        """Tell whether steps in a row have left most of the violation, though f hardly counts."""
         state, model, penalty = self._state, self._state.model, self._state.penalty
         futile = (
             penalty.largest_dual >= NEAR_CAP and direction.violation > NO_GAIN * model.violation
@@ -218,7 +214,7 @@ class Recovery:
         move = state.meter.last_step if length == 1.0 else math.inf
         weak = futile and FAR_LARGER * min(penalty.rho * model.gradient_size, move) < 1.0
         self._blocked = self._blocked + 1 if weak and not self._feasible() else 0
-        return self._blocked >= _BLOCKED_STEPS
+        return self._blocked >= SETTLED
 
     def _is_fruitless(self) -> bool:
         """Tell whether the objective is no lower than when the run was last stuck and feasible."""
@@ -257,6 +253,21 @@ class Recovery:
         self._goal, level = 0.0, np.full(len(rows), np.exp(np.log(rows).mean()))
         self._enter(scaling.for_restoring(level), levelled=True)
         return True
+
+    def _from_inside(self) -> bool:
+        """Restore from the start, moved well inside its bounds, if it was near any.
+
+        Variables that start at about zero make the Jacobian singular, and their units say nothing.
+        """
+        evaluator, first = self._state.evaluator, self._first.x
+        margin = NEIGHBOURHOOD * np.minimum(1.0, evaluator.xu - evaluator.xl)
+        x = first.clip(evaluator.xl + margin, evaluator.xu - margin)
+        point = evaluate(evaluator, x) if self._state.restoring and (x != first).any() else None
+        if point is not None:
+            self._state.explain("from the start, moved off its bounds")
+            self._abandoned, self._goal = None, 0.0
+            self._enter(self._scaler.at(point, anew=True).for_restoring(), point)
+        return point is not None
 
     def _restart(self) -> bool:
         """Begin at a random point, in turn near this one and near the first, if it is defined."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.errors import FAR_LARGER, NEIGHBOURHOOD, SHORT_STEP
+from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD, ROUNDED, SHORT_STEP
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
@@ -44,5 +44,5 @@ def better_sizes(state: State) -> Array | None:
     if meter.last_step > SHORT_STEP:
         return None
     extent = float((np.abs(state.point.x) / meter.sizes).max())
-    settled = meter.last_step < NEIGHBOURHOOD * extent and 1e-12 < extent < 1 / FAR_LARGER
+    settled = meter.last_step < NEIGHBOURHOOD * extent and ROUNDED < extent < 1 / FAR_LARGER
     return extent * meter.sizes if settled else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from psqp.evaluation.point import Point, evaluate
 from psqp.result import Status
-from psqp.sqp.errors import NEIGHBOURHOOD
+from psqp.sqp.magnitudes import FAR_STEP, NEIGHBOURHOOD
 from psqp.sqp.recovery import relaxation
 from psqp.sqp.recovery.remedies import Recovery
 from psqp.sqp.state import State
@@ -76,6 +76,6 @@ def _point_to_look_from(state: State, tol: float) -> Point | None:
         x = np.where(lost.variables, evaluator.x0 * (NEIGHBOURHOOD if lost.plateau else 1), point.x)
         return evaluate(evaluator, np.clip(x, evaluator.xl, evaluator.xu))
     if state.errors.degenerate:
-        downhill = point.x - 3 * NEIGHBOURHOOD * state.sizes * np.sign(point.gradient)
+        downhill = point.x - FAR_STEP * state.sizes * np.sign(point.gradient)
         return evaluate(evaluator, np.clip(downhill, evaluator.xl, evaluator.xu))
     return saddles.way_down(state, tol)

@@ -8,7 +8,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.scaling.units import EPSILON, Units, without_entries
+from psqp.options import DEFAULT_TOL
+from psqp.sqp.magnitudes import EPSILON
+from psqp.sqp.scaling.units import Units, without_entries
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 from subsolvers.linalg.packed import largest
@@ -19,12 +21,8 @@ from subsolvers.sets.basic import Intervals
 _OF_VIOLATION = 1e-2
 # The same for a row's slack, and for the size that the fit of the units gave the objective.
 _OF_SIZE = 1e-3
-# The same for the objective's value, which a constant can make huge.
-_OF_VALUE = 1e-4
 # The random products that estimate the norm of an operator's rows.
 _PROBES = 4
-# A row further inside its limits than this share of its terms adds no rounding to the violation.
-_NEARLY_ACTIVE = 1e-6
 
 Rows = tuple[Array, Array, Array]  # the scales, and the scaled lower and upper limits
 
@@ -48,11 +46,13 @@ class Linearization:
 class Scaling:
     """The problem in the variables x/`variables`, with f times `objective` and c times `rows`.
 
-    An objective factor of zero leaves the violation alone to be minimised.
+    An objective factor of zero leaves the violation alone to be minimised. Its gradient and the
+    Hessian are scaled by `columns`, which is zero for a fixed variable, whose slope may be huge.
     """
 
     def __init__(self, evaluator: Evaluator, units: Units, objective: float, rows: Array) -> None:
         self.units, self.variables = units, units.variables
+        self.columns = units.variables * evaluator.free
         self.objective, self.rows = float(objective), rows
         self._evaluator, self._bounds = evaluator, (evaluator.xl, evaluator.xu)
         self.sets = Intervals(rows * evaluator.cl, rows * evaluator.cu)
@@ -64,15 +64,19 @@ class Scaling:
         jacobian, variables = point.jacobian, units.variables
         if isinstance(jacobian, Csr):
             limits, rows = (evaluator.cl, evaluator.cu), np.empty(evaluator.m)
-            _row_scales(jacobian, variables, point.c, limits, units.functions, rows)
+            fit = np.maximum(units.functions, 1.0) if evaluator.hides_terms else units.functions
+            _row_scales(jacobian, variables, point.c, limits, fit, rows)
         else:
             probes = np.random.default_rng(0).choice((-1.0, 1.0), (_PROBES, evaluator.n))
             size = math.sqrt(
                 np.mean([np.mean(jacobian.matvec(variables * z) ** 2) for z in probes])
             )
             rows = np.full(evaluator.m, 1.0 / size if size > 0.0 else 1.0)
-        size, fitted = largest(point.gradient * variables), float(units.functions[-1])
-        size = max(size, _OF_VALUE * abs(point.f), _OF_SIZE * fitted) if size else fitted
+        size, fitted = (
+            largest(point.gradient * variables * evaluator.free),
+            float(units.functions[-1]),
+        )
+        size = max(size, _OF_SIZE * fitted) if size else fitted
         return cls(evaluator, units, 1.0 / max(size, 1e-300), rows)
 
     def for_restoring(self, rows: Array | None = None) -> "Scaling":
@@ -82,7 +86,7 @@ class Scaling:
     def hessian(self, matrix: Csr) -> Csr:
         """Convert a Hessian from the user's variables, with zero for whatever is not finite."""
         data = np.empty(len(matrix.data))
-        _both_sides(matrix, self.variables, data)
+        _both_sides(matrix, self.columns, data)
         return matrix.with_data(data)
 
     def violation(self, c: Array) -> float:
@@ -210,10 +214,10 @@ def _linearize(
             terms += abs(value * x[column])
         outside = max(lower[i] - scaled_c[i], scaled_c[i] - upper[i])
         violation += max(outside, 0.0)
-        size += terms if outside > -_NEARLY_ACTIVE * terms else 0.0
+        size += terms if outside > -DEFAULT_TOL * terms else 0.0  # The others add no rounding.
     x_size = 1.0
     for j in range(len(x)):
-        scaled_gradient[j] = objective * gradient[j] * variables[j]
+        scaled_gradient[j] = objective * gradient[j] * variables[j] if xl[j] < xu[j] else 0.0
         below[j], above[j] = (xl[j] - x[j]) / variables[j], (xu[j] - x[j]) / variables[j]
         x_size = max(x_size, abs(x[j]) / variables[j])
     return violation, size, largest(scaled_gradient), x_size, entry_size

@@ -5,13 +5,11 @@ import numpy as np
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.options import Options
+from psqp.sqp.magnitudes import FAR_LARGER
 from psqp.sqp.presets import Method
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.units import Units
 from subsolvers.linalg.matrices import Array, Csr
-
-# A common unit within this factor of the user's is not worth a change.
-_NEAR_ONE = 1e3
 
 
 class Scaler:
@@ -61,7 +59,7 @@ class Scaler:
             units = units._replace(variables=sizes, sizes=sizes)
         if self._preconditioned or not isinstance(point.jacobian, Csr):
             common = float(np.median(units.variables))
-            common = 1.0 if 1 / _NEAR_ONE <= common <= _NEAR_ONE else common
+            common = 1.0 if 1 / FAR_LARGER <= common <= FAR_LARGER else common
             sizes = np.minimum(units.sizes, common)
             units = units._replace(variables=np.full(len(sizes), common), sizes=sizes)
         return units

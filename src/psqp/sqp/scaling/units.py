@@ -6,13 +6,11 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
+from psqp.sqp.magnitudes import EPSILON, FAR_LARGER, MANY_VARIABLES
 from subsolvers.compiled import allocating, routine
 from subsolvers.linalg.equilibration import Hints, fit_scales
 from subsolvers.linalg.matrices import Array, Csr, Indices
 
-EPSILON = float(np.finfo(float).eps)
-# Above so many variables a problem is large: no work of the order n³ is done beside the factors.
-MANY_VARIABLES = 200
 # A first violation this many times a row's terms shows that its variables start far too small.
 OUT_OF_REACH = 10.0
 # The weight in the fit of a variable's distance from its farther bound. A derivative has 1.
@@ -24,8 +22,6 @@ _HINT_WEIGHT = 0.5
 _NO_BOUND = 1e9
 # Near a solution derivatives vanish, so a new fit passes over an entry below this share of its row.
 _NEGLIGIBLE = 1e-5
-# Variables vanish too, so it takes none for less than this share of its unit.
-_DEEPEST_FALL = 1e-3
 # A modeller's own units know the curvature, and the fit does not. So they stay if the standard
 # deviation of the fitted scales' logarithms is at most this, or a decade more with many variables
 # and an exact Hessian.
@@ -128,7 +124,8 @@ def _equations(
             magnitudes[n + i] = violation
             magnitude_weights[n + i] = 2.0 * (count - indptr[i])
     for j in range(n):
-        magnitudes[j] = max(abs(x[j]), _DEEPEST_FALL * before[j]) if x[j] else 0.0
+        # Variables vanish near a solution too, which is no reason for units of another order.
+        magnitudes[j] = max(abs(x[j]), before[j] / FAR_LARGER) if x[j] else 0.0
         magnitude_weights[j] = np.sqrt(max(1.0, magnitude_weights[j]))
     for k in range(n + m):
         value, distance_weights[k] = (x[k], _BOUND_WEIGHT) if k < n else (c[k - n], _HINT_WEIGHT)

@@ -2,12 +2,10 @@
 
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction
-from psqp.sqp.step.line_search import Step
+from psqp.sqp.step.line_search import LEAST_CUT, Step
 from subsolvers.linalg.packed import dot
 from subsolvers.subproblem import NEAR_CAP
 
-# Ordinary backtracking stays above this length, and damping would only slow it.
-_SHORT_STEP = 0.02
 # The damping is this share of the curvature that would have stopped a short step where it ended.
 _DAMPING_SHARE = 0.1
 # The factor of one rise of rho, of one fall of it or of the damping, and the steps of a pause.
@@ -17,13 +15,14 @@ _MAX_RISES = 100
 
 
 def adapt_damping(state: State, direction: Direction, length: float) -> None:
-    """After a very short step, add part of the curvature that would have stopped it there.
+    """After a step that one ordinary cut did not save, add part of the curvature that
+    would have stopped it there.
 
     Backtracking alone keeps a direction that a nearly singular Jacobian has spoilt.
     """
     if length >= 1.0:
         state.penalty.damp(state.penalty.damping / _FACTOR)
-    elif length < _SHORT_STEP:
+    elif length < LEAST_CUT:
         needed = direction.decrease / (length * dot(direction.step, direction.step) + 1e-300)
         state.penalty.damp(max(2 * state.penalty.damping, _DAMPING_SHARE * needed))
 

@@ -8,24 +8,21 @@ from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.preconditioner import scaled_preconditioner
 from psqp.options import Options
 from psqp.result import InnerIteration
+from psqp.sqp.magnitudes import FAR_LARGER, HALF_DIGITS, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from psqp.sqp.step.forcing import Forcing
 from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.dust import Demand, PenaltyDriver
+from subsolvers.linalg.fill import ALWAYS_DENSE
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import dot, largest
 from subsolvers.subproblem import Subproblem, Subsolver
 
 # ω falls by this factor in each iteration, so that it cannot hide a violation for long.
 _SHIFT_DECAY = 0.7
-# H_0, relative to the curvature at which the gradient would move x by its own size.
-_PROXIMAL = 1e-8
 # The model's decrease must keep this share of the decrease in linearised violation.
 _FAIR_SHARE = 0.1
-# The feasibility subproblem knows no curvature and may promise what no step can give, so one
-# inconsistent linearisation could send rho to its floor.
-_DEEPEST_FALL = 1e-3
 
 
 @dataclass(slots=True)
@@ -64,7 +61,9 @@ class Directions:
     ) -> None:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
         early = self._driver.stops_early and method.safeguards
-        self._forcing = Forcing(method, early, self._driver.solver.name == "al", evaluator.n)
+        interior = self._driver.solver.name == "al"
+        self._forcing = Forcing(method, early, interior, evaluator.n)
+        self._factors = interior and evaluator.n <= ALWAYS_DENSE
         self._method, self._deadline = method, evaluator.deadline
         self._feasibility_tol = options.feasibility_tol
         self._shift, self._preconditioner = method.first_shift, options.preconditioner
@@ -72,7 +71,12 @@ class Directions:
     def find(self, state: State) -> Direction:
         model, rule = state.model, self._method.rule
         force = state.penalty.rho * (model.gradient_size or FLAT_SCALE)
-        proximal = state.penalty.damping + _PROXIMAL * force / model.x_size
+        # H_0, over the curvature at which the gradient would move x by its size. BFGS is definite,
+        # so where a dense factor solves with it, H_0 need not bias the step.
+        share = (
+            ROUNDED if self._factors and not (state.uses_exact or state.restoring) else HALF_DIGITS
+        )
+        proximal = state.penalty.damping + share * force / model.x_size
         if state.uses_exact and self._method.safeguards:
             # Levenberg and Marquardt's term. Far from the rows the multipliers, and so the Hessian,
             # say little. Without it the step runs off, and rho falls to let it.
@@ -145,6 +149,8 @@ class Directions:
             tolerated = 0.01 * self._feasibility_tol * min(0.1, state.scaling.rows.min())
             allowed = max(model.violation, tolerated) + 10 * model.noise
         elif self._method.safeguards:
-            fall = _DEEPEST_FALL
+            # The feasibility subproblem knows no curvature and may promise what no step can give,
+            # so one inconsistent linearisation could send rho to its floor.
+            fall = 1 / FAR_LARGER
         shift = self._shift + 100 * model.noise
         return Demand(self._forcing.gap(state), shift, self._deadline, allowed, fall)

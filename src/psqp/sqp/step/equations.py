@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from psqp.evaluation.point import Point, differentiate
-from psqp.sqp.progress import NO_GAIN
+from psqp.sqp.magnitudes import ROUNDED
+from psqp.sqp.progress import NO_GAIN, PATIENCE
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.state import State
 from subsolvers.compiled import direct, kernel
@@ -20,13 +21,9 @@ from subsolvers.linalg.matrices import Array, Csr
 _TO_THE_BOUND = 0.99
 # The shortest length that is tried. Below it, the Jacobian is nearly singular.
 _SHORTEST = 1e-2
-# The steps that may pass without a new lowest violation.
-_PATIENCE = 10
 # If Newton's step fails, Levenberg and Marquardt's follow: for a singular Jacobian, and for one
 # whose soft directions lead out of the model's reach.
 _DAMPINGS = 0.0, 1e-5, 1e-2
-# What rounding may leave of a solve, relative to the terms.
-_ROUNDING = 1e-12
 
 
 class Newton:
@@ -47,7 +44,7 @@ class Newton:
         if not (state.restoring and self._allowed and type(state.model.jacobian) is Csr):
             return False
         if state.scaling is not self._scaling:
-            self._scaling, self._phases = state.scaling, self._phases + 1
+            self._scaling, self._phases = state.scaling, self._phases + (not state.levelled)
             self._best, self._least, self._idle = state.point, math.inf, 0
             rows, free = evaluator.cl == evaluator.cu, evaluator.xl < evaluator.xu
             equations, variables = np.count_nonzero(rows), np.count_nonzero(free)
@@ -65,7 +62,7 @@ class Newton:
         state, self._idle = self._state, self._idle + 1
         if state.model.violation < NO_GAIN * self._least:
             self._best, self._least, self._idle = state.point, state.model.violation, 0
-        for damping in _DAMPINGS if self._idle < _PATIENCE else ():
+        for damping in _DAMPINGS if self._idle < PATIENCE else ():
             system = ShortestSolution(*self._marks, damping) if damping else self._system
             if (found := self._search(system)) is not None:
                 state.move(*found)
@@ -139,7 +136,7 @@ def _share_left(J: Csr, step: Array, c: Array, lower: Array, upper: Array, scale
             for entry in range(J.indptr[i], J.indptr[i + 1]):
                 term = J.data[entry] * step[J.indices[entry]]
                 error, terms = error + term, terms + abs(term)
-            after += (scales[i] * max(abs(error) - _ROUNDING * terms, 0.0)) ** 2
+            after += (scales[i] * max(abs(error) - ROUNDED * terms, 0.0)) ** 2
     return float(np.sqrt(after / before))
 
 
@@ -151,5 +148,5 @@ def _stop_short(
     for j in range(len(x)):
         wanted = x[j] + length * step[j]
         inside = min(max(wanted, limits[0, j]), limits[1, j])
-        crosses = abs(wanted - inside) > _ROUNDING * sizes[j]
+        crosses = abs(wanted - inside) > ROUNDED * sizes[j]
         out[j] = x[j] + share * (inside - x[j]) if crosses else inside

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from psqp.evaluation.point import Point, differentiate
-from psqp.sqp.progress import NO_GAIN, Progress
+from psqp.sqp.magnitudes import EPSILON
+from psqp.sqp.progress import NO_GAIN, PATIENCE, Progress
 from psqp.sqp.scaling.scaled import Scaling
-from psqp.sqp.scaling.units import EPSILON, Units
+from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction, Directions
 from subsolvers.compiled import kernel
@@ -22,13 +23,11 @@ from subsolvers.linalg.matrices import Array
 _ARMIJO = 1e-4
 _MAX_TRIALS = 30
 # A rejected length is multiplied by at least this, or by half of this while restoring.
-_LEAST_CUT = 0.2
+LEAST_CUT = 0.2
 # No step may make x, or the violation, this many times larger than it has been.
 _MOST_GROWTH = 10.0
 # A change this many times what the model promised is not the model's doing.
 _UNFORESEEN = 100.0
-# The steps without progress for which the weaker tests still apply.
-_WATCHDOG_STEPS = 10
 
 
 class Step(NamedTuple):
@@ -64,7 +63,7 @@ class LineSearch:
             return None
         self._follow(state)
         guarded = self._safeguards and not (state.restoring and evaluator.linear)
-        lenient = guarded and self._progress.idle < _WATCHDOG_STEPS
+        lenient = guarded and self._progress.idle < PATIENCE
         length = min(1.0, _MOST_GROWTH * self._reach / direction.size) if guarded else 1.0
         correctable = guarded and not evaluator.linear
         correction, uncorrected, curved, unbounded = None, math.inf, False, False
@@ -97,7 +96,7 @@ class LineSearch:
                 return None
             # The minimiser of the parabola through the two values and the first slope.
             cut = 0.5 * expected / (change + expected) if guarded and 0 < change < math.inf else 0.5
-            length *= min(max(cut, _LEAST_CUT / (1 + state.restoring)), 0.5)
+            length *= min(max(cut, LEAST_CUT / (1 + state.restoring)), 0.5)
             uncorrected = math.inf
         return None
 

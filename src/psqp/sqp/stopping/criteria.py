@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from psqp.evaluation.point import Point
 from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
-from psqp.sqp.errors import FAR_LARGER, NEIGHBOURHOOD, Errors
+from psqp.sqp.errors import Errors
+from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD
 from psqp.sqp.presets import Method
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
 from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
-from psqp.sqp.stopping.newton_check import RESOLUTION, Measurement, NewtonCheck
+from psqp.sqp.stopping.newton_check import DIRECTIONS, RESOLUTION, Measurement, NewtonCheck
 from subsolvers.linalg.matrices import Array
 
 # The one margin of the test: within this factor of a limit is near it, on either side.
@@ -47,6 +48,7 @@ class StoppingTest:
         best: The feasible point with the lowest objective, or else the least infeasible one.
         solution: The most polished point that has passed, unless f has fallen since.
         meets_demands: Whether that is also within the tolerances that the user has set.
+        aim: The accuracy to which a solution is polished, if the user asked for one.
         relaxed: Set while the problem is a relaxed one, whose points are never kept.
     """
 
@@ -57,7 +59,7 @@ class StoppingTest:
         self.progress, self._check = Progress(state), NewtonCheck(state)
         self._tol, self._relative_tol = method.tol, max(method.tol, DEFAULT_TOL)
         tighter = method.tol if method.tol < DEFAULT_TOL else math.inf
-        self._aim = min(options.aim or math.inf, tighter)
+        self.aim = min(options.aim or math.inf, tighter)
         self._allowed_excess = self._feasibility_tol = float(options.feasibility_tol)
         self._relative_feasibility = max(self._feasibility_tol, DEFAULT_FEASIBILITY_TOL)
         violation = self._feasibility_tol if options.feasibility_tol_is_set else math.inf
@@ -139,7 +141,10 @@ class StoppingTest:
         if state.errors.optimality <= self._tol and state.meter.last_step == math.inf:
             self._check.probe_stiffness()
         errors = state.errors
-        if self.progress.settled:
+        # At a singular minimum of zero the steps never settle, since f keeps falling.
+        creeps = self.progress.steps > DIRECTIONS and errors.scale < tol * errors.stiffness
+        creeps &= state.evaluator.n > DIRECTIONS and errors.optimality <= _NEARLY * tol
+        if self.progress.settled or creeps:
             return errors.error <= math.sqrt(tol)
         if state.fits:  # The check needs no evaluation.
             return errors.error <= tol
@@ -154,6 +159,10 @@ class StoppingTest:
         evaluator, calls = state.evaluator, state.evaluator.njev
         allowed = tol * state.errors.scale + state.errors.noise
         found = self._check.measure(allowed, fallback)
+        if found.sampled and _NEARLY * found.decrease >= abs(state.point.f):
+            self._check.probe_stiffness()
+            state.widen_scale(self._check.rise_beyond_model(found))
+            allowed = tol * state.errors.scale + state.errors.noise
         settled = found.decrease <= allowed or self.progress.settled or not state.fits
         if settled and not (state.errors.degenerate or self._is_informative()):
             self._check.probe_stiffness()  # The last steps may have met only soft directions.
@@ -215,7 +224,9 @@ class StoppingTest:
         unseen = math.sqrt(2 * errors.noise * errors.stiffness)
         if evaluator.uses_differences and errors.leverage <= _NEARLY**2 * errors.usual:
             unseen = max(unseen, DEFAULT_TOL / _NEARLY * errors.stiffness)
-        if errors.leverage:  # Multipliers that leave more would falsify the measured curvature.
+        if (
+            errors.leverage > RESOLUTION * errors.stiffness
+        ):  # Multipliers that leave more would falsify the measured curvature.
             unseen = min(unseen, errors.scale / _NEARLY)
         if not evaluator.uses_differences:  # The rounding of x alone leaves a slope.
             unseen = max(unseen, RESOLUTION * errors.stiffness)
@@ -240,9 +251,9 @@ class StoppingTest:
         # On equations alone the last steps converge fastest, and the rows are all that x has.
         margin = _NEARLY if errors.gradient_size else _NEARLY * FAR_LARGER
         shortfall = max(
-            errors.optimality / (self._aim if enough else min(self._tol, self._aim)),
+            errors.optimality / (self.aim if enough else min(self._tol, self.aim)),
             margin * errors.infeasibility / self._relative_feasibility,
-            max(errors.error, errors.excess) / self._aim,
+            max(errors.error, errors.excess) / self.aim,
         )
         demanded = errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]
         if (demanded, -shortfall) >= (self.meets_demands, -self._shortfall):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psqp.evaluation.point import Point, evaluate
+from psqp.sqp.magnitudes import HALF_DIGITS
 from psqp.sqp.scaling.units import without_entries
 from psqp.sqp.state import State
 from subsolvers.al.elastic import PINNED
@@ -15,11 +16,6 @@ from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr, Hessian, LowRank, Mask
 from subsolvers.linalg.packed import largest
 from subsolvers.linalg.systems import WeightedSystem
-
-# A constraint is active within this share of its size.
-_ACTIVE = 1e-8
-# The weight that holds an active row, over the stiffness of B: the root of the precision.
-_HELD = 1e8
 
 
 class Probe(NamedTuple):
@@ -116,7 +112,7 @@ def _survey(
             reach[i] += rows[i] * abs(jacobian.data[entry]) * units[j] * reach[m + j]
             force[m + j] += jacobian.data[entry] * y[i] * units[j]
     for k in range(m + n):
-        active[k] = min(below[k], above[k]) <= _ACTIVE * reach[k]
+        active[k] = min(below[k], above[k]) <= HALF_DIGITS * reach[k]
         held[k] = active[k] and (abs(force[k]) * reach[k] > least or below[k] + above[k] <= 0.0)
 
 
@@ -136,10 +132,12 @@ class Tangents:
         """Factor for these rows and bounds. Return False if that fails."""
         m, stiffness = len(self._norms), self._stiffness
         self._held, self._free = held[:m], ~held[m:]
-        self._weights = self._held * _HELD * stiffness / np.where(self._norms, self._norms, 1.0)
+        self._weights = (
+            self._held * stiffness / HALF_DIGITS / np.where(self._norms, self._norms, 1.0)
+        )
         return any(
             self._system.factor(self._weights, np.where(self._free, shift, PINNED) * stiffness)
-            for shift in (0.0, 1 / _HELD)
+            for shift in (0.0, HALF_DIGITS)
         )
 
     def solve(self, force: Array) -> tuple[Array, Array]:

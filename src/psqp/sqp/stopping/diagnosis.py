@@ -7,17 +7,13 @@ import numpy as np
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.errors import FAR_LARGER
+from psqp.sqp.magnitudes import DIFFERENCE_STEP, FAR_LARGER, FAR_STEP
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array, Csr
 
 # A slope that errs by less than this share of its terms would not stop the iteration.
 _WRONG_SLOPE = 1e-3
-# The step of a spot check over the sizes, and the error that it allows over the terms of a slope.
-_SPOT = 1e-5
-# A step of this share of the sizes leaves the neighbourhood in which noise was measured.
-_FAR_STEP = 0.3
-# Noise is beyond remedy unless such a step changes the function by so many times more. One jump may
+# Noise is beyond remedy unless a far step changes the function by so many times more. One jump may
 # be part of the model, so there the factor is squared.
 _CLEAR_SIGNAL = 30.0
 # Two estimates of noise within this factor agree.
@@ -69,13 +65,16 @@ class Diagnosis:
         evaluator = self._state.evaluator
         return evaluator.uses_differences and evaluator.refine_differences() and self._again()
 
-    def sharpen_if_blurred(self, length: float) -> None:
-        """Do so after a very short step, or once the gain is within their error."""
+    def sharpen_if_blurred(self, length: float, aim: float) -> None:
+        """Do so after a very short step, or once their error hides the gain and the `aim`."""
         state, errors, step = self._state, self._state.errors, self._state.evaluator.forward_step
         if step:
             rounding = state.evaluator.precision * (abs(state.point.f) + errors.leverage) / step
             blur = 3 * (state.evaluator.n * rounding + step * errors.stiffness)
-            blurred = not state.restoring and max(errors.gain, DEFAULT_TOL * errors.scale) < blur
+            blurred = (
+                not state.restoring
+                and max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < blur
+            )
             if FAR_LARGER * length < 1.0 or blurred:
                 self.sharpen_differences()
 
@@ -137,11 +136,13 @@ class Diagnosis:
         """Compare the differenced slopes along one line with those from two further points."""
         point, direction = self._state.point, self._direction()
         here = np.append(point.f, point.c)
-        near, far = (self._sample(point.x + k * _SPOT * direction) - here for k in (1, 2))
+        near, far = (self._sample(point.x + k * DIFFERENCE_STEP * direction) - here for k in (1, 2))
         predicted, terms = _slopes(point, direction)
         with np.errstate(invalid="ignore"):
-            mismatch = np.abs((4 * near - far) / (2 * _SPOT) - predicted)
-            allowed = _SPOT * (terms + np.abs(far - 2 * near) / (10 * _SPOT) ** 2)
+            mismatch = np.abs((4 * near - far) / (2 * DIFFERENCE_STEP) - predicted)
+            allowed = DIFFERENCE_STEP * (
+                terms + np.abs(far - 2 * near) / (10 * DIFFERENCE_STEP) ** 2
+            )
         return bool((mismatch <= allowed)[self._state.evaluator.differenced].all())
 
     def _zeros_hide_noise(self) -> bool:
@@ -156,7 +157,7 @@ class Diagnosis:
             flat[0] = evaluator.differenced[0]
         if not (flat.any() and direction.any()):
             return False
-        if (self._sample(point.x + _FAR_STEP / 10 * direction) == here)[flat].all():
+        if (self._sample(point.x + FAR_STEP / 10 * direction) == here)[flat].all():
             return False
         return self._adopt(self._tabulate(direction)[0]) and self._again()
 
@@ -169,13 +170,13 @@ class Diagnosis:
         evaluator, point = self._state.evaluator, self._state.point
         known, far_away = (
             evaluator.noise,
-            np.abs(point.x - self._noisy_at) > _FAR_STEP * self._state.sizes,
+            np.abs(point.x - self._noisy_at) > FAR_STEP * self._state.sizes,
         )
         clean = (table.slopes != 0.0) & far_away.any()
         noise = np.where((table.noise > 0.0) | clean, table.noise, known)
         if ((noise <= _SAME_NOISE * known) & (known <= _SAME_NOISE * noise)).all():
             return False
-        far = [self._sample(point.x + sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
+        far = [self._sample(point.x + sign * FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
         if (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise).any():
             return False

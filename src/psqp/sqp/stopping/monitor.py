@@ -10,7 +10,7 @@ from psqp.display import printing
 from psqp.evaluation.arguments import NO_LIMIT
 from psqp.options import Options
 from psqp.result import Iteration, Status
-from psqp.sqp.errors import NEIGHBOURHOOD
+from psqp.sqp.magnitudes import NEIGHBOURHOOD
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Effort
 from psqp.sqp.stopping.criteria import Candidate

@@ -12,18 +12,18 @@ import numpy as np
 from scipy.linalg import blas
 
 from psqp.evaluation.point import Point, differentiate, evaluate, nearby
-from psqp.sqp.errors import FAR_LARGER
+from psqp.sqp.magnitudes import DIFFERENCE_STEP, FAR_LARGER
 from psqp.sqp.state import State
 from psqp.sqp.stopping.curvature import Curvature, Tangents
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.systems import WeightedSystem
 
 # The most directions. It resolves a small problem in full, and samples a large one.
-_DIRECTIONS = 40
+DIRECTIONS = 40
 # A direction is nothing new if less than this share of it is left after conjugation.
 _NEW_SHARE = 1e-7
 # The length of a probe over the sizes: about the cube root of the gradients' relative error.
-_PROBE = {"exact": 1e-5, "differenced": 1e-3, "noisy": 3e-2}
+_PROBE = {"exact": DIFFERENCE_STEP, "differenced": 1e-3, "noisy": 3e-2}
 # The largest factor that a check may need, in flops for each entry of the Jacobian and variable.
 _FLOPS = 1e4
 # f is not resolved below its change over a move of x by this share of itself.
@@ -53,6 +53,11 @@ class Measurement:
     mismatch: float = 0.0
     directions: int = 0
 
+    @property
+    def sampled(self) -> bool:
+        """Whether the problem has more directions than could be measured."""
+        return self.directions == DIRECTIONS
+
 
 class NewtonCheck:
     def __init__(self, state: State) -> None:
@@ -68,7 +73,7 @@ class NewtonCheck:
         Without a cheap factor of the Jacobian, the only direction is the `fallback`.
         """
         curvature = self._curvature = Curvature(self._state)
-        self._store = np.empty((2, _DIRECTIONS, len(fallback)))
+        self._store = np.empty((2, DIRECTIONS, len(fallback)))
         self._directions, self._products = self._store[:, :0]
         self._bends = np.empty((0, 0))  # each direction times each product
         self._probed, self._held = False, curvature.active.copy()
@@ -82,13 +87,13 @@ class NewtonCheck:
         if self._state.fits and self._add(self._fit_step(curvature)[0], found):
             slope = self._minimise(found)
         jacobian = self._state.model.jacobian
-        for _ in range(2 * _DIRECTIONS):
+        for _ in range(2 * DIRECTIONS):
             direction, change = tangents.solve(-slope)
             y, slope = y + change, slope + jacobian.rmatvec(change)
             wrong, left = self._remainders(slope, y)
             found.remainder = float(wrong.sum() + left)
             found.complete = found.remainder <= max(enough, found.decrease)
-            if (found.complete and found.directions) or found.directions == _DIRECTIONS:
+            if (found.complete and found.directions) or found.sampled:
                 break
             if wrong.sum() <= FAR_LARGER * left and self._add(self._conjugate(direction), found):
                 slope = self._minimise(found) + jacobian.rmatvec(y - self._y)
@@ -139,6 +144,17 @@ class NewtonCheck:
                     move = move - self._tangents.restore(rows * (c - point.c))
             length *= 0.2
         return None
+
+    def rise_beyond_model(self, found: Measurement) -> float:
+        """Follow the step as far as the sizes. Return the rise of f beyond twice the model's.
+
+        At a singular minimum, as of x⁴, the curvature vanishes with f and gives no scale.
+        """
+        evaluator, curvature = self._state.evaluator, self._curvature
+        point, length = curvature.point, 1 / np.abs(found.step / curvature.sizes).max()
+        x = np.clip(point.x + length * found.step * curvature.units, evaluator.xl, evaluator.xu)
+        rise = evaluator.values(x)[0] - point.f - 2 * found.decrease * length**2
+        return float(rise) if 0.0 < rise < math.inf else 0.0
 
     def probe_stiffness(self) -> None:
         """Evaluate a point nearby, where no step has yet shown any curvature."""

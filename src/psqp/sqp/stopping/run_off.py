@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psqp.evaluation.evaluator import BudgetExhausted
-from psqp.sqp.errors import SHORT_STEP
-from psqp.sqp.scaling.units import EPSILON
+from psqp.sqp.magnitudes import EPSILON, SHORT_STEP
 from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import Candidate
 from subsolvers.compiled import kernel

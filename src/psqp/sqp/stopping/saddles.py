@@ -9,8 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from psqp.evaluation.point import Point, evaluate
-from psqp.sqp.errors import NEIGHBOURHOOD
-from psqp.sqp.scaling.units import MANY_VARIABLES
+from psqp.sqp.magnitudes import FAR_STEP, MANY_VARIABLES, NEIGHBOURHOOD
 from psqp.sqp.state import State
 from psqp.sqp.stopping.curvature import Curvature
 from subsolvers.compiled import direct, kernel
@@ -42,7 +41,7 @@ def way_down(state: State, tol: float) -> Point | None:
         return None
     values, vectors, _ = lapack.dsyev(reduced + reduced.T)
     direction = vectors[:, 0] @ directions
-    length = 3 * NEIGHBOURHOOD / np.abs(direction / curvature.sizes).max()
+    length = FAR_STEP / np.abs(direction / curvature.sizes).max()
     if -values[0] <= least / length**2 + tol * values[-1]:
         return None
     move = length * direction * curvature.units

@@ -1,0 +1,94 @@
+"""Fixed variables, singular minima, and starts whose magnitudes say nothing."""
+
+import numpy as np
+import pytest
+
+import psqp
+
+
+def test_the_slope_of_a_fixed_variable_does_not_shorten_the_steps():
+    result = psqp.minimize(
+        lambda x: 1e18 * x[1] - x[0] ** 2,
+        [40.0, 0.0],
+        jac=lambda x: np.array([-2 * x[0], 1e18]),
+        hess=lambda x: np.diag([-2.0, 0.0]),
+        bounds=[(0, 41), (0, 0)],
+    )
+    assert result.success and result.x[0] == 41 and result.nit <= 3
+
+
+@pytest.mark.parametrize(("total", "status"), [(0.3, "CONVERGED"), (0.301, "INFEASIBLE")])
+def test_a_differenced_row_of_fixed_variables_may_be_off_by_rounding(total, status):
+    result = psqp.minimize(
+        lambda x: (x[2] - 1) ** 2,
+        [0.1, 0.2, 0.0],
+        bounds=[(0.1, 0.1), (0.2, 0.2), (None, None)],
+        constraints={"type": "eq", "fun": lambda x: x[0] + x[1] - total},
+    )
+    assert result.status.name == status
+
+
+def test_a_parabola_is_solved_to_rounding():
+    centre = np.array([-2.0, -3.0])
+    result = psqp.minimize(
+        lambda x: (x - centre) @ (x - centre) - 4, [0.0, 0.0], jac=lambda x: 2 * (x - centre)
+    )
+    np.testing.assert_allclose(result.x, centre, rtol=1e-11)
+
+
+def test_a_large_singular_minimum_is_not_polished_without_end():
+    n = 2000
+    powers, start = np.resize([2, 4, 6], n), np.random.default_rng(0).uniform(2, 3, n)
+
+    def fun(x):
+        r = x - 1
+        r[:-1] += np.diff(x) / 3
+        slopes = powers * r ** (powers - 1)
+        gradient = slopes.copy()
+        gradient[:-1] -= slopes[:-1] / 3
+        gradient[1:] += slopes[:-1] / 3
+        return (r**powers).sum(), gradient
+
+    result = psqp.minimize(fun, start, jac=True)
+    assert result.success and result.fun < 1e-6 and result.nit < 700
+
+
+def test_slight_negative_curvature_is_followed_to_the_bound():
+    H = np.array([[1.0, -1.0], [-1.0, 1.0]]) - 1e-7 * np.eye(2)
+    result = psqp.minimize(
+        lambda x: (x[0] - x[1]) ** 2 / 2 - 5e-8 * x @ x,
+        [0.5, 0.501],
+        jac=lambda x: H @ x,
+        hess=lambda x: H,
+        bounds=[(0, 1)] * 2,
+    )
+    assert result.success and result.nit <= 6
+    np.testing.assert_allclose(result.x, 1.0)
+
+
+def test_a_start_of_almost_zero_does_not_set_the_units_for_good():
+    def rows(x):
+        table, sums = x[:16].reshape(4, 4), x[16:20]
+        return [*(table.sum(axis=0) - sums), sums.sum() - 4, x[20] - table.diagonal().prod()]
+
+    result = psqp.minimize(
+        lambda x: -x[20],
+        np.full(21, 1e-30),
+        bounds=[(0, 1)] * 16 + [(1e-6, None)] * 4 + [(0, None)],
+        constraints={"type": "eq", "fun": rows, "jac": "cs"},
+    )
+    assert result.success and result.fun == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_values_that_are_mere_rounding_do_not_lose_the_solution(seed):
+    generator = np.random.default_rng(seed)
+    A, solution = generator.normal(size=(6, 5)) * np.logspace(0, 2, 5), np.arange(1.0, 6.0)
+    H = A.T @ A
+    b = H @ solution
+    result = psqp.minimize(
+        lambda x: 1e4 * (x @ H @ x - 2 * b @ x + b @ solution),
+        np.ones(5),
+        jac=lambda x: 2e4 * (H @ x - b),
+    )
+    np.testing.assert_allclose(result.x, solution, rtol=1e-4)
