@@ -154,7 +154,7 @@ class _Run:
             elif step := search.run(state, direction, test.meets_demands):
                 if safeguards and not state.restoring:
                     state.penalty.follow(step.length)
-                state.move(step.point, length := step.length)
+                state.move(step.point, length := step.length, step.model)
                 test.progress.note(length)
                 if adapts_rho and not state.restoring:
                     rho_control.adapt(state, step)

@@ -9,7 +9,7 @@ from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.magnitudes import MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
 from psqp.sqp.penalty import SATURATED, Penalty
-from psqp.sqp.scaling.scaled import Scaling
+from psqp.sqp.scaling.scaled import Linearization, Scaling
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Hessian
 
@@ -95,10 +95,10 @@ class State:
             return self._exact.at(self.point.x, self.penalty.weights, self.scaling)
         return self.lbfgs.matrix
 
-    def move(self, point: Point, length: float) -> None:
+    def move(self, point: Point, length: float, model: Linearization | None = None) -> None:
         """Go to the point that the line search accepted, and learn the curvature on the way."""
         old, scaling, step = self.point, self.scaling, np.empty(len(point.x))
-        self.point, self.model = point, scaling.linearize(point)
+        self.point, self.model = point, model or scaling.linearize(point)
         change = self.meter.learn(old, point, self.penalty.weights, self.unscale)
         ends = old.x, old.gradient, point.x, point.gradient
         _secant(ends, scaling.objective, scaling.columns, step, change)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import rosen, rosen_der
 
 import psqp
 
@@ -92,3 +93,16 @@ def test_values_that_are_mere_rounding_do_not_lose_the_solution(seed):
         jac=lambda x: 2e4 * (H @ x - b),
     )
     np.testing.assert_allclose(result.x, solution, rtol=1e-4)
+
+
+def test_no_step_ends_on_a_bound_that_guards_a_logarithm():
+    lowest, pairs, sums = [], np.arange(2.0, 102), np.tri(200)[1::2]
+    result = psqp.minimize(
+        rosen,
+        np.column_stack([pairs, 1 / pairs]).ravel(),
+        jac=rosen_der,
+        bounds=[(1e-15, None)] * 200,
+        constraints={"type": "eq", "fun": lambda x: sums @ np.log(x), "jac": lambda x: sums / x},
+        callback=lambda x: lowest.append(x.min()),
+    )
+    assert result.success and min(lowest) > 1e-15

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from psqp.evaluation.point import Point, differentiate
-from psqp.sqp.magnitudes import EPSILON
+from psqp.sqp.magnitudes import EPSILON, FAR_LARGER
 from psqp.sqp.progress import NO_GAIN, PATIENCE, Progress
-from psqp.sqp.scaling.scaled import Scaling
+from psqp.sqp.scaling.scaled import Linearization, Scaling
 from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction, Directions
@@ -34,6 +34,7 @@ class Step(NamedTuple):
     """An accepted point, and what the search met on the way."""
 
     point: Point
+    model: Linearization
     length: float
     curved: bool  # the rows' curvature spoilt a trial
     unbounded: bool  # a trial lowered φ by going above the ceiling on the violation
@@ -44,7 +45,7 @@ class LineSearch:
 
     At each length, e is improved while that halves the violation. A step that is too long for any
     correction would otherwise be cut until the rows' curvature hardly shows.
-    A point where a value or a derivative is not finite is rejected like any other.
+    A point where a value or a derivative is not finite, or nearly so, is rejected like any other.
     """
 
     def __init__(self, directions: Directions, progress: Progress, safeguards: bool) -> None:
@@ -84,7 +85,9 @@ class LineSearch:
             if good and violation > max(state.ceiling, model.violation):
                 good, unbounded = False, change < 0.0
             if good and (point := differentiate(evaluator, trial, f, c)):
-                return Step(point, length, curved, unbounded)
+                new = scaling.linearize(point)
+                if not (guarded and _is_singular(state, trial, new)):
+                    return Step(point, new, length, curved, unbounded)
             miss = change + expected if state.fits else violation
             bent = finite if state.fits else correctable and spoilt
             if bent and not good and miss < uncorrected / 2:
@@ -124,6 +127,17 @@ class LineSearch:
             grows = violation > model.violation
             self._funnel = NO_GAIN * self._funnel if grows else (self._funnel + violation) / 2
         return accepted
+
+
+def _is_singular(state: State, x: Array, model: Linearization) -> bool:
+    """Tell whether a step onto a bound has made the rows steeper by an order.
+
+    Such a bound guards a logarithm or a root, whose linear model there holds for no distance.
+    """
+    if model.entry_size <= FAR_LARGER * max(1.0, state.model.entry_size):
+        return False
+    evaluator = state.evaluator
+    return bool((((x == evaluator.xl) | (x == evaluator.xu)) & (x != state.point.x)).any())
 
 
 def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -> bool:
