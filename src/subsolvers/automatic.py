@@ -56,7 +56,6 @@ class Automatic(Watched):
         self._problem, self._rho, self._warm = problem, rho, warm
         self._wait, self._current = self._wait - 1, self._newton
         if self._wait < 0 or not self._newton.foresee(problem).fits:
-            self._initial, self._done = problem.sets.distance(problem.offset), 0
             if isinstance(problem.hessian, LowRank):
                 self._current = self._sweeps = self._sweeps or CoordinateDescent()
                 # The ordering that a forecast takes is only paid for if the first sweeps fail.
@@ -65,6 +64,10 @@ class Automatic(Watched):
             elif (steps := self._products_worth(_PER_CG_STEP)) >= _LEAST_CG_STEPS:
                 self._steps_left += steps if self._splitting else _COLD * steps
                 self._current = self._splitting = self._splitting or self._new_splitting()
+            else:  # The factor is cheap, and its pattern seldom grows.
+                self._wait = _FIRST_PAUSE
+        if self._current is not self._newton:
+            self._initial, self._done = problem.sets.distance(problem.offset), 0
         self._current.start(problem, rho, warm)
 
     def set_rho(self, rho: float) -> None:

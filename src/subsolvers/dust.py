@@ -123,6 +123,8 @@ class PenaltyDriver:
             if done >= demand.iterations or clock() > demand.deadline:
                 break
             gap, violation = estimate.primal - estimate.dual, estimate.violation
+            if estimate.final and violation <= watch.enough and problem.preconditioner is None:
+                break  # Nothing is left to do, and (R_v) holds.
             size = largest(estimate.multipliers)
             target = demand.gap * (initial - estimate.dual) + problem.noise
             solved = estimate.final or is_solved(watch, target, gap, violation, size)

@@ -144,8 +144,9 @@ class Model:
         return Call(self._casadi.Function("psqp", [self._x, *more, self._p], [expression]))
 
     def _sparse(self, name: str, expression: Any, *more: Any) -> tuple[Triplets, Call]:
-        build = Triplets(name, expression.sparsity().get_triplet(), expression.shape)
-        return build, self._call(expression, *more)
+        by_rows = expression.T  # CasADi stores columns, and entries in row order need no scatter.
+        build = Triplets(name, by_rows.sparsity().get_triplet()[::-1], expression.shape)
+        return build, self._call(by_rows, *more)
 
     def _whole(self) -> Any:
         x, f, g, p = self.expressions

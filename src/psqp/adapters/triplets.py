@@ -35,9 +35,8 @@ class Triplets:
     def __call__(self, values: Any) -> scipy.sparse.coo_array:
         flat = values.ravel() if type(values) is np.ndarray else np.ravel(values)
         data = arguments.vector(self._name, flat, self._count)
-        matrix = object.__new__(
-            scipy.sparse.coo_array
-        )  # Its constructor would check the structure.
+        # The constructor would check the structure.
+        matrix = object.__new__(scipy.sparse.coo_array)
         vars(matrix).update(vars(self._template))
         matrix.data = np.concatenate((data, data[self._mirrored])) if len(self._mirrored) else data
         return matrix

@@ -153,11 +153,10 @@ def _resume(
     state.begin(point, Scaling(evaluator, units, scale, rows))
     for step, change in memory.pairs:
         state.lbfgs.update(arguments.vector(name, step, n), arguments.vector(name, change, n))
-    eta = np.minimum(np.maximum(rho * scale * y / rows, -1.0), 1.0)
-    z = rho * scale * variables * earlier["bound_multipliers"]
+    duals = rho * scale * np.concatenate((variables * earlier["bound_multipliers"], y / rows))
     # The limits may have changed, and no multiplier may point at one that is gone.
-    eta[np.isinf(np.where(eta > 0, evaluator.cu, evaluator.cl))] = 0.0
-    z[np.isinf(np.where(z > 0, evaluator.xu, evaluator.xl))] = 0.0
+    duals[np.isinf(np.where(duals > 0, evaluator.limits[1], evaluator.limits[0]))] = 0.0
+    z, eta = duals[:n], np.minimum(np.maximum(duals[n:], -1.0), 1.0)
     state.penalty.adopt(Estimate(np.zeros(n), eta, z, np.inf, -np.inf, 0.0), rho, [])
     state.penalty.pop_changes()
     state.measure()
