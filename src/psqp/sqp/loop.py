@@ -113,7 +113,7 @@ class _Run:
         if careful:
             self.recovery.prepare()
         status = self.audited(self.monitor.record(0.0, Effort(), self.test.judge()))
-        if status == Status.CONVERGED and careful:
+        if status == Status.CONVERGED and careful and not self.test.at_zero:
             parts = self.state, self.test, self.monitor, self.recovery
             status = look_again(*parts, self.audited, self.method.tol)
         return status
@@ -144,6 +144,8 @@ class _Run:
             direction = self.directions.find(state)
             if test.judge_with_new_multipliers():
                 return Status.CONVERGED
+            if test.step_to_zero(direction.step):
+                return monitor.record(1.0, direction.effort, True) or Status.CONVERGED
             length, verdict, due = 0.0, None, test.is_due()
             if due and (length := test.measure(direction.step)):
                 test.progress.note(length)

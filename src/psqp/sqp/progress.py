@@ -26,6 +26,7 @@ class Progress:
     Attributes:
         steps, idle: The steps of this phase, and that count. Four jams make a phase stuck.
         settled, stuck: Whether the count has reached the two limits.
+        was_cut: Whether the search shortened the last step.
     """
 
     def __init__(self, state: State) -> None:
@@ -34,7 +35,7 @@ class Progress:
 
     def begin(self) -> None:
         self.idle = self.steps = 0
-        self.settled = self.stuck = False
+        self.settled = self.stuck = self.was_cut = False
         self._error = self._f = self._violation = math.inf
 
     def note(self, length: float) -> None:
@@ -51,5 +52,5 @@ class Progress:
             self.idle, self._f, self._violation = 0, state.point.f, model.violation
         else:
             self.idle += 1
-        self.steps += 1
+        self.steps, self.was_cut = self.steps + 1, length < 1.0
         self.settled, self.stuck = self.idle >= SETTLED, self.idle >= _STUCK

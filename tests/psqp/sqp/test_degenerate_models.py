@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import minimize, rosen, rosen_der
 
 import psqp
 
@@ -106,3 +106,35 @@ def test_no_step_ends_on_a_bound_that_guards_a_logarithm():
         callback=lambda x: lowest.append(x.min()),
     )
     assert result.success and min(lowest) > 1e-15
+
+
+def norm_of_residuals(seed, condition=1.0, offset=0.0, order=2):
+    generator = np.random.default_rng(seed)
+    n = generator.integers(2, 9)
+    U, V = (np.linalg.qr(generator.normal(size=(n, n)))[0] for _ in range(2))
+    A, solution = U * np.geomspace(1, condition, n) @ V, generator.normal(size=n)
+    return lambda x: np.linalg.norm(A @ (x - solution), order) + offset, solution
+
+
+def test_the_zero_of_a_norm_takes_about_the_calls_of_slsqp():
+    ratios = []
+    for seed in range(12):
+        fun, solution = norm_of_residuals(seed, 5.0)
+        result, theirs = (
+            psqp.minimize(fun, 0 * solution),
+            minimize(fun, 0 * solution, method="SLSQP"),
+        )
+        assert result.success
+        np.testing.assert_allclose(result.x, solution, atol=1e-5)
+        ratios.append(result.nfev / theirs.nfev)
+    assert np.median(ratios) < 1.6
+
+
+@pytest.mark.parametrize("order", [1, 2, np.inf])
+@pytest.mark.parametrize("condition", [1e2, 1e5])
+@pytest.mark.parametrize("offset", [0.0, -1e-3])
+def test_a_steep_norm_has_no_success_far_from_its_minimum(order, condition, offset):
+    for seed in range(4):
+        fun, solution = norm_of_residuals(seed, condition, offset, order)
+        result = psqp.minimize(fun, 0 * solution)
+        assert not result.success or np.abs(result.x - solution).max() < 1e-2

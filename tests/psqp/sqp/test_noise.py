@@ -81,7 +81,7 @@ def test_a_solution_at_a_kink_costs_little():
 
 def test_a_kink_in_the_objective_is_named():
     result = minimize(
-        lambda x: abs(x[0] - 1 / 3) + (x[1] - 2) ** 2,
+        lambda x: abs(x[0] - 1 / 3) + (x[1] - 2) ** 2 + 1,
         [3, 3],
         jac=lambda x: [np.copysign(1, x[0] - 1 / 3), 2 * (x[1] - 2)],
     )

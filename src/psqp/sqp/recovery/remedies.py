@@ -99,7 +99,7 @@ class Recovery:
 
     def overturn(self) -> bool:
         """Start afresh if an audit shows that the errors were measured wrongly."""
-        if overturned := self._diagnosis.audit():
+        if overturned := not self._test.at_zero and self._diagnosis.audit():
             self._with_new_noise()
         return overturned
 

@@ -49,6 +49,7 @@ class StoppingTest:
         solution: The most polished point that has passed, unless f has fallen since.
         meets_demands: Whether that is also within the tolerances that the user has set.
         aim: The accuracy to which a solution is polished, if the user asked for one.
+        at_zero: Whether the solution is the zero of a norm, below which nothing can lie.
         relaxed: Set while the problem is a relaxed one, whose points are never kept.
     """
 
@@ -66,6 +67,7 @@ class StoppingTest:
         self._demands = options.tol or math.inf, violation
         self.best: Candidate | None = None
         self._rank, self.relaxed = (math.inf, math.inf), False
+        self._may_be_norm, self.at_zero = self._relative and options.tol is None, False
         self.forget()
 
     def forget(self) -> None:
@@ -129,6 +131,28 @@ class StoppingTest:
             return False
         self._state.measure()
         return self.judge()
+
+    def step_to_zero(self, fallback: Array) -> bool:
+        """Apply (5), once, and move if it holds. A norm has a kink at zero, but f² is smooth."""
+        state, check, tol = self._state, self._check, self._relative_tol
+        errors, f = state.errors, state.point.f
+        if not (self._may_be_norm and 0.0 < f <= tol * errors.slopes and self.progress.was_cut):
+            return False
+        if self.relaxed or state.restoring or state.uses_exact or not self.feasible(errors):
+            return False
+        found, self._may_be_norm = check.measure(0.0, fallback, squared=True), False
+        smooth = found.complete and _NEARLY * found.mismatch <= 1.0
+        if not (smooth and found.decrease <= tol * found.softest / _NEARLY):
+            return False
+        if (
+            0.0 <= _NEARLY * check.value_along(found, 1.0) <= f
+            and check.value_along(found, 2.0) > 0
+        ):
+            state.move(*(check.search(found, 0.0) or (state.point, 1.0)))
+            self.at_zero = self.feasible(state.errors)
+        if self.at_zero:
+            self.restore(Candidate.of(state, state.point.f / errors.slopes))
+        return self.at_zero
 
     def is_due(self) -> bool:
         """Tell whether the iterate looks solved, though (2) cannot show it."""

@@ -3,6 +3,7 @@
 Vectors are in the scaled variables, and values in the user's units of f.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,11 @@ class Curvature:
         active, held: Which of these are at a limit, and which would cost over `least` to leave.
     """
 
-    def __init__(self, state: State, least: float = 0.0) -> None:
+    def __init__(self, state: State, least: float = 0.0, squared: bool = False) -> None:
+        """With `squared`, probes see f²/(2f₀) in place of f, which has the same slope here."""
         evaluator, point, scaling = state.evaluator, state.point, state.scaling
         self._state, self.point, self.y = state, point, state.multipliers
+        self._squared = squared
         self.units, self.m, size = scaling.variables, evaluator.m, evaluator.m + evaluator.n
         table, jacobian = np.empty((4, size)), point.jacobian
         self.active, self.held = np.empty(size, bool), np.empty(size, bool)
@@ -72,6 +75,10 @@ class Curvature:
         for step in (length, 0.01 * length) if length else ():
             x = np.clip(point.x + step * direction * self.units, evaluator.xl, evaluator.xu)
             if (other := evaluate(evaluator, x)) is not None:
+                if self._squared:
+                    ratio = other.f / point.f
+                    f = (ratio * other.f + point.f) / 2
+                    other = replace(other, f=f, gradient=ratio * other.gradient)
                 slope, move = self._slope_at(other), (x - point.x) / self.units
                 change = other.f - point.f + self.y @ (other.c - point.c)
                 predicted = (self.slope + slope) @ move / 2

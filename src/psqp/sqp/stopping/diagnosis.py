@@ -7,9 +7,9 @@ import numpy as np
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.magnitudes import DIFFERENCE_STEP, FAR_LARGER, FAR_STEP
+from psqp.sqp.magnitudes import DIFFERENCE_STEP, FAR_LARGER, FAR_STEP, HALF_DIGITS, NEIGHBOURHOOD
 from psqp.sqp.state import State
-from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
 # A slope that errs by less than this share of its terms would not stop the iteration.
 _WRONG_SLOPE = 1e-3
@@ -180,16 +180,28 @@ class Diagnosis:
         changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
         if (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise).any():
             return False
+        if self._is_only_here((noise > 0.0) & (known == 0.0) & ~table.jumps, noise, changes):
+            self.cause = Cause.KINK
+            return False
         evaluator.adopt_noise(noise)
         self._noisy_at = point.x
         return True
 
-    def _tabulate(self, direction: Array) -> tuple[Table, float]:
+    def _is_only_here(self, new: Mask, noise: Array, changes: Array) -> bool:
+        """Tell whether a function is smooth further away, so that its noise is kinks that meet."""
+        new = new & (noise > HALF_DIGITS * changes)  # Rounding there would hide less.
+        if not new.any():
+            return False
+        table = self._tabulate(self._direction(), NEIGHBOURHOOD * self._direction())[0]
+        return bool((new & (table.noise == 0.0)).any())
+
+    def _tabulate(self, direction: Array, offset: Array | float = 0.0) -> tuple[Table, float]:
         evaluator, point = self._state.evaluator, self._state.point
         magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._state.sizes)[1]
         magnitudes[0] += self._state.errors.stiffness
         rounding = np.finfo(float).eps * magnitudes
-        return tabulate(self._sample, point.x, direction, (evaluator.xl, evaluator.xu), rounding)
+        box = evaluator.xl, evaluator.xu
+        return tabulate(self._sample, point.x + offset, direction, box, rounding)
 
     def _sample(self, x: Array) -> Array:
         evaluator = self._state.evaluator

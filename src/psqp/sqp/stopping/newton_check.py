@@ -67,12 +67,12 @@ class NewtonCheck:
     def _system(self) -> WeightedSystem:
         return WeightedSystem()
 
-    def measure(self, enough: float, fallback: Array) -> Measurement:
+    def measure(self, enough: float, fallback: Array, squared: bool = False) -> Measurement:
         """Add directions until the remainder is below `enough`, or below the decrease.
 
         Without a cheap factor of the Jacobian, the only direction is the `fallback`.
         """
-        curvature = self._curvature = Curvature(self._state)
+        curvature = self._curvature = Curvature(self._state, squared=squared)
         self._store = np.empty((2, DIRECTIONS, len(fallback)))
         self._directions, self._products = self._store[:, :0]
         self._bends = np.empty((0, 0))  # each direction times each product
@@ -150,11 +150,15 @@ class NewtonCheck:
 
         At a singular minimum, as of x⁴, the curvature vanishes with f and gives no scale.
         """
-        evaluator, curvature = self._state.evaluator, self._curvature
-        point, length = curvature.point, 1 / np.abs(found.step / curvature.sizes).max()
-        x = np.clip(point.x + length * found.step * curvature.units, evaluator.xl, evaluator.xu)
-        rise = evaluator.values(x)[0] - point.f - 2 * found.decrease * length**2
+        length = 1 / np.abs(found.step / self._curvature.sizes).max()
+        rise = self.value_along(found, length) - self._state.point.f
+        rise -= 2 * found.decrease * length**2
         return float(rise) if 0.0 < rise < math.inf else 0.0
+
+    def value_along(self, found: Measurement, length: float) -> float:
+        evaluator, curvature = self._state.evaluator, self._curvature
+        x = curvature.point.x + length * found.step * curvature.units
+        return evaluator.values(np.clip(x, evaluator.xl, evaluator.xu))[0]
 
     def probe_stiffness(self) -> None:
         """Evaluate a point nearby, where no step has yet shown any curvature."""
