@@ -18,15 +18,11 @@ from application_models import MODELS
 
 import psqp
 from cutest_runs import sources
-from cutest_runs.presentation.comparison import OTHER_MINIMUM
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.suites import resolve
-from cutest_runs.verdict import OBJECTIVE_MARGIN, as_low_as, judge
+from cutest_runs.verdict import OBJECTIVE_MARGIN, VIOLATION_LIMIT, as_low_as, judge
 
 PARAMETERS, STEP, STARTS = 10, 1e-4, 30
-# The verdict's margin, and that of equal objectives. Many of the lowest known ones lie between the
-# two below the true minimum, since the points that have them use up the allowed violation.
-MARGINS = OBJECTIVE_MARGIN, OTHER_MINIMUM
 
 
 def timed(function, *arguments):
@@ -69,27 +65,39 @@ def sensitivities(name):
 
 
 def gaps(spec):
-    """Return how far above the lowest known objective the default start ends, and many starts."""
+    """Return how far above the lowest known objective the default start ends, and many starts.
+
+    The lowest objectives are of points that may use up the violation that the verdict allows. So
+    each gap is given twice: as it is, and after a warm solve within limits widened by that much.
+    """
     warnings.simplefilter("ignore")
     problem, options = sources.load(spec, "s2mpj"), {"time_limit": spec.time_limit}
     posed, best = as_psqp_problem(problem, exact=False), spec.best_objective
     first = psqp.solve(posed, options)
     if not first.success or as_low_as(first.fun, best):
-        return 0.0, 0.0
-    found = psqp.multistart(posed, STARTS, options=options, progress=False)[0]
-    solved = judge(problem, found.x, found.multipliers, best).solved
-    return [(f - best) / max(1, abs(best)) for f in (first.fun, found.fun if solved else np.inf)]
+        return np.zeros((2, 2))
+    limits = {}
+    for name in ("xl", "xu", "cl", "cu")[: 4 if problem.m else 2]:
+        limit, side = getattr(problem, name), -1 if name.endswith("l") else 1
+        limits[name] = limit + side * 0.99 * VIOLATION_LIMIT * np.maximum(1, abs(limit))
+    values = []
+    for found in first, psqp.multistart(posed, STARTS, options=options, progress=False)[0]:
+        widened = psqp.solve(replace(posed, x0=found.x, **limits), options)
+        verdicts = [judge(problem, each.x, each.multipliers, best) for each in (found, widened)]
+        fs = [each.f if each.solved else np.inf for each in verdicts]
+        values.append((fs[0], min(fs)))
+    return (np.transpose(values) - best) / max(1, abs(best))
 
 
 def many_starts(jobs):
     specs = [spec for spec in resolve("small") if spec.best_objective is not None]
     with ProcessPoolExecutor(jobs) as pool:
         found = dict(zip((spec.label for spec in specs), pool.map(gaps, specs), strict=True))
-    for margin in MARGINS:
-        above = {name: many for name, (one, many) in found.items() if one > margin}
-        missed = [f"{name} {gap:.0e}" for name, gap in above.items() if gap > margin]
+    for row, kind in enumerate(("Within the limits", "With the violation that is allowed")):
+        above = {name: g[row, 1] for name, g in found.items() if g[row, 0] > OBJECTIVE_MARGIN}
+        missed = [f"{name} {gap:.0e}" for name, gap in above.items() if gap > OBJECTIVE_MARGIN]
         print(
-            f"To {margin:.0e}, {STARTS} starts reach the lowest objective on "
+            f"{kind}, {STARTS} starts reach the lowest objective on "
             f"{len(above) - len(missed)} of {len(above)}. Missed: {', '.join(missed)}"
         )
 

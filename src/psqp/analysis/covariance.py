@@ -65,9 +65,12 @@ class FitResult(Result):
             values, y = np.append(x, fit.constr), np.append(fit.bound_multipliers, fit.multipliers)
             limits = Limits.at(whole.limits, values, y, A, sizes, terms)
             fit.active_mask = (np.where(limits.upper, 1, -1) * (limits.active | limits.weak))[:n]
+            free, rows = ~limits.active[:n], A[limits.active[n:]]
+            # Where the fit is almost exact, what the next step would remove is most of r.
+            forces = forces + curvatures * jacobian.matvec(squares.newton_step(x, free, rows)[0])
             # Huber's formula, which for the linear loss is the sum of squares.
             total = forces @ forces / max(squares.curvatures(x).mean(), ROUNDING) ** 2
-            fit.spread = Spread(jacobian, A[limits.active[n:]], ~limits.active[:n], float(total))
+            fit.spread = Spread(jacobian, rows, free, float(total))
         if n <= DENSE:
             fit.update(standard_errors=np.sqrt(fit["covariance"].diagonal()), spread=None)
         return fit

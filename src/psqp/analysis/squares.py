@@ -47,9 +47,8 @@ class Squares(Fit):
     def linearize(self, x: Array) -> tuple[Jacobian, Array, Array]:
         """Return J, and the first and second derivatives of f by each residual."""
         r = self.residuals.values(x)[1]
-        z = (r / self._scale) ** 2
-        _, slope, bend = self._loss(z)
-        curvature = np.maximum(slope + 2 * z * bend, _LEAST_CURVATURE * slope)
+        slope, curvature = self._loss_at(r)
+        curvature = np.maximum(curvature, _LEAST_CURVATURE * slope)
         return self.residuals.derivatives(x, 0.0, r)[1], slope * r, curvature
 
     def bend(self, x: Array, trial: Array) -> Array:
@@ -86,9 +85,12 @@ class Squares(Fit):
 
     def curvatures(self, x: Array) -> Array:
         """Return the second derivatives of f by each residual, which may be negative."""
-        z = (self.residuals.values(x)[1] / self._scale) ** 2
+        return self._loss_at(self.residuals.values(x)[1])[1]
+
+    def _loss_at(self, r: Array) -> tuple[Array, Array]:
+        z = (r / self._scale) ** 2
         _, slope, bend = self._loss(z)
-        return np.asarray(slope + 2 * z * bend)
+        return slope, np.asarray(slope + 2 * z * bend)
 
     def _cost(self, x: Array) -> float:
         r = self.residuals.values(x)[1]

@@ -1,6 +1,7 @@
 """SciPy's forms of bounds and constraints."""
 
 import reprlib
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -16,7 +17,6 @@ from subsolvers.linalg.matrices import Array
 
 _KEYS = ("type", "fun", "jac", "hess", "args")
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
-_CALLER = 5  # the stack level of the code that called `minimize`
 
 
 class Constraint(NamedTuple):
@@ -68,7 +68,7 @@ def _bounds(names: tuple[str, str], lower: Any, upper: Any, n: int) -> tuple[Arr
         side = sides[index] = arguments.real_array(names[index], side)
         if (missing := np.isnan(side)).any():
             message = f"{names[index]}: NaN at index {missing.argmax()} is taken as no bound"
-            warnings.warn(message, OptimizeWarning, stacklevel=_CALLER)
+            _warn(message)
             side[missing] = absent
     return arguments.limits(names, sides[0], sides[1], n)
 
@@ -101,7 +101,7 @@ def read_constraints(constraints: Any, n: int, scheme: str | None) -> list[Const
         for name, constraint in named:
             if np.any(getattr(constraint, "keep_feasible", False)):
                 message = f"{name}.keep_feasible is ignored beside nonlinear constraints"
-                warnings.warn(message, OptimizeWarning, stacklevel=_CALLER - 1)
+                _warn(message)
     return read
 
 
@@ -139,7 +139,7 @@ def _dictionary(name: str, constraint: Mapping[str, Any], scheme: str | None) ->
         meant = [known for known in _KEYS if str(key).lower().startswith(known[:3])]
         if meant and meant[0] not in constraint:
             message = f"{name}: the key {key!r} is ignored. Did you mean {meant[0]!r}?"
-            warnings.warn(message, OptimizeWarning, stacklevel=_CALLER)
+            _warn(message)
     kind = constraint.get("type")
     if not isinstance(kind, str) or kind.lower() not in _UPPER_LIMITS:
         raise ValueError(f"{name}['type']: expected 'eq' or 'ineq', got {kind!r}")
@@ -162,3 +162,11 @@ def _flattened(function: Callable[..., Any], args: tuple[Any, ...], x: Array) ->
     """SLSQP lets a constraint return an array of any shape."""
     values = function(x, *args)
     return values.ravel() if type(values) is np.ndarray else values
+
+
+def _warn(message: str) -> None:
+    """Point at the first caller outside psqp."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("psqp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OptimizeWarning, stacklevel=level)

@@ -203,3 +203,19 @@ def test_limits_callbacks_and_warm_starts():
 def test_bad_input_is_named(given, words):
     with pytest.raises(ValueError, match=words):
         least_squares(decay, [1, 1, 0], **given)
+
+
+def test_the_standard_errors_of_an_almost_exact_fit_are_those_at_its_minimum():
+    y = decay([2.0, 1.0, 0.5], T, 0) + 1e-12 * np.random.default_rng(0).standard_normal(len(T))
+    fit = least_squares(decay, [1, 2, 0], args=(T, y))
+    J, r = decay_jacobian([2.0, 1.0, 0.5]), decay([2.0, 1.0, 0.5], T, y)
+    variance = np.linalg.lstsq(J, r)[1][0] / (len(T) - 3)
+    errors = np.sqrt(variance * np.linalg.inv(J.T @ J).diagonal())
+    assert fit.standard_errors == pytest.approx(errors, rel=1e-2, abs=0)
+
+
+def test_a_warning_points_at_the_caller():
+    row = {"type": "ineq", "fun": lambda b: b[0], "jacobian": None}
+    with pytest.warns(so.OptimizeWarning, match="Did you mean 'jac'") as caught:
+        least_squares(decay, [1, 1, 0], constraints=row)
+    assert caught[0].filename == __file__

@@ -138,3 +138,14 @@ def test_a_steep_norm_has_no_success_far_from_its_minimum(order, condition, offs
         fun, solution = norm_of_residuals(seed, condition, offset, order)
         result = psqp.minimize(fun, 0 * solution)
         assert not result.success or np.abs(result.x - solution).max() < 1e-2
+
+
+def test_a_start_whose_square_overflows_raises_nothing():
+    result = psqp.minimize(
+        lambda x: np.hypot(1, x[0]),
+        [1e200],
+        jac=lambda x: x / np.hypot(1, x),
+        hess=lambda x: np.hypot(1, x[None]) ** -3,
+        options={"x_scale": "off", "maxiter": 5},
+    )
+    assert result.fun <= 1e200

@@ -4,7 +4,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from psqp.sqp.hessians.dense import DenseBfgs
 from psqp.sqp.hessians.lbfgs import Lbfgs
+from subsolvers.linalg.matrices import LowRank
 
 SEEDED = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -45,3 +47,8 @@ def test_useless_pairs_are_skipped():
     lbfgs.update(np.zeros(2), np.ones(2))
     lbfgs.update(np.ones(2), np.array([np.nan, 1.0]))
     assert not lbfgs.pairs() and (dense(lbfgs, 2) == 2 * np.eye(2)).all()
+
+
+def test_a_dense_matrix_takes_over_from_pairs_that_overflow():
+    huge = LowRank(np.ones(2), np.full((2, 2), 1e200), np.array([1.0, -1.0]))
+    np.testing.assert_array_equal(DenseBfgs(huge).matrix.to_scipy().toarray(), np.eye(2))

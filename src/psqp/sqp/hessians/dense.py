@@ -12,8 +12,13 @@ class DenseBfgs:
 
     def __init__(self, first: LowRank) -> None:
         n = len(first.diagonal)
-        matrix = np.diag(first.diagonal) + first.factors.T * first.signs @ first.factors
-        scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-16 * first.diagonal))
+        with np.errstate(all="ignore"):
+            matrix = np.diag(first.diagonal) + first.factors.T * first.signs @ first.factors
+        if not np.isfinite(matrix).all():  # Pairs from where the functions overflow are dropped.
+            matrix = np.eye(n)
+        scales = np.sqrt(
+            np.maximum(matrix.diagonal(), 1e-16 * np.fmin(first.diagonal, 1e300)) + 1e-300
+        )
         values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
         self._root = np.ascontiguousarray((vectors * np.sqrt(np.abs(values) + 1e-16)).T * scales)
         indices, indptr = np.tile(np.arange(n, dtype=np.int32), n), np.arange(n + 1, dtype=np.int32)

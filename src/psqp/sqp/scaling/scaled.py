@@ -39,7 +39,7 @@ class Linearization:
     violation: float  # in the l1 norm
     noise: float  # the rounding error of the violation
     gradient_size: float
-    x_size: float  # max(1, ‖x‖∞), in the scaled variables
+    x_size: float  # max(1, ‖x‖∞), in the scaled variables; its square is finite
     entry_size: float  # the largest entry of the Jacobian
 
 
@@ -220,4 +220,4 @@ def _linearize(
         scaled_gradient[j] = objective * gradient[j] * variables[j] if xl[j] < xu[j] else 0.0
         below[j], above[j] = (xl[j] - x[j]) / variables[j], (xu[j] - x[j]) / variables[j]
         x_size = max(x_size, abs(x[j]) / variables[j])
-    return violation, size, largest(scaled_gradient), x_size, entry_size
+    return violation, size, largest(scaled_gradient), min(x_size, 1e150), entry_size

@@ -120,7 +120,7 @@ class LineSearch:
         """Accept a trial within the funnel that lowers f or the violation (Kiessling et al.)."""
         model, promised, share = state.model, -length * direction.slope, 1 - NO_GAIN
         fall = model.f - state.scaling.objective * f
-        lowers_f = fall >= share * promised > _ARMIJO * model.violation**2
+        lowers_f = fall >= share * promised > _ARMIJO * model.violation * model.violation
         lowers_violation = violation <= (1 - share * length) * model.violation > 0.0
         lowers_violation &= -fall <= _UNFORESEEN * max(1.0, abs(model.f), abs(promised))
         if accepted := (lowers_f or lowers_violation) and violation <= NO_GAIN * self._funnel:
