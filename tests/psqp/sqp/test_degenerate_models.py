@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize, rosen, rosen_der
+from scipy.optimize import LinearConstraint, minimize, rosen, rosen_der
 
 import psqp
 
@@ -149,3 +149,12 @@ def test_a_start_whose_square_overflows_raises_nothing():
         options={"x_scale": "off", "maxiter": 5},
     )
     assert result.fun <= 1e200
+
+
+def test_an_entry_that_is_mere_rounding_gives_no_variable_its_unit():
+    A = np.array([[1.0, 0.0, 0.0, 0.0], [-1e-47, 1.0, 0.0, -1e-4], [0.0, 0.0, 1.0, 0.0]])
+    A = np.vstack([A, [0.0, 0.0, -1.0, 1.0]])
+    rows = LinearConstraint(A, [1, 0, 50, 0], [1, 0, 50, 0])
+    result = psqp.minimize(lambda x: x[0], np.zeros(4), constraints=rows)
+    assert result.success and result.memory.variable_scales.min() > 1e-12
+    np.testing.assert_allclose(result.x, [1, 5e-3, 50, 50], rtol=1e-6)

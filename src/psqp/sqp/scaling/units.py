@@ -166,6 +166,7 @@ def _choose(
     """
     (x, limits, before), n, count, mean, spread = known, len(fitted), 0, 0.0, 0.0
     logs, steepest, widths = np.empty(n), np.zeros(n), np.empty(n)
+    _raise_the_unseen(matrix, x, fitted, logs)
     for j in range(n):
         widths[j] = limits[1, j] - limits[0, j]
         if widths[j] > 0.0:
@@ -199,6 +200,25 @@ def _choose(
         if contradictions < fewest - _MINORITY * n:
             best, chosen, fewest = chosen, best, contradictions
     return best
+
+
+@routine
+def _raise_the_unseen(matrix: Csr, x: Array, fitted: Array, shares: Array) -> None:
+    """Give a variable at zero whose terms are all lost in rounding the unit at which one counts.
+
+    An entry that is itself mere rounding can drag the fit of its row down that far.
+    """
+    for j in range(len(x)):
+        shares[j] = 0.0
+    for i in range(len(matrix.indptr) - 1):
+        largest = 1e-300
+        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
+            largest = max(largest, abs(matrix.data[entry]) * fitted[matrix.indices[entry]])
+        for entry in range(matrix.indptr[i], matrix.indptr[i + 1]):
+            j = matrix.indices[entry]
+            shares[j] = max(shares[j], abs(matrix.data[entry]) * fitted[j] / largest)
+    for j in range(len(x)):
+        fitted[j] /= shares[j] if x[j] == 0.0 and 0.0 < shares[j] < EPSILON else 1.0
 
 
 @routine

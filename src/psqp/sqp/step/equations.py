@@ -89,7 +89,7 @@ class Newton:
             f, c = evaluator.values(trial)
             if math.isfinite(f + (violation := state.scaling.violation(c))):
                 passes = violation <= (1 - length / 2) * state.model.violation
-                if not passes:
+                if not passes and _inequalities_hold(c, evaluator.cl, evaluator.cu):
                     again = system.solve(evaluator.cl - c)
                     passes = _relative_norm(again, sizes) <= (1 - length / 4) * size
                 if passes and (new := differentiate(evaluator, trial, f, c)):

@@ -192,6 +192,8 @@ class StoppingTest:
             self._check.probe_stiffness()  # The last steps may have met only soft directions.
         self._wait = evaluator.njev - calls + 1  # so that checks never cost more than steps
         errors, f, informative = state.errors, abs(state.point.f), self._is_informative()
+        if found.sampled and errors.leverage:  # A sample excuses no large error of multipliers.
+            informative &= errors.optimality <= math.sqrt(tol)
         if _NEARLY * found.mismatch > 1.0:
             # A norm has its kink and its minimum where it is zero.
             harmless = Cause.KINK if f < tol * found.softest else None
