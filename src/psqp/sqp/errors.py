@@ -84,16 +84,18 @@ class ErrorMeter:
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._work = evaluator, np.empty((2, evaluator.n))
-        self._lowest, self._highest, self._rise = math.inf, -math.inf, 0.0
+        self._lowest, self._highest = math.inf, -math.inf
 
     def begin(self, units: Units) -> None:
         """Take the sizes of the variables and the rows, and forget the curvature."""
         self.sizes, self._first_rows = units.sizes, units.first_rows
         self._travelled = self.last_step = math.inf
+        self._rise = 0.0
         self.slope_changes = np.zeros(len(units.sizes))
         self._row_changes = np.zeros(len(units.first_rows))
 
     def note_rise(self, rise: float) -> None:
+        """Keep the scale of f at least this large in this phase."""
         self._rise = rise
 
     def learn(self, old: Point, new: Point, weights: Array, factor: float) -> Array:
@@ -123,27 +125,12 @@ class ErrorMeter:
             jacobian = without_entries(evaluator.m, evaluator.n)
         if f < self._lowest or f > self._highest:
             self._lowest, self._highest = min(self._lowest, f), max(self._highest, f)
-        values = (
-            point.x,
-            point.c,
-            point.gradient,
-            slope,
-            f,
-            self._highest - self._lowest,
-            self._rise,
-        )
+        spans = self._highest - self._lowest, self._rise
+        values = point.x, point.c, point.gradient, slope, f, *spans
         known = self.sizes, self._first_rows, self.slope_changes, row_terms, evaluator.noise
+        flags, limits = (estimated, evaluator.hides_terms), evaluator.limits
         return Errors._make(
-            _measure(
-                jacobian,
-                values,
-                weights,
-                factor,
-                evaluator.limits,
-                known,
-                (estimated, evaluator.hides_terms),
-                self._work,
-            )
+            _measure(jacobian, values, weights, factor, limits, known, flags, self._work)
         )
 
 

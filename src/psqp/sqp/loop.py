@@ -145,7 +145,8 @@ class _Run:
             if test.judge_with_new_multipliers():
                 return Status.CONVERGED
             if test.step_to_zero(direction.step):
-                return monitor.record(1.0, direction.effort, True) or Status.CONVERGED
+                status = monitor.record(1.0, direction.effort, test.at_zero)
+                continue
             length, verdict, due = 0.0, None, test.is_due()
             if due and (length := test.measure(direction.step)):
                 test.progress.note(length)

@@ -105,9 +105,7 @@ class State:
         if self.meter.last_step > SHORT_STEP or not self.evaluator.uses_differences:
             self.note_direction(step)  # The error of differences alone can make a shorter one.
         self.measure()
-        if (
-            self.fits and point.f < old.f
-        ):  # That term is a multiple of ‖r‖^1.5 (Fan and Yuan, 2005).
+        if self.fits and point.f < old.f:  # That term falls as ‖r‖^1.5, after Fan and Yuan (2005).
             self.penalty.damp(self.penalty.damping * (point.f / old.f) ** 0.75)
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.

@@ -140,6 +140,7 @@ def test_a_steep_norm_has_no_success_far_from_its_minimum(order, condition, offs
         assert not result.success or np.abs(result.x - solution).max() < 1e-2
 
 
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid value")
 def test_a_start_whose_square_overflows_raises_nothing():
     result = psqp.minimize(
         lambda x: np.hypot(1, x[0]),

@@ -14,11 +14,10 @@ class DenseBfgs:
         n = len(first.diagonal)
         with np.errstate(all="ignore"):
             matrix = np.diag(first.diagonal) + first.factors.T * first.signs @ first.factors
+        least = 1e-16 * first.diagonal
         if not np.isfinite(matrix).all():  # Pairs from where the functions overflow are dropped.
-            matrix = np.eye(n)
-        scales = np.sqrt(
-            np.maximum(matrix.diagonal(), 1e-16 * np.fmin(first.diagonal, 1e300)) + 1e-300
-        )
+            matrix, least = np.eye(n), np.ones(n)
+        scales = np.sqrt(np.maximum(matrix.diagonal(), least) + 1e-300)
         values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
         self._root = np.ascontiguousarray((vectors * np.sqrt(np.abs(values) + 1e-16)).T * scales)
         indices, indptr = np.tile(np.arange(n, dtype=np.int32), n), np.arange(n + 1, dtype=np.int32)

@@ -72,10 +72,8 @@ class Scaling:
                 np.mean([np.mean(jacobian.matvec(variables * z) ** 2) for z in probes])
             )
             rows = np.full(evaluator.m, 1.0 / size if size > 0.0 else 1.0)
-        size, fitted = (
-            largest(point.gradient * variables * evaluator.free),
-            float(units.functions[-1]),
-        )
+        size = largest(point.gradient * variables * evaluator.free)
+        fitted = float(units.functions[-1])
         size = max(size, _OF_SIZE * fitted) if size else fitted
         return cls(evaluator, units, 1.0 / max(size, 1e-300), rows)
 

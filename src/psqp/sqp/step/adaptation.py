@@ -15,8 +15,7 @@ _MAX_RISES = 100
 
 
 def adapt_damping(state: State, direction: Direction, length: float) -> None:
-    """After a step that one ordinary cut did not save, add part of the curvature that
-    would have stopped it there.
+    """After a deep cut, add part of the curvature that would have stopped the step there.
 
     Backtracking alone keeps a direction that a nearly singular Jacobian has spoilt.
     """

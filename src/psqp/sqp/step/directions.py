@@ -63,7 +63,7 @@ class Directions:
         early = self._driver.stops_early and method.safeguards
         interior = self._driver.solver.name == "al"
         self._forcing = Forcing(method, early, interior, evaluator.n)
-        self._factors = interior and evaluator.n <= ALWAYS_DENSE
+        self._dense = interior and evaluator.n <= ALWAYS_DENSE
         self._method, self._deadline = method, evaluator.deadline
         self._feasibility_tol = options.feasibility_tol
         self._shift, self._preconditioner = method.first_shift, options.preconditioner
@@ -73,9 +73,8 @@ class Directions:
         force = state.penalty.rho * (model.gradient_size or FLAT_SCALE)
         # H_0, over the curvature at which the gradient would move x by its size. BFGS is definite,
         # so where a dense factor solves with it, H_0 need not bias the step.
-        share = (
-            ROUNDED if self._factors and not (state.uses_exact or state.restoring) else HALF_DIGITS
-        )
+        definite = self._dense and not (state.uses_exact or state.restoring)
+        share = ROUNDED if definite else HALF_DIGITS
         proximal = state.penalty.damping + share * force / model.x_size
         if state.uses_exact and self._method.safeguards:
             # Levenberg and Marquardt's term. Far from the rows the multipliers, and so the Hessian,

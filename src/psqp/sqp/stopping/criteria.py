@@ -133,7 +133,7 @@ class StoppingTest:
         return self.judge()
 
     def step_to_zero(self, fallback: Array) -> bool:
-        """Apply (5), once, and move if it holds. A norm has a kink at zero, but f² is smooth."""
+        """Apply (5), once; True if x has moved. A norm has a kink at zero, but f² is smooth."""
         state, check, tol = self._state, self._check, self._relative_tol
         errors, f = state.errors, state.point.f
         if not (self._may_be_norm and 0.0 < f <= tol * errors.slopes and self.progress.was_cut):
@@ -144,15 +144,15 @@ class StoppingTest:
         smooth = found.complete and _NEARLY * found.mismatch <= 1.0
         if not (smooth and found.decrease <= tol * found.softest / _NEARLY):
             return False
-        if (
-            0.0 <= _NEARLY * check.value_along(found, 1.0) <= f
-            and check.value_along(found, 2.0) > 0
-        ):
-            state.move(*(check.search(found, 0.0) or (state.point, 1.0)))
-            self.at_zero = self.feasible(state.errors)
-        if self.at_zero:
+        if not 0.0 <= _NEARLY * check.value_along(found, 1.0) <= f:
+            return False
+        if not (check.value_along(found, 2.0) > 0.0 and (step := check.search(found, 0.0))):
+            return False
+        state.move(*step)
+        if self.feasible(state.errors):
+            self.at_zero = True
             self.restore(Candidate.of(state, state.point.f / errors.slopes))
-        return self.at_zero
+        return True
 
     def is_due(self) -> bool:
         """Tell whether the iterate looks solved, though (2) cannot show it."""
@@ -250,9 +250,8 @@ class StoppingTest:
         unseen = math.sqrt(2 * errors.noise * errors.stiffness)
         if evaluator.uses_differences and errors.leverage <= _NEARLY**2 * errors.usual:
             unseen = max(unseen, DEFAULT_TOL / _NEARLY * errors.stiffness)
-        if (
-            errors.leverage > RESOLUTION * errors.stiffness
-        ):  # Multipliers that leave more would falsify the measured curvature.
+        # Multipliers that leave more would falsify the measured curvature.
+        if errors.leverage > RESOLUTION * errors.stiffness:
             unseen = min(unseen, errors.scale / _NEARLY)
         if not evaluator.uses_differences:  # The rounding of x alone leaves a slope.
             unseen = max(unseen, RESOLUTION * errors.stiffness)

@@ -139,9 +139,8 @@ class Tangents:
         """Factor for these rows and bounds. Return False if that fails."""
         m, stiffness = len(self._norms), self._stiffness
         self._held, self._free = held[:m], ~held[m:]
-        self._weights = (
-            self._held * stiffness / HALF_DIGITS / np.where(self._norms, self._norms, 1.0)
-        )
+        norms = np.where(self._norms, self._norms, 1.0)
+        self._weights = self._held * stiffness / HALF_DIGITS / norms
         return any(
             self._system.factor(self._weights, np.where(self._free, shift, PINNED) * stiffness)
             for shift in (0.0, HALF_DIGITS)

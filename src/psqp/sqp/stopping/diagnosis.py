@@ -71,11 +71,8 @@ class Diagnosis:
         if step:
             rounding = state.evaluator.precision * (abs(state.point.f) + errors.leverage) / step
             blur = 3 * (state.evaluator.n * rounding + step * errors.stiffness)
-            blurred = (
-                not state.restoring
-                and max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < blur
-            )
-            if FAR_LARGER * length < 1.0 or blurred:
+            wanted = max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale)
+            if FAR_LARGER * length < 1.0 or (wanted < blur and not state.restoring):
                 self.sharpen_differences()
 
     def _again(self) -> bool:
@@ -140,9 +137,8 @@ class Diagnosis:
         predicted, terms = _slopes(point, direction)
         with np.errstate(invalid="ignore"):
             mismatch = np.abs((4 * near - far) / (2 * DIFFERENCE_STEP) - predicted)
-            allowed = DIFFERENCE_STEP * (
-                terms + np.abs(far - 2 * near) / (10 * DIFFERENCE_STEP) ** 2
-            )
+            curvature = np.abs(far - 2 * near) / (10 * DIFFERENCE_STEP) ** 2
+            allowed = DIFFERENCE_STEP * (terms + curvature)
         return bool((mismatch <= allowed)[self._state.evaluator.differenced].all())
 
     def _zeros_hide_noise(self) -> bool:
