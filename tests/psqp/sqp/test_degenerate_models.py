@@ -1,10 +1,13 @@
 """Fixed variables, singular minima, and starts whose magnitudes say nothing."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize, rosen, rosen_der
 
 import psqp
+from psqp.sqp.recovery.second_look import _is_better
 
 
 def test_the_slope_of_a_fixed_variable_does_not_shorten_the_steps():
@@ -159,3 +162,12 @@ def test_an_entry_that_is_mere_rounding_gives_no_variable_its_unit():
     result = psqp.minimize(lambda x: x[0], np.zeros(4), constraints=rows)
     assert result.success and result.memory.variable_scales.min() > 1e-12
     np.testing.assert_allclose(result.x, [1, 5e-3, 50, 50], rtol=1e-6)
+
+
+def test_of_two_solutions_that_are_as_low_the_more_feasible_is_kept():
+    def solution(optimality, violation):
+        errors = SimpleNamespace(optimality=optimality, violation=violation)
+        return SimpleNamespace(point=SimpleNamespace(f=1.0), errors=errors)
+
+    feasible, rounded = solution(1e-20, 1e-17), solution(1e-25, 2e-6)
+    assert _is_better(feasible, rounded, 1e-9) and not _is_better(rounded, feasible, 1e-9)

@@ -65,8 +65,8 @@ def look_again(
 
 def _is_better(second: Candidate, first: Candidate, margin: float) -> bool:
     """Tell whether it is lower, or as low and more accurate."""
-    sharper = second.errors.optimality < first.errors.optimality
-    return second.point.f < first.point.f + (margin if sharper else -margin)
+    new, old = (max(each.errors.optimality, each.errors.violation) for each in (second, first))
+    return second.point.f < first.point.f + (margin if new < old else -margin)
 
 
 def _point_to_look_from(state: State, tol: float) -> Point | None:
