@@ -80,6 +80,7 @@ class ErrorMeter:
         sizes: The variables' least sizes.
         last_step: The largest relative change of a variable in the last step.
         slope_changes: By how much r would change if x moved by its size.
+        too_long: Whether a probe has shown that the sizes are too long for the functions.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -90,13 +91,16 @@ class ErrorMeter:
         """Take the sizes of the variables and the rows, and forget the curvature."""
         self.sizes, self._first_rows = units.sizes, units.first_rows
         self._travelled = self.last_step = math.inf
-        self._rise = 0.0
+        self._rise, self.too_long = 0.0, False
         self.slope_changes = np.zeros(len(units.sizes))
         self._row_changes = np.zeros(len(units.first_rows))
 
     def note_rise(self, rise: float) -> None:
         """Keep the scale of f at least this large in this phase."""
         self._rise = rise
+
+    def distrust_sizes(self) -> None:
+        self.too_long = True
 
     def learn(self, old: Point, new: Point, weights: Array, factor: float) -> Array:
         """Take the curvature from two points, for y = factor·weights; return Δ(Jᵀ·weights)."""

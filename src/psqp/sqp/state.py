@@ -89,6 +89,11 @@ class State:
         """Each variable's magnitude, or its unit if that is more."""
         return np.maximum(np.abs(self.point.x), self.meter.sizes)
 
+    @property
+    def extent(self) -> float:
+        """The largest share of its unit that a variable has."""
+        return float((np.abs(self.point.x) / self.meter.sizes).max())
+
     def hessian(self) -> Hessian:
         """Return B, the model of the scaled Lagrangian's Hessian."""
         if self.uses_exact and self._exact is not None:

@@ -21,6 +21,11 @@ def test_a_valley_floor_far_from_the_solution_is_none(start, jac):
     assert_allclose(result.x, 1, atol=3e-3)
 
 
+def test_probes_that_are_long_beside_x_certify_nothing():
+    result = minimize(lambda x: 1e-12 * rosen(x), [1e6, 1e6], options={"maxiter": 200})
+    assert not result.success or np.allclose(result.x, 1, atol=3e-3)
+
+
 @pytest.mark.parametrize("spread", [1000, 20])
 def test_map_coordinates_are_not_taken_for_noise(spread):
     origin = np.array([5e5, 4.1e6])

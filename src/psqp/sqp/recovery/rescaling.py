@@ -41,8 +41,8 @@ def better_sizes(state: State) -> Array | None:
         slope = state.point.gradient + state.point.jacobian.rmatvec(state.multipliers)
         longer = np.maximum(meter.sizes, np.minimum(state.sizes / DEFAULT_TOL, 1.0))
         return np.where(np.abs(slope) > NEIGHBOURHOOD * meter.slope_changes, longer, meter.sizes)
-    if meter.last_step > SHORT_STEP:
+    if meter.last_step > SHORT_STEP and not meter.too_long:
         return None
-    extent = float((np.abs(state.point.x) / meter.sizes).max())
+    extent = state.extent
     settled = meter.last_step < NEIGHBOURHOOD * extent and ROUNDED < extent < 1 / FAR_LARGER
-    return extent * meter.sizes if settled else None
+    return extent * meter.sizes if settled or meter.too_long else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from psqp.evaluation.point import Point
 from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
 from psqp.sqp.errors import Errors
-from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD
+from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
@@ -199,9 +199,10 @@ class StoppingTest:
             harmless = Cause.KINK if f < tol * found.softest else None
             if diagnosis.examine(found.step) or diagnosis.cause not in (None, harmless):
                 return 0.0
-            # Probes far longer than x itself measure a curvature that excuses no slope.
-            if FAR_LARGER * abs(state.point.x / state.sizes).max() < 1.0:
-                informative &= errors.optimality <= _NEARLY * tol
+            # Probes and differences that are long beside x itself have measured another region.
+            if diagnosis.cause is None and ROUNDED < state.extent < NEIGHBOURHOOD:
+                state.meter.distrust_sizes()
+                return 0.0
         elif not state.fits:
             allowed += found.unresolved
         inexact = evaluator.noisy or evaluator.uses_differences
