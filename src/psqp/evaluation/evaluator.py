@@ -209,7 +209,9 @@ class Evaluator:
         self._outdate_differences()
 
     def _outdate_differences(self) -> None:
-        self._refinements, self.forward_step = self._refinements + 1, self._derivatives.forward_step
+        if self.uses_differences:  # The user's own derivatives stay as they are.
+            self._refinements += 1
+            self.forward_step = self._derivatives.forward_step
 
     def _values(self, x: Array) -> _Values:
         points, key = self._points, x.tobytes()

@@ -456,3 +456,19 @@ def test_a_model_that_keeps_its_last_point(derived, options):
     assert (points[-1] == result.x).all() and len(points) == result.nfev
     assert result.nfev <= options.get("maxfev", np.inf)
     assert options or (result.success and np.allclose(result.x, -1))
+
+
+def test_a_noisy_model_is_differentiated_where_it_was_last_run():
+    points, elsewhere = [], []
+
+    def model(x):
+        points.append(x)
+        return 1 + rosen(x) + 1e-5 * np.sin(1e9 * x @ [1, 2])
+
+    def gradient(x):
+        elsewhere.append((x != points[-1]).any())
+        return scipy.optimize.rosen_der(points[-1]) + 1e-2
+
+    result = psqp.minimize(model, [-1.2, 1], jac=gradient)
+    assert not any(elsewhere)
+    assert np.allclose(result.x, 1, atol=0.1)
