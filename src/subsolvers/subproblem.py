@@ -46,6 +46,7 @@ class Estimate:
     iterations: int = 1  # inner iterations that this estimate took since the previous one
     final: bool = False  # True when advancing further at this ρ cannot improve the pair
     factorizations: int = 0  # since the previous estimate
+    shifted: bool = False  # True if a factorisation had to make an indefinite H definite
 
 
 class Subsolver(Protocol):

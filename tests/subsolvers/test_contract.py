@@ -97,8 +97,8 @@ def test_al_shifts_an_indefinite_hessian_only_if_the_rows_leave_it_indefinite():
         hessian, solver = Csr.of(np.diag([-1.0, 2.0])), AugmentedLagrangian()
         data = np.array([0.1, 0.2]), hessian, Csr.of(np.array([row])), np.array([0.01])
         solver.start(Subproblem(*data, equations(1), free(2)), 1.0, None)
-        step = solver.advance(1e-9).step
-        assert (solver.shift > 0) == shifted and step @ data[0] < 0
+        step = (estimate := solver.advance(1e-9)).step
+        assert estimate.shifted == shifted and step @ data[0] < 0
         if not shifted:
             np.testing.assert_allclose(step, [-0.01, -0.1], atol=1e-10)
 

@@ -46,6 +46,10 @@ class Penalty:
         self.duals, self.rho, self.weights = estimate, rho, np.empty(len(self._rows))
         self.largest_dual = _weigh(estimate.multipliers, self._rows, rho, self.weights)
 
+    def guess(self, duals: Array) -> None:
+        """Take multipliers η for the Hessian, from which no subproblem is to start."""
+        self.weights = duals * self._rows / self.rho
+
     def follow(self, length: float) -> None:
         """Move the multipliers only as far as x has moved along its step.
 

@@ -92,11 +92,12 @@ def advance(
     watch: Watch,
     attempts: int,
     out: Array,
-) -> tuple[float, float, float, int, bool, int, bool]:
+) -> tuple[float, float, float, int, bool, int, bool, bool]:
     """Step until the `watch` or the relative `gap` calls for the driver, or for so many `attempts`.
 
     Fills `out` with (d, η, z). Returns the primal and dual values and the violation, the steps,
-    whether the estimate is final, the factorisations, and whether the attempts ran out first.
+    whether the estimate is final, the factorisations, whether H was shifted, and whether the
+    attempts ran out first.
     """
     notes, form = work.notes[0], work.vectors
     if request != RESUME:
@@ -132,7 +133,8 @@ def advance(
     assign(out, parts.best_d)
     assign(out[len(qp.gradient) :], parts.best_y)
     final, dual = notes.phase == DONE, notes.primal - notes.gap
-    return notes.primal, dual, notes.violation, steps, final, factorizations, not (final or due)
+    shifted, unfinished = notes.added_shift > 0.0, not (final or due)
+    return notes.primal, dual, notes.violation, steps, final, factorizations, shifted, unfinished
 
 
 @routine

@@ -35,11 +35,6 @@ class AugmentedLagrangian(Watched):
         self._system, self._size, self._rho = WeightedSystem(), -1, math.nan
         self._problem: Subproblem | None = None
 
-    @property
-    def shift(self) -> float:
-        """The multiple of its absolute row sums that was added to an indefinite H."""
-        return float(self._work.notes[0].added_shift)
-
     def foresee(self, problem: Subproblem) -> Forecast:
         """Return the cost of one factorisation. The ordering that this takes is kept."""
         return self._system.foresee(*_matrices(problem))
@@ -73,7 +68,7 @@ class AugmentedLagrangian(Watched):
         attempts, steps, factorizations = 1 + int(_WORK_PER_CALL / (system.cost + 1.0)), 0, 0
         while True:
             late = clock() > watch.deadline
-            primal, dual, violation, taken, final, made, unfinished = loop.advance(
+            primal, dual, violation, taken, final, made, shifted, unfinished = loop.advance(
                 system.storage,
                 self._task,
                 self._work,
@@ -88,7 +83,7 @@ class AugmentedLagrangian(Watched):
                 break
         d, eta, z = out[: self._n], out[self._n : self._size], out[self._size :]
         self._latest = Estimate(
-            d, eta, z, primal, dual, violation, steps or 1, final, factorizations
+            d, eta, z, primal, dual, violation, steps or 1, final, factorizations, shifted
         )
         self._ratio = 1.0
         return self._latest

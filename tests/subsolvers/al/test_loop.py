@@ -114,7 +114,7 @@ def test_an_indefinite_hessian_gives_a_descent_step_from_one_path(seed):
     problem, solver = banded(seed, curvature=(-1.0, 1.0)), AugmentedLagrangian()
     seen = estimates(solver, problem, 0.1)
     slope = problem.gradient @ seen[-1].step + seen[-1].violation
-    assert solver.shift > 0 and slope < problem.sets.distance(problem.offset)
+    assert seen[-1].shifted and slope < problem.sets.distance(problem.offset)
     assert factorizations(seen) <= 25
 
 

@@ -11,6 +11,7 @@ from psqp.result import InnerIteration
 from psqp.sqp.magnitudes import FAR_LARGER, HALF_DIGITS, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
+from psqp.sqp.step.first_multipliers import lacks_curvature, solve_with_multipliers
 from psqp.sqp.step.forcing import Forcing
 from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.dust import Demand, PenaltyDriver
@@ -62,8 +63,10 @@ class Directions:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
         early = self._driver.stops_early and method.safeguards
         interior = self._driver.solver.name == "al"
-        self._forcing = Forcing(method, early, interior, evaluator.n)
         self._dense = interior and evaluator.n <= ALWAYS_DENSE
+        self._forcing = Forcing(method, early, interior, self._dense)
+        # With few variables, one more subproblem costs as much as the iteration that it may save.
+        self._estimates = method.safeguards and interior and not self._dense
         self._method, self._deadline = method, evaluator.deadline
         self._feasibility_tol = options.feasibility_tol
         self._shift, self._preconditioner = method.first_shift, options.preconditioner
@@ -94,15 +97,12 @@ class Directions:
             x, rows = state.point.x, state.scaling.rows
             subproblem.preconditioner = scaled_preconditioner(self._preconditioner, x, rows)
         self._shift *= _SHIFT_DECAY
-        demand = self._demand(state)
-        estimate, rho, iterations, changes, factorizations, trace = self._driver.solve(
-            subproblem,
-            state.penalty.rho,
-            state.penalty.duals,
-            demand,
-            model.violation,
-            state.restoring,
-        )
+        demand, driver, rho = self._demand(state), self._driver, state.penalty.rho
+        duals = state.penalty.duals
+        outcome = driver.solve(subproblem, rho, duals, demand, model.violation, state.restoring)
+        if duals is None and self._estimates and lacks_curvature(state, outcome.estimate):
+            outcome = solve_with_multipliers(state, driver, subproblem, demand, outcome)
+        estimate, rho, iterations, changes, factorizations, trace = outcome
         state.penalty.adopt(estimate, rho, changes)
         self._forcing.remember(state, estimate.primal)
         slope, gain = dot(model.gradient, estimate.step), model.violation - estimate.violation

@@ -6,7 +6,6 @@ from psqp.sqp.presets import Method
 from psqp.sqp.scaling.scaled import Linearization, Scaling
 from psqp.sqp.state import State
 from subsolvers.al.elastic import LOOSEST_GAP
-from subsolvers.linalg.fill import ALWAYS_DENSE
 
 # The gap at which an interior-point method may stop far from a solution.
 _LOOSEST_INTERIOR_GAP = 0.1
@@ -21,16 +20,16 @@ class Forcing:
 
     The multipliers of an `interior` point are biased by its barrier, which spoils the next Hessian
     and shows in no prediction. So there an early end only allows a looser gap far from a solution,
-    and none where L-BFGS learns the Lagrangian's curvature, whose pairs would keep the bias. With
-    few variables its steps cost less than the iteration around them, and it always finishes.
+    and none where L-BFGS learns the Lagrangian's curvature, whose pairs would keep the bias. On a
+    `dense` factor its steps cost less than the iteration around them, and it always finishes.
     """
 
-    def __init__(self, method: Method, early: bool, interior: bool, n: int) -> None:
+    def __init__(self, method: Method, early: bool, interior: bool, dense: bool) -> None:
         self._early = early and not interior
         self._loosest = 1.0 - method.rule.beta_phi if early else method.loosest_gap
         if early and interior:
             self._loosest = _LOOSEST_INTERIOR_GAP
-        self._finished, self._always_tight = method.loosest_gap, interior and n <= ALWAYS_DENSE
+        self._finished, self._always_tight = method.loosest_gap, dense
         self._last: tuple[Scaling, Linearization, float, float] | None = None
 
     def gap(self, state: State) -> float:

@@ -165,8 +165,10 @@ class StoppingTest:
         if state.errors.optimality <= self._tol and state.meter.last_step == math.inf:
             self._check.probe_stiffness()
         errors = state.errors
-        # At a singular minimum of zero the steps never settle, since f keeps falling.
-        creeps = self.progress.steps > DIRECTIONS and errors.scale < tol * errors.stiffness
+        # At a singular minimum of zero the steps never settle, since f keeps falling. The check
+        # then waits only until it costs fewer gradients than the steps have.
+        affordable = state.uses_exact or self.progress.steps > DIRECTIONS
+        creeps = affordable and errors.scale < tol * errors.stiffness
         creeps &= state.evaluator.n > DIRECTIONS and errors.optimality <= _NEARLY * tol
         if self.progress.settled or creeps:
             return errors.error <= math.sqrt(tol)
