@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 from psqp import Options, Problem, Status, minimize, solve
 from psqp.evaluation.evaluator import Evaluator
@@ -123,3 +124,17 @@ def test_a_restart_where_the_rows_are_enormous_excuses_no_violation():
     far = evaluate(evaluator, np.array([1e20, 1e20]))
     meter.begin(scaler.at(far, anew=True).units)
     assert meter.measure(far, np.zeros(1), 1.0).excess == pytest.approx(1, abs=1e-3)
+
+
+def test_large_boundary_values_leave_a_mesh_in_one_unit():
+    n = 300
+    x0 = np.where(np.arange(n) % 100 == 0, 1e3, 0.0)
+    steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)).tocsr()
+    result = minimize(
+        lambda x: (x @ x / 2, x),
+        x0,
+        jac=True,
+        constraints=LinearConstraint(steps, -1e3, 1e3),
+        maxiter=0,
+    )
+    assert np.ptp(result.memory.variable_scales) == 0

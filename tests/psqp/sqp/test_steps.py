@@ -40,3 +40,19 @@ def test_long_rows_do_not_fill_the_factor_of_newtons_step(monkeypatch):
     assert system.factor(Csr.of(sp.csr_array(matrix)), np.ones(2), np.ones(n))
     assert system.solve(b) == pytest.approx(np.linalg.pinv(matrix) @ b, abs=1e-9)
     assert factors[0].nnz < 20 * n
+
+
+def test_the_first_hessian_has_the_curvature_of_the_equations():
+    """Diagonalise A = diag(1, …, n) as QDQᵀ from Q = D = I. With y = 0 that needs a large shift."""
+    casadi, n = pytest.importorskip("casadi"), 12
+    Q, d = casadi.SX.sym("Q", n, n), casadi.SX.sym("d", n)
+    upper = np.flatnonzero(np.triu(np.ones((n, n)))).tolist()
+    misfit = casadi.vec(Q.T @ casadi.diag(d) @ Q - np.diag(np.arange(1.0, n + 1)))[upper]
+    nlp = {
+        "x": casadi.vertcat(d, casadi.vec(Q)),
+        "f": casadi.sumsqr(misfit),
+        "g": casadi.vec(Q.T @ Q - np.eye(n))[upper],
+    }
+    result = psqp.solve(psqp.from_casadi(nlp, x0=np.append(np.ones(n), np.eye(n)), lbg=0, ubg=0))
+    assert result.success and result.nit <= 4
+    assert np.allclose(result.x[:n], np.arange(1, n + 1), atol=1e-5)

@@ -185,6 +185,11 @@ def _choose(
             j = matrix.indices[entry]
             steepest[j] = max(steepest[j], abs(matrix.data[entry]) / functions[i])
     tolerated = max(_TOLERATED, _LONGEST_STRIDE * n) if trusted else _TOLERATED
+    # In a start of mostly zeros, the few large values are boundary values of whole blocks.
+    zeros = 0
+    for j in range(n):
+        zeros += x[j] == 0.0
+    most = tolerated if 2 * zeros > n and not before[0] else _TOLERATED
     chosen, best, fewest = np.empty(n), np.empty(n), np.inf
     for common in (1.0, np.exp(mean)):
         contradictions = 0.0
@@ -194,7 +199,7 @@ def _choose(
             too_large = steep and unit > tolerated * fitted[j]
             too_small = max(fitted[j] if widths[j] else 0.0, abs(x[j])) > tolerated * unit
             # A tiny derivative is often an accident, and a variable that does grow is refitted.
-            raised = abs(x[j]) > _TOLERATED * unit if trusted else too_small
+            raised = abs(x[j]) > most * unit if trusted else too_small
             chosen[j] = fitted[j] if too_large or raised else unit
             contradictions += too_large or raised
         if contradictions < fewest - _MINORITY * n:
