@@ -13,7 +13,7 @@ from psqp.result import Result, Status
 from psqp.sqp import conclusion, start
 from psqp.sqp.presets import Method
 from psqp.sqp.recovery.remedies import Recovery
-from psqp.sqp.recovery.second_look import look_again
+from psqp.sqp.recovery.second_look import look_again, look_past_stall
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.step.adaptation import RhoControl, adapt_damping
 from psqp.sqp.step.directions import Directions, Effort
@@ -113,9 +113,11 @@ class _Run:
         if careful:
             self.recovery.prepare()
         status = self.audited(self.monitor.record(0.0, Effort(), self.test.judge()))
-        if status == Status.CONVERGED and careful and not self.test.at_zero:
-            parts = self.state, self.test, self.monitor, self.recovery
-            status = look_again(*parts, self.audited, self.method.tol)
+        parts = self.state, self.test, self.monitor, self.recovery, self.audited
+        if careful and status == Status.CONVERGED and not self.test.at_zero:
+            return look_again(*parts, self.method.tol)
+        if careful and status == Status.STALLED:
+            return look_past_stall(*parts)
         return status
 
     def audited(self, status: Status | None = None) -> Status:

@@ -7,6 +7,10 @@ import pytest
 from scipy.optimize import LinearConstraint, minimize, rosen, rosen_der
 
 import psqp
+from cutest_runs import variants
+from cutest_runs.solvers.penalty_sqp import as_psqp_problem
+from cutest_runs.sources import load
+from cutest_runs.suites import resolve
 from psqp.sqp.recovery.second_look import _is_better
 
 
@@ -171,3 +175,23 @@ def test_of_two_solutions_that_are_as_low_the_more_feasible_is_kept():
 
     feasible, rounded = solution(1e-20, 1e-17), solution(1e-25, 2e-6)
     assert _is_better(feasible, rounded, 1e-9) and not _is_better(rounded, feasible, 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_stall_where_a_row_touches_a_bound_gets_a_second_look(seed):
+    """At (0, 1) the parabola touches the bound, and f goes on falling behind that point."""
+    start = np.array([0.9, -0.9]) + 1e-6 * np.random.default_rng(seed).standard_normal(2)
+    parabola = {"type": "eq", "fun": lambda x: x[0] ** 2 + x[1] - 1}
+    result = psqp.minimize(lambda x: x[0], start, bounds=[(-1, 1)] * 2, constraints=parabola)
+    assert result.success and np.allclose(result.x, [-1, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_dependent_rows_are_no_cusp(exact):
+    """SPANHYD is a network with all its node balances, and its cost falls by eight decades."""
+    problem = load(resolve(["SPANHYD"])[0], "s2mpj")
+    given = variants.change_units(problem, 7)
+    result = psqp.solve(as_psqp_problem(given, exact))
+    x = given.to_original(result.x, result.multipliers)[0]
+    assert result.success and "multipliers" not in result.message
+    assert problem.objective(x) == pytest.approx(239.738, abs=1e-3)

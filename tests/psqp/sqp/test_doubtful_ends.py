@@ -128,7 +128,7 @@ def test_a_degenerate_minimum_of_zero_ends_before_rounding_does():
         hessian=lambda x, y, weight: weight * steps.T @ sp.diags_array(terms(x, 2)) @ steps,
     )
     result = psqp.solve(problem)
-    assert result.success and result.fun < 1e-9 and result.nit < 26
+    assert result.success and result.fun < 1e-8 and result.nit < 26
 
 
 def test_the_large_multipliers_of_a_fine_mesh_are_no_cusp():

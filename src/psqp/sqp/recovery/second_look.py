@@ -63,6 +63,25 @@ def look_again(
     return status if status in (Status.STOPPED, Status.UNBOUNDED) else Status.CONVERGED
 
 
+def look_past_stall(
+    state: State,
+    test: StoppingTest,
+    monitor: Monitor,
+    recovery: Recovery,
+    iterate: Callable[[], Status],
+) -> Status:
+    """Solve once more from beyond a feasible point without multipliers, where f may fall on."""
+    done = len(monitor.history)
+    stuck = state.errors.degenerate and test.feasible(state.errors) and not test.solution
+    if not stuck or done >= monitor.maxiter or (point := _downhill(state)) is None:
+        return Status.STALLED
+    monitor.known = Candidate.of(state)
+    monitor.last_iteration = min(monitor.maxiter, done + max(done, _ITERATIONS))
+    recovery.look_from(point, NEIGHBOURHOOD)
+    status = iterate()
+    return Status.STALLED if status == Status.ITERATION_LIMIT else status
+
+
 def _is_better(second: Candidate, first: Candidate, margin: float) -> bool:
     """Tell whether it is lower, or as low and more accurate."""
     new, old = (max(each.errors.optimality, each.errors.violation) for each in (second, first))
@@ -75,7 +94,10 @@ def _point_to_look_from(state: State, tol: float) -> Point | None:
         # The start itself has led to the plateau, and exponents underflow less nearer to zero.
         x = np.where(lost.variables, evaluator.x0 * (NEIGHBOURHOOD if lost.plateau else 1), point.x)
         return evaluate(evaluator, np.clip(x, evaluator.xl, evaluator.xu))
-    if state.errors.degenerate:
-        downhill = point.x - FAR_STEP * state.sizes * np.sign(point.gradient)
-        return evaluate(evaluator, np.clip(downhill, evaluator.xl, evaluator.xu))
-    return saddles.way_down(state, tol)
+    return _downhill(state) if state.errors.degenerate else saddles.way_down(state, tol)
+
+
+def _downhill(state: State) -> Point | None:
+    evaluator, point = state.evaluator, state.point
+    x = point.x - FAR_STEP * state.sizes * np.sign(point.gradient)
+    return evaluate(evaluator, np.clip(x, evaluator.xl, evaluator.xu))

@@ -11,7 +11,7 @@ from psqp.result import InnerIteration
 from psqp.sqp.magnitudes import FAR_LARGER, HALF_DIGITS, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
-from psqp.sqp.step.first_multipliers import lacks_curvature, solve_with_multipliers
+from psqp.sqp.step import multipliers
 from psqp.sqp.step.forcing import Forcing
 from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.dust import Demand, PenaltyDriver
@@ -97,11 +97,15 @@ class Directions:
             x, rows = state.point.x, state.scaling.rows
             subproblem.preconditioner = scaled_preconditioner(self._preconditioner, x, rows)
         self._shift *= _SHIFT_DECAY
-        demand, driver, rho = self._demand(state), self._driver, state.penalty.rho
-        duals = state.penalty.duals
-        outcome = driver.solve(subproblem, rho, duals, demand, model.violation, state.restoring)
-        if duals is None and self._estimates and lacks_curvature(state, outcome.estimate):
-            outcome = solve_with_multipliers(state, driver, subproblem, demand, outcome)
+        demand, driver, duals = self._demand(state), self._driver, state.penalty.duals
+        outcome = None
+        if state.errors.degenerate and self._method.safeguards:
+            outcome = multipliers.solve_without_drift(state, driver, subproblem, demand)
+        if outcome is None:
+            rho = state.penalty.rho
+            outcome = driver.solve(subproblem, rho, duals, demand, model.violation, state.restoring)
+        if duals is None and self._estimates and multipliers.are_missed(state, outcome.estimate):
+            outcome = multipliers.solve_with_estimate(state, driver, subproblem, demand, outcome)
         estimate, rho, iterations, changes, factorizations, trace = outcome
         state.penalty.adopt(estimate, rho, changes)
         self._forcing.remember(state, estimate.primal)

@@ -45,7 +45,7 @@ class Newton:
             return False
         if state.scaling is not self._scaling:
             self._scaling, self._phases = state.scaling, self._phases + (not state.levelled)
-            self._best, self._least, self._idle = state.point, math.inf, 0
+            self._first, self._least, self._idle = state.point, math.inf, 0
             rows, free = evaluator.cl == evaluator.cu, evaluator.xl < evaluator.xu
             equations, variables = np.count_nonzero(rows), np.count_nonzero(free)
             waits = equations >= variables and self._phases % 2 == (equations > variables)
@@ -58,18 +58,20 @@ class Newton:
         self._phases -= 1
 
     def step(self) -> float:
-        """Move, and return the step's length. After a failure, go back to the best point."""
+        """Move, and return the step's length. After a failure, go back to the phase's start.
+
+        The steps on the way may have gone far along a nearly singular direction.
+        """
         state, self._idle = self._state, self._idle + 1
         if state.model.violation < NO_GAIN * self._least:
-            self._best, self._least, self._idle = state.point, state.model.violation, 0
+            self._least, self._idle = state.model.violation, 0
         for damping in _DAMPINGS if self._idle < PATIENCE else ():
             system = ShortestSolution(*self._marks, damping) if damping else self._system
             if (found := self._search(system)) is not None:
                 state.move(*found)
                 return found[1]
         self._failed = True
-        if state.model.violation > self._least:
-            state.replace(self._best)
+        state.replace(self._first)
         return 0.0
 
     def _search(self, system: ShortestSolution) -> tuple[Point, float] | None:

@@ -243,12 +243,12 @@ class StoppingTest:
         evaluator, errors = self._state.evaluator, self._state.errors
         if evaluator.noisy and _NEARLY * errors.noise > errors.scale + errors.stiffness:
             return False
-        if evaluator.noisy and evaluator.uses_differences:
-            return True
         small = errors.optimality <= _NEARLY * self._relative_tol
         if errors.degenerate:  # Such multipliers also magnify the error of differences.
             sharp = errors.leverage <= errors.usual / DEFAULT_TOL or not evaluator.uses_differences
             return small and sharp and FAR_LARGER * errors.gain <= errors.usual
+        if evaluator.noisy and evaluator.uses_differences:
+            return True
         # Steps that noise or rounding hide from f leave a slope of up to √(2NK).
         unseen = math.sqrt(2 * errors.noise * errors.stiffness)
         if evaluator.uses_differences and errors.leverage <= _NEARLY**2 * errors.usual:

@@ -1,13 +1,10 @@
-"""Multipliers for the first Hessian of a phase, by least squares.
-
-With y = 0 that Hessian lacks the rows' curvature. It is then zero for a linear objective, or
-needs a large shift, whose step gives poor multipliers for the next Hessian in turn.
-"""
+"""Better multipliers than a subproblem has: at the start of a phase, and on dependent rows."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from psqp.sqp.magnitudes import FAR_LARGER
 from psqp.sqp.penalty import SATURATED
 from psqp.sqp.state import State
 from subsolvers.dust import Demand, Outcome, PenaltyDriver
@@ -16,10 +13,11 @@ from subsolvers.linalg.packed import largest
 from subsolvers.subproblem import Estimate, Subproblem
 
 
-def lacks_curvature(state: State, first: Estimate) -> bool:
+def are_missed(state: State, first: Estimate) -> bool:
     """Tell whether a problem with equations alone has got a shifted step, or one longer than x.
 
-    With inequalities, the estimate would need their active set and cost more than it saves.
+    With y = 0 the Hessian lacks the rows' curvature, and such a step gives poor multipliers in
+    turn. With inequalities an estimate would need their active set, and cost more than it saves.
     """
     evaluator = state.evaluator
     if not (state.uses_exact and evaluator.m) or state.fits or evaluator.linear:
@@ -30,7 +28,7 @@ def lacks_curvature(state: State, first: Estimate) -> bool:
     return first.shifted or largest(first.step) > state.model.x_size
 
 
-def solve_with_multipliers(
+def solve_with_estimate(
     state: State, driver: PenaltyDriver, problem: Subproblem, demand: Demand, first: Outcome
 ) -> Outcome:
     """Solve again, with the Hessian for the y that minimises ‖g + Jᵀy‖.
@@ -50,3 +48,19 @@ def solve_with_multipliers(
         problem.hessian = state.hessian()
         spent.append(first := driver.solve(problem, rho, None, demand, state.model.violation))
     return first._replace(factorizations=sum(each.factorizations for each in spent))
+
+
+def solve_without_drift(
+    state: State, driver: PenaltyDriver, problem: Subproblem, demand: Demand
+) -> Outcome | None:
+    """Return a solution with far smaller multipliers than the last, if x is feasible and has one.
+
+    The rounding of dependent rows drives η along the null space of Jᵀ, and each warm start adds
+    to that. So this solve has neither.
+    """
+    if state.restoring or state.errors.infeasibility > 0.0:
+        return None
+    exact = replace(problem, offset=problem.offset.clip(problem.sets.lower, problem.sets.upper))
+    outcome = driver.solve(exact, state.penalty.rho, None, demand, 0.0, True)
+    smaller = FAR_LARGER * largest(outcome.estimate.multipliers) < state.penalty.largest_dual
+    return outcome if smaller else None
