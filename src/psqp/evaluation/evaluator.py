@@ -81,8 +81,9 @@ class Evaluator:
         start = arguments.point("x0", problem.x0)
         self.n = len(start)
         self.xl, self.xu = arguments.limits(("xl", "xu"), problem.xl, problem.xu, self.n)
-        self.x0, free = start, _move_inside(start, self.xl, self.xu)
-        self.free = self.xl < self.xu
+        _move_inside(start, self.xl, self.xu)
+        self.x0, self.free = start, self.xl < self.xu
+        free = int(np.count_nonzero(self.free))
         self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
         self.user_hessian = _hessian_of(problem, options, self.n)
         self.has_objective = self._objective is not None
@@ -239,15 +240,10 @@ class Evaluator:
 
 
 @kernel
-def _move_inside(x: Array, lower: Array, upper: Array) -> int:
-    """Clip x to its bounds, and count the variables that are not fixed.
-
-    Points are remembered by their bytes, so −0.0 becomes 0.0.
-    """
-    free = 0
+def _move_inside(x: Array, lower: Array, upper: Array) -> None:
+    """Clip x to its bounds. Points are remembered by their bytes, so −0.0 becomes 0.0."""
     for j in range(len(x)):
-        x[j], free = min(max(x[j], lower[j]), upper[j]) + 0.0, free + (lower[j] < upper[j])
-    return free
+        x[j] = min(max(x[j], lower[j]), upper[j]) + 0.0
 
 
 def _objective_of(problem: Problem) -> Objective | None:

@@ -1,5 +1,6 @@
 """The linear system that every second-order step solves: (H + AᵀWA + diag)x = r."""
 
+from collections import deque
 from collections.abc import Hashable
 from typing import Any, NamedTuple, cast
 
@@ -63,11 +64,18 @@ def _solve_kernel(factor: Factor, model: Model, weights: Array, x: Array, v: Arr
 
 
 class _Analysis(NamedTuple):
-    """All that a sparse factor takes from the patterns alone."""
+    """All that a sparse factor takes from the patterns alone, and storage that nobody uses."""
 
     forecast: fill.Forecast
     cost: float
     structure: Structure
+    spare: deque[SparseFactor]
+
+    def take_storage(self) -> SparseFactor:
+        try:
+            return self.spare.pop()
+        except IndexError:
+            return SparseFactor.of(self.structure)
 
 
 _analyses: Recent[_Analysis] = Recent()
@@ -89,6 +97,12 @@ class WeightedSystem:
         self._plan: fill.Plan | None = None  # foreseen, and not yet carried out
         self._forecast: fill.Forecast
         self._analysis: _Analysis | None = None
+        self._allocated = False
+
+    def __del__(self) -> None:
+        """Leave the storage to the next solve with these patterns."""
+        if self._allocated and self._analysis and isinstance(self.storage, SparseFactor):
+            self._analysis.spare.append(self.storage)
 
     def foresee(self, hessian: LowRank | Csr, jacobian: Csr) -> fill.Forecast:
         """Return the cost of a factor for these patterns, without allocating one."""
@@ -150,13 +164,13 @@ class WeightedSystem:
             elimination = ordering.eliminate(*plan.sparse)
             cost, blocked = fill.sparse_flops(elimination.entries, elimination.flops)
             structure = Structure.of(elimination, entries, jacobian, blocked)
-            self._analysis = _Analysis(forecast, cost, structure)
+            self._analysis = _Analysis(forecast, cost, structure, deque(maxlen=1))
             if self._key is not None:
                 _analyses.put(self._key, self._analysis, elimination.entries)
         if self._analysis is None:
             self.storage, self.cost = DenseFactor.of(*jacobian.shape), fill.dense_flops(jacobian)
         else:
-            self.storage, self.cost = SparseFactor.of(self._analysis.structure), self._analysis.cost
+            self.storage, self.cost = self._analysis.take_storage(), self._analysis.cost
         self._allocated = True
 
 

@@ -46,7 +46,7 @@ class Newton:
         if state.scaling is not self._scaling:
             self._scaling, self._phases = state.scaling, self._phases + (not state.levelled)
             self._first, self._least, self._idle = state.point, math.inf, 0
-            rows, free = evaluator.cl == evaluator.cu, evaluator.xl < evaluator.xu
+            rows, free = evaluator.cl == evaluator.cu, evaluator.free
             equations, variables = np.count_nonzero(rows), np.count_nonzero(free)
             waits = equations >= variables and self._phases % 2 == (equations > variables)
             self._failed = bool(waits or state.levelled or not (equations and variables))

@@ -185,12 +185,12 @@ class StoppingTest:
         evaluator, calls = state.evaluator, state.evaluator.njev
         allowed = tol * state.errors.scale + state.errors.noise
         found = self._check.measure(allowed, fallback)
-        if found.sampled and _NEARLY * found.decrease >= abs(state.point.f):
+        if vanishing := found.sampled and _NEARLY * found.decrease >= abs(state.point.f):
             self._check.probe_stiffness()
             state.widen_scale(self._check.rise_beyond_model(found))
             allowed = tol * state.errors.scale + state.errors.noise
         settled = found.decrease <= allowed or self.progress.settled or not state.fits
-        if settled and not (state.errors.degenerate or self._is_informative()):
+        if settled and not (vanishing or state.errors.degenerate or self._is_informative()):
             self._check.probe_stiffness()  # The last steps may have met only soft directions.
         self._wait = evaluator.njev - calls + 1  # so that checks never cost more than steps
         errors, f, informative = state.errors, abs(state.point.f), self._is_informative()
