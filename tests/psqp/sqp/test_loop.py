@@ -283,3 +283,21 @@ def test_a_repeated_solve_reuses_its_ordering_and_gives_the_same_result(monkeypa
     first, count = psqp.solve(_control((150,))), len(calls)
     second = psqp.solve(_control((150,)))
     assert len(calls) == count > 0 and first.x.tolist() == second.x.tolist()
+
+
+def test_systems_share_a_factors_storage_only_one_after_another():
+    from subsolvers.linalg.matrices import Csr
+    from subsolvers.linalg.systems import WeightedSystem
+
+    def factored(shift):
+        system, identity = WeightedSystem(), Csr.of(sp.eye_array(500).tocsr())
+        system.load(identity, identity, 1.0, shift)
+        assert system.factor(np.ones(500), 0.0)
+        return system
+
+    first, second = factored(0.0), factored(2.0)
+    values, ones = first.storage.values, np.ones(500)
+    assert first.solve(ones) == pytest.approx(1 / 2) and second.solve(ones) == pytest.approx(1 / 4)
+    del first
+    third = factored(6.0)
+    assert third.storage.values is values and third.solve(ones) == pytest.approx(1 / 8)
