@@ -195,3 +195,12 @@ def test_dependent_rows_are_no_cusp(exact):
     x = given.to_original(result.x, result.multipliers)[0]
     assert result.success and "multipliers" not in result.message
     assert problem.objective(x) == pytest.approx(239.738, abs=1e-3)
+
+
+def test_rows_with_large_terms_are_polished_in_any_units():
+    problem = load(resolve(["BATCH"])[0], "s2mpj")
+    given = variants.change_units(problem, 3)
+    result = psqp.solve(as_psqp_problem(given, True))
+    c = problem.constraints(given.to_original(result.x, result.multipliers)[0])
+    inside = np.clip(c, problem.cl, problem.cu)
+    assert result.success and c == pytest.approx(inside, rel=1e-5, abs=1e-5)

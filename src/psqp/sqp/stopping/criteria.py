@@ -246,7 +246,7 @@ class StoppingTest:
         small = errors.optimality <= _NEARLY * self._relative_tol
         if errors.degenerate:  # Such multipliers also magnify the error of differences.
             sharp = errors.leverage <= errors.usual / DEFAULT_TOL or not evaluator.uses_differences
-            return small and sharp and FAR_LARGER * errors.gain <= errors.usual
+            return small and sharp and errors.gain <= _NEARLY * self._relative_tol * errors.usual
         if evaluator.noisy and evaluator.uses_differences:
             return True
         # Steps that noise or rounding hide from f leave a slope of up to √(2NK).
@@ -277,7 +277,7 @@ class StoppingTest:
             and FAR_LARGER * self._accuracy <= self._tol
         )
         # On equations alone the last steps converge fastest, and the rows are all that x has.
-        margin = _NEARLY if errors.gradient_size else _NEARLY * FAR_LARGER
+        margin = FAR_LARGER if errors.gradient_size else _NEARLY * FAR_LARGER
         shortfall = max(
             errors.optimality / (self.aim if enough else min(self._tol, self.aim)),
             margin * errors.infeasibility / self._relative_feasibility,
