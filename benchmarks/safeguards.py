@@ -48,6 +48,10 @@ def without_way(way):
     return patches
 
 
+def nowhere(*arguments):
+    return None
+
+
 def unscaled(evaluator, options, method):
     return Scaler(evaluator, replace(options, x_scale="off"), method)
 
@@ -68,7 +72,9 @@ WITHOUT = {
     "Restoration": constant("recovery.remedies.SETTLED", math.inf),
     "From inside": without_way(remedies.Way.INSIDE),
     "Restarts": without_way(remedies.Way.RESTART),
-    "Second look": constant("recovery.second_look._point_to_look_from", lambda *arguments: None),
+    "Second look": lambda: patch.multiple(
+        "psqp.sqp.recovery.second_look", _point_to_look_from=nowhere, _downhill=nowhere
+    ),
     "Relaxation": constant("recovery.relaxation._STAGES", ()),
 }
 

@@ -277,10 +277,11 @@ class StoppingTest:
             and FAR_LARGER * self._accuracy <= self._tol
         )
         # On equations alone the last steps converge fastest, and the rows are all that x has.
-        margin = FAR_LARGER if errors.gradient_size else _NEARLY * FAR_LARGER
+        margin = _NEARLY if errors.gradient_size else _NEARLY * FAR_LARGER
         shortfall = max(
             errors.optimality / (self.aim if enough else min(self._tol, self.aim)),
             margin * errors.infeasibility / self._relative_feasibility,
+            _NEARLY * errors.excess / self._allowed_excess,
             max(errors.error, errors.excess) / self.aim,
         )
         demanded = errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]
