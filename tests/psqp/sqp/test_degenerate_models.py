@@ -204,3 +204,12 @@ def test_rows_with_large_terms_are_polished_in_any_units():
     c = problem.constraints(given.to_original(result.x, result.multipliers)[0])
     inside = np.clip(c, problem.cl, problem.cu)
     assert result.success and c == pytest.approx(inside, rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_minimum_of_f_alone_needs_no_multipliers(seed):
+    """The rows' gradients vanish on the feasible set, and so does that of f at the solution."""
+    start = np.array([1.0, 0.0]) + 0.1 * np.random.default_rng(seed).standard_normal(2)
+    rows = {"type": "eq", "fun": lambda x: [x[0] ** 2, x[0] ** 3]}
+    result = psqp.minimize(lambda x: (x[1] - 1) ** 2, start, constraints=rows)
+    assert result.success and np.allclose(result.x, [0, 1], atol=1e-3)

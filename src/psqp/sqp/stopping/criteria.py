@@ -117,7 +117,7 @@ class StoppingTest:
             return self.meets_demands
         if f < self._level - _NEARLY * self._allowed:
             self.forget()
-        allowed = self._relative_tol * errors.scale + errors.noise
+        allowed = self._allowance()
         gain = errors.gain + errors.beyond + state.evaluator.forward_step * errors.stiffness
         if not state.evaluator.has_objective or (gain <= allowed and self._is_informative()):  # (2)
             self._passes(allowed, gain / (errors.scale + 1e-300))
@@ -127,9 +127,14 @@ class StoppingTest:
 
     def judge_with_new_multipliers(self) -> bool:
         """Test the iterate again after its own subproblem, which can save the last evaluation."""
-        if not self.feasible(self._state.errors):
+        state = self._state
+        if not self.feasible(state.errors):
             return False
-        self._state.measure()
+        state.measure()
+        errors = state.errors
+        if errors.degenerate and errors.slopes <= self._relative_tol * state.unscale:
+            state.penalty.guess(0.0 * state.penalty.weights)  # ∇f has vanished by itself.
+            state.measure()
         return self.judge()
 
     def step_to_zero(self, fallback: Array) -> bool:
@@ -183,12 +188,12 @@ class StoppingTest:
         if not state.fits or state.evaluator.forward_step or self._check.is_ill_conditioned():
             diagnosis.sharpen_differences()
         evaluator, calls = state.evaluator, state.evaluator.njev
-        allowed = tol * state.errors.scale + state.errors.noise
+        allowed = self._allowance()
         found = self._check.measure(allowed, fallback)
         if vanishing := found.sampled and _NEARLY * found.decrease >= abs(state.point.f):
             self._check.probe_stiffness()
             state.widen_scale(self._check.rise_beyond_model(found))
-            allowed = tol * state.errors.scale + state.errors.noise
+            allowed = self._allowance()
         settled = found.decrease <= allowed or self.progress.settled or not state.fits
         if settled and not (vanishing or state.errors.degenerate or self._is_informative()):
             self._check.probe_stiffness()  # The last steps may have met only soft directions.
@@ -209,7 +214,7 @@ class StoppingTest:
             allowed += found.unresolved
         inexact = evaluator.noisy or evaluator.uses_differences
         gain, near = found.decrease + errors.gap + errors.beyond, errors.error <= _NEARLY * tol
-        vanishes = _NEARLY * gain >= (errors.scale if inexact else min(errors.scale, f))
+        vanishes = _NEARLY * gain >= min(errors.scale, f)
         softest = found.softest if vanishes else 0.0
         trusted = informative and (near or (found.complete and evaluator.uses_differences))
         hidden = evaluator.noisy or (inexact and FAR_LARGER * gain <= errors.scale)
@@ -237,6 +242,10 @@ class StoppingTest:
         least = max(tol * allowed, state.errors.noise + found.unresolved)
         shows = length > _NEARLY * tol and FAR_LARGER * gain > allowed
         return self._check.search(found, least) if shows else None
+
+    def _allowance(self) -> float:
+        """tol·S + N"""
+        return self._relative_tol * self._state.errors.scale + self._state.errors.noise
 
     def _is_informative(self) -> bool:
         """(0)"""

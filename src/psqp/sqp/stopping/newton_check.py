@@ -77,6 +77,8 @@ class NewtonCheck:
         self._directions, self._products = self._store[:, :0]
         self._bends = np.empty((0, 0))  # each direction times each product
         self._probed, self._held = False, curvature.active.copy()
+        # Where x is far inside its sizes these are too large, and x's own extent stands in.
+        self._extent = min(max(self._state.extent, 1 / FAR_LARGER), 1.0)
         found, tangents = Measurement(np.zeros(len(fallback))), self._factor()
         self._tangents, slope = tangents, curvature.slope
         y = self._y = curvature.y / self._state.scaling.rows
@@ -239,9 +241,7 @@ class NewtonCheck:
         self._bends[-1], self._bends[:, -1] = self._products @ direction, self._directions @ product
         self._bends[-1, -1] = bend
         x = curvature.point.x / curvature.units
-        # Where x is far inside its sizes these are too large, and x's own extent stands in.
-        extent = min(max(np.abs(x / curvature.sizes).max(), 1 / FAR_LARGER), 1.0)
-        found.softest = extent**2 / float((1 / self._bends.diagonal()).sum())
+        found.softest = self._extent**2 / float((1 / self._bends.diagonal()).sum())
         found.unresolved += RESOLUTION**2 * float(((product * x) ** 2).sum() / bend)
         return True
 
