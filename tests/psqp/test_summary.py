@@ -94,3 +94,17 @@ def test_the_log_shows_the_phase_and_explains_a_jump(capsys):
     psqp.solve(problem, {"verbose": 2})
     log = capsys.readouterr().out
     assert all(word in log for word in ("optimise", "restore", "[a restart from a random point]"))
+
+
+def test_the_search_for_a_short_conflict_keeps_the_time_limit(monkeypatch):
+    granted = []
+
+    def watched(*args, options, **keywords):
+        granted.append(options["time_limit"])
+        return linprog(*args, options=options, **keywords)
+
+    rows = LinearConstraint([[1, 0], [0, 1], [1, 1]], [1, 1, -np.inf], [np.inf, np.inf, 1])
+    monkeypatch.setattr("psqp.sqp.conflict.linprog", watched)
+    monkeypatch.setattr("psqp.sqp.conflict._SECONDS", 1e9)
+    result = psqp.minimize(lambda x: x @ x, [0, 0], constraints=rows, options={"time_limit": 1000})
+    assert len(result.conflict) == 3 and len(granted) == 1 and granted[0] <= 1000

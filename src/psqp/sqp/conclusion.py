@@ -12,7 +12,7 @@ from psqp.sqp.state import State
 from psqp.sqp.stopping.criteria import Candidate, StoppingTest
 from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
 from psqp.sqp.stopping.run_off import run_off
-from subsolvers.compiled import kernel
+from subsolvers.compiled import clock, kernel
 from subsolvers.linalg.matrices import Array
 
 _MOST_NAMED = 6
@@ -107,7 +107,7 @@ def conclude(
         memory=None if state.restoring else Memory(state.lbfgs.pairs(), *scales),
     )
     if status == Status.INFEASIBLE:
-        result.conflict = conflict(evaluator.statement, point, y, z)
+        result.conflict = conflict(evaluator.statement, point, y, z, evaluator.deadline - clock())
         gives = [f"{limit} by {distance:.3g}" for limit, distance in result.conflict]
         result.message += _CONFLICT.format(_listed(gives))
     return result

@@ -9,10 +9,12 @@ from psqp.options import DEFAULT_TOL
 from psqp.statement import Statement
 from subsolvers.linalg.matrices import Array, Csr
 
-_SECONDS = 5.0  # that the reduction may take
+_SECONDS = 5.0  # that the reduction may take at most
 
 
-def conflict(known: Statement, point: Point, y: Array, z: Array) -> list[tuple[str, float]]:
+def conflict(
+    known: Statement, point: Point, y: Array, z: Array, time_left: float
+) -> list[tuple[str, float]]:
     """Return each limit with a multiplier, and how far it alone must move to end the conflict.
 
     The multipliers w add the limits up to the contradiction 0 ≥ wᵀ(values − limits) > 0. Moving
@@ -26,7 +28,7 @@ def conflict(known: Statement, point: Point, y: Array, z: Array) -> list[tuple[s
     if isinstance(point.jacobian, Csr):
         rows = [scipy.sparse.eye_array(known.n), point.jacobian.to_scipy()]
         terms = scipy.sparse.diags_array(w) @ scipy.sparse.vstack(rows, format="csr")[chosen]
-        shares = _irreducible(terms, w * excess)
+        shares = _irreducible(terms, w * excess, min(time_left, _SECONDS))
         w = w * shares
         forces = shares * abs(terms).sum(axis=1)
     gaps = w * excess
@@ -36,17 +38,18 @@ def conflict(known: Statement, point: Point, y: Array, z: Array) -> list[tuple[s
     return [(known.limit(int(chosen[k]), w[k]), float(abs(gaps.sum() / w[k]))) for k in order]
 
 
-def _irreducible(terms: scipy.sparse.csr_array, gaps: Array) -> Array:
+def _irreducible(terms: scipy.sparse.csr_array, gaps: Array, seconds: float) -> Array:
     """Return factors on the multipliers that keep the contradiction, with the fewest nonzeros.
 
     A vertex of these factors marks a set from which no limit can be dropped (Gleeson and Ryan,
-    1990). Where the terms do not cancel exactly, as curved rows' need not, all factors stay 1.
+    1990). Where the terms do not cancel exactly, as curved rows' need not, or the time runs out,
+    all factors stay 1.
     """
-    if len(gaps) > 2 and gaps.sum() > 0.0:
+    if len(gaps) > 2 and gaps.sum() > 0.0 and seconds > 0.0:
         sizes = np.maximum(abs(terms).sum(axis=0), 1e-300)
         balance = scipy.sparse.vstack([(terms / sizes).T, gaps[None] / gaps.sum()])
         wanted = np.append(np.zeros(len(sizes)), 1.0)
-        settings = {"method": "highs-ds", "options": {"time_limit": _SECONDS}}
+        settings = {"method": "highs-ds", "options": {"time_limit": seconds}}
         if (found := linprog(np.ones(len(gaps)), A_eq=balance, b_eq=wanted, **settings)).success:
             return np.asarray(found.x)
     return np.ones(len(gaps))
