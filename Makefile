@@ -25,7 +25,7 @@ test: .venv/installed-test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 # The solver's tests on the oldest versions that it claims to work with. The install is a copy, so
-# its kernels are compiled afresh. Tests of the adapters to JAX, CasADi and cyipopt are skipped.
+# its kernels are compiled afresh. Tests that need an optional package are skipped.
 test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/pip install --quiet --force-reinstall --no-deps .
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 tests/psqp tests/subsolvers

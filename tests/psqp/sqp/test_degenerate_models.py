@@ -14,6 +14,11 @@ from cutest_runs.suites import resolve
 from psqp.sqp.recovery.second_look import _is_better
 
 
+def from_s2mpj(name):
+    pytest.importorskip("optiprofiler")
+    return load(resolve([name])[0], "s2mpj")
+
+
 def test_the_slope_of_a_fixed_variable_does_not_shorten_the_steps():
     result = psqp.minimize(
         lambda x: 1e18 * x[1] - x[0] ** 2,
@@ -189,7 +194,7 @@ def test_a_stall_where_a_row_touches_a_bound_gets_a_second_look(seed):
 @pytest.mark.parametrize("exact", [False, True])
 def test_dependent_rows_are_no_cusp(exact):
     """SPANHYD is a network with all its node balances, and its cost falls by eight decades."""
-    problem = load(resolve(["SPANHYD"])[0], "s2mpj")
+    problem = from_s2mpj("SPANHYD")
     given = variants.change_units(problem, 7)
     result = psqp.solve(as_psqp_problem(given, exact))
     x = given.to_original(result.x, result.multipliers)[0]
@@ -198,7 +203,7 @@ def test_dependent_rows_are_no_cusp(exact):
 
 
 def test_rows_with_large_terms_are_polished_in_any_units():
-    problem = load(resolve(["BATCH"])[0], "s2mpj")
+    problem = from_s2mpj("BATCH")
     given = variants.change_units(problem, 3)
     result = psqp.solve(as_psqp_problem(given, True))
     c = problem.constraints(given.to_original(result.x, result.multipliers)[0])
