@@ -218,3 +218,16 @@ def test_a_minimum_of_f_alone_needs_no_multipliers(seed):
     rows = {"type": "eq", "fun": lambda x: [x[0] ** 2, x[0] ** 3]}
     result = psqp.minimize(lambda x: (x[1] - 1) ** 2, start, constraints=rows)
     assert result.success and np.allclose(result.x, [0, 1], atol=1e-3)
+
+
+def test_differences_follow_a_perfect_fit_to_its_zero():
+    """Lanczos's three exponentials have a valley at f = 1e-15, with wrong digits in x."""
+    t = np.linspace(0, 1.15, 24)
+
+    def model(b):
+        return b[::2] @ np.exp(-np.outer(b[1::2], t))
+
+    data = model(np.array([0.0951, 1, 0.8607, 3, 1.5576, 5]))
+    starts = np.outer(1 + 1e-6 * np.arange(7), [1.2, 0.3, 5.6, 5.5, 6.5, 7.6])
+    fits = [psqp.minimize(lambda b: ((model(b) - data) ** 2).sum(), start) for start in starts]
+    assert np.median([fit.fun for fit in fits]) < 1e-18

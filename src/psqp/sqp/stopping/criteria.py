@@ -214,7 +214,8 @@ class StoppingTest:
             allowed += found.unresolved
         inexact = evaluator.noisy or evaluator.uses_differences
         gain, near = found.decrease + errors.gap + errors.beyond, errors.error <= _NEARLY * tol
-        vanishes = _NEARLY * gain >= min(errors.scale, f)
+        # With differences, a small Δ beside f can be their own error in a valley that leads on.
+        vanishes = _NEARLY * gain >= (errors.scale if inexact else min(errors.scale, f))
         softest = found.softest if vanishes else 0.0
         trusted = informative and (near or (found.complete and evaluator.uses_differences))
         hidden = evaluator.noisy or (inexact and FAR_LARGER * gain <= errors.scale)
