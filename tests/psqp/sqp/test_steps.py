@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import brentq
 
 import psqp
 from psqp.evaluation.evaluator import Evaluator
@@ -56,3 +57,20 @@ def test_the_first_hessian_has_the_curvature_of_the_equations():
     result = psqp.solve(psqp.from_casadi(nlp, x0=np.append(np.ones(n), np.eye(n)), lbg=0, ubg=0))
     assert result.success and result.nit <= 4
     assert np.allclose(result.x[:n], np.arange(1, n + 1), atol=1e-5)
+
+
+def test_the_first_multipliers_may_lie_beyond_what_the_first_rho_allows():
+    """A long chain hangs from a hook, and its other end slides on a vertical rail."""
+    casadi, links = pytest.importorskip("casadi"), 1000
+    x, y, span = casadi.SX.sym("x", links - 1), casadi.SX.sym("y", links), 0.7 * links
+    nlp = {
+        "x": casadi.vertcat(x, y),
+        "f": casadi.sum1(y) - y[-1] / 2,
+        "g": casadi.diff(casadi.vertcat(0, x, span)) ** 2 + casadi.diff(casadi.vertcat(0, y)) ** 2,
+    }
+    along = np.linspace(0, span, links + 1)[1:]
+    result = psqp.solve(psqp.from_casadi(nlp, x0=np.append(along[:-1], -along), lbg=1, ubg=1))
+    # Half of the catenary a·cosh(t/a), and the integral of its height below the hook.
+    a = brentq(lambda a: a * np.sinh(span / a) - links, span / 10, span)
+    height = a * (span - links * np.cosh(span / a)) / 2
+    assert result.success and result.nit <= 16 and result.fun == pytest.approx(height, rel=1e-4)

@@ -40,11 +40,12 @@ def solve_with_estimate(
         return first
     flat = hessian.with_data(np.zeros(len(hessian.data)))
     on_rows = problem.offset.clip(sets.lower, sets.upper)
-    projection = replace(problem, hessian=flat, proximal=rho, offset=on_rows)
-    last = driver.solve(projection, rho, None, demand, 0.0, True)
+    low = rho / FAR_LARGER  # The first rho may be too high for these multipliers.
+    projection = replace(problem, hessian=flat, proximal=low, offset=on_rows)
+    last = driver.solve(projection, low, None, demand, 0.0, True)
     spent = [first, last]
     if largest(last.estimate.multipliers) < SATURATED:
-        state.penalty.guess(last.estimate.multipliers)
+        state.penalty.guess(FAR_LARGER * last.estimate.multipliers)
         problem.hessian = state.hessian()
         spent.append(first := driver.solve(problem, rho, None, demand, state.model.violation))
     return first._replace(factorizations=sum(each.factorizations for each in spent))
