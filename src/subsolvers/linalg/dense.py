@@ -6,10 +6,10 @@ import llvmlite.binding
 import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from subsolvers.compiled import compiled_as, routine
-from subsolvers.linalg.matrices import Array, Indices, add_transposed, multiply
+from subsolvers.linalg.matrices import Array, Csr, Indices, add_transposed, multiply
 from subsolvers.linalg.packed import Model, assign, dot
 
 # LAPACK is linked by name, because a kernel that holds an address cannot be cached on disk.
@@ -17,11 +17,18 @@ llvmlite.binding.add_symbol(
     "subsolvers_dpotrf", get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf")
 )
 _dpotrf: Any = types.ExternalFunction("subsolvers_dpotrf", types.void(*[types.voidptr] * 5))
+llvmlite.binding.add_symbol(
+    "subsolvers_dsyrk", get_cython_function_address("scipy.linalg.cython_blas", "dsyrk")
+)
+_dsyrk: Any = types.ExternalFunction("subsolvers_dsyrk", types.void(*[types.voidptr] * 10))
 _LAPACK_UPPER = ord("U")  # Its upper triangle by columns is our lower triangle by rows.
 # LAPACK takes its arguments by address, so they are entries of an array. The last one tells whether
 # the low-rank part of this model has been formed.
-_TRIANGLE, _ORDER, _FAILURE, FORMED = range(4)
+_TRIANGLE, _PLAIN, _ORDER, _COUNT, _FAILURE, FORMED = range(6)
 _OWN_CHOLESKY = 24  # the order up to which a call of LAPACK costs more than the arithmetic
+_BLOCK = 32  # long rows of A that go to BLAS together
+_LONG_SHARE = 0.25  # of the variables; BLAS multiplies such a row faster, zeros and all
+_ONE = np.ones(1)
 
 
 class DenseFactor(NamedTuple):
@@ -30,6 +37,8 @@ class DenseFactor(NamedTuple):
     lower: Array
     low_rank: Array  # that part of H, formed once for each model
     work: Array
+    block: Array  # long rows of A, times the roots of their weights
+    one: Array  # the factor 1.0, for BLAS
     status: Indices
 
     @classmethod
@@ -38,17 +47,61 @@ class DenseFactor(NamedTuple):
             np.zeros((n, n)),
             np.zeros((n, n)),
             np.empty(m),
-            np.array([_LAPACK_UPPER, n, 0, 0], np.int32),
+            np.empty((_BLOCK, n)),
+            _ONE,
+            np.array([_LAPACK_UPPER, ord("N"), n, 0, 0, 0], np.int32),
         )
 
 
+def _add_block_by_address(factor: Any, count: int) -> None:
+    status, one = factor.status, factor.one.ctypes
+    order, status[_COUNT] = status[_ORDER:].ctypes, count
+    triangle, plain, rows = (
+        status[_TRIANGLE:].ctypes,
+        status[_PLAIN:].ctypes,
+        status[_COUNT:].ctypes,
+    )
+    _dsyrk(
+        triangle,
+        plain,
+        order,
+        rows,
+        one,
+        factor.block.ctypes,
+        order,
+        one,
+        factor.lower.ctypes,
+        order,
+    )
+
+
+@compiled_as(_add_block_by_address)
+def _add_block(factor: Any, count: int) -> None:
+    """Add BᵀB to the lower triangle, for the first `count` rows B of the block."""
+    blas.dsyrk(1.0, factor.block[:count].T, 1.0, factor.lower.T, overwrite_c=True)
+
+
 @routine
-def _add_outer(matrix: Array, first: int, vector: Array, weight: float) -> None:
-    """Add weight·vvᵀ to the lower triangle, for v = `vector` placed from index `first` on."""
-    for i in range(len(vector)):
-        row, scaled = matrix[first + i, first:], weight * vector[i]
-        for j in range(i + 1):
-            row[j] += scaled * vector[j]
+def _add_rows(factor: DenseFactor, rows: Csr, weights: Array) -> None:
+    """Add AᵀWA to the lower triangle."""
+    matrix, block, data, indices, count = factor.lower, factor.block, rows.data, rows.indices, 0
+    for i in range(len(rows.indptr) - 1):
+        start, stop = np.int64(rows.indptr[i]), np.int64(rows.indptr[i + 1])
+        if weights[i] > 0.0 and stop - start > max(_OWN_CHOLESKY, _LONG_SHARE * len(matrix)):
+            root = np.sqrt(weights[i])
+            for j in range(len(matrix)):
+                block[count, j] = 0.0
+            for p in range(start, stop):
+                block[count, np.uint32(indices[p])] = root * data[p]
+            count += 1
+        elif weights[i] != 0.0:
+            for p in range(start, stop):
+                row, scaled = np.uint32(indices[p]), weights[i] * data[p]
+                for q in range(np.uint32(start), np.uint32(p + 1)):
+                    matrix[row, np.uint32(indices[q])] += scaled * data[q]
+        if count == _BLOCK or (count and i == len(rows.indptr) - 2):
+            _add_block(factor, count)
+            count = 0
 
 
 @routine
@@ -107,18 +160,7 @@ def factorize(factor: DenseFactor, model: Model, weights: Array) -> bool:
     for i in range(len(entries.indptr) - 1):
         for entry in range(entries.indptr[i], entries.indptr[i + 1]):
             matrix[i, entries.indices[entry]] += model.scale * entries.data[entry]
-    data, indices = rows.data, rows.indices
-    for i in range(m):
-        start, stop = np.int64(rows.indptr[i]), np.int64(rows.indptr[i + 1])
-        if weights[i] == 0.0 or start == stop:
-            continue
-        if stop - start > 16 and indices[stop - 1] - indices[start] == stop - start - 1:
-            _add_outer(matrix, indices[start], data[start:stop], weights[i])
-            continue
-        for p in range(start, stop):
-            row, scaled = np.uint32(indices[p]), weights[i] * data[p]
-            for q in range(np.uint32(start), np.uint32(p + 1)):
-                matrix[row, np.uint32(indices[q])] += scaled * data[q]
+    _add_rows(factor, rows, weights)
     definite = _small_cholesky(matrix) if n <= _OWN_CHOLESKY else _cholesky(matrix, factor.status)
     return definite and np.isfinite(matrix[n - 1, n - 1])
 

@@ -48,6 +48,18 @@ def test_solves_agree_with_the_dense_formula(n, kind, make, seed):
         np.testing.assert_allclose(system.solve(rhs), expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("m", [1, 32, 100])
+def test_long_rows_of_any_number_and_pattern_enter_the_dense_factor(m):
+    rng, system, n = np.random.default_rng(m), WeightedSystem(), 50
+    (hessian, H), A = tridiagonal(rng, n), rng.normal(size=(m, n))
+    A[1:] *= rng.random((m - 1, n)) < rng.uniform(0.2, 1.5, (m - 1, 1))
+    weights, rhs = rng.random(m) * (np.arange(m) % 9 < 8), rng.normal(size=n)
+    system.load(hessian, Csr.of(A), 1.0, 0.0)
+    assert system.factor(weights, 0.0)
+    expected = np.linalg.solve(H + A.T * weights @ A, rhs)
+    np.testing.assert_allclose(system.solve(rhs), expected, atol=1e-10)
+
+
 @pytest.mark.parametrize("n", [6, 300])
 def test_definiteness_is_judged_with_the_weighted_rows(n):
     system, signs = WeightedSystem(), np.where(np.arange(n) % 2, 1.0, -1.0)
