@@ -1,4 +1,4 @@
-"""The stopping test of docs/stopping.md. Its numbers label the conditions here."""
+"""When each condition of docs/stopping.md is applied, and which point is kept."""
 
 import math
 from dataclasses import dataclass
@@ -10,12 +10,11 @@ from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
+from psqp.sqp.stopping import conditions
+from psqp.sqp.stopping.conditions import NEARLY, Fall
 from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
-from psqp.sqp.stopping.newton_check import DIRECTIONS, RESOLUTION, Measurement, NewtonCheck
+from psqp.sqp.stopping.newton_check import DIRECTIONS, Measurement, NewtonCheck
 from subsolvers.linalg.matrices import Array
-
-# The one margin of the test: within this factor of a limit is near it, on either side.
-_NEARLY = 10.0
 
 
 @dataclass(slots=True)
@@ -94,8 +93,8 @@ class StoppingTest:
         One that is sizeable in the user's units counts only as a last resort.
         """
         errors = self._state.errors
-        near = last_resort or errors.excess <= _NEARLY * self._feasibility_tol
-        small = _NEARLY * errors.infeasibility <= self._relative_feasibility
+        near = last_resort or errors.excess <= NEARLY * self._feasibility_tol
+        small = NEARLY * errors.infeasibility <= self._relative_feasibility
         if settles := near and small and not self.feasible(errors):
             self._allowed_excess = 2 * errors.excess
         return settles
@@ -115,11 +114,11 @@ class StoppingTest:
             self.meets_demands = errors.optimality <= self._tol
             self.solution = Candidate.of(state) if self.meets_demands else None
             return self.meets_demands
-        if f < self._level - _NEARLY * self._allowed:
+        if f < self._level - NEARLY * self._allowed:
             self.forget()
-        allowed = self._allowance()
-        gain = errors.gain + errors.beyond + state.evaluator.forward_step * errors.stiffness
-        if not state.evaluator.has_objective or (gain <= allowed and self._is_informative()):  # (2)
+        allowed = conditions.allowance(errors, self._relative_tol)
+        gain = conditions.first_order_gain(state)
+        if not state.evaluator.has_objective or (gain <= allowed and self._is_sound()):  # (2)
             self._passes(allowed, gain / (errors.scale + 1e-300))
         elif f > self._level + self._allowed:
             return False
@@ -146,10 +145,9 @@ class StoppingTest:
         if self.relaxed or state.restoring or state.uses_exact or not self.feasible(errors):
             return False
         found, self._may_be_norm = check.measure(0.0, fallback, squared=True), False
-        smooth = found.complete and _NEARLY * found.mismatch <= 1.0
-        if not (smooth and found.decrease <= tol * found.softest / _NEARLY):
+        if not (found.complete and found.agrees and found.decrease <= tol * found.softest / NEARLY):
             return False
-        if not 0.0 <= _NEARLY * check.value_along(found, 1.0) <= f:
+        if not 0.0 <= NEARLY * check.value_along(found, 1.0) <= f:
             return False
         if not (check.value_along(found, 2.0) > 0.0 and (step := check.search(found, 0.0))):
             return False
@@ -174,104 +172,75 @@ class StoppingTest:
         # then waits only until it costs fewer gradients than the steps have.
         affordable = state.uses_exact or self.progress.steps > DIRECTIONS
         creeps = affordable and errors.scale < tol * errors.stiffness
-        creeps &= state.evaluator.n > DIRECTIONS and errors.optimality <= _NEARLY * tol
+        creeps &= state.evaluator.n > DIRECTIONS and errors.optimality <= NEARLY * tol
         if self.progress.settled or creeps:
             return errors.error <= math.sqrt(tol)
         if state.fits:  # The check needs no evaluation.
             return errors.error <= tol
-        soon = 0.0 < errors.gain < _NEARLY**2 * tol * errors.scale  # The next step will pass (2).
+        soon = 0.0 < errors.gain < NEARLY**2 * tol * errors.scale  # The next step will pass (2).
         return errors.error <= tol and errors.optimality <= self._tol and not soon
 
     def measure(self, fallback: Array) -> float:
         """Apply (3) and (4), and move along Newton's step if that gains. Return its length."""
-        state, tol, diagnosis = self._state, self._relative_tol, self._diagnosis
-        if not state.fits or state.evaluator.forward_step or self._check.is_ill_conditioned():
-            diagnosis.sharpen_differences()
-        evaluator, calls = state.evaluator, state.evaluator.njev
-        allowed = self._allowance()
-        found = self._check.measure(allowed, fallback)
-        if vanishing := found.sampled and _NEARLY * found.decrease >= abs(state.point.f):
-            self._check.probe_stiffness()
-            state.widen_scale(self._check.rise_beyond_model(found))
-            allowed = self._allowance()
-        settled = found.decrease <= allowed or self.progress.settled or not state.fits
-        if settled and not (vanishing or state.errors.degenerate or self._is_informative()):
-            self._check.probe_stiffness()  # The last steps may have met only soft directions.
-        self._wait = evaluator.njev - calls + 1  # so that checks never cost more than steps
-        errors, f, informative = state.errors, abs(state.point.f), self._is_informative()
-        if found.sampled and errors.leverage:  # A sample excuses no large error of multipliers.
-            informative &= errors.optimality <= math.sqrt(tol)
-        if _NEARLY * found.mismatch > 1.0:
-            # A norm has its kink and its minimum where it is zero.
-            harmless = Cause.KINK if f < tol * found.softest else None
-            if diagnosis.examine(found.step) or diagnosis.cause not in (None, harmless):
-                return 0.0
-            # Probes and differences that are long beside x itself have measured another region.
-            if diagnosis.cause is None and ROUNDED < state.extent < NEIGHBOURHOOD:
-                state.meter.distrust_sizes()
-                return 0.0
-        elif not state.fits:
-            allowed += found.unresolved
-        inexact = evaluator.noisy or evaluator.uses_differences
-        gain, near = found.decrease + errors.gap + errors.beyond, errors.error <= _NEARLY * tol
-        # With differences, a small Δ beside f can be their own error in a valley that leads on.
-        vanishes = _NEARLY * gain >= (errors.scale if inexact else min(errors.scale, f))
-        softest = found.softest if vanishes else 0.0
-        trusted = informative and (near or (found.complete and evaluator.uses_differences))
-        hidden = evaluator.noisy or (inexact and FAR_LARGER * gain <= errors.scale)
-        step = self._search(found, gain, allowed, passes := gain <= allowed + tol * softest)
-        if trusted and passes:  # (3)
-            self._passes(allowed + tol * softest, gain / (errors.scale + softest + 1e-300))
-            self._level -= found.decrease if step and gain > allowed else 0.0
-        elif trusted and near and hidden and not step and gain - found.decrease <= allowed:  # (4)
-            self._passes(allowed, errors.error)
+        state, found = self._state, self._measure_curvature(fallback)
+        if not found.agrees and self._is_misled(found):
+            return 0.0
+        fall = conditions.measured_fall(state, found, self._relative_tol)
+        step = self._search(found, fall)
+        if fall.is_small:  # (3)
+            self._passes(fall.limit, fall.relative)
+            self._level -= found.decrease if step and fall.gain > fall.allowed else 0.0
+        elif fall.may_be_hidden and not step:  # (4)
+            self._passes(fall.allowed, state.errors.error)
         if step is None:
             return 0.0
         self._check.teach()
         state.move(*step)
         return step[1]
 
-    def _search(
-        self, found: Measurement, gain: float, allowed: float, passes: bool
-    ) -> tuple[Point, float] | None:
+    def _measure_curvature(self, fallback: Array) -> Measurement:
+        """Find Δ and Q, and renew S or K where the steps have not shown them."""
+        state, check, tol = self._state, self._check, self._relative_tol
+        if not state.fits or state.evaluator.forward_step or check.is_ill_conditioned():
+            self._diagnosis.sharpen_differences()
+        calls, allowed = state.evaluator.njev, conditions.allowance(state.errors, tol)
+        found = check.measure(allowed, fallback)
+        settled = found.decrease <= allowed or self.progress.settled or not state.fits
+        if found.sampled and NEARLY * found.decrease >= abs(state.point.f):
+            check.probe_stiffness()
+            state.widen_scale(check.rise_beyond_model(found))
+        elif settled and not (state.errors.degenerate or self._is_sound()):
+            check.probe_stiffness()  # The last steps may have met only soft directions.
+        self._wait = state.evaluator.njev - calls + 1  # so that checks never cost more than steps
+        return found
+
+    def _is_misled(self, found: Measurement) -> bool:
+        """Find out why the probes' values contradict their gradients. False if that is harmless."""
+        state, diagnosis = self._state, self._diagnosis
+        # A norm has its kink and its minimum where it is zero.
+        at_zero = abs(state.point.f) < self._relative_tol * found.softest
+        if diagnosis.examine(found.step):
+            return True
+        if diagnosis.cause is not None:
+            return not (diagnosis.cause is Cause.KINK and at_zero)
+        # Probes and differences that are long beside x itself have measured another region.
+        if too_long := ROUNDED < state.extent < NEIGHBOURHOOD:
+            state.meter.distrust_sizes()
+        return too_long
+
+    def _search(self, found: Measurement, fall: Fall) -> tuple[Point, float] | None:
         """Search along Newton's step. At a point that passes, only one that would show in x."""
         state, tol = self._state, self._relative_tol
         length = abs(found.step * state.scaling.variables / state.sizes).max()
-        if gain > allowed:
-            shows = not passes or length > tol / _NEARLY**2
-            return self._check.search(found, allowed) if shows else None
-        least = max(tol * allowed, state.errors.noise + found.unresolved)
-        shows = length > _NEARLY * tol and FAR_LARGER * gain > allowed
+        if fall.gain > fall.allowed:
+            shows = fall.gain > fall.limit or length > tol / NEARLY**2
+            return self._check.search(found, fall.allowed) if shows else None
+        least = max(tol * fall.allowed, state.errors.noise + found.unresolved)
+        shows = length > NEARLY * tol and FAR_LARGER * fall.gain > fall.allowed
         return self._check.search(found, least) if shows else None
 
-    def _allowance(self) -> float:
-        """tol·S + N"""
-        return self._relative_tol * self._state.errors.scale + self._state.errors.noise
-
-    def _is_informative(self) -> bool:
-        """(0)"""
-        evaluator, errors = self._state.evaluator, self._state.errors
-        if evaluator.noisy and _NEARLY * errors.noise > errors.scale + errors.stiffness:
-            return False
-        small = errors.optimality <= _NEARLY * self._relative_tol
-        if errors.degenerate:  # Such multipliers also magnify the error of differences.
-            sharp = errors.leverage <= errors.usual / DEFAULT_TOL or not evaluator.uses_differences
-            return small and sharp and errors.gain <= _NEARLY * self._relative_tol * errors.usual
-        if evaluator.noisy and evaluator.uses_differences:
-            return True
-        # Steps that noise or rounding hide from f leave a slope of up to √(2NK).
-        unseen = math.sqrt(2 * errors.noise * errors.stiffness)
-        if evaluator.uses_differences and errors.leverage <= _NEARLY**2 * errors.usual:
-            unseen = max(unseen, DEFAULT_TOL / _NEARLY * errors.stiffness)
-        # Multipliers that leave more would falsify the measured curvature.
-        if errors.leverage > RESOLUTION * errors.stiffness:
-            unseen = min(unseen, errors.scale / _NEARLY)
-        if not evaluator.uses_differences:  # The rounding of x alone leaves a slope.
-            unseen = max(unseen, RESOLUTION * errors.stiffness)
-        if self._state.meter.last_step > NEIGHBOURHOOD:  # K may be that of another region.
-            unseen = 0.0
-        cancels = errors.gain <= max(DEFAULT_TOL * errors.slopes, unseen)
-        return small or (errors.optimality <= 1.0 and cancels)
+    def _is_sound(self) -> bool:
+        return conditions.multipliers_are_sound(self._state, self._relative_tol)
 
     def _passes(self, allowed: float, accuracy: float) -> None:
         self._level, self._allowed, self._accuracy = self._state.point.f, allowed, accuracy
@@ -287,11 +256,11 @@ class StoppingTest:
             and FAR_LARGER * self._accuracy <= self._tol
         )
         # On equations alone the last steps converge fastest, and the rows are all that x has.
-        margin = _NEARLY if errors.gradient_size else _NEARLY * FAR_LARGER
+        margin = NEARLY if errors.gradient_size else NEARLY * FAR_LARGER
         shortfall = max(
             errors.optimality / (self.aim if enough else min(self._tol, self.aim)),
             margin * errors.infeasibility / self._relative_feasibility,
-            _NEARLY * errors.excess / self._allowed_excess,
+            NEARLY * errors.excess / self._allowed_excess,
             max(errors.error, errors.excess) / self.aim,
         )
         demanded = errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]
@@ -306,4 +275,4 @@ class StoppingTest:
             return False
         evaluator = self._state.evaluator
         inexact = evaluator.noisy or evaluator.uses_differences
-        return inexact or self.solution.errors.optimality <= _NEARLY * self._tol
+        return inexact or self.solution.errors.optimality <= NEARLY * self._tol

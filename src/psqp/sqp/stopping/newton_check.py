@@ -40,7 +40,7 @@ class Measurement:
         complete: Whether the directions span all that the remainder could still need.
         softest: Q, the least change of f that the curvature gives over the sizes.
         unresolved: The change of f over a move of x at the limit of its resolution.
-        mismatch: The largest relative error in a probe's prediction of its own value.
+        agrees: Whether the gradients predicted each probe's value to within a tenth.
         directions: How many were measured.
     """
 
@@ -50,7 +50,7 @@ class Measurement:
     complete: bool = False
     softest: float = 0.0
     unresolved: float = 0.0
-    mismatch: float = 0.0
+    agrees: bool = True
     directions: int = 0
 
     @property
@@ -222,7 +222,7 @@ class NewtonCheck:
             if probe is None:
                 return False
             product, self._probed = probe.product, True
-            found.mismatch = max(found.mismatch, probe.mismatch)
+            found.agrees &= not probe.mismatch > 0.1
         if state.uses_exact:
             product = curvature.exact(direction)
         least = abs(curvature.slope @ direction) / 10 + 1e-300
