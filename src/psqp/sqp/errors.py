@@ -229,12 +229,11 @@ def _row_sizes(
     terms: float, at_sizes: float, usual: float, outside: float, noise: float
 ) -> tuple[float, float]:
     """Return what rounding and noise explain of a row's violation, and the size that judges it."""
-    most = _TERMS_RANGE * max(usual, 1.0)
-    blur = min(_ROUNDING * terms, _ROOT_OF_ROUNDING * most)
+    blur = min(_ROUNDING * terms, _ROOT_OF_ROUNDING * max(_TERMS_RANGE * usual, 1.0))
     blur += min(_NOISE_MARGIN * noise, usual / _TERMS_RANGE)
     # A violation far above the terms is a constant of the row, which no smaller x removes.
     share = 1 / _TERMS_RANGE if outside <= OUT_OF_REACH * terms else _ROOT_OF_ROUNDING
-    return blur, min(max(terms, share * at_sizes), most)
+    return blur, min(max(terms, share * at_sizes), _TERMS_RANGE * max(usual, 1.0))
 
 
 @direct

@@ -270,9 +270,10 @@ class StoppingTest:
         return demanded and shortfall <= 1.0
 
     def _has_settled(self) -> bool:
-        """Tell whether polishing the solution has stopped paying."""
+        """Tell whether polishing the solution has stopped paying. That of the rows always pays."""
         if self.solution is None or not (self.meets_demands and self.progress.settled):
             return False
-        evaluator = self._state.evaluator
+        evaluator, errors = self._state.evaluator, self.solution.errors
         inexact = evaluator.noisy or evaluator.uses_differences
-        return inexact or self.solution.errors.optimality <= NEARLY * self._tol
+        stationary = inexact or errors.optimality <= NEARLY * self._tol
+        return stationary and NEARLY * errors.excess <= self._allowed_excess
