@@ -18,7 +18,8 @@ from subsolvers.linalg.matrices import Array, Csr, Indices
 _DENSE = 150  # the order up to which LAPACK is faster than SuperLU
 # The identity in [I Aᵀ; A 0] has this weight, so that the pivots come from A.
 _IDENTITY = 1e-4
-# The other block of the diagonal, which admits dependent rows or columns.
+# The other block of the diagonal, which admits dependent rows or columns. In a square A, a pivot
+# below this share of its column shows such a dependence.
 _NEGLIGIBLE = 1e-14
 # The scale of a long row. It is then the last choice for a pivot, which would fill all other rows.
 _LONG_ROW = 2.0**-26
@@ -50,7 +51,9 @@ class ShortestSolution:
         count = _list_entries(
             matrix, row_scales, weights, *places, augmented * order, entries, i, j
         )
-        self._solve = _factor(entries[:count], i[:count], j[:count], order)
+        entries, i, j = entries[:count], i[:count], j[:count]
+        least = None if augmented else _NEGLIGIBLE * np.bincount(j, np.abs(entries), order)
+        self._solve = _factor(entries, i, j, order, least)
         return self._solve is not None
 
     def solve(self, b: Array) -> Array:
@@ -61,12 +64,20 @@ class ShortestSolution:
         return x
 
 
-def _factor(entries: Array, i: Indices, j: Indices, order: int) -> Callable[[Array], Array] | None:
+def _factor(
+    entries: Array, i: Indices, j: Indices, order: int, least: Any
+) -> Callable[[Array], Array] | None:
+    """Return None if a column's pivot is zero, or not above its `least`.
+
+    A pivot that is mere rounding would send the solution far along the null space.
+    """
     if order <= _DENSE or 10 * len(entries) > order**2:
         transposed = np.zeros((order, order))
         _fill(transposed, j, i, entries)
         factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
-        return None if failure else lambda b: lapack.dgetrs(factors, pivots, b)[0]
+        if failure or (least is not None and np.count_nonzero(abs(factors.diagonal()) <= least)):
+            return None
+        return lambda b: lapack.dgetrs(factors, pivots, b)[0]
     scales = np.where(np.bincount(i, minlength=order) > 10 * order**0.5, _LONG_ROW, 1.0)
     matrix = scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order))
     # On a singular pattern SuperLU passes bad arguments to BLAS, which prints complaints.
@@ -75,6 +86,8 @@ def _factor(entries: Array, i: Indices, j: Indices, order: int) -> Callable[[Arr
     try:
         factor = splu(matrix)
     except (RuntimeError, MemoryError):
+        return None
+    if least is not None and (abs(factor.U.diagonal()[factor.perm_c]) <= least).any():
         return None
     return lambda b: factor.solve(scales * b)
 

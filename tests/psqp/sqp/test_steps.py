@@ -43,6 +43,37 @@ def test_long_rows_do_not_fill_the_factor_of_newtons_step(monkeypatch):
     assert factors[0].nnz < 20 * n
 
 
+@pytest.mark.parametrize("n", [10, 400])
+def test_a_square_matrix_that_only_rounding_keeps_regular_counts_as_singular(n):
+    """The balances of a ring: their sum is zero, so any one follows from the others."""
+    random, everything = np.random.default_rng(0), np.ones(n, bool)
+    edges = sp.eye_array(n) - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
+    ring = edges.T @ sp.diags_array(random.uniform(0.5, 1, n)) @ edges
+    units, system = 10 ** random.uniform(-20, 20, n), lu.ShortestSolution(everything, everything)
+    assert not system.factor(Csr.of(ring), np.ones(n), units)
+    assert system.factor(Csr.of(ring + 1e-9 * sp.eye_array(n)), np.ones(n), units)
+
+
+def test_redundant_equations_do_not_send_x_along_their_null_space():
+    """Scale a table's rows and columns to given sums. Only the products of the factors matter."""
+    table = np.random.default_rng(0).uniform(0.5, 2, (5, 5))
+
+    def sums(x):
+        scaled = x[:5, None] * table * x[5:]
+        return np.append(scaled.sum(axis=0), scaled.sum(axis=1))
+
+    def jacobian(x):
+        across, down = x[:5, None] * table, table * x[5:]
+        return np.block(
+            [[down.T, np.diag(across.sum(axis=0))], [np.diag(down.sum(axis=1)), across]]
+        )
+
+    result = psqp.solve(
+        psqp.Problem(None, np.ones(10), constraints=sums, jacobian=jacobian, cl=1, cu=1)
+    )
+    assert result.success and result.nit <= 8 and result.x[:5].sum() == pytest.approx(2.0, rel=0.3)
+
+
 def test_the_first_hessian_has_the_curvature_of_the_equations():
     """Diagonalise A = diag(1, …, n) as QDQᵀ from Q = D = I. With y = 0 that needs a large shift."""
     casadi, n = pytest.importorskip("casadi"), 12
