@@ -19,8 +19,10 @@ _DENSE = 150  # the order up to which LAPACK is faster than SuperLU
 # The identity in [I Aᵀ; A 0] has this weight, so that the pivots come from A.
 _IDENTITY = 1e-4
 # The other block of the diagonal, which admits dependent rows or columns. In a square A, a pivot
-# below this share of its column shows such a dependence.
+# below this share of its column may show such a dependence.
 _NEGLIGIBLE = 1e-14
+# It does if it is also below this share of the terms that it is the sum of.
+_CANCELLED = 1e-8
 # The scale of a long row. It is then the last choice for a pivot, which would fill all other rows.
 _LONG_ROW = 2.0**-26
 
@@ -67,7 +69,7 @@ class ShortestSolution:
 def _factor(
     entries: Array, i: Indices, j: Indices, order: int, least: Any
 ) -> Callable[[Array], Array] | None:
-    """Return None if a column's pivot is zero, or not above its `least`.
+    """Return None if a column's pivot is zero, or has cancelled to at most its `least`.
 
     A pivot that is mere rounding would send the solution far along the null space.
     """
@@ -75,7 +77,10 @@ def _factor(
         transposed = np.zeros((order, order))
         _fill(transposed, j, i, entries)
         factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
-        if failure or (least is not None and np.count_nonzero(abs(factors.diagonal()) <= least)):
+        if failure:
+            return None
+        tiny = least is not None and abs(factors.diagonal()) <= least
+        if np.count_nonzero(tiny) and _cancels(np.tril(factors, -1), factors, tiny):
             return None
         return lambda b: lapack.dgetrs(factors, pivots, b)[0]
     scales = np.where(np.bincount(i, minlength=order) > 10 * order**0.5, _LONG_ROW, 1.0)
@@ -87,9 +92,16 @@ def _factor(
         factor = splu(matrix)
     except (RuntimeError, MemoryError):
         return None
-    if least is not None and (abs(factor.U.diagonal()[factor.perm_c]) <= least).any():
+    tiny = least is not None and abs(factor.U.diagonal()) <= least[np.argsort(factor.perm_c)]
+    if np.count_nonzero(tiny) and _cancels(scipy.sparse.csc_array(factor.L), factor.U, tiny):
         return None
     return lambda b: factor.solve(scales * b)
+
+
+def _cancels(lower: Any, upper: Any, marked: Any) -> bool:
+    """Tell whether a marked pivot is the rest of far larger terms. A tiny row's is not."""
+    terms = abs(lower * upper.T).sum(axis=1)
+    return bool((abs(upper.diagonal()) < _CANCELLED * terms)[marked].any())
 
 
 def _places(marked: Any, first: int) -> Indices:
