@@ -33,7 +33,7 @@ BY_RULE = ["psqp"] + [
     for name in SUBSOLVERS
     for rule in ("dust", "steering")
 ]
-SEEDS, UNTUNED_SEED = range(1, 13), 12  # psqp was tuned on the seeds before that one
+SEEDS, UNTUNED_SEED = range(1, 15), 14  # psqp was tuned on the seeds before that one
 PANELS = {
     "small": "Small problems, no Hessians",
     "large": "Large problems, no Hessians",

@@ -9,6 +9,7 @@ from psqp.sqp.errors import row_violations
 from psqp.sqp.magnitudes import SHORT_STEP
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.state import State
+from psqp.sqp.stopping.conditions import NEARLY
 from psqp.sqp.stopping.criteria import Candidate, StoppingTest
 from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
 from psqp.sqp.stopping.run_off import run_off
@@ -22,6 +23,10 @@ _EXPLAINED = Status.STALLED, *_LIMITS
 _WITHIN_NOISE = (
     "The KKT conditions hold to the accuracy that the noise in the functions allows, "
     "a relative {:.0e}."
+)
+_IN_OWN_UNITS = (
+    "The KKT conditions hold to a relative {:.0e}. The optimality is larger because it counts in "
+    "your units, which are far from the sizes of the variables or of f."
 )
 _BEYOND_REACH = (
     "x is a solution to a relative {:.0e}, but no step brings it within the tol or feasibility_tol "
@@ -83,7 +88,7 @@ def conclude(
     elif status in (Status.INFEASIBLE, Status.CONVERGED):  # A feasible point was met.
         status = Status.STALLED
     lost = run_off(state, chosen) if status in (Status.CONVERGED, *_EXPLAINED) else None
-    message = _message(status, state, chosen, chosen is test.solution, diagnosis)
+    message = _message(status, state, chosen, test, diagnosis)
     if lost is not None:
         if lost.plateau and status == Status.CONVERGED:
             status, message = Status.STALLED, _ON_A_PLATEAU
@@ -123,15 +128,17 @@ def _is_infeasible(
 
 
 def _message(
-    status: Status, state: State, at: Candidate, passed: bool, diagnosis: Diagnosis
+    status: Status, state: State, at: Candidate, test: StoppingTest, diagnosis: Diagnosis
 ) -> str:
     message, known = _MESSAGES[status], state.evaluator.statement
-    if status == Status.STALLED and passed:
+    if status == Status.STALLED and at is test.solution:
         return _BEYOND_REACH.format(at.accuracy)
     if status in _EXPLAINED and diagnosis.cause is not None:
         return f"{message.split('. ')[0]}. {diagnosis.advice}"
     if status == Status.CONVERGED and state.evaluator.noisy:
         message = _WITHIN_NOISE.format(at.accuracy)
+    elif status == Status.CONVERGED and at.errors.optimality > NEARLY * test.tol:
+        message = _IN_OWN_UNITS.format(at.accuracy)
     if status == Status.CONVERGED and at.errors.degenerate:
         row = known.n + int(np.abs(at.weights / state.scaling.rows).argmax())
         message += " " + Cause.NO_MULTIPLIERS.value.format(known.name(row)).split(". ")[0] + "."

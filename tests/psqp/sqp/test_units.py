@@ -284,3 +284,18 @@ def test_infeasible_and_unbounded_are_found_in_any_units(size):
     apart = [at_least_zero(lambda x: size * (x[0] - 2)), at_least_zero(lambda x: size * (1 - x[0]))]
     assert minimize(lambda x: x @ x, [0.0], constraints=apart).status == Status.INFEASIBLE
     assert minimize(lambda x: size * x[0], [1 / size]).status == Status.UNBOUNDED
+
+
+def test_a_success_explains_an_optimality_that_only_the_units_make_large():
+    """Rounding leaves 1e-3 in the slope of a variable whose unit is 1e-13."""
+
+    def solve(unit):
+        rows = equation(lambda x: [x[0] - (x[1] / unit) ** 2 - x[2] ** 2, x[1] / unit + x[2] - 3])
+        rows["jac"] = lambda x: [[1, -2 * x[1] / unit**2, -2 * x[2]], [0, 1 / unit, 1]]
+        return minimize(lambda x: x[0], [1, unit, 1], jac=lambda x: [1, 0, 0], constraints=rows)
+
+    plain, tiny = solve(1.0), solve(1e-13)
+    assert plain.success and tiny.success
+    assert_allclose([plain.fun, tiny.fun], 4.5, rtol=1e-6)
+    assert "your units" not in plain.message
+    assert tiny.optimality > 1e-4 and "your units" in tiny.message

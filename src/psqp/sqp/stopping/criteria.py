@@ -47,6 +47,7 @@ class StoppingTest:
         best: The feasible point with the lowest objective, or else the least infeasible one.
         solution: The most polished point that has passed, unless f has fallen since.
         meets_demands: Whether that is also within the tolerances that the user has set.
+        tol: The tolerance of the relative conditions. Only `optimality` has a tighter one.
         aim: The accuracy to which a solution is polished, if the user asked for one.
         at_zero: Whether the solution is the zero of a norm, below which nothing can lie.
         relaxed: Set while the problem is a relaxed one, whose points are never kept.
@@ -57,7 +58,7 @@ class StoppingTest:
     ) -> None:
         self._state, self._diagnosis, self._relative = state, diagnosis, method.safeguards
         self.progress, self._check = Progress(state), NewtonCheck(state)
-        self._tol, self._relative_tol = method.tol, max(method.tol, DEFAULT_TOL)
+        self._own_tol, self.tol = method.tol, max(method.tol, DEFAULT_TOL)
         tighter = method.tol if method.tol < DEFAULT_TOL else math.inf
         self.aim = min(options.aim or math.inf, tighter)
         self._allowed_excess = self._feasibility_tol = float(options.feasibility_tol)
@@ -111,12 +112,12 @@ class StoppingTest:
         if not feasible:
             return False
         if not self._relative:
-            self.meets_demands = errors.optimality <= self._tol
+            self.meets_demands = errors.optimality <= self._own_tol
             self.solution = Candidate.of(state) if self.meets_demands else None
             return self.meets_demands
         if f < self._level - NEARLY * self._allowed:
             self.forget()
-        allowed = conditions.allowance(errors, self._relative_tol)
+        allowed = conditions.allowance(errors, self.tol)
         gain = conditions.first_order_gain(state)
         if not state.evaluator.has_objective or (gain <= allowed and self._is_sound()):  # (2)
             self._passes(allowed, gain / (errors.scale + 1e-300))
@@ -131,14 +132,14 @@ class StoppingTest:
             return False
         state.measure()
         errors = state.errors
-        if errors.degenerate and errors.slopes <= self._relative_tol * state.unscale:
+        if errors.degenerate and errors.slopes <= self.tol * state.unscale:
             state.penalty.guess(0.0 * state.penalty.weights)  # ∇f has vanished by itself.
             state.measure()
         return self.judge()
 
     def step_to_zero(self, fallback: Array) -> bool:
         """Apply (5), once; True if x has moved. A norm has a kink at zero, but f² is smooth."""
-        state, check, tol = self._state, self._check, self._relative_tol
+        state, check, tol = self._state, self._check, self.tol
         errors, f = state.errors, state.point.f
         if not (self._may_be_norm and 0.0 < f <= tol * errors.slopes and self.progress.was_cut):
             return False
@@ -159,13 +160,13 @@ class StoppingTest:
 
     def is_due(self) -> bool:
         """Tell whether the iterate looks solved, though (2) cannot show it."""
-        state, tol = self._state, self._relative_tol
+        state, tol = self._state, self.tol
         if self.solution or self.relaxed or state.restoring or not self._relative:
             return False
         self._wait -= 1
         if not self.feasible(state.errors) or self._wait > 0:
             return False
-        if state.errors.optimality <= self._tol and state.meter.last_step == math.inf:
+        if state.errors.optimality <= self._own_tol and state.meter.last_step == math.inf:
             self._check.probe_stiffness()
         errors = state.errors
         # At a singular minimum of zero the steps never settle, since f keeps falling. The check
@@ -178,14 +179,14 @@ class StoppingTest:
         if state.fits:  # The check needs no evaluation.
             return errors.error <= tol
         soon = 0.0 < errors.gain < NEARLY**2 * tol * errors.scale  # The next step will pass (2).
-        return errors.error <= tol and errors.optimality <= self._tol and not soon
+        return errors.error <= tol and errors.optimality <= self._own_tol and not soon
 
     def measure(self, fallback: Array) -> float:
         """Apply (3) and (4), and move along Newton's step if that gains. Return its length."""
         state, found = self._state, self._measure_curvature(fallback)
         if not found.agrees and self._is_misled(found):
             return 0.0
-        fall = conditions.measured_fall(state, found, self._relative_tol)
+        fall = conditions.measured_fall(state, found, self.tol)
         step = self._search(found, fall)
         if fall.is_small:  # (3)
             self._passes(fall.limit, fall.relative)
@@ -200,7 +201,7 @@ class StoppingTest:
 
     def _measure_curvature(self, fallback: Array) -> Measurement:
         """Find Δ and Q, and renew S or K where the steps have not shown them."""
-        state, check, tol = self._state, self._check, self._relative_tol
+        state, check, tol = self._state, self._check, self.tol
         if not state.fits or state.evaluator.forward_step or check.is_ill_conditioned():
             self._diagnosis.sharpen_differences()
         calls, allowed = state.evaluator.njev, conditions.allowance(state.errors, tol)
@@ -218,7 +219,7 @@ class StoppingTest:
         """Find out why the probes' values contradict their gradients. False if that is harmless."""
         state, diagnosis = self._state, self._diagnosis
         # A norm has its kink and its minimum where it is zero.
-        at_zero = abs(state.point.f) < self._relative_tol * found.softest
+        at_zero = abs(state.point.f) < self.tol * found.softest
         if diagnosis.examine(found.step):
             return True
         if diagnosis.cause is not None:
@@ -230,7 +231,7 @@ class StoppingTest:
 
     def _search(self, found: Measurement, fall: Fall) -> tuple[Point, float] | None:
         """Search along Newton's step. At a point that passes, only one that would show in x."""
-        state, tol = self._state, self._relative_tol
+        state, tol = self._state, self.tol
         length = abs(found.step * state.scaling.variables / state.sizes).max()
         if fall.gain > fall.allowed:
             shows = fall.gain > fall.limit or length > tol / NEARLY**2
@@ -240,7 +241,7 @@ class StoppingTest:
         return self._check.search(found, least) if shows else None
 
     def _is_sound(self) -> bool:
-        return conditions.multipliers_are_sound(self._state, self._relative_tol)
+        return conditions.multipliers_are_sound(self._state, self.tol)
 
     def _passes(self, allowed: float, accuracy: float) -> None:
         self._level, self._allowed, self._accuracy = self._state.point.f, allowed, accuracy
@@ -249,16 +250,16 @@ class StoppingTest:
         """Keep a solution if it is the most polished one; True if nothing is left to polish."""
         state, errors = self._state, self._state.errors
         # Differences make each step dear, so a point that meets (2) is polished only for an aim.
-        enough = state.evaluator.uses_differences and errors.gain <= self._tol * errors.scale
+        enough = state.evaluator.uses_differences and errors.gain <= self._own_tol * errors.scale
         enough |= (
             state.fits
             and state.evaluator.uses_differences
-            and FAR_LARGER * self._accuracy <= self._tol
+            and FAR_LARGER * self._accuracy <= self._own_tol
         )
         # On equations alone the last steps converge fastest, and the rows are all that x has.
         margin = NEARLY if errors.gradient_size else NEARLY * FAR_LARGER
         shortfall = max(
-            errors.optimality / (self.aim if enough else min(self._tol, self.aim)),
+            errors.optimality / (self.aim if enough else min(self._own_tol, self.aim)),
             margin * errors.infeasibility / self._relative_feasibility,
             NEARLY * errors.excess / self._allowed_excess,
             max(errors.error, errors.excess) / self.aim,
@@ -275,5 +276,5 @@ class StoppingTest:
             return False
         evaluator, errors = self._state.evaluator, self.solution.errors
         inexact = evaluator.noisy or evaluator.uses_differences
-        stationary = inexact or errors.optimality <= NEARLY * self._tol
+        stationary = inexact or errors.optimality <= NEARLY * self._own_tol
         return stationary and NEARLY * errors.excess <= self._allowed_excess
