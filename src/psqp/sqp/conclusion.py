@@ -25,8 +25,8 @@ _WITHIN_NOISE = (
     "a relative {:.0e}."
 )
 _IN_OWN_UNITS = (
-    "The KKT conditions hold to a relative {:.0e}. The optimality is larger because it counts in "
-    "your units, which are far from the sizes of the variables or of f."
+    "The KKT conditions hold to a relative {:.0e}. The optimality is larger, since it counts in "
+    "your units and further steps did not lower it."
 )
 _BEYOND_REACH = (
     "x is a solution to a relative {:.0e}, but no step brings it within the tol or feasibility_tol "
