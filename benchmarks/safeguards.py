@@ -64,7 +64,7 @@ WITHOUT = {
     "Newton's step": constant("step.equations._DAMPINGS", ()),
     "First ρ": constant("penalty._FEW_ROWS", math.inf),
     "Recovery": constant("step.adaptation._MAX_RISES", 0),
-    "Diagonal": constant("hessians.diagonal._CLEARLY_BETTER", math.inf),
+    "Diagonal": constant("hessians.diagonal.CLEARLY_BETTER", math.inf),
     "Correction": constant("step.directions.Directions.correct", lambda *arguments: None),
     "Watchdog": constant("step.line_search.PATIENCE", 0),
     "Damping": constant("step.adaptation.LEAST_CUT", 0.0),

@@ -12,9 +12,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import wraps
+from functools import update_wrapper, wraps
 from pathlib import Path
-from types import BuiltinFunctionType
+from types import BuiltinFunctionType, UnionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -101,13 +101,7 @@ def _direct(function: Function, flags: dict[str, Any]) -> Function:
     dispatcher = _dispatcher(function, flags)
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(Function, dispatcher)
-    entries = _Entries(function, dispatcher)
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        return entries[type(arguments[0])](*arguments)
-
-    return cast(Function, call)
+    return cast(Function, update_wrapper(_Entries(function, dispatcher).caller(), function))
 
 
 def _dispatcher(function: Callable[..., Any], flags: dict[str, Any]) -> Any:
@@ -130,6 +124,14 @@ class _Entries(dict[type, Callable[..., Any]]):
         self.dispatcher, names = dispatcher, function.__code__.co_varnames
         self._kinds = [function.__annotations__.get(name) for name in names]
 
+    def caller(self) -> Any:
+        """Return an object whose call reaches the machine code with no Python frame on the way."""
+        self._caller: Any = type("Kernel", (), {"__call__": staticmethod(self._choose)})
+        return self._caller()
+
+    def _choose(self, *arguments: Any) -> Any:
+        return self[type(arguments[0])](*arguments)
+
     def __missing__(self, first: type) -> Callable[..., Any]:
         return self._first_call
 
@@ -139,6 +141,8 @@ class _Entries(dict[type, Callable[..., Any]]):
         target = self.dispatcher._compile_for_args(*arguments)
         if isinstance(target, BuiltinFunctionType):
             self.adopt(target, arguments)
+            if not isinstance(self._kinds[0], UnionType):  # There is nothing to choose.
+                self._caller.__call__ = staticmethod(self[type(arguments[0])])
         return target(*arguments)
 
     def adopt(self, entry: Callable[..., Any], arguments: list[Any]) -> None:

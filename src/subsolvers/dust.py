@@ -120,11 +120,11 @@ class PenaltyDriver:
             if self._record:
                 ratios = _ratios(estimate, initial, reference, bound.dual)
                 trace.append((done + bound.iterations, *ratios, rho))
-            if done >= demand.iterations or clock() > demand.deadline:
-                break
             gap, violation = estimate.primal - estimate.dual, estimate.violation
             if estimate.final and violation <= watch.enough and problem.preconditioner is None:
                 break  # Nothing is left to do, and (R_v) holds.
+            if done >= demand.iterations or clock() > demand.deadline:
+                break
             size = largest(estimate.multipliers)
             target = demand.gap * (initial - estimate.dual) + problem.noise
             solved = estimate.final or is_solved(watch, target, gap, violation, size)

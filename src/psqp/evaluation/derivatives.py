@@ -55,11 +55,12 @@ class Derivatives:
             block: Pattern(block.names.derivative, (block.size or 0, n), full=full)
             for block in blocks
         }
-        self._derived = [function for function in self._rows if callable(function.derivative)]
+        self._derived = [block for block in blocks if callable(block.derivative)]
+        self._gradient = objective and callable(objective.derivative) and objective.derivative
         self._stack = Stack(n) if len(blocks) != 1 else itemgetter(0)
         self._constant: dict[Function, Jacobian] = {}
         self._constant_whole: Jacobian | None = None
-        self._linear = all(block.linear for block in blocks)
+        self._linear = [block for block in blocks if block.linear]
         self._groups = self._plan_differences(step)
         self.differenced = np.zeros(edges[-1], bool)
         self._schemes = [group for group in self._groups if not group[0][0].linear]
@@ -97,42 +98,29 @@ class Derivatives:
 
         `exact` holds what the user's derivatives are known to return at x, and gets the rest.
         """
-        objective = self._objective
+        objective, parts = self._objective, exact
         # These come first, since a model may keep its last point, and differences leave x.
-        for function in self._derived:
-            if function is objective and (function not in exact or objective.scheme):
-                returned = function.derivative(x.copy())
-                exact[function] = arguments.vector(function.names.derivative, returned, self._n)
-            elif function not in exact and function not in self._constant:
-                exact[function] = self._conform(function, function.derivative(x.copy()))
-        differenced = self._difference(x, f, c) if self._groups else {}
-        if objective is None:
-            gradient = np.zeros(self._n)
-        else:
-            gradient = exact[objective] if objective in exact else differenced[objective].flatten()
+        if objective and self._gradient and (objective not in exact or objective.scheme):
+            returned = self._gradient(x.copy())
+            exact[objective] = arguments.vector(objective.names.derivative, returned, self._n)
+        for block in self._derived:
+            if block not in exact and block not in self._constant:
+                exact[block] = self._conform(block, block.derivative(x.copy()))
+        if self._groups:
+            parts = exact | self._difference(x, f, c)
+        gradient = np.zeros(self._n) if objective is None else parts[objective]
         if self._constant_whole is not None:
             return gradient, self._constant_whole
-        parts = []
-        for block in self._blocks:
-            if block in self._constant:
-                part = self._constant[block]
-            elif block in differenced:
-                part = self._conform(block, differenced[block])
-            else:
-                part = exact[block]
-            if block.linear:
-                self._constant[block] = part
-            parts.append(part)
-        jacobian = self._stack(parts)
-        if self._linear:
+        for block in self._linear:
+            parts[block] = self._constant.setdefault(block, parts.get(block))
+        jacobian = self._stack(list(map(parts.__getitem__, self._blocks)))
+        if len(self._linear) == len(self._blocks):
             self._constant_whole = jacobian
         return gradient, jacobian
 
     def _conform(self, block: Function, jacobian: Any) -> Jacobian:
         if isinstance(jacobian, LinearOperator):
             return checked_operator(block.names.derivative, jacobian, (block.size or 0, self._n))
-        if isinstance(jacobian, Csr) and block.differenced:
-            return jacobian
         return self._patterns[block].conform(jacobian)
 
     def _difference(self, x: Array, f: float, c: Array) -> dict[Function, Any]:
@@ -145,7 +133,12 @@ class Derivatives:
             start = 0
             for member in members:
                 stop = start + (member.size or 0)
-                jacobians[member] = matrix if isinstance(matrix, Csr) else matrix[start:stop]
+                if isinstance(matrix, Csr):
+                    jacobians[member] = matrix
+                elif member is self._objective:
+                    jacobians[member] = matrix[0].copy()
+                else:
+                    jacobians[member] = self._patterns[member].conform(matrix[start:stop])
                 start = stop
         return jacobians
 

@@ -55,13 +55,17 @@ class Pattern:
         self, name: str, shape: tuple[int, int], *, full: bool, symmetric: bool = False
     ) -> None:
         """With `full`, a dense input keeps its zeros. With `symmetric`, so is the pattern."""
-        self._name, self._shape, self._full, self._symmetric = name, shape, full, symmetric
+        self._name, self._shape, self._symmetric = name, shape, symmetric
+        self._whole = _full_layout(*shape) if full else None
         self._layout = _NO_LAYOUT
         self._structure: tuple[Any, ...] = ()  # of the last sparse input
         self._scatter: Positions | None = None  # where its entries go; None if they stay
 
     def conform(self, matrix: Any) -> Csr:
         """Return a copy of `matrix` on the pattern."""
+        plain = type(matrix) is np.ndarray and matrix.dtype is arguments.DOUBLE
+        if plain and self._whole is self._layout and matrix.shape == self._shape:
+            return Csr(matrix.flatten(), self._whole.indices, self._whole.indptr, self._shape[1])
         if type(matrix) is Csr:
             matrix = matrix.to_scipy()
         if type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix):
@@ -80,9 +84,9 @@ class Pattern:
         if matrix.shape != self._shape and (matrix.size or self._shape[0]):
             self.check_shape(matrix.shape)
         flat = matrix.ravel()
-        if self._full:
+        if self._whole is not None:
             if len(self._layout.keys) != len(flat) or self._layout is _NO_LAYOUT:
-                self._layout, self._structure = _full_layout(*self._shape), ()
+                self._layout, self._structure = self._whole, ()
             return flat
         data = np.empty(len(self._layout.keys))
         if self._layout is _NO_LAYOUT or not _gather(flat, self._layout.keys, data):

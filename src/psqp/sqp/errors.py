@@ -12,6 +12,7 @@ import numpy as np
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.sqp.magnitudes import EPSILON, FAR_LARGER, MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
+from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.units import OUT_OF_REACH, Units, without_entries
 from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array, Csr
@@ -94,6 +95,7 @@ class ErrorMeter:
         self._rise, self.too_long = 0.0, False
         self.slope_changes = np.zeros(len(units.sizes))
         self._row_changes = np.zeros(len(units.first_rows))
+        self._learnt = self.sizes, self.slope_changes, self._row_changes
 
     def note_rise(self, rise: float) -> None:
         """Keep the scale of f at least this large in this phase."""
@@ -102,40 +104,50 @@ class ErrorMeter:
     def distrust_sizes(self) -> None:
         self.too_long = True
 
-    def learn(self, old: Point, new: Point, weights: Array, factor: float) -> Array:
-        """Take the curvature from two points, for y = factor·weights; return Δ(Jᵀ·weights)."""
-        first, second = old.jacobian, new.jacobian
-        if type(first) is Csr and type(second) is Csr and first.indices is second.indices:
-            change = np.zeros(len(new.x))
-        else:
-            change = second.rmatvec(weights) - first.rmatvec(weights)
+    def learn(self, old: Point, new: Point, weights: Array, scaling: Scaling) -> Array:
+        """Take the curvature from two points. Return the scaled step and change of ∇L, as rows."""
+        first, second, pair = old.jacobian, new.jacobian, np.zeros((2, len(new.x)))
+        if not (type(first) is Csr and type(second) is Csr and first.indices is second.indices):
+            pair[1] = second.rmatvec(weights) - first.rmatvec(weights)
             first = second = without_entries(*second.shape)
         points = old.x, old.gradient, first.data, new.x, new.gradient
-        learnt = self.sizes, self.slope_changes, self._row_changes
+        learnt, scales = self._learnt, (scaling.objective, scaling.columns)
         self.last_step, self._travelled = _learn(
-            second, points, weights, factor, learnt, self._travelled, change
+            second, points, weights, scales, learnt, self._travelled, pair
         )
-        return change
+        return pair
 
     def measure(self, point: Point, weights: Array, factor: float) -> Errors:
         """Return the errors for the multipliers y = factor·weights."""
         evaluator, jacobian, f = self._evaluator, point.jacobian, point.f
-        slope, row_terms = point.gradient, self._row_changes
+        slope, learnt = point.gradient, self._learnt
         if estimated := type(jacobian) is not Csr:  # Random products stand in for the terms.
             slope = slope + factor * jacobian.rmatvec(weights)
             moves = np.random.default_rng(0).standard_normal((2, evaluator.n))
             moves *= np.maximum(np.abs(point.x), self.sizes)
-            row_terms = np.abs([jacobian.matvec(move) for move in moves]).sum(axis=0)
+            learnt = *learnt[:2], np.abs([jacobian.matvec(move) for move in moves]).sum(axis=0)
             jacobian = without_entries(evaluator.m, evaluator.n)
-        if f < self._lowest or f > self._highest:
-            self._lowest, self._highest = min(self._lowest, f), max(self._highest, f)
-        spans = self._highest - self._lowest, self._rise
-        values = point.x, point.c, point.gradient, slope, f, *spans
-        known = self.sizes, self._first_rows, self.slope_changes, row_terms, evaluator.noise
-        flags, limits = (estimated, evaluator.hides_terms), evaluator.limits
-        return Errors._make(
-            _measure(jacobian, values, weights, factor, limits, known, flags, self._work)
+        if f < self._lowest:
+            self._lowest = f
+        if f > self._highest:
+            self._highest = f
+        values = (
+            point.x,
+            point.c,
+            point.gradient,
+            slope,
+            f,
+            self._highest - self._lowest,
+            self._rise,
         )
+        known = (
+            evaluator.limits,
+            self._first_rows,
+            evaluator.noise,
+            estimated,
+            evaluator.hides_terms,
+        )
+        return Errors(*_measure(jacobian, values, weights, factor, learnt, known, self._work))
 
 
 def row_violations(evaluator: Evaluator, c: Array) -> Array:
@@ -148,17 +160,17 @@ def _measure(
     values: tuple[Array, Array, Array, Array, float, float, float],
     weights: Array,
     factor: float,
-    limits: Array,
-    known: tuple[Array, Array, Array, Array, Array],
-    flags: tuple[bool, bool],
+    learnt: tuple[Array, Array, Array],
+    known: tuple[Array, Array, Array, bool, bool],
     work: Array,
 ) -> tuple[float, ...]:
     """Return the fields of `Errors`, for r = slope + Jᵀy.
 
     The flags tell whether the rows' terms are estimated, and whether some of them are unseen.
     """
-    (x, c, gradient, slope, f, f_range, rise), (estimated, unseen) = values, flags
-    least_sizes, first_rows, slope_changes, row_changes, noise = known
+    x, c, gradient, slope, f, f_range, rise = values
+    least_sizes, slope_changes, row_changes = learnt
+    limits, first_rows, noise, estimated, unseen = known
     n, lower, upper, r, r_terms = len(x), limits[0], limits[1], work[0], work[1]
     violation = excess = infeasibility = optimality = gap = leverage = 0.0
     hidden = _NOISE_MARGIN * noise[0] + _ROUNDING * abs(f)
@@ -241,17 +253,18 @@ def _learn(
     jacobian: Csr,
     points: tuple[Array, Array, Array, Array, Array],
     weights: Array,
-    factor: float,
+    scales: tuple[float, Array],
     learnt: tuple[Array, Array, Array],
     travelled: float,
-    change: Array,
+    pair: Array,
 ) -> tuple[float, float]:
-    """Add Δ(Jᵀ·weights) to `change`, and raise the curvatures to what this step shows.
+    """Complete the `pair`, and raise the curvatures to what this step shows.
 
     Returns the step's relative length, and the way travelled since they were last cleared.
     """
     old_x, old_gradient, old_entries, x, gradient = points
-    (sizes, slope_changes, row_changes), length = learnt, 0.0
+    (sizes, slope_changes, row_changes), (objective, columns) = learnt, scales
+    step, change, length = pair[0], pair[1], 0.0
     for j in range(len(x)):
         length = max(length, abs(x[j] - old_x[j]) / max(abs(x[j]), sizes[j]))
     kept = 1.0 if travelled + length <= NEIGHBOURHOOD else 0.0
@@ -266,6 +279,8 @@ def _learn(
         near = length <= NEIGHBOURHOOD
         row_changes[i] = max(kept * row_changes[i], rate * total) if near else 0.0
     for j in range(len(x)):
-        difference = gradient[j] - old_gradient[j] + factor * change[j] if factor else change[j]
-        slope_changes[j] = max(kept * slope_changes[j], rate * abs(difference))
+        difference = objective * (gradient[j] - old_gradient[j]) + change[j]
+        slope_changes[j] = max(kept * slope_changes[j], rate * abs(difference) / (objective or 1.0))
+        step[j] = (x[j] - old_x[j]) / columns[j] if columns[j] else 0.0
+        change[j] = columns[j] * difference
     return length, travelled + length if kept else length

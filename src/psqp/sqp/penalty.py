@@ -3,7 +3,7 @@
 import numpy as np
 
 from psqp.result import RhoChange
-from subsolvers.compiled import kernel
+from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array
 from subsolvers.subproblem import Estimate
 
@@ -26,7 +26,7 @@ class Penalty:
     def __init__(self, rho: float, adapts: bool) -> None:
         self.first_rho = self.rho = rho
         self._adapts = adapts
-        self._changes: list[RhoChange] = []
+        self._changes: tuple[RhoChange, ...] = ()
 
     def begin(self, rows: Array, restoring: bool) -> None:
         """Forget the multipliers and the damping, for a problem with these row scales."""
@@ -40,7 +40,7 @@ class Penalty:
     def adopt(self, estimate: Estimate, rho: float, changes: list[tuple[int, str, float]]) -> None:
         """Take over a subproblem's multipliers, and the rho that its `changes` led to."""
         if changes:
-            self._changes += map(RhoChange._make, changes)
+            self._changes += tuple(map(RhoChange._make, changes))
         self.damping *= rho / self.rho
         self._last_weights = self.weights
         self.duals, self.rho, self.weights = estimate, rho, np.empty(len(self._rows))
@@ -67,19 +67,18 @@ class Penalty:
             self.largest_dual *= ratio
         self.damping *= min(1.0, ratio)
         self.rho = rho
-        self._changes.append(RhoChange(inner_iteration, rule, rho))
+        self._changes += (RhoChange(inner_iteration, rule, rho),)
 
     def damp(self, damping: float) -> None:
         self.damping = damping
 
     def pop_changes(self) -> tuple[RhoChange, ...]:
         """Return the changes of rho since the last call."""
-        changes = tuple(self._changes)
-        self._changes.clear()
+        changes, self._changes = self._changes, ()
         return changes
 
 
-@kernel
+@direct
 def _weigh(duals: Array, rows: Array, rho: float, weights: Array) -> float:
     """Set weights = rows·η/ρ, and return ‖η‖∞."""
     size = 0.0

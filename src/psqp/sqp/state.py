@@ -1,5 +1,7 @@
 """Everything that the iteration carries from one point to the next."""
 
+from collections import deque
+
 import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
@@ -10,7 +12,6 @@ from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.magnitudes import MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
 from psqp.sqp.penalty import SATURATED, Penalty
 from psqp.sqp.scaling.scaled import Linearization, Scaling
-from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Hessian
 
 # With no objective B only picks the shortest step, and must be too soft to leave a row violated.
@@ -54,7 +55,7 @@ class State:
         self.restoring = scaling.objective == 0.0
         self.unscale = 0.0 if self.restoring else 1.0 / scaling.objective
         self.uses_exact = self.trusts_exact and not self.restoring
-        self.steps: list[Array] = []
+        self.steps: deque[Array] = deque(maxlen=self._kept_steps)
         self.penalty.begin(scaling.rows, self.restoring)
         self.meter.begin(scaling.units)
         self.evaluator.adopt_sizes(scaling.units.sizes)
@@ -102,11 +103,9 @@ class State:
 
     def move(self, point: Point, length: float, model: Linearization | None = None) -> None:
         """Go to the point that the line search accepted, and learn the curvature on the way."""
-        old, scaling, step = self.point, self.scaling, np.empty(len(point.x))
-        self.point, self.model = point, model or scaling.linearize(point)
-        change = self.meter.learn(old, point, self.penalty.weights, self.unscale)
-        ends = old.x, old.gradient, point.x, point.gradient
-        _secant(ends, scaling.objective, scaling.columns, step, change)
+        old, self.point, self.model = self.point, point, model or self.scaling.linearize(point)
+        pair = self.meter.learn(old, point, self.penalty.weights, self.scaling)
+        step = pair[0]
         if self.meter.last_step > SHORT_STEP or not self.evaluator.uses_differences:
             self.note_direction(step)  # The error of differences alone can make a shorter one.
         self.measure()
@@ -115,16 +114,14 @@ class State:
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.
         elif not self.uses_exact:
-            self.lbfgs.update(step, change, length < 1.0)
+            self.lbfgs.update(step, pair[1], length < 1.0)
 
     def note_direction(self, step: Array) -> None:
         self.steps.append(step)
-        if len(self.steps) > self._kept_steps:
-            del self.steps[0]
 
     def compare(self, other: Point) -> None:
         """Learn the curvature between the iterate and a point nearby, and stay."""
-        self.meter.learn(other, self.point, self.penalty.weights, self.unscale)
+        self.meter.learn(other, self.point, self.penalty.weights, self.scaling)
         self.measure()
 
     def widen_scale(self, rise: float) -> None:
@@ -136,18 +133,3 @@ class State:
         """Update the errors for the current multipliers."""
         errors = self.errors = self.meter.measure(self.point, self.penalty.weights, self.unscale)
         self.distance = errors.infeasibility + (0.0 if self.restoring else errors.error)
-
-
-@direct
-def _secant(
-    ends: tuple[Array, Array, Array, Array],
-    objective: float,
-    variables: Array,
-    step: Array,
-    change: Array,
-) -> None:
-    """Fill the scaled step, and complete `change` from the rows' part to that of ∇L, scaled."""
-    old_x, old_gradient, x, gradient = ends
-    for j in range(len(step)):
-        step[j] = (x[j] - old_x[j]) / variables[j] if variables[j] else 0.0
-        change[j] = variables[j] * (objective * (gradient[j] - old_gradient[j]) + change[j])

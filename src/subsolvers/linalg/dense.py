@@ -47,7 +47,7 @@ class DenseFactor(NamedTuple):
             np.zeros((n, n)),
             np.zeros((n, n)),
             np.empty(m),
-            np.empty((_BLOCK, n)),
+            np.empty((_BLOCK * (n > _OWN_CHOLESKY), n)),
             _ONE,
             np.array([_LAPACK_UPPER, ord("N"), n, 0, 0, 0], np.int32),
         )

@@ -26,6 +26,8 @@ _CANCELLED = 1e-8
 # The scale of a long row. It is then the last choice for a pivot, which would fill all other rows.
 _LONG_ROW = 2.0**-26
 
+Solve = Callable[[Array], Array]
+
 
 class ShortestSolution:
     """Finds the x with the least ‖x/weights‖ and Ax = b, on the rows and columns that are marked.
@@ -54,8 +56,8 @@ class ShortestSolution:
             matrix, row_scales, weights, *places, augmented * order, entries, i, j
         )
         entries, i, j = entries[:count], i[:count], j[:count]
-        least = None if augmented else _NEGLIGIBLE * np.bincount(j, np.abs(entries), order)
-        self._solve = _factor(entries, i, j, order, least)
+        dense = order <= _DENSE or 10 * count > order**2
+        self._solve = (_dense_lu if dense else _sparse_lu)(entries, i, j, order, not augmented)
         return self._solve is not None
 
     def solve(self, b: Array) -> Array:
@@ -66,42 +68,45 @@ class ShortestSolution:
         return x
 
 
-def _factor(
-    entries: Array, i: Indices, j: Indices, order: int, least: Any
-) -> Callable[[Array], Array] | None:
-    """Return None if a column's pivot is zero, or has cancelled to at most its `least`.
+def _dense_lu(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
+    """Return None if a pivot is zero, or, if `strict`, mere rounding.
 
-    A pivot that is mere rounding would send the solution far along the null space.
+    Such a pivot would send the solution far along the null space.
     """
-    if order <= _DENSE or 10 * len(entries) > order**2:
-        transposed = np.zeros((order, order))
-        _fill(transposed, j, i, entries)
-        factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
-        if failure:
-            return None
-        tiny = least is not None and abs(factors.diagonal()) <= least
-        if np.count_nonzero(tiny) and _cancels(np.tril(factors, -1), factors, tiny):
-            return None
-        return lambda b: lapack.dgetrs(factors, pivots, b)[0]
+    transposed, sums = np.zeros((order, order)), np.zeros(order)
+    _fill(transposed, i, j, entries, sums)
+    factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
+    if failure or (strict and _cancels(factors, sums, lambda: np.tril(factors, -1))):
+        return None
+    return lambda b: lapack.dgetrs(factors, pivots, b)[0]
+
+
+def _sparse_lu(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
     scales = np.where(np.bincount(i, minlength=order) > 10 * order**0.5, _LONG_ROW, 1.0)
     matrix = scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order))
     # On a singular pattern SuperLU passes bad arguments to BLAS, which prints complaints.
     if not matrix.diagonal().all() and structural_rank(matrix.T) < order:
         return None
     try:
-        factor = splu(matrix)
+        factor = splu(matrix, panel_size=1, relax=1)  # Jacobians seldom have supernodes.
     except (RuntimeError, MemoryError):
         return None
-    tiny = least is not None and abs(factor.U.diagonal()) <= least[np.argsort(factor.perm_c)]
-    if np.count_nonzero(tiny) and _cancels(scipy.sparse.csc_array(factor.L), factor.U, tiny):
-        return None
+    if strict:
+        sums = np.bincount(factor.perm_c[j], np.abs(entries), order)
+        if _cancels(factor.U, sums, lambda: scipy.sparse.csc_array(factor.L)):
+            return None
     return lambda b: factor.solve(scales * b)
 
 
-def _cancels(lower: Any, upper: Any, marked: Any) -> bool:
-    """Tell whether a marked pivot is the rest of far larger terms. A tiny row's is not."""
-    terms = abs(lower * upper.T).sum(axis=1)
-    return bool((abs(upper.diagonal()) < _CANCELLED * terms)[marked].any())
+def _cancels(upper: Any, sums: Any, lower: Callable[[], Any]) -> bool:
+    """Tell whether a pivot is tiny beside its column's sum, and the rest of far larger terms.
+
+    That of a tiny row is only the first.
+    """
+    pivots = abs(upper.diagonal())
+    if not np.count_nonzero(tiny := pivots <= _NEGLIGIBLE * sums):
+        return False
+    return bool((pivots < _CANCELLED * abs(lower() * upper.T).sum(axis=1))[tiny].any())
 
 
 def _places(marked: Any, first: int) -> Indices:
@@ -145,10 +150,11 @@ def _list_entries(
     return count
 
 
-@kernel
-def _fill(matrix: Array, i: Indices, j: Indices, entries: Array) -> None:
+@direct
+def _fill(transposed: Array, i: Indices, j: Indices, entries: Array, sums: Array) -> None:
     for k in range(len(entries)):
-        matrix[i[k], j[k]] = entries[k]
+        transposed[j[k], i[k]] = entries[k]
+        sums[j[k]] += abs(entries[k])
 
 
 @kernel

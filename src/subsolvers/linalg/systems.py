@@ -125,7 +125,8 @@ class WeightedSystem:
     ) -> None:
         """Take H = scale·hessian + shift·I and A = jacobian."""
         model = self.model = Model.of(hessian, jacobian, scale, shift, indefinite)
-        self.foresee(hessian, jacobian)
+        if not (self._allocated and self._keeps_shape(jacobian)):
+            self.foresee(hessian, jacobian)
         if not self._allocated:
             self._allocate(model.entries, jacobian)
         storage = self.storage
@@ -152,6 +153,12 @@ class WeightedSystem:
         x, v = np.array(r, np.float64), np.array(s, np.float64)
         _solve_kernel(self.storage, self.model, self._weights, x, v)
         return x, v
+
+    def _keeps_shape(self, jacobian: Csr) -> bool:
+        """A small factor is dense whatever the patterns are, so only the shape counts."""
+        assert self._patterns is not None
+        last = self._patterns[1]
+        return last.indptr is jacobian.indptr and last.columns == jacobian.columns <= ALWAYS_DENSE
 
     def _allocate(self, entries: Csr, jacobian: Csr) -> None:
         forecast, plan, self._plan = self._forecast, self._plan, None

@@ -36,7 +36,7 @@ def test_long_rows_do_not_fill_the_factor_of_newtons_step(monkeypatch):
     n, random, factors = 2000, np.random.default_rng(0), []
     matrix, b = random.uniform(0.1, 1, (2, n)), random.standard_normal(2)
     splu = lu.splu
-    monkeypatch.setattr(lu, "splu", lambda given: factors.append(splu(given)) or factors[-1])
+    monkeypatch.setattr(lu, "splu", lambda A, **how: factors.append(splu(A, **how)) or factors[-1])
     system = lu.ShortestSolution(np.ones(2, bool), np.ones(n, bool))
     assert system.factor(Csr.of(sp.csr_array(matrix)), np.ones(2), np.ones(n))
     assert system.solve(b) == pytest.approx(np.linalg.pinv(matrix) @ b, abs=1e-9)

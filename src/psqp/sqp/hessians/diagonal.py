@@ -1,42 +1,39 @@
-"""The shape of L-BFGS's initial matrix, learnt from the steps."""
+"""The shape of L-BFGS's initial matrix, learnt from the steps.
+
+It is a diagonal matrix Σ with Σ_jj² = Σ y_j² / Σ s_j² over the latest pairs, up to a factor. That
+is exact for a separable quadratic and can mislead on others. So each new pair first tests it
+against the identity: of two matrices, that with the lower (sᵀΣs)(yᵀΣ⁻¹y) maps s closer to a
+multiple of y. It is used only while it wins clearly.
+"""
 
 import numpy as np
 
 from psqp.sqp.magnitudes import HALF_DIGITS
-from subsolvers.compiled import kernel
+from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 
 _FADE = 0.7  # of the sums and of the score, in each step
-_CLEARLY_BETTER = 1.5  # the mean logarithm of the gain from which the shape is used
+CLEARLY_BETTER = 1.5  # the mean logarithm of the gain from which the shape is used
+# The rows of its storage. The score is a single number.
+_STEPS, _CHANGES, _SCORE, LEARNT, IDENTITY = range(5)
 
 
-class Diagonal:
-    """A diagonal matrix Σ with Σ_jj² = Σ y_j² / Σ s_j² over the latest pairs, up to a factor.
-
-    It is exact for a separable quadratic and can mislead on others. So each new pair first tests
-    it against the identity: of two matrices, that with the lower (sᵀΣs)(yᵀΣ⁻¹y) maps s closer to
-    a multiple of y. It is used only while it wins clearly.
-    """
-
-    def __init__(self, n: int) -> None:
-        self._steps, self._changes, self.identity = np.zeros(n), np.zeros(n), np.ones(n)
-        self._learnt, self._score = self.identity.copy(), 0.0
-
-    def learn(self, step: Array, change: Array) -> Array:
-        """Take a pair, and return the diagonal to use, which the next call overwrites."""
-        gain = _learn(step, change, self._steps, self._changes, self._learnt)
-        self._score = _FADE * self._score + (1 - _FADE) * gain
-        return self._learnt if self._score > _CLEARLY_BETTER else self.identity
+def storage(n: int) -> Array:
+    rows = np.zeros((IDENTITY + 1, n))
+    rows[LEARNT:] = 1.0
+    return rows
 
 
-@kernel
-def _learn(
-    step: Array,
-    change: Array,
-    steps: Array,
-    changes: Array,
-    shape: Array,
-) -> float:
+@routine
+def learn(step: Array, change: Array, rows: Array) -> float:
+    """Take a pair, and return the score."""
+    gain = _renew(step, change, rows[_STEPS], rows[_CHANGES], rows[LEARNT])
+    rows[_SCORE, 0] = _FADE * rows[_SCORE, 0] + (1 - _FADE) * gain
+    return float(rows[_SCORE, 0])
+
+
+@routine
+def _renew(step: Array, change: Array, steps: Array, changes: Array, shape: Array) -> float:
     """Add the pair to the sums and renew `shape`; return the logarithm of the old shape's gain."""
     n, plain_s, plain_y, shaped_s, shaped_y = len(step), 0.0, 0.0, 0.0, 0.0
     for j in range(n):

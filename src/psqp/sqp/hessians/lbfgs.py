@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from psqp.sqp.hessians import diagonal as shapes
 from psqp.sqp.hessians.dense import DenseBfgs
-from psqp.sqp.hessians.diagonal import Diagonal
 from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import assign, dot
@@ -19,7 +19,7 @@ _LOST_IN_ROUNDING = 1e-14  # sᵀBs, as a share of γ·sᵀΣs
 
 
 class Lbfgs:
-    """B = γΣ updated by the latest pairs (s, y), with γ from the newest and Σ a `Diagonal`.
+    """B = γΣ updated by the latest pairs (s, y), with γ from the newest and Σ a learnt diagonal.
 
     With γ = sᵀy/sᵀΣs the steps of some problems are several times too long, and with yᵀΣ⁻¹y/sᵀy
     those of others are too short. So γ is a geometric blend, which moves towards the second
@@ -35,52 +35,56 @@ class Lbfgs:
         """If `unlimited`, a dense matrix takes over once the memory is full."""
         self._unlimited = unlimited
         self._dense: DenseBfgs | None = None
-        self._pairs = np.empty((2, memory, n))
-        self._signs = _alternating(memory)
+        self._memory, self._pairs = memory, np.empty((2, memory, n))
         self._seen, self._scale, self._blend = 0, 0.0, 0.25
-        self._diagonal: Diagonal | None = None
+        self._shapes: Array
 
     def reset(self, scale: float) -> None:
         """Forget every pair, and become scale·I."""
+        self._has_shape = False
         if self._seen or scale != self._scale:
             n, self._seen, self._scale = self._pairs.shape[2], 0, scale
-            self._diagonal, self._dense, diagonal = None, None, np.empty(n)
+            self._dense, diagonal = None, np.empty(n)
             diagonal.fill(scale)
-            self.matrix = LowRank(diagonal, self._pairs[0, :0], self._signs[:0])
+            self.matrix = LowRank(diagonal, self._pairs[0, :0], _alternating(0))
 
     def update(self, step: Array, change: Array, cut: bool = False, measured: bool = False) -> None:
         """Learn that the gradient changed by `change` over `step`, which may have been `cut`."""
-        damping, memory = 0.0 if measured else _DAMPING, self._pairs.shape[1]
-        if self._unlimited and self._seen == memory and isinstance(self.matrix, LowRank):
-            self._dense = DenseBfgs(self.matrix)
+        damping, memory, old = 0.0 if measured else _DAMPING, self._memory, self.matrix
+        if self._seen == memory and self._unlimited and type(old) is LowRank:
+            self._dense = DenseBfgs(old)
         if self._dense is not None:
             if self._dense.update(step, change := change.copy(), damping):
                 self._pairs[:, self._seen % memory] = step, change
                 self._seen, self.matrix = self._seen + 1, self._dense.matrix
             return
-        assert isinstance(self.matrix, LowRank)
-        self._blend = min(max(self._blend + (_STIFFEN if cut else -0.1), 0.0), 1.0)
-        self._diagonal = self._diagonal or Diagonal(len(step))
-        rank = 2 * min(self._seen + 1, self._pairs.shape[1])
-        new, shape = np.empty((rank + 1, len(step))), self._diagonal.learn(step, change)
-        old = self.matrix.diagonal, self.matrix.factors
-        scale = _update(
-            self._pairs, self._seen, step, change, shape, self._blend, damping, old, new
+        assert type(old) is LowRank
+        if not self._has_shape:
+            self._shapes, self._has_shape = shapes.storage(len(step)), True
+        rank = 2 * (self._seen + 1 if self._seen < memory else memory)
+        new = LowRank(np.empty(len(step)), np.empty((rank, len(step))), _alternating(rank))
+        scale, self._blend = _update(
+            self._pairs,
+            self._seen,
+            (step, change, damping),
+            (self._shapes, shapes.CLEARLY_BETTER),
+            self._blend + (_STIFFEN if cut else -0.1),
+            (old.diagonal, old.factors),
+            (new.diagonal, new.factors),
         )
         if scale:
-            self._seen, self._scale = self._seen + 1, scale
-            self.matrix = LowRank(new[rank], new[:rank], self._signs[:rank])
+            self._seen, self._scale, self.matrix = self._seen + 1, scale, new
 
     def pairs(self) -> list[tuple[Array, Array]]:
         """Return views of the steps and their damped changes, oldest first."""
-        pairs, (_, memory, _) = self._pairs, self._pairs.shape
-        kept = range(max(0, self._seen - memory), self._seen)
-        return [(pairs[0, k % memory], pairs[1, k % memory]) for k in kept]
+        kept = list(zip(*self._pairs[:, : self._seen], strict=True))
+        oldest = self._seen % self._memory
+        return kept[oldest:] + kept[:oldest]
 
 
 @cache
-def _alternating(pairs: int) -> Array:
-    return np.tile([1.0, -1.0], pairs)
+def _alternating(rank: int) -> Array:
+    return np.tile([1.0, -1.0], rank // 2)
 
 
 @routine
@@ -101,21 +105,22 @@ def _multiply(diagonal: Array, factors: Array, vector: Array, out: Array) -> Non
 def _update(
     pairs: Array,
     seen: int,
-    step: Array,
-    change: Array,
-    shape: Array,
+    pair: tuple[Array, Array, float],
+    initial: tuple[Array, float],
     blend: float,
-    damping: float,
     old: tuple[Array, Array],
-    new: Array,
-) -> float:
-    """Store the damped pair, and fill `new` with the factors and then the diagonal.
+    new: tuple[Array, Array],
+) -> tuple[float, float]:
+    """Store the damped pair, and fill the `new` diagonal and factors.
 
-    Returns the new γ, or 0 if the pair is useless.
+    Returns the new γ, or 0 if the pair is useless, and the blend.
     """
-    (_, memory, n), (old_diagonal, old_factors), product = pairs.shape, old, new[-1]
+    (step, change, damping), (rows, least_score), (_, memory, n) = pair, initial, pairs.shape
+    (old_diagonal, old_factors), (diagonal, factors) = old, new
+    wins, product = shapes.learn(step, change, rows) > least_score, diagonal
+    shape, blend = rows[shapes.LEARNT if wins else shapes.IDENTITY], min(max(blend, 0.0), 1.0)
     if not (0.0 < dot(step, step) < np.inf and np.isfinite(dot(change, change))):
-        return 0.0
+        return 0.0, blend
     _multiply(old_diagonal, old_factors, step, product)
     if not dot(step, product) > 0.0:  # Rounding has cost B its definiteness along this step.
         _multiply(old_diagonal, old_factors[:0], step, product)
@@ -134,19 +139,18 @@ def _update(
     scale = soft * (force / (length * soft**2)) ** blend if soft > 0.0 else old_scale
     if share < 1.0:  # Less curvature than expected is no reason to stiffen B.
         scale = min(scale, old_scale)
-    scale, count = min(max(scale, 1 / _LARGEST_SCALE), _LARGEST_SCALE), len(new) // 2
-    diagonal = new[-1]
+    scale, count = min(max(scale, 1 / _LARGEST_SCALE), _LARGEST_SCALE), len(factors) // 2
     for j in range(n):
         diagonal[j] = scale * shape[j]
     for k in range(count):
         slot = (seen + 1 - count + k) % memory
-        s, y, added, removed = pairs[0, slot], pairs[1, slot], new[2 * k], new[2 * k + 1]
-        _multiply(diagonal, new[: 2 * k], s, removed)
-        before, after, initial = dot(s, removed), dot(s, y), 0.0
+        s, y, added, removed = pairs[0, slot], pairs[1, slot], factors[2 * k], factors[2 * k + 1]
+        _multiply(diagonal, factors[: 2 * k], s, removed)
+        before, after, first = dot(s, removed), dot(s, y), 0.0
         for j in range(n):
-            initial += diagonal[j] * s[j] ** 2
-        usable = before > _LOST_IN_ROUNDING * initial and after > 0.0
+            first += diagonal[j] * s[j] ** 2
+        usable = before > _LOST_IN_ROUNDING * first and after > 0.0
         plus, minus = (1 / np.sqrt(after), 1 / np.sqrt(before)) if usable else (0.0, 0.0)
         for j in range(n):
             added[j], removed[j] = plus * y[j], minus * removed[j]
-    return scale
+    return scale, blend

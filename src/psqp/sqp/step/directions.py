@@ -14,6 +14,7 @@ from psqp.sqp.state import State
 from psqp.sqp.step import multipliers
 from psqp.sqp.step.forcing import Forcing
 from subsolvers.al.elastic import FLAT_SCALE
+from subsolvers.compiled import direct
 from subsolvers.dust import Demand, PenaltyDriver
 from subsolvers.linalg.fill import ALWAYS_DENSE
 from subsolvers.linalg.matrices import Array
@@ -109,7 +110,8 @@ class Directions:
         estimate, rho, iterations, changes, factorizations, trace = outcome
         state.penalty.adopt(estimate, rho, changes)
         self._forcing.remember(state, estimate.primal)
-        slope, gain = dot(model.gradient, estimate.step), model.violation - estimate.violation
+        step, gain = estimate.step, model.violation - estimate.violation
+        slope, size = _slope_and_size(step, model.gradient)
         allowed = (1 - _FAIR_SHARE) * (gain + demand.shift)
         if rho * slope > allowed > 0.0 and rule.kind != "fixed":
             state.penalty.change(
@@ -117,9 +119,9 @@ class Directions:
             )
         inner = tuple(map(InnerIteration._make, trace)) if trace else ()
         effort = Effort(self._driver.solver.name, iterations, factorizations, inner)
-        step, decrease = estimate.step, gain - state.penalty.rho * slope
+        decrease = gain - state.penalty.rho * slope
         return Direction(
-            step, largest(step), slope, estimate.violation, decrease, subproblem, demand, effort
+            step, size, slope, estimate.violation, decrease, subproblem, demand, effort
         )
 
     def correct(
@@ -157,3 +159,8 @@ class Directions:
             fall = 1 / FAR_LARGER
         shift = self._shift + 100 * model.noise
         return Demand(self._forcing.gap(state), shift, self._deadline, allowed, fall)
+
+
+@direct
+def _slope_and_size(step: Array, gradient: Array) -> tuple[float, float]:
+    return dot(gradient, step), largest(step)

@@ -16,7 +16,7 @@ from psqp.sqp.scaling.scaled import Linearization, Scaling
 from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction, Directions
-from subsolvers.compiled import kernel
+from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array
 
 # The share of the promised decrease that a trial must achieve, which is Armijo's usual value.
@@ -153,7 +153,7 @@ def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -
     return objective + state.scaling.weighted_change(state.point.c, c, weights) < 0.0
 
 
-@kernel
+@direct
 def _advance(
     x: Array, step: Array, length: float, variables: Array, limits: Array, out: Array
 ) -> bool:
