@@ -45,4 +45,4 @@ def better_sizes(state: State) -> Array | None:
         return None
     extent = state.extent
     settled = meter.last_step < NEIGHBOURHOOD * extent and ROUNDED < extent < 1 / FAR_LARGER
-    return extent * meter.sizes if settled or meter.too_long else None
+    return max(extent, ROUNDED) * meter.sizes if settled or meter.too_long else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from psqp.evaluation.point import Point
 from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
 from psqp.sqp.errors import Errors
-from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD, ROUNDED
+from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD
 from psqp.sqp.presets import Method
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
@@ -225,7 +225,7 @@ class StoppingTest:
         if diagnosis.cause is not None:
             return not (diagnosis.cause is Cause.KINK and at_zero)
         # Probes and differences that are long beside x itself have measured another region.
-        if too_long := ROUNDED < state.extent < NEIGHBOURHOOD:
+        if too_long := 0.0 < state.extent < NEIGHBOURHOOD:
             state.meter.distrust_sizes()
         return too_long
 
