@@ -2,25 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import llvmlite.binding
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address
 from scipy.linalg import blas, lapack
 
 from subsolvers.compiled import compiled_as, routine
+from subsolvers.linalg.external import linked
 from subsolvers.linalg.matrices import Array, Csr, Indices, add_transposed, multiply
 from subsolvers.linalg.packed import Model, assign, dot
 
-# LAPACK is linked by name, because a kernel that holds an address cannot be cached on disk.
-llvmlite.binding.add_symbol(
-    "subsolvers_dpotrf", get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf")
-)
-_dpotrf: Any = types.ExternalFunction("subsolvers_dpotrf", types.void(*[types.voidptr] * 5))
-llvmlite.binding.add_symbol(
-    "subsolvers_dsyrk", get_cython_function_address("scipy.linalg.cython_blas", "dsyrk")
-)
-_dsyrk: Any = types.ExternalFunction("subsolvers_dsyrk", types.void(*[types.voidptr] * 10))
+_dpotrf, _dsyrk = linked("lapack", "dpotrf", 5), linked("blas", "dsyrk", 10)
 _LAPACK_UPPER = ord("U")  # Its upper triangle by columns is our lower triangle by rows.
 # LAPACK takes its arguments by address, so they are entries of an array. The last one tells whether
 # the low-rank part of this model has been formed.

@@ -6,21 +6,15 @@ flops are products of panels, which go to BLAS and so to as many threads as that
 
 from typing import Any, NamedTuple
 
-import llvmlite.binding
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address
 
 from subsolvers.compiled import kernel, routine
+from subsolvers.linalg.external import linked
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.ordering import NO_PLACES, Elimination, Places
 from subsolvers.linalg.packed import NO_VALUES
 
-# BLAS is linked by name, because a kernel that holds an address cannot be cached on disk.
-llvmlite.binding.add_symbol(
-    "subsolvers_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
-)
-_dgemm: Any = types.ExternalFunction("subsolvers_dgemm", types.void(*[types.voidptr] * 13))
+_dgemm = linked("blas", "dgemm", 13)
 _ARGUMENTS = np.dtype(
     [(name, np.float64) for name in ("alpha", "beta")]
     + [(name, np.int32) for name in ("plain", "transposed", "m", "n", "k", "lda", "ldb", "ldc")]
