@@ -33,7 +33,9 @@ BY_RULE = ["psqp"] + [
     for name in SUBSOLVERS
     for rule in ("dust", "steering")
 ]
-SEEDS, UNTUNED_SEED = range(1, 15), 14  # psqp was tuned on the seeds before that one
+# Coordinate descent takes no exact Hessian.
+WITH_HESSIAN = [f"{name}=psqp:subsolver={name},hessian=exact" for name in ("al", "irwa", "adal")]
+SEEDS, UNTUNED_SEED = range(1, 17), 14  # psqp was tuned on the seeds before that one
 PANELS = {
     "small": "Small problems, no Hessians",
     "large": "Large problems, no Hessians",
@@ -75,6 +77,7 @@ COMPARISONS = {
         for seed in SEEDS
     },
     "subsolvers": batch("small", *BY_RULE),
+    "subsolvers-exact": batch("small", *WITH_HESSIAN),
     "subsolvers-infeasible": batch("hs-infeasible", *BY_RULE),
     "subsolvers-large": batch("thesis", *BY_RULE),
     "rules": batch("small", "psqp", "psqp:penalty_update=steering", "psqp:penalty_update=fixed"),
