@@ -15,6 +15,8 @@ class Method:
         first_shift: The first ω, which keeps DUST's ratios defined at a feasible point.
         loosest_gap: The relative duality gap of a finished solve, far from a solution. The thesis
             stops as soon as (R_φ) holds.
+        first_step: The multiple of the gradient that a phase's first step is, before BFGS has a
+            pair. With 1 it starts from the identity matrix.
         safeguards: Whether to use all that the thesis lacks: scaling, the second-order correction,
             the watchdog, damping, a rho that recovers, restoration and restarts.
     """
@@ -25,6 +27,7 @@ class Method:
     rule: PenaltyRule
     first_shift: float
     loosest_gap: float
+    first_step: float
     safeguards: bool
 
     @property
@@ -39,8 +42,8 @@ class Method:
         )
 
 
-_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), 1e-6, 1e-2, True)
-_THESIS = Method(100, 1e-3, "cd", PenaltyRule(beta_v=0.05, theta=0.5), 1e-2, 0.3, False)
+_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), 1e-6, 1e-2, 2.0, True)
+_THESIS = Method(100, 1e-3, "cd", PenaltyRule(beta_v=0.05, theta=0.5), 1e-2, 0.3, 1.0, False)
 
 
 @lru_cache(maxsize=64)

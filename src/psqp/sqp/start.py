@@ -113,7 +113,8 @@ def empty_state(evaluator: Evaluator, point: Point, options: Options, method: Me
         exact = ExactHessian(evaluator.user_hessian, matrix=by_al)
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
     lbfgs = Lbfgs(evaluator.n, memory, by_al and not options.memory and evaluator.n <= ALWAYS_DENSE)
-    return State(evaluator, lbfgs, exact, Penalty(options.rho, method.adapts_rho))
+    penalty = Penalty(options.rho, method.adapts_rho)
+    return State(evaluator, lbfgs, exact, penalty, method.first_step)
 
 
 def begin(state: State, point: Point, scaler: Scaler, earlier: Mapping[str, Any] | None) -> bool:

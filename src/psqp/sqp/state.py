@@ -38,11 +38,16 @@ class State:
     """
 
     def __init__(
-        self, evaluator: Evaluator, lbfgs: Lbfgs, exact: ExactHessian | None, penalty: Penalty
+        self,
+        evaluator: Evaluator,
+        lbfgs: Lbfgs,
+        exact: ExactHessian | None,
+        penalty: Penalty,
+        first_step: float,
     ) -> None:
         self.evaluator, self.lbfgs, self._exact, self.penalty = evaluator, lbfgs, exact, penalty
         self.trusts_exact, self.meter = exact is not None, ErrorMeter(evaluator)
-        self.reason = ""
+        self.reason, self._first_step = "", first_step
         self._kept_steps = 2 * evaluator.n if evaluator.n <= MANY_VARIABLES else 0
 
     def begin(
@@ -59,7 +64,7 @@ class State:
         self.penalty.begin(scaling.rows, self.restoring)
         self.meter.begin(scaling.units)
         self.evaluator.adopt_sizes(scaling.units.sizes)
-        first_step = 2 * max(1.0, NEIGHBOURHOOD * self.model.x_size)
+        first_step = self._first_step * max(1.0, NEIGHBOURHOOD * self.model.x_size)
         self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1 / first_step)
         self.fits = self.uses_exact and self.evaluator.fit is not None
         if self.fits:  # Levenberg and Marquardt's term keeps the first steps within x's size.

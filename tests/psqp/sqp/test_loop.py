@@ -91,6 +91,12 @@ def test_rho_recovers_except_in_the_thesis_and_when_fixed():
     assert not rules(psqp.solve(problem, {"penalty_update": "fixed"}))
 
 
+def test_the_thesis_starts_from_the_identity_matrix():
+    problem = Problem(lambda x: 0.1 * x @ x, [1.0, 2.0], gradient=lambda x: 0.2 * x)
+    result = psqp.solve(problem, {"preset": "thesis", "maxiter": 1})
+    np.testing.assert_allclose(result.x, [0.8, 1.6], rtol=1e-6)
+
+
 def test_full_steps_survive_the_maratos_effect():
     problem = Problem(
         lambda x: 2 * (x @ x - 1) - x[0],
