@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import LinearConstraint, brentq
+from scipy.optimize import brentq
 
 import psqp
 from psqp.evaluation.evaluator import Evaluator
@@ -105,18 +105,3 @@ def test_the_first_multipliers_may_lie_beyond_what_the_first_rho_allows():
     a = brentq(lambda a: a * np.sinh(span / a) - links, span / 10, span)
     height = a * (span - links * np.cosh(span / a)) / 2
     assert result.success and result.nit <= 16 and result.fun == pytest.approx(height, rel=1e-4)
-
-
-def test_without_derivatives_a_short_step_is_extended_within_the_linear_rows():
-    """The stiff variable sets BFGS's first scale, so the soft ones get far too short steps."""
-    weights, sums = np.array([1e4, 1.0, 2.0, 3.0]), []
-
-    def f(x):
-        sums.append(x.sum())
-        return weights @ (x - 2) ** 2
-
-    row = LinearConstraint(np.ones(4), ub=7.0)
-    result = psqp.minimize(f, np.ones(4), constraints=row)
-    assert result.success and max(step.step_length for step in result.history) > 1.0
-    assert result.x == pytest.approx(2 - 1 / weights / (1 / weights).sum(), abs=1e-4)
-    assert max(sums) <= 7.01

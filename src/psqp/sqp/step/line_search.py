@@ -26,8 +26,6 @@ _MAX_TRIALS = 30
 LEAST_CUT = 0.2
 # No step may make x, or the violation, this many times larger than it has been.
 _MOST_GROWTH = 10.0
-# A full step is extended by at least this factor, or not at all.
-_LEAST_EXTENSION = 1.5
 # A change this many times what the model promised is not the model's doing.
 _UNFORESEEN = 100.0
 
@@ -69,7 +67,6 @@ class LineSearch:
         lenient = guarded and self._progress.idle < PATIENCE
         length = min(1.0, _MOST_GROWTH * self._reach / direction.size) if guarded else 1.0
         correctable = guarded and not evaluator.linear
-        extensible = guarded and evaluator.uses_differences and not state.uses_exact
         correction, uncorrected, curved, unbounded = None, math.inf, False, False
         for _ in range(3 if polishing else _MAX_TRIALS):
             move = step if correction is None else step + length * correction
@@ -87,8 +84,6 @@ class LineSearch:
                 good = self._enters_funnel(state, direction, length, f, violation)
             if good and violation > max(state.ceiling, model.violation):
                 good, unbounded = False, change < 0.0
-            if good and extensible and length == 1.0 and correction is None:
-                trial, f, c, length = _extend(state, direction, trial, f, c)
             if good and (point := differentiate(evaluator, trial, f, c)):
                 new = scaling.linearize(point)
                 if not (guarded and _is_singular(state, trial, new)):
@@ -132,34 +127,6 @@ class LineSearch:
             grows = violation > model.violation
             self._funnel = NO_GAIN * self._funnel if grows else (self._funnel + violation) / 2
         return accepted
-
-
-def _extend(
-    state: State, direction: Direction, x: Array, f: float, c: Array
-) -> tuple[Array, float, Array, float]:
-    """Go on to the minimiser of f's parabola, while that lies well beyond and the rows hold.
-
-    BFGS lengthens its steps only slowly, and a differenced gradient costs n values.
-    """
-    evaluator, model, scaling, length = state.evaluator, state.model, state.scaling, 1.0
-    rho, step, slope = state.penalty.rho, direction.step, -direction.slope
-    allowed = min((1 - NO_GAIN) * rho * slope, direction.demand.violation, state.ceiling)
-    clear = slope > _UNFORESEEN * scaling.objective * state.errors.noise
-    while clear and model.violation < allowed:
-        rise = scaling.objective * f - model.f + length * slope
-        best = slope * length**2 / (2 * rise) if rise > 0.0 else math.inf
-        longer = min(best, _MOST_GROWTH * length, model.x_size / direction.size)
-        linearised = model.c + longer * model.jacobian.matvec(step)
-        if longer < _LEAST_EXTENSION * length or scaling.sets.distance(linearised) > allowed:
-            break
-        trial = np.empty(len(x))
-        _advance(state.point.x, step, longer, scaling.variables, evaluator.limits, trial)
-        value, rows = evaluator.values(trial)
-        violation, fall = scaling.violation(rows), rho * scaling.objective * (f - value)
-        if not (violation <= allowed and violation - scaling.violation(c) < fall < math.inf):
-            break
-        x, f, c, length = trial, value, rows, longer
-    return x, f, c, length
 
 
 def _is_singular(state: State, x: Array, model: Linearization) -> bool:
