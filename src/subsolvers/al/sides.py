@@ -49,16 +49,24 @@ class Reach(NamedTuple):
 
 
 @routine
+def _sides_of(qp: Elastic, i: int, m: int) -> tuple[bool, bool]:
+    """Tell whether row i has an upper side and a lower one. A fixed variable has neither.
+
+    Counting and placing must agree on any limits, since `Sides.row` is used as an unchecked index.
+    """
+    apart = qp.lower[i] != qp.upper[i]
+    return abs(qp.upper[i]) < np.inf and (apart or i < m), abs(qp.lower[i]) < np.inf and apart
+
+
+@routine
 def sides_in(
     qp: Elastic, block: Array, rows: np.ndarray, step: Array, trial_step: Array
 ) -> tuple[Sides, Move, Move]:
     """Lay out the sides and two moves in the fourteen rows of `block`."""
     count, elastic, m = 0, 0, len(qp.lower) - len(qp.gradient)
     for i in range(len(qp.lower)):
-        if qp.lower[i] == qp.upper[i]:
-            count += i < m
-        else:
-            count += int(qp.lower[i] > -np.inf) + int(qp.upper[i] < np.inf)
+        has_upper, has_lower = _sides_of(qp, i, m)
+        count += int(has_upper) + int(has_lower)
         elastic = count if i < m else elastic
     sides = Sides(
         rows[:count],
@@ -81,12 +89,11 @@ def place_sides(qp: Elastic, sides: Sides) -> None:
     """Set each side's row, sign and limit."""
     s, m = 0, len(qp.lower) - len(qp.gradient)
     for i in range(len(qp.lower)):
-        equality = qp.lower[i] == qp.upper[i]
-        for side in range(1 if equality else 2):
-            sign, limit = (-1.0, qp.lower[i]) if side else (1.0, qp.upper[i])
-            if abs(limit) < np.inf and not (equality and i >= m):
-                sides.row[s], sides.sign[s], sides.limit[s] = i, sign, limit
-                s += 1
+        has_upper, has_lower = _sides_of(qp, i, m)
+        if has_upper:
+            sides.row[s], sides.sign[s], sides.limit[s], s = i, 1.0, qp.upper[i], s + 1
+        if has_lower:
+            sides.row[s], sides.sign[s], sides.limit[s], s = i, -1.0, qp.lower[i], s + 1
 
 
 @routine

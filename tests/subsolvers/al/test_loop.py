@@ -234,3 +234,15 @@ def test_weights_that_are_not_numbers_are_not_factored_for_ever():
     notes.factored = True
     assert shifts.is_factored(notes, weights, weights.copy())
     assert not shifts.is_factored(notes, weights, np.ones(2))
+
+
+@pytest.mark.parametrize("offset", [np.inf, -np.inf, np.nan])
+def test_every_side_that_is_counted_gets_a_row_whatever_the_offset(offset):
+    solver, problem = AugmentedLagrangian(), banded(0, n=12)
+    problem.offset[:3] = offset  # An equality, an inequality and a range.
+    solver.start(problem, 1.0, None)
+    solver._work.side_rows[:] = 0  # An unplaced side would keep this row.
+    with np.errstate(all="ignore"):
+        solver.advance(1e-6)
+    rows = solver._work.side_rows[: solver._work.notes[0].sides]
+    assert list(rows) == [3, 4, 5, 5, 6, 7, *np.repeat(np.arange(8, 19), 2)]

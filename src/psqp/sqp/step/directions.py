@@ -1,6 +1,7 @@
 """Search directions: the subproblem at each iterate, and what is asked of its solver."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -130,11 +131,13 @@ class Directions:
         """Return the e for which length·(d + length·e) offsets the rows' curvature.
 
         It offsets that of a fit's residuals too. The trial point is at length·move. Returns None if
-        e would outweigh d.
+        e would outweigh d, or overflow.
         """
         first, step = direction.subproblem, direction.step
         evaluator, scaling = state.evaluator, state.scaling
         change = scaling.rows * evaluator.values(trial)[1] - first.offset
+        if not largest(change) < length * sys.float_info.max:
+            return None
         offset = first.offset + change / length - first.jacobian.matvec(move)
         second, initial = replace(first, offset=offset), first.sets.distance(offset)
         if evaluator.fit is not None and state.fits:
