@@ -1,4 +1,4 @@
 """The `al` subsolver, which solves the `elastic` subproblem by factorisations.
 
-`solver` gives small ones to `newton` and `interior_point`, and large ones to `stepwise`.
+`solver` sets up the one `loop`, which takes the steps of `active_set` and of `path`.
 """
