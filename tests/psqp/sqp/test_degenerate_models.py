@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, minimize, rosen, rosen_der
+from scipy.optimize import LinearConstraint, minimize
 
 import psqp
 from cutest_runs import variants
@@ -12,6 +12,7 @@ from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.sources import load
 from cutest_runs.suites import resolve
 from psqp.sqp.recovery.second_look import _is_better
+from psqp.sqp.stopping.curvature import Curvature
 
 
 def from_s2mpj(name):
@@ -107,17 +108,22 @@ def test_values_that_are_mere_rounding_do_not_lose_the_solution(seed):
     np.testing.assert_allclose(result.x, solution, rtol=1e-4)
 
 
-def test_no_step_ends_on_a_bound_that_guards_a_logarithm():
-    lowest, pairs, sums = [], np.arange(2.0, 102), np.tri(200)[1::2]
+def test_no_step_ends_on_a_bound_that_guards_a_root():
+    lowest = []
     result = psqp.minimize(
-        rosen,
-        np.column_stack([pairs, 1 / pairs]).ravel(),
-        jac=rosen_der,
-        bounds=[(1e-15, None)] * 200,
-        constraints={"type": "eq", "fun": lambda x: sums @ np.log(x), "jac": lambda x: sums / x},
-        callback=lambda x: lowest.append(x.min()),
+        lambda x: 4 * x[0] - x[1],
+        [1.0, 1.0],
+        jac=lambda x: np.array([4.0, -1.0]),
+        bounds=[(1e-15, None), (None, None)],
+        constraints={
+            "type": "eq",
+            "fun": lambda x: x[1] - np.sqrt(x[0]),
+            "jac": lambda x: np.array([-0.5 / np.sqrt(x[0]), 1.0]),
+        },
+        callback=lambda x: lowest.append(x[0]),
     )
-    assert result.success and min(lowest) > 1e-15
+    assert result.success and result.fun == pytest.approx(-1 / 16, rel=1e-6)
+    assert min(lowest) > 1e-6
 
 
 def norm_of_residuals(seed, condition=1.0, offset=0.0, order=2):
@@ -231,3 +237,34 @@ def test_differences_follow_a_perfect_fit_to_its_zero():
     starts = np.outer(1 + 1e-6 * np.arange(7), [1.2, 0.3, 5.6, 5.5, 6.5, 7.6])
     fits = [psqp.minimize(lambda b: ((model(b) - data) ** 2).sum(), start) for start in starts]
     assert np.median([fit.fun for fit in fits]) < 1e-18
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning:psqp")
+def test_a_row_that_returns_a_huge_number_where_it_fails_gets_no_infinite_correction():
+    problem = psqp.Problem(
+        objective=lambda x: -x.sum(),
+        gradient=lambda x: -np.ones(2),
+        x0=[0.6, -0.7],
+        constraints=lambda x: x @ x if x @ x < 1.02 else 1e308,
+        jacobian=lambda x: 2 * x[None],
+        cu=1.0,
+    )
+    result = psqp.solve(problem)
+    assert result.success and result.fun == pytest.approx(-np.sqrt(2), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("huge", [1e308, -1e308])
+def test_a_gradient_that_is_huge_at_the_probes_of_the_check_raises_nothing(huge, monkeypatch):
+    probing, probe = [], Curvature.probe
+
+    def marked_probe(*arguments):
+        probing.append(True)
+        return probe(*arguments)
+
+    def gradient(x):
+        return np.array([huge]) if probing and probing.pop() else 4 * (x - 1) ** 3
+
+    monkeypatch.setattr(Curvature, "probe", marked_probe)
+    result = psqp.minimize(lambda x: (x[0] - 1) ** 4, [3.3], jac=gradient)
+    assert result.x[0] == pytest.approx(1, abs=0.02)

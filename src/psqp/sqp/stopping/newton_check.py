@@ -231,7 +231,7 @@ class NewtonCheck:
             product = product + shortfall / (weighted @ direction) * weighted
         else:
             state.note_direction(direction)
-        if not (bend := product @ direction) > 0.0:
+        if not 0.0 < (bend := product @ direction) < math.inf:
             return False
         self._store[:, found.directions] = direction, product
         found.directions += 1
