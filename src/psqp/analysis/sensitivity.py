@@ -87,7 +87,9 @@ def sensitivity(make_problem: Callable[[Any], Problem], p: ArrayLike, result: Re
     free, held = ~limits.active[:n], limits.active[n:]
     dy = np.zeros(gaps.shape)
     if free.any():
-        kkt = Kkt(H[free][:, free], J[held][:, free], sizes[free])
+        if not np.isfinite((reduced := H[free][:, free]).data).all():
+            raise ValueError("result: expected a point where the second derivatives are finite")
+        kkt = Kkt(reduced, J[held][:, free], sizes[free])
         solution = kkt.solve(-np.vstack([slopes[free], gaps[held]]))[0]
         dx[free], dy[held] = np.split(solution, [free.sum()])
     error = 0.0 if problem.hessian else _ERRORS[evaluator.uses_differences]

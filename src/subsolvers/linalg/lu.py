@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from subsolvers.compiled import direct, kernel
 from subsolvers.linalg.matrices import Array, Csr, Indices
+from subsolvers.linalg.packed import dot
 
 _DENSE = 150  # the order up to which LAPACK is faster than SuperLU
 # The identity in [I Aᵀ; A 0] has this weight, so that the pivots come from A.
@@ -82,6 +83,8 @@ def _dense_lu(entries: Array, i: Indices, j: Indices, order: int, strict: bool) 
 
 
 def _sparse_lu(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
+    if not dot(entries, entries) < np.inf:  # SuperLU can crash where an entry overflows.
+        return None
     scales = np.where(np.bincount(i, minlength=order) > 10 * order**0.5, _LONG_ROW, 1.0)
     matrix = scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order))
     # On a singular pattern SuperLU passes bad arguments to BLAS, which prints complaints.

@@ -133,3 +133,15 @@ def test_a_result_of_something_else():
         sensitivity(lambda p: None, p, result)
     with pytest.raises(TypeError, match="p: expected real numbers"):
         sensitivity(make_problem, {"a": 1}, result)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_hessian_that_is_not_finite_is_refused():
+    def parabola(p, hessian=None):
+        return Problem(lambda x: (x[0] - p) ** 2, [0.0], hessian=hessian)
+
+    def spoilt(p):
+        return parabola(p, lambda x, y, weight: np.array([[np.inf]]))
+
+    with pytest.raises(ValueError, match="point where the second derivatives are finite"):
+        sensitivity(spoilt, 1.0, solve(parabola(1.0)))

@@ -105,3 +105,13 @@ def test_the_first_multipliers_may_lie_beyond_what_the_first_rho_allows():
     a = brentq(lambda a: a * np.sinh(span / a) - links, span / 10, span)
     height = a * (span - links * np.cosh(span / a)) / 2
     assert result.success and result.nit <= 16 and result.fun == pytest.approx(height, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("weight", [1.0, 10.0])
+def test_entries_that_overflow_never_reach_the_sparse_factorisation(weight, monkeypatch):
+    n, factored = 200, []
+    monkeypatch.setattr(lu, "splu", lambda matrix, **options: factored.append(matrix))
+    matrix = Csr.of(sp.diags_array(np.append(np.ones(n - 1), 1e308)))
+    system = lu.ShortestSolution(np.ones(n, bool), np.ones(n, bool))
+    assert not system.factor(matrix, np.ones(n), np.full(n, weight)) and not factored
