@@ -45,12 +45,9 @@ def by_psqp(path, limit):
 def by_ipopt(path, limit):
     started, counts = time.perf_counter(), [0]
     model = pounce.read_nl(str(path))
+    names = "objective gradient constraints jacobian jacobianstructure hessian hessianstructure"
     functions = SimpleNamespace(
-        **{name: getattr(model, name) for name in ("objective", "gradient", "constraints")},
-        jacobian=model.jacobian,
-        hessian=model.hessian,
-        jacobianstructure=model.jacobian_structure,
-        hessianstructure=model.hessian_structure,
+        **{name: getattr(model, name) for name in names.split()},
         intermediate=lambda _, count, *others: counts.append(count),
     )
     loaded, limits = time.perf_counter(), (model.x_l, model.x_u, model.g_l, model.g_u)

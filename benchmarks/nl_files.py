@@ -46,7 +46,7 @@ class Pounce:
 
     def evaluate(self, x, y, v):
         model = self.model
-        entries = model.jacobian(x), model.jacobian_structure()
+        entries = model.jacobian(x), model.jacobianstructure()
         return {
             "f": model.objective(x),
             "gradient": model.gradient(x),

@@ -257,7 +257,7 @@ def test_random_models_agree_with_pyomo_and_pounce(tmp_path_factory, seed):
     slacks = [model.find_component(name).uslack() for name in problem.constraint_names]
     assert_allclose(problem.cu - problem.constraints(x), slacks)
     assert_allclose(problem.gradient(x), theirs.gradient(x), atol=1e-10)
-    first = scipy.sparse.coo_array((theirs.jacobian(x), theirs.jacobian_structure()), (3, 6))
+    first = scipy.sparse.coo_array((theirs.jacobian(x), theirs.jacobianstructure()), (3, 6))
     assert_allclose(problem.jacobian(x).toarray(), first.toarray(), atol=1e-10)
     second = theirs.hessian_vector_product(x, np.eye(6), y, 0.3)
     assert_allclose(problem.hessian(x, y, 0.3).toarray(), second, atol=1e-10)
