@@ -19,8 +19,11 @@ from subsolvers.compiled import kernel
 KERNELS = """
 import gc, numba, psqp
 from subsolvers import compiled
-kernels = [each for each in gc.get_objects() if isinstance(each, numba.core.registry.CPUDispatcher)]
-kernels = {f"{each.__module__}.{each.__name__}": each for each in kernels}
+def imported_kernels():
+    kind = numba.core.registry.CPUDispatcher
+    found = [each for each in gc.get_objects() if isinstance(each, kind)]
+    return {f"{each.__module__}.{each.__name__}": each for each in found}
+kernels = imported_kernels()
 """
 SMALL_PROBLEMS = """
 compiled._Process.patience = 1e9  # A slow machine must not turn this into a test of time.
@@ -37,10 +40,11 @@ assert psqp.solve(_control((35,))).success
 print([name for name, each in kernels.items() if each.signatures])
 """
 COMPILED_AHEAD = """
-import numpy as np
+import numpy as np, subsolvers
 from dataclasses import replace
 from psqp.compilation import _control
 psqp.compile()
+kernels = imported_kernels()  # Compiling imports more of them.
 before = {name: len(each.signatures) for name, each in kernels.items()}
 for sides in (3,), (5, 8), (400,), (10, 10, 10):
     toy = _control(sides)
@@ -54,6 +58,11 @@ for sides in (3,), (5, 8), (400,), (10, 10, 10):
         for subsolver in "auto", "irwa", "adal":
             for hessian in "exact", "lbfgs":
                 psqp.solve(problem, {"subsolver": subsolver, "hessian": hessian, "maxiter": 8})
+star = np.eye(30)
+star[0, 1:] = star[1:, 0] = 0.15
+for method in "hglasso", "sbcd":
+    fit = subsolvers.hub_graphical_lasso(np.linalg.inv(star), 1.0, method=method)
+    assert 0 < len(fit.hubs) < 30
 print([name for name, each in kernels.items() if len(each.signatures) > before[name]])
 """
 

@@ -7,6 +7,7 @@ from functools import cache, partial
 from itertools import product
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from scipy.optimize import rosen, rosen_der
 from scipy.sparse.linalg import aslinearoperator
@@ -93,7 +94,7 @@ def _differentiate_a_file() -> None:
 
 
 def _fit_graphs() -> None:
-    covariance = np.eye(4) + 0.4
+    covariance = scipy.linalg.block_diag(np.eye(4) + 0.4, 1.0)  # The last variable is no hub.
     subsolvers.hub_graphical_lasso(covariance, 0.1)
     subsolvers.hub_covariance(covariance, 0.1)
     subsolvers.latent_graphical_lasso(covariance, 0.1, 0.2)
