@@ -19,11 +19,10 @@ from subsolvers.compiled import kernel
 KERNELS = """
 import gc, numba, psqp
 from subsolvers import compiled
-def imported_kernels():
+def kernels():  # A function, because modules with kernels are imported on first use.
     kind = numba.core.registry.CPUDispatcher
     found = [each for each in gc.get_objects() if isinstance(each, kind)]
     return {f"{each.__module__}.{each.__name__}": each for each in found}
-kernels = imported_kernels()
 """
 SMALL_PROBLEMS = """
 compiled._Process.patience = 1e9  # A slow machine must not turn this into a test of time.
@@ -37,15 +36,14 @@ solvers = [{"subsolver": name} for name in ("auto", "cd", "irwa", "adal")] + [{"
 values = [psqp.solve(_control((2,)), options).fun for options in solvers]
 assert max(values) - min(values) < 1e-5, values
 assert psqp.solve(_control((35,))).success
-print([name for name, each in kernels.items() if each.signatures])
+print([name for name, each in kernels().items() if each.signatures])
 """
 COMPILED_AHEAD = """
 import numpy as np, subsolvers
 from dataclasses import replace
 from psqp.compilation import _control
 psqp.compile()
-kernels = imported_kernels()  # Compiling imports more of them.
-before = {name: len(each.signatures) for name, each in kernels.items()}
+before = {name: len(each.signatures) for name, each in kernels().items()}
 for sides in (3,), (5, 8), (400,), (10, 10, 10):
     toy = _control(sides)
     concave = replace(toy, objective=lambda x: -x @ x, gradient=lambda x: -2 * x,
@@ -63,7 +61,7 @@ star[0, 1:] = star[1:, 0] = 0.15
 for method in "hglasso", "sbcd":
     fit = subsolvers.hub_graphical_lasso(np.linalg.inv(star), 1.0, method=method)
     assert 0 < len(fit.hubs) < 30
-print([name for name, each in kernels.items() if len(each.signatures) > before[name]])
+print([name for name, each in kernels().items() if len(each.signatures) > before.get(name, 0)])
 """
 
 
@@ -89,7 +87,8 @@ def test_cached_kernels_load_without_the_compiler_and_can_still_be_linked():
 import sys, numpy as np
 psqp.compile()
 from subsolvers.linalg.packed import dot
-print("numba.np.linalg" in sys.modules, any(each.stats.cache_misses for each in kernels.values()))
+missed = any(each.stats.cache_misses for each in kernels().values())
+print("numba.np.linalg" in sys.modules, missed)
 print(numba.njit(lambda x: 2 * dot(x, x))(np.arange(4.0)))
 """
     assert printed(program)[0].split() == ["False", "False", "28.0"]
