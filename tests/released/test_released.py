@@ -1,7 +1,7 @@
 """What earlier releases promised: their public names, and the results that users stored.
 
-The samples numbered 1 were written by commit 46a154e, and the others by 0dc4171. They must never be
-made again.
+The samples numbered 1 were written by commit 46a154e, those numbered 2 by 0dc4171, and those
+numbered 3 by 5605c49. They must never be made again.
 """
 
 import inspect
@@ -82,13 +82,13 @@ def test_positional_arguments_keep_their_order():
         assert " ".join(inspect.signature(function).parameters).startswith(names)
 
 
-@pytest.mark.parametrize("name", ["psqp-result-1", "psqp-result-2"])
+@pytest.mark.parametrize("name", ["psqp-result-1", "psqp-result-2", "psqp-result-3"])
 def test_a_stored_result_of_psqp_opens_whole(name, tmp_path):
     result = stored(name)
     assert type(result) is psqp.Result and result.status is psqp.Status.CONVERGED
     assert result.fun == pytest.approx(17.0140173)
-    assert [row.iteration for row in result.history] == list(range(7))
-    assert result.history[-1].fun == result.fun and len(result.memory.pairs) == 6
+    assert [row.iteration for row in result.history] == list(range(result.nit + 1))
+    assert result.history[-1].fun == result.fun and len(result.memory.pairs) == result.nit > 3
     assert "CONVERGED" in repr(result)
     assert psqp.plot_history(result, tmp_path / "history.png").axes
 
@@ -100,11 +100,34 @@ def test_the_fields_of_the_second_release_open_too():
     assert result.memory.variable_scales.shape == result.memory.variable_sizes.shape == (4,)
 
 
-@pytest.mark.parametrize("name", ["psqp-result-1", "psqp-result-2"])
+@pytest.mark.parametrize("name", ["psqp-result-1", "psqp-result-2", "psqp-result-3"])
 def test_a_stored_result_of_psqp_warm_starts_a_solve(name):
     warm = psqp.minimize(**HS71, warm_start=stored(name))
     assert warm.success and warm.fun == pytest.approx(17.0140173)
     assert warm.nit <= 2 < psqp.minimize(**HS71).nit
+
+
+@pytest.mark.parametrize("kind", ["maximum", "nl_maximum"])
+def test_a_stored_maximum_keeps_its_sign_its_names_and_its_prices(kind):
+    lines = [line.split() for line in stored("psqp-kinds-3")[kind].summary().splitlines()]
+    assert float(lines[1][1]) == pytest.approx(200) and lines[1][2] == "(maximised)"
+    assert lines[-1] == ["wire", "<=", "40", "10"]
+
+
+def test_stored_conflicts_fits_and_starts_open_whole():
+    results = stored("psqp-kinds-3")
+    assert dict(results["conflict"].conflict)["width >= 10"] == pytest.approx(5)
+    assert "Must give by" in results["conflict"].summary()
+    assert results["fit"].covariance == pytest.approx(np.array([[0.07, -0.03], [-0.03, 0.02]]))
+    # These were not computed before the result was stored.
+    assert results["large_fit"].standard_errors == pytest.approx(np.ones(301))
+    assert [each.count for each in results["starts"]] == [5, 3]
+
+
+def test_a_stored_result_of_the_toolbox_keeps_its_caution():
+    results = stored("subsolvers-result-3")
+    assert "The classes overlap" in results["planes"][0].message
+    assert results["qp"].x == pytest.approx([0, 1], abs=1e-6) and repr(results["hubs"])
 
 
 def test_a_stored_result_of_the_toolbox_opens_whole_and_warm_starts_a_solve():
@@ -141,3 +164,14 @@ def test_a_run_folder_of_the_second_release_opens_whole(tmp_path):
     assert "traced" in cutest_runs.table(folder)
     cutest_runs.report(folder)
     assert "HS21" in (folder / "report.html").read_text("utf-8")
+
+
+def test_a_run_folder_of_a_users_own_files_opens_whole_without_them(tmp_path):
+    folder = shutil.copytree(HERE / "folders" / "version-1-5605c49", tmp_path / "old")
+    lines = [json.loads(line) for line in (folder / "results.jsonl").read_text().splitlines()]
+    rows = cutest_runs.load(folder)
+    assert len(rows) == len(lines) == 6
+    for name in ("problem", "solver", "f", "x", "multipliers", "history"):
+        assert sorted(map(str, rows[name])) == sorted(str(line[name]) for line in lines)
+    cutest_runs.report(folder)
+    assert "field.nl" in (folder / "report.html").read_text("utf-8")
