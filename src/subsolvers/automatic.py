@@ -13,7 +13,7 @@ from subsolvers.linalg.matrices import Csr, LowRank
 from subsolvers.linalg.packed import NO_ENTRIES, largest
 from subsolvers.linalg.systems import ALWAYS_DENSE
 from subsolvers.splitting.intervals.solver import IntervalAdal
-from subsolvers.subproblem import Estimate, Subproblem, Subsolver, Watched, is_solved
+from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Subsolver, Watch, is_solved
 
 _FACTORIZATIONS = 3  # that `al` needs for a typical subproblem
 # A product with the matrices pays for each entry and each row or variable, and in CG for Python.
@@ -28,7 +28,7 @@ _USEFUL_GAP = 0.1  # a first-order method that gives up further away than this h
 _FIRST_PAUSE, _PAUSE_GROWTH = 30, 4  # subproblems left to `al` after a first-order method lost
 
 
-class Automatic(Watched):
+class Automatic:
     """Gives a first-order method as much work as `al` is foreseen to need, and then hands over.
 
     That method is `cd` for a quasi-Newton Hessian, and `adal` by CG for any other. Where no factor
@@ -74,21 +74,20 @@ class Automatic(Watched):
         self._rho, self._first = rho, None
         self._current.set_rho(rho)
 
-    def advance(self, gap: float) -> Estimate:
+    def advance(self, gap: float, watch: Watch = UNWATCHED) -> Estimate:
         current = self._current
-        current.watch = self.watch
         if isinstance(current, AugmentedLagrangian):
-            return current.advance(gap)
+            return current.advance(gap, watch)
         if isinstance(current, CoordinateDescent):
-            estimate, lost = self._sweep(current, gap)
+            estimate, lost = self._sweep(current, gap, watch)
         else:
-            estimate, lost = self._split(current, gap)
+            estimate, lost = self._split(current, gap, watch)
         if not lost:
             return estimate
         self._wait, self._pause, self._steps_left = self._pause, _PAUSE_GROWTH * self._pause, 0.0
         self._current, self._sweeps, self._splitting = self._newton, None, None
         self._newton.start(self._problem, self._rho, self._warm)
-        better = self.advance(gap)
+        better = self.advance(gap, watch)
         better.iterations += estimate.iterations
         better.factorizations += estimate.factorizations
         return better
@@ -100,24 +99,25 @@ class Automatic(Watched):
         cheap = may_factor(NO_ENTRIES, jacobian, _CHEAP_ROWS * whole.flops)
         return IntervalAdal(factorize="rows" if cheap else False)
 
-    def _split(self, splitting: IntervalAdal, gap: float) -> tuple[Estimate, bool]:
+    def _split(self, splitting: IntervalAdal, gap: float, watch: Watch) -> tuple[Estimate, bool]:
         """Take one iteration, and tell whether `adal` has lost."""
         budget = splitting.budget
         budget.most_products = budget.products + self._steps_left
-        estimate = splitting.advance(gap)
+        estimate = splitting.advance(gap, watch)
         self._steps_left = budget.most_products - budget.products - _STEPS_PER_ITERATION
         if self._steps_left == math.inf:
             return estimate, False
-        stuck = estimate.final and not self._solves(estimate, max(gap, _USEFUL_GAP))
+        stuck = estimate.final and not self._solves(estimate, max(gap, _USEFUL_GAP), watch)
         return estimate, stuck or self._steps_left <= 0.0
 
-    def _sweep(self, sweeps: CoordinateDescent, gap: float) -> tuple[Estimate, bool]:
+    def _sweep(self, sweeps: CoordinateDescent, gap: float, watch: Watch) -> tuple[Estimate, bool]:
         """Sweep up to the next look at the rate, and tell whether `cd` has lost."""
-        left = min(self.watch.iterations, max(1.0, self._look - self._done))
-        sweeps.watch = self.watch._replace(iterations=left)
-        estimate = sweeps.advance(gap)
+        left = min(watch.iterations, max(1.0, self._look - self._done))
+        estimate = sweeps.advance(gap, watch._replace(iterations=left))
         self._done += estimate.iterations
-        if self._solves(estimate, gap) or not (estimate.final or self._done + 1 > self._look):
+        if self._solves(estimate, gap, watch) or not (
+            estimate.final or self._done + 1 > self._look
+        ):
             return estimate, False
         needed = math.inf if estimate.final else self._sweeps_needed(estimate, gap)
         if needed > self._budget == _LEAST_SWEEPS:
@@ -130,9 +130,9 @@ class Automatic(Watched):
     def _target(self, estimate: Estimate, gap: float) -> float:
         return gap * (self._initial - estimate.dual) + self._problem.noise
 
-    def _solves(self, estimate: Estimate, gap: float) -> bool:
+    def _solves(self, estimate: Estimate, gap: float, watch: Watch) -> bool:
         width, size = abs(estimate.primal - estimate.dual), largest(estimate.multipliers)
-        return is_solved(self.watch, self._target(estimate, gap), width, estimate.violation, size)
+        return is_solved(watch, self._target(estimate, gap), width, estimate.violation, size)
 
     def _sweeps_needed(self, estimate: Estimate, gap: float) -> float:
         """Return the sweeps in all that would close the gap, at the rate since the first look."""

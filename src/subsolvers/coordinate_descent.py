@@ -16,7 +16,7 @@ from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.low_rank import Inverse, apply_inverse
 from subsolvers.linalg.matrices import Array, Csr, LowRank, multiply
 from subsolvers.linalg.packed import Model, add_rows_transposed, apply_hessian, assign, dot, largest
-from subsolvers.subproblem import Estimate, Subproblem, Watch, Watched, is_solved, needs_driver
+from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Watch, is_solved, needs_driver
 
 # CG goes on until the squared slopes outside the free set are this many times those inside.
 _PROPORTION = 300.0
@@ -68,7 +68,7 @@ class _Iterate(NamedTuple):
     status: Any  # one `_STATUS`
 
 
-class CoordinateDescent(Watched):
+class CoordinateDescent:
     """Needs sparse rows, intervals and a diagonal-plus-low-rank Hessian, and factors nothing.
 
     An iteration is a sweep or a step of CG, which cost about the same.
@@ -96,11 +96,11 @@ class CoordinateDescent(Watched):
     def set_rho(self, rho: float) -> None:
         self._load(rho, self._iterate.multipliers * (rho / self._rho))
 
-    def advance(self, gap: float) -> Estimate:
+    def advance(self, gap: float, watch: Watch = UNWATCHED) -> Estimate:
         m, step = len(self._problem.offset), np.empty(len(self._problem.gradient))
-        most = int(min(self._sweeps or self._stretch, self.watch.iterations))
+        most = int(min(self._sweeps or self._stretch, watch.iterations))
         primal, width, violation, self.residual, done, final = _advance(
-            self._dual, self._iterate, self.watch, step, gap, most, self._sweeps is None
+            self._dual, self._iterate, watch, step, gap, most, self._sweeps is None
         )
         y = self._iterate.multipliers.copy()
         return Estimate(step, y[:m], y[m:], primal, primal - width, violation, done, final)

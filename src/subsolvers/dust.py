@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 from subsolvers.compiled import clock
 from subsolvers.linalg.packed import largest
@@ -13,13 +14,14 @@ from subsolvers.subproblem import (
     Subproblem,
     Subsolver,
     Watch,
-    Watched,
     is_solved,
     needs_driver,
 )
 
 # The feasibility subproblem usually stops well before this gap, once its level is decided.
 _FEASIBILITY_GAP = 1e-3
+# First-order solvers are slow on that nearly linear problem, and a weak bound only lowers ρ.
+_MAX_FEASIBILITY_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,9 @@ class PenaltyDriver:
     With `record`, an outcome's trace holds every iterate. That changes none of them.
 
     Attributes:
-        stops_early: Whether this is DUST with a first-order solver, which finishes neither the
-            subproblem nor the feasibility subproblem. That gets at most as many iterations as the
-            subproblem has had, as in the thesis, where the two take turns.
+        stops_early: Whether the rule is DUST, which acts on a subproblem before it is solved. The
+            feasibility subproblem then gets at most as many iterations as the subproblem has had,
+            as in the thesis, where the two take turns.
     """
 
     def __init__(
@@ -79,7 +81,7 @@ class PenaltyDriver:
     ) -> None:
         self.solver, self._rule, self._record = make_solver(), rule, record
         self._feasibility = _FeasibilityBound(make_solver)
-        self.stops_early = rule.kind == "dust" and isinstance(self.solver, Watched)
+        self.stops_early = rule.kind == "dust"
 
     def solve(
         self,
@@ -114,7 +116,7 @@ class PenaltyDriver:
                 1.0 if self._record else float(demand.iterations - done),
                 demand.deadline,
             )
-            estimate = _advance(solver, demand.gap, watch)
+            estimate = solver.advance(demand.gap, watch)
             done += estimate.iterations
             factorizations += estimate.factorizations
             if self._record:
@@ -156,12 +158,6 @@ class PenaltyDriver:
         return Outcome(estimate, rho, iterations, changes, factorizations, trace)
 
 
-def _advance(solver: Subsolver, gap: float, watch: Watch) -> Estimate:
-    if isinstance(solver, Watched):
-        solver.watch = watch
-    return solver.advance(gap)
-
-
 def _ratios(
     estimate: Estimate, initial: float, reference: float, least_violation: float
 ) -> tuple[float, float, float]:
@@ -180,12 +176,12 @@ def _ratios(
 class _FeasibilityBound:
     """D(w; 0), a lower bound on the feasibility subproblem that is improved only on demand."""
 
-    # A first-order solver is slow on this nearly linear problem, and a weak bound only lowers ρ.
-    _PATIENCE = 200
-
     def __init__(self, make_solver: Callable[[], Subsolver]) -> None:
         self._make_solver = make_solver
-        self._own: Any = None
+
+    @cached_property
+    def _own(self) -> Subsolver:
+        return self._make_solver()
 
     def reset(self, problem: Subproblem, initial: float) -> None:
         self._problem, self.dual, self._primal = problem, 0.0, initial
@@ -197,20 +193,18 @@ class _FeasibilityBound:
     ) -> bool:
         """Work until D(w; 0) ≥ level is proved or refuted, or `budget` iterations are spent in all.
 
-        An `idle` solver is borrowed for that, which saves a second factor and its analysis. A
-        first-order one starts from `warm`, whose multipliers tell it which rows stay violated.
+        An `idle` solver is borrowed for that, which saves a second factor and its analysis. The
+        solver gets `warm`, whose multipliers tell a first-order method which rows stay violated.
         """
-        budget = min(budget, self._PATIENCE)
+        budget = min(budget, _MAX_FEASIBILITY_ITERATIONS)
         while self.dual < level <= self._primal and self.iterations < budget and not self._final:
             if self.iterations == 0:
-                if idle is None:
-                    self._own = self._own or self._make_solver()
-                self._solver, self.borrowed = idle or self._own, idle is not None
-                first_order = isinstance(self._solver, Watched)
-                self._solver.start(self._problem, 0.0, warm if first_order else None)
+                self.borrowed = idle is not None
+                self._solver: Subsolver = idle or self._own
+                self._solver.start(self._problem, 0.0, warm)
             left = float(budget - self.iterations)
             watch = Watch(level=level, iterations=left, deadline=demand.deadline)
-            estimate = _advance(self._solver, min(demand.gap, _FEASIBILITY_GAP), watch)
+            estimate = self._solver.advance(min(demand.gap, _FEASIBILITY_GAP), watch)
             self.iterations += estimate.iterations
             self.factorizations += estimate.factorizations
             self.dual = max(self.dual, estimate.dual)

@@ -49,6 +49,21 @@ class Estimate:
     shifted: bool = False  # True if a factorisation had to make an indefinite H definite
 
 
+class Watch(NamedTuple):
+    """The driver's tests, for a solver to apply to every iterate inside one `advance`."""
+
+    reference: float = 0.0  # J(0) + ω
+    slack: float = 0.0  # 1 − β_φ: (R_φ) holds at this gap, relative to the reference
+    enough: float = math.inf  # (R_v) fails above this violation
+    allowed: float = math.inf  # the most violation that a solution may leave
+    level: float = math.nan  # return once the optimum is known to lie on one side of this
+    iterations: float = math.inf  # the most in one call
+    deadline: float = math.inf  # on compiled.clock, for iterations that are themselves long
+
+
+UNWATCHED = Watch()
+
+
 class Subsolver(Protocol):
     """What the penalty drivers ask of a solver.
 
@@ -63,32 +78,15 @@ class Subsolver(Protocol):
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         """Take a new subproblem. The multipliers of `warm` are already scaled to this ρ."""
 
-    def advance(self, gap: float) -> Estimate:
+    def advance(self, gap: float, watch: Watch = UNWATCHED) -> Estimate:
         """Do a short stretch of work, and stop early at a relative duality gap of `gap`.
 
-        The gap is relative to the best possible decrease: (J(d) − D) / (J(0) − D).
+        The gap is relative to the best possible decrease: (J(d) − D) / (J(0) − D). A stretch
+        may hold many iterations, and ends at the first for which a test of the `watch` holds.
         """
 
     def set_rho(self, rho: float) -> None:
         """Go on from the current iterate with a lower ρ."""
-
-
-class Watch(NamedTuple):
-    """The driver's tests, for a solver to apply to every iterate inside one `advance`."""
-
-    reference: float = 0.0  # J(0) + ω
-    slack: float = 0.0  # 1 − β_φ: (R_φ) holds at this gap, relative to the reference
-    enough: float = math.inf  # (R_v) fails above this violation
-    allowed: float = math.inf  # the most violation that a solution may leave
-    level: float = math.nan  # return once the optimum is known to lie on one side of this
-    iterations: float = math.inf  # the most in one call
-    deadline: float = math.inf  # on compiled.clock, for iterations that are themselves long
-
-
-class Watched:
-    """A solver that does many iterations in one `advance`, and returns when its `watch` says so."""
-
-    watch = Watch()
 
 
 @routine

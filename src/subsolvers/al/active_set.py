@@ -1,4 +1,4 @@
-"""Semismooth Newton methods for the augmented Lagrangian of the elastic subproblem.
+"""Full semismooth Newton steps on the augmented Lagrangian of the elastic subproblem.
 
 With t = Ad + y/σ and P the projection onto the limits, the next multipliers are
 clip(σ(t − P(t)), ±cap). Each row is therefore on one of five pieces, and on a fixed choice of
@@ -7,7 +7,6 @@ pieces the augmented Lagrangian is quadratic (Chiche and Gilbert, 2016).
 
 import numpy as np
 
-from subsolvers.al import shifts
 from subsolvers.al.elastic import (
     PINNED,
     Elastic,
@@ -18,24 +17,46 @@ from subsolvers.al.elastic import (
     linearize,
     stiffen,
 )
-from subsolvers.al.notes import Notes
+from subsolvers.al.records import Record
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.packed import apply_hessian, apply_rows, assign, dot, largest
+from subsolvers.linalg.packed import assign, largest
 from subsolvers.linalg.systems import Factor, solve
 
 GOES_ON, SETTLED, FAILED = range(3)
 # A piece is 0 inside the limits, ±_ACTIVE at the upper or lower one, and ±_SATURATED beyond it.
 _ACTIVE, _SATURATED = 1, 2
-# σ in units of the stiffness of H. Long chains of rows need a large one, yet its rounding error
-# damps the step along flat directions. So it falls while the residual errs more than the gap.
-_LEAST_AUGMENTATION, _FIRST_AUGMENTATION, _LAST_AUGMENTATION, _SOFTENING = 1e6, 1e10, 1e15, 10.0
-_DESIRED_RATE = 0.05  # of the row residuals, for each update of the multipliers
-# Full steps can cycle. They go on while they leave so few rows misplaced, or cut their number so.
-FEW_CHANGES, _CONTRACTION, _PATIENCE = 3, 0.5, 1
-_HOPELESS_ROWS, _HOPELESS_SHARE = 10, 0.05  # a first step may misplace so many, plus this share
-_MAX_FULL_STEPS, _MAX_DAMPED_STEPS = 40, 200
+_ROUNDING_SLACK = 1e-14  # A row may miss its piece by this share of d's largest entry.
+_MAX_STEPS = 40
 _TOLERABLE_ERROR = 1e3  # Rounding may keep the errors of a good point this far above their targets.
+_USEFUL_RATE = 0.5  # Steps on the same pieces go on while each leaves less of the error than this.
+
+# σ, in units of the stiffness of H. Long chains of rows need a large one, yet its rounding error
+# damps the step along flat directions.
+_LEAST_SIGMA, _FIRST_SIGMA, _MOST_SIGMA = 1e6, 1e10, 1e15
+_SIGMA_FALL = 10.0  # for the next subproblem, if the dual residual errs more than the gap
+_DESIRED_RATE = 0.05  # σ rises if an update of the multipliers leaves more of the gap than this.
+_LEAST_SIGMA_RISE = 100.0
+_LEAST_PROGRESS = 1e-3  # A rise assumes that the update removed at least this share of the gap.
+
+# Full steps can cycle, so each must leave fewer rows on a wrong piece than the best one before it.
+_CONTRACTION = 0.5  # A step that leaves more than this share of those rows is a setback.
+_MAX_SETBACKS = 1
+_FEW_MISPLACED = 3  # A setback that leaves more rows than this ends the steps at once.
+_HOPELESS_ROWS, _HOPELESS_SHARE = 10, 0.05  # A first step may misplace so many, plus this share.
+
+
+class ActiveSet(Record):
+    """The progress of one series of steps, and the σ that is handed on to the next."""
+
+    sigma: float  # the weight of an active row, in units of the stiffness of H
+    next_sigma: float  # that with which the next series begins, or 0 before the first has ended
+    steps: int  # taken in this series
+    moved: bool  # whether the pieces have changed since the residuals were computed
+    fewest: float  # the fewest rows that any step has left on a wrong piece
+    setbacks: int  # the steps that did not cut that number enough
+    gap_error: float  # `Quality.gap_error` of the last step, or infinity if it changed the pieces
+    error: float  # the same for `Quality.error`
 
 
 @routine
@@ -58,7 +79,7 @@ def _guess_pieces(qp: Elastic, pieces: Array, y: Array, m: int) -> None:
 @routine
 def _move_pieces(qp: Elastic, pieces: Array, values: Array, y: Array, m: int) -> int:
     """Move each misplaced row to the neighbouring piece, and count them."""
-    changes, slack = 0, 1e-14 * largest(values[m:])
+    changes, slack = 0, _ROUNDING_SLACK * largest(values[m:])
     for i in range(len(y)):
         old = new = pieces[i]
         if old == 0:
@@ -77,22 +98,27 @@ def _move_pieces(qp: Elastic, pieces: Array, values: Array, y: Array, m: int) ->
 
 
 @routine
-def begin(qp: Elastic, notes: Notes, vectors: Vectors, d: Array, y: Array, guess: Array) -> None:
-    """Start at d = 0, on the pieces that `guess` suggests. They are kept in `vectors.target`."""
+def begin(
+    qp: Elastic, active: ActiveSet, vectors: Vectors, d: Array, y: Array, guess: Array, keep: bool
+) -> None:
+    """Start at d = 0, on the pieces that `guess` suggests. They are kept in `vectors.target`.
+
+    With `keep`, σ stays as it is, so that the factor of the last series can serve again.
+    """
     assign(y, guess)
     for j in range(len(d)):
         d[j] = 0.0
     stiffen(qp, d, y)
     _guess_pieces(qp, vectors.target, y, len(y) - len(d))
-    if notes.on_path or not notes.factored:
-        notes.augmentation = notes.first_augmentation or _FIRST_AUGMENTATION
-    notes.fewest = (_HOPELESS_ROWS + _HOPELESS_SHARE * len(y)) / _CONTRACTION
-    notes.first_shift, notes.on_path, notes.stale = notes.added_shift, False, True
-    notes.active_steps, notes.setbacks, notes.gap_error, notes.error = 0, 0, np.inf, np.inf
+    if not keep:
+        active.sigma = active.next_sigma or _FIRST_SIGMA
+    active.fewest = (_HOPELESS_ROWS + _HOPELESS_SHARE * len(y)) / _CONTRACTION
+    active.steps, active.setbacks, active.moved = 0, 0, True
+    active.gap_error = active.error = np.inf
 
 
 @routine
-def weigh_pieces(qp: Elastic, notes: Notes, vectors: Vectors, d: Array, y: Array) -> None:
+def weigh_pieces(qp: Elastic, active: ActiveSet, vectors: Vectors, d: Array, y: Array) -> None:
     """Set the weights of the active rows, and the entries of d and y that the pieces fix."""
     weights, pieces = vectors.weights, vectors.target
     m = len(y) - len(d)
@@ -102,7 +128,7 @@ def weigh_pieces(qp: Elastic, notes: Notes, vectors: Vectors, d: Array, y: Array
         if abs(piece) != _ACTIVE:
             y[i] = qp.cap * np.sign(piece) if piece else 0.0
         elif i < m:
-            weights[i] = notes.augmentation * qp.unit[i]
+            weights[i] = active.sigma * qp.unit[i]
         else:
             weights[i] = PINNED * qp.unit[i]
             d[i - m] = qp.upper[i] if piece > 0 else qp.lower[i]
@@ -110,12 +136,22 @@ def weigh_pieces(qp: Elastic, notes: Notes, vectors: Vectors, d: Array, y: Array
 
 @routine
 def full_step(
-    qp: Elastic, factor: Factor, notes: Notes, vectors: Vectors, d: Array, y: Array, gap: float
+    qp: Elastic,
+    factor: Factor,
+    active: ActiveSet,
+    vectors: Vectors,
+    d: Array,
+    y: Array,
+    gap: float,
+    stale: bool,
 ) -> tuple[Quality, int]:
-    """Take a Newton step on the pieces, update y and the pieces, and tell how things stand."""
+    """Take a Newton step on the pieces, update y and the pieces, and tell how things stand.
+
+    `stale` says that H has changed since the last step.
+    """
     n, m = len(d), len(y) - len(d)
     values, weights, pieces, dual, _, step = vectors
-    if notes.stale:
+    if stale or active.moved:
         linearize(qp, d, y, values, step)
     for j in range(n):
         step[j] = -step[j]
@@ -129,116 +165,33 @@ def full_step(
         d[j] += step[j] if pieces[m + j] == 0 else 0.0
     quality = assess(qp, d, y, values, step, gap)
     changes = _move_pieces(qp, pieces, values, y, m)
-    notes.stale, notes.active_steps = changes > 0, notes.active_steps + 1
-    goes_on = _is_converging(notes, changes) if changes else can_improve(notes, quality)
-    if goes_on and notes.active_steps < _MAX_FULL_STEPS:
+    active.moved, active.steps = changes > 0, active.steps + 1
+    goes_on = _is_converging(active, changes) if changes else can_improve(active, quality)
+    if goes_on and active.steps < _MAX_STEPS:
         return quality, GOES_ON
     if not changes and quality.error <= _TOLERABLE_ERROR and not leads_uphill(quality, qp.noise):
-        fall = _SOFTENING if quality.residual_error > quality.gap_error else 1.0
-        notes.first_augmentation = max(notes.augmentation / fall, _LEAST_AUGMENTATION)
+        fall = _SIGMA_FALL if quality.residual_error > quality.gap_error else 1.0
+        active.next_sigma = max(active.sigma / fall, _LEAST_SIGMA)
         return quality, SETTLED
-    shifts.set_shift(qp, notes, notes.first_shift)
-    notes.factored, notes.first_augmentation = False, _FIRST_AUGMENTATION
+    active.next_sigma = _FIRST_SIGMA
     return quality, FAILED
 
 
 @routine
-def _is_converging(notes: Notes, changes: int) -> bool:
-    if changes > _CONTRACTION * notes.fewest:
-        notes.setbacks += 1 if changes <= FEW_CHANGES else _PATIENCE + 1
-    notes.fewest, notes.gap_error, notes.error = min(notes.fewest, changes), np.inf, np.inf
-    return bool(notes.setbacks <= _PATIENCE)
+def _is_converging(active: ActiveSet, changes: int) -> bool:
+    if changes > _CONTRACTION * active.fewest:
+        active.setbacks += 1 if changes <= _FEW_MISPLACED else _MAX_SETBACKS + 1
+    active.fewest, active.gap_error, active.error = min(active.fewest, changes), np.inf, np.inf
+    return bool(active.setbacks <= _MAX_SETBACKS)
 
 
 @routine
-def can_improve(notes: Notes, quality: Quality) -> bool:
+def can_improve(active: ActiveSet, quality: Quality) -> bool:
     """Tell whether another step on the same pieces is worthwhile, and raise σ if it is slow."""
-    rate, last_error = quality.gap_error / (notes.gap_error + 1e-100), notes.error
-    notes.gap_error, notes.error = quality.gap_error, quality.error
-    if quality.gap_error > 1.0 and rate > _DESIRED_RATE and notes.augmentation < _LAST_AUGMENTATION:
-        growth = max(100.0, rate / _DESIRED_RATE / max(1.0 - rate, 1e-3))
-        notes.augmentation = min(growth * notes.augmentation, _LAST_AUGMENTATION)
+    rate, last_error = quality.gap_error / (active.gap_error + 1e-100), active.error
+    active.gap_error, active.error = quality.gap_error, quality.error
+    if quality.gap_error > 1.0 and rate > _DESIRED_RATE and active.sigma < _MOST_SIGMA:
+        growth = max(_LEAST_SIGMA_RISE, rate / _DESIRED_RATE / max(1.0 - rate, _LEAST_PROGRESS))
+        active.sigma = min(growth * active.sigma, _MOST_SIGMA)
         return True
-    return bool(1.0 < quality.error < 0.5 * last_error)
-
-
-@routine
-def _multiplier(qp: Elastic, i: int, shifted: float, sigma: float, m: int) -> tuple[float, bool]:
-    """Return clip(σ(t − P(t)), ±cap) for row i, and whether it varies with t."""
-    excess = sigma * (shifted - min(max(shifted, qp.lower[i]), qp.upper[i]))
-    if i < m and abs(excess) >= qp.cap:
-        return qp.cap * np.sign(excess), False
-    return excess, excess != 0.0 or qp.lower[i] == qp.upper[i]
-
-
-@routine
-def _exact_length(qp: Elastic, sigma: float, vectors: Vectors, d: Array) -> float:
-    """Minimise along the step. The slope is piecewise linear, so Newton's method ends finitely."""
-    shifted, _, _, change, product, step = vectors
-    m = len(shifted) - len(d)
-    apply_rows(qp.model.jacobian, step, change)
-    apply_hessian(qp.model, step, product)
-    first_slope, bend = dot(qp.gradient, step) + dot(d, product), dot(step, product)
-    low, high, length = 0.0, np.inf, 1.0
-    for _ in range(60):
-        slope, curvature = first_slope + length * bend, bend
-        for i in range(len(shifted)):
-            value, varies = _multiplier(qp, i, shifted[i] + length * change[i], sigma, m)
-            slope += value * change[i]
-            curvature += sigma * change[i] ** 2 if varies else 0.0
-        low, high = (length, high) if slope < 0.0 else (low, length)
-        better = length - slope / curvature
-        if slope == 0.0 or abs(better - length) <= 1e-12 * length:
-            break
-        length = better if low < better < high else min(0.5 * (low + high), 4 * length)
-    return length
-
-
-@routine
-def begin_damped(notes: Notes, vectors: Vectors, d: Array, y: Array, first: Array) -> None:
-    """Start at d = 0 to minimise the augmented Lagrangian for the multipliers `first` and one σ."""
-    assign(y, first)
-    for j in range(len(d)):
-        d[j] = 0.0
-    notes.active_steps, notes.whole_steps, notes.length = 0, 0, 0.0
-
-
-@routine
-def weigh_damped(
-    qp: Elastic, notes: Notes, vectors: Vectors, d: Array, y: Array, updated: Array
-) -> None:
-    """Set the weights of the pieces that d is on, and the multipliers that it implies."""
-    shifted, sigma, m = vectors.values, notes.augmentation, len(y) - len(d)
-    apply_rows(qp.model.jacobian, d, shifted)
-    for i in range(len(y)):
-        shifted[i] += y[i] / sigma
-        updated[i], varies = _multiplier(qp, i, shifted[i], sigma, m)
-        vectors.weights[i] = sigma if varies else 0.0
-
-
-@routine
-def damped_step(
-    qp: Elastic, factor: Factor, notes: Notes, vectors: Vectors, d: Array, updated: Array
-) -> bool:
-    """Take Newton's step with an exact line search, which cannot cycle. True at the minimiser.
-
-    A full step within one piece ends there, and a second one removes its rounding error.
-    """
-    whole = abs(notes.length - 1.0) < 1e-3 and not notes.stale
-    notes.whole_steps, notes.stale = notes.whole_steps + 1 if whole else 0, False
-    if notes.whole_steps == 2 or notes.active_steps == _MAX_DAMPED_STEPS:
-        return True
-    _, weights, _, dual, _, step = vectors
-    linearize(qp, d, updated, dual, step)
-    for j in range(len(d)):
-        step[j] = -step[j]
-    for i in range(len(dual)):
-        dual[i] = 0.0
-    solve(factor, qp.model, weights, step, dual)
-    if largest(step) <= 1e-13 * largest(d):
-        return True
-    notes.length = _exact_length(qp, notes.augmentation, vectors, d)
-    for j in range(len(d)):
-        d[j] += notes.length * step[j]
-    notes.active_steps += 1
-    return False
+    return bool(1.0 < quality.error < _USEFUL_RATE * last_error)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.al.notes import Notes
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import (
@@ -20,11 +19,16 @@ from subsolvers.linalg.packed import (
 PINNED = 1e30  # A huge weight on the diagonal is harmless, and holds a bound exactly.
 # Newton steps on the active set make accuracy cheap, so they never aim at a looser gap than this.
 LOOSEST_GAP = 1e-6
-_ROUNDING = 4e-16
-# Without curvature, the scale of the weights comes from this share of the gradient.
+# Where H has next to no curvature, this share of the gradient or the multipliers stands in for it.
 FLAT_SCALE = 1e-3
-# A dual residual below this share of the gradient is far under any stopping tolerance.
-_NEGLIGIBLE_RESIDUAL = 1e-10
+_STIFFENING_BASE = 16.0  # Units rise by its powers, so that similar multipliers keep the factor.
+
+# The terms of the targets in `assess`.
+_ROUNDING = 4e-16  # the relative error of a row's value
+_STEP_ROUNDINGS = 10  # such errors of d's largest entry, which the gap is allowed
+_MULTIPLIER_ROUNDINGS = 100  # such errors of the largest multiplier, which the residual is allowed
+_NEGLIGIBLE_RESIDUAL = 1e-10  # This share of the gradient is far under any stopping tolerance.
+_RESIDUAL_SHARE = 0.1  # of √tolerance·‖Hd‖, since the residual enters the gap as its square
 
 Limits = tuple[Array, Array, Array, Array]  # lower and upper, of the rows and then of the step
 
@@ -108,20 +112,19 @@ def stiffening(qp: Elastic, d: Array, y: Array) -> float:
 
 @routine
 def stiffen(qp: Elastic, d: Array, y: Array) -> None:
-    """Raise the units by a power of 16, so that similar multipliers leave the factor valid."""
-    factor = 16.0 ** np.floor(0.25 * np.log2(stiffening(qp, d, y)))
+    """Raise the units by the `stiffening`, rounded down to a power of `_STIFFENING_BASE`."""
+    exponent = np.log2(stiffening(qp, d, y)) / np.log2(_STIFFENING_BASE)
+    factor = _STIFFENING_BASE ** np.floor(exponent)
     for i in range(len(y)):
         qp.unit[i] *= factor
 
 
 @routine
-def finish(qp: Elastic, notes: Notes, d: Array) -> None:
-    """Put d inside its bounds to the last bit, and remember its size."""
+def clip(qp: Elastic, d: Array) -> None:
+    """Put d inside its bounds to the last bit."""
     m = len(qp.lower) - len(d)
     for j in range(len(d)):
         d[j] = min(max(d[j], qp.lower[m + j]), qp.upper[m + j])
-    if largest(d) < np.inf:
-        notes.length = largest(d)
 
 
 @routine
@@ -165,10 +168,14 @@ def assess(
         allowance += abs(residual[j] * d[j])
     primal = dot(qp.gradient, d) + 0.5 * curvature + violation
     gap = max(gap + violation, 0.0)
-    noise = qp.noise + _ROUNDING * (size + 10 * largest(d))
-    floor = _NEGLIGIBLE_RESIDUAL * largest(qp.gradient) + 100 * _ROUNDING * largest(y)
+    noise = qp.noise + _ROUNDING * (size + _STEP_ROUNDINGS * largest(d))
+    floor = _NEGLIGIBLE_RESIDUAL * largest(
+        qp.gradient
+    ) + _MULTIPLIER_ROUNDINGS * _ROUNDING * largest(y)
     gap_error = gap / (tolerance * abs(qp.initial - primal) + noise + 1e-300)
-    residual_error = largest(residual) / (0.1 * np.sqrt(tolerance) * force + floor + 1e-300)
+    residual_error = largest(residual) / (
+        _RESIDUAL_SHARE * np.sqrt(tolerance) * force + floor + 1e-300
+    )
     if not np.isfinite(primal + gap + allowance):
         return FAILURE
     error, decrease = max(gap_error, residual_error), qp.initial - primal

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsolvers.al import active_set, course, duplicates, path, shifts
+from subsolvers.al import active_set, course, damped, duplicates, path, shifts
 from subsolvers.al.elastic import (
     LOOSEST_GAP,
     Elastic,
     Limits,
     Quality,
     Vectors,
+    clip,
     elastic_form,
     fill_form,
-    finish,
 )
-from subsolvers.al.notes import DAMPED, DONE, GUESS, PATH, POLISH, Notes, new_notes
-from subsolvers.al.sides import sides_in
+from subsolvers.al.notes import DAMPED, DONE, GUESS, PATH, POLISH, Notes
+from subsolvers.al.sides import sides_in, weigh
 from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import Model, assign, dot, largest
@@ -32,8 +32,9 @@ from subsolvers.subproblem import Watch, is_solved, needs_driver
 # minimiser of the augmented Lagrangian.
 RESUME, SOLVE, LOWER_RHO, CORRECT, MINIMISE = range(5)
 
-_FEW_SIDES = 10  # so few are quickly tried out, even without a guess
-_LONGEST_PAUSE = 8  # subproblems without active-set steps, after they failed several times in a row
+_FEW_SIDES = 10  # So few inequalities are quickly tried out, even without a guess.
+_STEADY_CHANGES = 3  # The active set is steady if at most so many rows changed in one subproblem.
+_LONGEST_WAIT = 8  # subproblems without active-set steps, after they failed several times in a row
 
 
 class Task(NamedTuple):
@@ -49,12 +50,13 @@ class Task(NamedTuple):
     eta: Array
     z: Array
     ratio: float
+    sigma: float  # the weight of the augmented Lagrangian, which only `MINIMISE` uses
 
 
 class Workspace(NamedTuple):
     """All the storage for subproblems of one size."""
 
-    notes: Any
+    notes: Any  # an array of one `Notes`
     vectors: Array
     sides: Array
     side_rows: Any
@@ -63,7 +65,7 @@ class Workspace(NamedTuple):
     def of(cls, size: int) -> "Workspace":
         vectors, rows = np.empty((20, size)), np.empty(2 * size, np.uint32)
         vectors[_GUESS] = 0.0
-        return cls(new_notes(), vectors, np.empty((14, 2 * size)), rows)
+        return cls(Notes.zeros(), vectors, np.empty((14, 2 * size)), rows)
 
 
 _GUESS = 19
@@ -99,7 +101,8 @@ def advance(
     whether the estimate is final, the factorisations, whether H was shifted, and whether the
     attempts ran out first.
     """
-    notes, form = work.notes[0], work.vectors
+    notes: Notes = work.notes[0]
+    shift, form = notes.shift, work.vectors
     if request != RESUME:
         notes.initial = fill_form(task.model, task.gradient, task.offset, task.limits, form)
     qp = elastic_form(task.model, task.cap, task.noise, notes.initial, form)
@@ -108,32 +111,26 @@ def advance(
     if request != RESUME:
         _begin(qp, factor, notes, parts, task, request, gap)
     while notes.phase != DONE and not due:
-        if notes.phase == PATH:
-            path.weigh_sides(qp, notes, parts.point, weights)
-        elif notes.phase == DAMPED:
-            active_set.weigh_damped(qp, notes, parts.vectors, parts.d, parts.y, parts.best_y)
-        else:
-            active_set.weigh_pieces(qp, notes, parts.vectors, parts.d, parts.y)
-        if not shifts.is_factored(notes, weights, parts.factored):
+        _weigh(qp, notes, parts)
+        if not shifts.is_factored(shift, weights, parts.factored):
             if factorizations == attempts:
                 break
-            steps, factorizations = steps + (notes.failures == 0), factorizations + 1
-            if not shifts.try_to_factor(qp, factor, notes, weights, parts.factored):
+            steps, factorizations = steps + (shift.failures == 0), factorizations + 1
+            added = shift.added
+            if not shifts.try_to_factor(qp, factor, shift, weights, parts.factored):
                 notes.phase = DONE
-            notes.stale |= notes.phase == DAMPED
+            notes.stale |= shift.added != added or notes.phase == DAMPED
         elif notes.phase == PATH:
             _follow_path(qp, factor, notes, parts, gap)
             due = notes.phase == PATH and _is_due(qp, notes, parts, gap, watch, steps)
         elif notes.phase == DAMPED:
-            if active_set.damped_step(qp, factor, notes, parts.vectors, parts.d, parts.best_y):
-                notes.phase = DONE
-            assign(parts.best_d, parts.d)
+            _descend(qp, factor, notes, parts)
         else:
             _settle(qp, factor, notes, parts, gap)
     assign(out, parts.best_d)
     assign(out[len(qp.gradient) :], parts.best_y)
     final, dual = notes.phase == DONE, notes.primal - notes.gap
-    shifted, unfinished = notes.added_shift > 0.0, not (final or due)
+    shifted, unfinished = shift.added > 0.0, not (final or due)
     return notes.primal, dual, notes.violation, steps, final, factorizations, shifted, unfinished
 
 
@@ -155,49 +152,81 @@ def _begin(
     point, y, m = parts.point, parts.best_y, len(task.offset)
     if request == CORRECT and notes.on_path and notes.sides == len(point.sides.row):
         # On the path, a new offset takes one step with the last factor.
-        length, notes.stale, notes.phase = notes.length, True, DONE
-        quality = path.step(qp, factor, notes, parts.vectors, point, parts.d, gap, False).quality
-        notes.length = length
+        quality = path.step(qp, factor, parts.vectors, point, parts.d, gap, False, True).quality
+        notes.phase = DONE
         if quality.primal < np.inf:
             _publish(qp, notes, parts, parts.d, point.y, quality, np.inf)
             return
     if request != CORRECT:
-        shifts.set_shift(qp, notes, 0.0)
-        notes.factored = False
+        shifts.set_shift(qp, notes.shift, 0.0)
     for i in range(len(y)):
         y[i] = task.ratio * (task.eta[i] if i < m else task.z[i - m]) if task.ratio else 0.0
     for j in range(len(point.d)):
         parts.best_d[j], point.d[j] = 0.0, task.d[j] if request == LOWER_RHO else 0.0
     assign(point.y, y)
     notes.primal, notes.violation, notes.gap = qp.initial, qp.initial, np.inf
-    notes.on_path, notes.wait = False, notes.wait - 1
-    shifts.begin(notes)
-    changes = path.guess_active(qp, notes, parts.vectors, point.d, y, parts.guess)
-    steady = notes.wait < 0 and (changes <= active_set.FEW_CHANGES or not notes.interior)
+    notes.on_path, notes.stale, notes.wait = False, False, notes.wait - 1
+    shifts.begin(notes.shift)
+    changes = path.guess_active(qp, parts.vectors, point.d, y, notes.length, parts.guess)
+    steady = notes.wait < 0 and (changes <= _STEADY_CHANGES or not notes.interior)
     if request == MINIMISE:
         notes.phase = DAMPED
-        active_set.begin_damped(notes, parts.vectors, parts.d, parts.y, y)
+        damped.begin(notes.damped, task.sigma, parts.d, parts.y, y)
     elif steady and (largest(y) > 0.0 or _inequalities(qp) <= _FEW_SIDES):
         guess = parts.guess if notes.interior or not notes.expected else y
+        _begin_active_set(qp, notes, parts, guess)
         notes.phase = GUESS
-        active_set.begin(qp, notes, parts.vectors, parts.d, parts.y, guess)
     else:
         _begin_path(qp, notes, parts)
+
+
+@routine
+def _weigh(qp: Elastic, notes: Notes, parts: _Parts) -> None:
+    """Set the weights of the rows and the bounds for the next step."""
+    point, vectors = parts.point, parts.vectors
+    if notes.phase == PATH:
+        weigh(qp, point.sides, point.d, point.y, vectors.weights, notes.course.stiffest)
+    elif notes.phase == DAMPED:
+        damped.weigh(qp, notes.damped, vectors, parts.d, parts.y, parts.best_y)
+    else:
+        active_set.weigh_pieces(qp, notes.active_set, vectors, parts.d, parts.y)
+
+
+@routine
+def _descend(qp: Elastic, factor: Factor, notes: Notes, parts: _Parts) -> None:
+    """Take a damped step. A new factor shows that the last one ended on other pieces."""
+    d, moved = parts.d, notes.stale
+    if damped.take_step(qp, factor, notes.damped, parts.vectors, d, parts.best_y, moved):
+        notes.phase = DONE
+    notes.stale = False
+    assign(parts.best_d, d)
+
+
+@routine
+def _begin_active_set(qp: Elastic, notes: Notes, parts: _Parts, guess: Array) -> None:
+    keep = notes.shift.factored and not notes.on_path
+    active_set.begin(qp, notes.active_set, parts.vectors, parts.d, parts.y, guess, keep)
+    notes.shift_before, notes.on_path = notes.shift.added, False
 
 
 @routine
 def _settle(qp: Elastic, factor: Factor, notes: Notes, parts: _Parts, gap: float) -> None:
     """Take an active-set step. After a failure, follow the path, or keep its last point."""
     d, y, tolerance = parts.d, parts.y, min(gap, LOOSEST_GAP)
-    quality, outcome = active_set.full_step(qp, factor, notes, parts.vectors, d, y, tolerance)
+    quality, outcome = active_set.full_step(
+        qp, factor, notes.active_set, parts.vectors, d, y, tolerance, notes.stale
+    )
+    notes.stale = False
     if outcome == active_set.SETTLED:
-        finish(qp, notes, d)
+        clip(qp, d)
+        _note_length(notes, largest(d))
         _expect(qp, notes, abs(dot(qp.gradient, d)) + abs(quality.curvature))
         # On the right pieces the residual's effect is of second order, and needs no allowance.
         _publish(qp, notes, parts, d, y, quality, quality.gap - quality.allowance)
-        notes.phase, notes.interior, notes.pause = DONE, False, 0
+        notes.phase, notes.interior, notes.next_wait = DONE, False, 0
     elif outcome == active_set.FAILED:
-        notes.wait, notes.pause = notes.pause, min(2 * notes.pause + 1, _LONGEST_PAUSE)
+        shifts.set_shift(qp, notes.shift, notes.shift_before)
+        notes.wait, notes.next_wait = notes.next_wait, min(2 * notes.next_wait + 1, _LONGEST_WAIT)
         if notes.phase == GUESS:
             _begin_path(qp, notes, parts)
         else:
@@ -207,8 +236,8 @@ def _settle(qp: Elastic, factor: Factor, notes: Notes, parts: _Parts, gap: float
 @routine
 def _begin_path(qp: Elastic, notes: Notes, parts: _Parts) -> None:
     point, expected = parts.point, notes.expected * qp.model.scale
-    path.start(qp, notes, parts.vectors, point, expected, 0.0, largest(point.d) > 0.0)
-    course.begin(qp, notes)
+    path.start(qp, parts.vectors, point, notes.length, expected, 0.0, largest(point.d) > 0.0)
+    course.begin(qp, notes.course)
     notes.phase, notes.on_path, notes.interior, notes.sides = PATH, True, True, len(point.sides.row)
 
 
@@ -216,21 +245,25 @@ def _begin_path(qp: Elastic, notes: Notes, parts: _Parts) -> None:
 def _follow_path(qp: Elastic, factor: Factor, notes: Notes, parts: _Parts, gap: float) -> None:
     """Take an interior-point step. After the last one, begin to polish."""
     point, vectors, d, goes_on = parts.point, parts.vectors, parts.d, False
-    progress = path.step(qp, factor, notes, vectors, point, d, notes.aim * gap, True)
+    progress = path.step(qp, factor, vectors, point, d, notes.course.aim * gap, True, notes.stale)
+    notes.stale = False
+    _note_length(notes, progress.length)
     if progress.quality.primal < np.inf:
         _expect(qp, notes, progress.smooth)
-        width, uphill, lift, goes_on = course.judge(qp, notes, progress, gap)
+        width, uphill, lift, goes_on = course.judge(qp, notes.course, progress, gap)
         _publish(qp, notes, parts, d, point.y, progress.quality, width)
         if uphill:
-            shifts.reverse_curvature(qp, notes, d, progress.quality.curvature)
+            shifts.reverse_curvature(qp, notes.shift, d, progress.quality.curvature)
+            notes.stale = True
         if lift and goes_on:
             mu = lift / (len(point.sides.row) + point.sides.elastic)
-            path.start(qp, notes, vectors, point, 0.0, mu, notes.on_path)
+            path.start(qp, vectors, point, notes.length, 0.0, mu, True)
+            notes.stale = False
     if not goes_on:
-        notes.phase = POLISH if notes.path_steps and notes.wait < 0 else DONE
+        notes.phase = POLISH if notes.course.steps and notes.wait < 0 else DONE
     if notes.phase == POLISH:
-        path.guess_active(qp, notes, vectors, parts.best_d, point.y, parts.guess)
-        active_set.begin(qp, notes, vectors, d, parts.y, parts.guess)
+        path.guess_active(qp, vectors, parts.best_d, point.y, notes.length, parts.guess)
+        _begin_active_set(qp, notes, parts, parts.guess)
 
 
 @routine
@@ -254,6 +287,12 @@ def _publish(
     for i in range(len(y) - len(d)):
         parts.best_y[i] = min(max(parts.best_y[i], -qp.cap), qp.cap)
     notes.primal, notes.violation, notes.gap = quality.primal, quality.violation, gap
+
+
+@routine
+def _note_length(notes: Notes, length: float) -> None:
+    if length < np.inf:
+        notes.length = length
 
 
 @routine

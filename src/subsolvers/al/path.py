@@ -16,12 +16,10 @@ from subsolvers.al.elastic import (
     Quality,
     Vectors,
     assess,
-    finish,
+    clip,
     stiffen,
 )
-from subsolvers.al.notes import Notes
 from subsolvers.al.sides import (
-    BOUNDARY,
     Move,
     Reach,
     Sides,
@@ -33,7 +31,6 @@ from subsolvers.al.sides import (
     guess_scales,
     place_sides,
     products,
-    weigh,
     within,
 )
 from subsolvers.compiled import routine
@@ -41,14 +38,22 @@ from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import apply_hessian, apply_rows, dot, largest
 from subsolvers.linalg.systems import Factor
 
+# The start.
+_FIRST_GAP = 0.03  # The first products add up to at least this share of the expected decrease.
+_NEARLY_SATURATED = 0.1  # An equality may start violated if its multiplier is this near to its cap.
+
+# The step.
+_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _BARRIER_SHARE = 0.3  # of the requested gap; the rest is left for the residuals
-_FIRST_GAP = 0.03  # of the expected decrease; the least that the first products add up to
-_NEARLY_SATURATED = 0.1  # of the cap
-_LONG_ENOUGH = 0.9  # a step that needs no corrector
+_MAX_CORRECTORS = 2
+_LONG_ENOUGH = 0.9  # A step of this length needs no corrector.
 _WORTHWHILE = 1.02  # the least gain in the product of the two lengths that keeps a corrector
-_CORRECTORS = 2
-_ZERO_SHARE = 0.01  # leans towards keeping a row active
-_CENTRED = 10.0  # correctors bring the products within this factor of μ
+_CENTRED = 10.0  # Correctors bring the products within this factor of μ.
+_TRIAL_STRETCH, _TRIAL_EXTRA = 1.5, 0.2  # A corrector aims at the length stretch × last + extra.
+
+# The guess at the active set. A small share leans towards keeping a row at its limit.
+_ZERO_SHARE = 0.01  # weighs a row's room against its multiplier
+_CAP_SHARE = 0.01  # on top of that, weighs its excess against the multiplier's distance to the cap
 
 
 class Point(NamedTuple):
@@ -68,14 +73,15 @@ class Progress(NamedTuple):
     reach: float  # the shorter of the two lengths
     products: float
     smooth: float  # |gᵀd| + |dᵀHd|
+    length: float  # the largest entry of d, which is infinite if the step failed
 
 
 @routine
 def start(
     qp: Elastic,
-    notes: Notes,
     vectors: Vectors,
     point: Point,
+    last_length: float,
     expected: float,
     least_mu: float,
     soft: bool,
@@ -86,13 +92,13 @@ def start(
     d violates start with that excess, rather than with a residual that the first step must remove.
     """
     d, y, sides, move, trial = point
-    count, notes.stale = max(1, len(sides.row)), False
+    count = max(1, len(sides.row))
     for s in range(len(sides.row)):
         move.multiplier[s] = move.slack[s] = move.excess[s] = trial.excess[s] = 0.0
     stiffen(qp, d, y)
     _soften_rows(qp, y, vectors.step)
     place_sides(qp, sides)
-    length, force = guess_scales(qp, notes, y)
+    length, force = guess_scales(qp, last_length, y)
     if largest(y) == 0.0:
         mu = max(length * force, _FIRST_GAP * qp.initial / count, least_mu)
         centre(qp, sides, d, length, mu)
@@ -157,31 +163,26 @@ def _lift(
 
 
 @routine
-def weigh_sides(qp: Elastic, notes: Notes, point: Point, weights: Array) -> None:
-    weigh(qp, point.sides, point.d, point.y, weights, notes.stiffest)
-
-
-@routine
 def step(
     qp: Elastic,
     factor: Factor,
-    notes: Notes,
     vectors: Vectors,
     point: Point,
     inside: Array,
     gap: float,
     recentre: bool,
+    stale: bool,
 ) -> Progress:
     """Take Mehrotra's step with Gondzio's correctors, towards the relative gap `gap`.
 
     The primal and the dual variables each go as far as they can.
     `inside` receives the new d within its bounds.
     Without `recentre`, it only receives the full Newton step that keeps the products as they are.
+    `stale` says that H or the limits have changed since the last step.
     """
     d, y, sides, move, trial = point
     count = max(1, len(sides.row) + sides.elastic)
-    if notes.stale:
-        notes.stale = False
+    if stale:
         place_sides(qp, sides)
         gather(qp, sides, vectors, d, y)
     total, reach = products(sides, move, Reach(0.0, 0.0)), Reach(1.0, 1.0)
@@ -192,12 +193,12 @@ def step(
         enough = _BARRIER_SHARE * gap * _decrease(qp, vectors, d, move, reach.primal, inside)
         mu = max(mu, min(enough / max(1, len(sides.row)), total / count))
         aim(sides, move, mu, min(reach.primal, reach.dual))
-        reach = within(direction(qp, factor, sides, vectors, move), BOUNDARY)
-        for _ in range(_CORRECTORS):
+        reach = within(direction(qp, factor, sides, vectors, move), _BOUNDARY)
+        for _ in range(_MAX_CORRECTORS):
             if not min(reach.primal, reach.dual) < _LONG_ENOUGH:
                 break
             _aim_at_outliers(sides, move, trial, mu, reach)
-            longer = within(direction(qp, factor, sides, vectors, trial), BOUNDARY)
+            longer = within(direction(qp, factor, sides, vectors, trial), _BOUNDARY)
             if not longer.primal * longer.dual > _WORTHWHILE * reach.primal * reach.dual:
                 break
             move, trial, reach = trial, move, longer
@@ -206,17 +207,17 @@ def step(
             move.slack[s] = move.excess[s] = 0.0
         direction(qp, factor, sides, vectors, move)
     if not np.isfinite(reach.primal * reach.dual * dot(move.step, move.step)):
-        return Progress(FAILURE, 0.0, total, 0.0)
+        return Progress(FAILURE, 0.0, total, 0.0, np.inf)
     for j in range(len(d)):
         inside[j] = d[j] + reach.primal * move.step[j]
     if recentre:
         total = products(sides, move, reach)
         go(sides, move, reach, d)
         gather(qp, sides, vectors, d, y)
-    finish(qp, notes, inside)
+    clip(qp, inside)
     quality = assess(qp, inside, y, vectors.target, vectors.step, gap)
     smooth = abs(dot(qp.gradient, inside)) + abs(quality.curvature)
-    return Progress(quality, min(reach.primal, reach.dual), total, smooth)
+    return Progress(quality, min(reach.primal, reach.dual), total, smooth, largest(inside))
 
 
 @routine
@@ -238,7 +239,10 @@ def _decrease(
 @routine
 def _aim_at_outliers(sides: Sides, move: Move, trial: Move, mu: float, last: Reach) -> None:
     """Ask what `move` did, and more for the products that a longer step leaves far from μ."""
-    reach = Reach(min(1.0, 1.5 * last.primal + 0.2), min(1.0, 1.5 * last.dual + 0.2))
+    reach = Reach(
+        min(1.0, _TRIAL_STRETCH * last.primal + _TRIAL_EXTRA),
+        min(1.0, _TRIAL_STRETCH * last.dual + _TRIAL_EXTRA),
+    )
     for s in range(len(sides.row)):
         change = move.multiplier[s]
         trial.slack[s] = _corrected(
@@ -258,7 +262,7 @@ def _corrected(u: float, v: float, du: float, dv: float, reach: Reach, mu: float
 
 @routine
 def guess_active(
-    qp: Elastic, notes: Notes, vectors: Vectors, d: Array, y: Array, guess: Array
+    qp: Elastic, vectors: Vectors, d: Array, y: Array, last_length: float, guess: Array
 ) -> int:
     """Round y into `guess`; count the rows whose piece differs from the one it held before.
 
@@ -267,13 +271,13 @@ def guess_active(
     """
     values, m, changes = vectors.target, len(y) - len(d), 0
     apply_rows(qp.model.jacobian, d, values)
-    ratio = _ZERO_SHARE * largest(y) / (notes.length or 1.0)
+    ratio = _ZERO_SHARE * largest(y) / (last_length or 1.0)
     for i in range(len(y)):
         value, equality = y[i], qp.lower[i] == qp.upper[i]
         room = qp.upper[i] - values[i] if value > 0.0 else values[i] - qp.lower[i]
         if not equality and abs(value) < ratio * room:
             value = 0.0
-        elif i < m and qp.cap - abs(value) < -_ZERO_SHARE * ratio * room:
+        elif i < m and qp.cap - abs(value) < -_CAP_SHARE * ratio * room:
             value = qp.cap * np.sign(value)
         changes += not equality and np.sign(value) != np.sign(guess[i])
         guess[i] = value

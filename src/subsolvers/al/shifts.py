@@ -8,28 +8,50 @@ step.
 import numpy as np
 
 from subsolvers.al.elastic import Elastic
-from subsolvers.al.notes import Notes
+from subsolvers.al.records import Record
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import assign
 from subsolvers.linalg.systems import Factor, factorize
 
-_LEAST, _FIRST, _ENOUGH, _LAST = 1e-12, 1e-6, 1.05, 1e20
-_FALL = 3.0  # from the last shift to the first that is tried
+_FIRST_SHIFT = 1e-6  # the first that is tried while none has ever been needed
+_LEAST_SHIFT = 1e-12
+_ENOUGH_SHIFT = 1.05  # This makes any H definite, so no rise jumps over it.
+_LAST_SHIFT = 1e20  # The search gives up here.
+_FALL = 3.0  # from the last shift to the first that is tried for the next matrix
+_LEAST_GROWTH = 3.0  # of a shift that is already part of H and has proved too small
 _RISE = 3.0  # after a failure
 _BLIND_RISE = 30.0  # the same while nothing hints at the size
+_MAX_RISE = 30.0  # Rises grow with each failure, up to this factor.
 _LEAST_SHAPE = 1e-6  # of the stiffness, for when rounding spoils the pivot of a linear variable
 
+# If rounding spoils the factor of a definite H, the factor alone is shifted, and H stays as it is.
+_FIRST_REPAIR = 1e-6
+_REPAIR_RISE = 30.0
+
+
+class Shift(Record):
+    """The state of the factor, and of the search for a shift with which it exists."""
+
+    factored: bool  # whether the factor is that of the present H and of the weights that were kept
+    failures: int  # the factorisations in a row that have failed
+    added: float  # the shift that has become part of H
+    last: float  # the last shift that was tried, in this subproblem or an earlier one
+    tried: int  # the number of shifts that were tried for the present weights
+    rise: float  # the factor between the first two of those
+    was_too_small: bool  # whether even a shifted H has failed in this subproblem
+    skip_unshifted: bool  # whether the next factorisation begins with a shift at once
+
 
 @routine
-def begin(notes: Notes) -> None:
+def begin(shift: Shift) -> None:
     """H itself is tried first, unless even a shifted one failed in the last subproblem."""
-    notes.skip_unshifted, notes.shift_failed, notes.failures = notes.shift_failed, False, 0
+    shift.skip_unshifted, shift.was_too_small, shift.failures = shift.was_too_small, False, 0
 
 
 @routine
-def is_factored(notes: Notes, weights: Array, factored: Array) -> bool:
-    same: bool = notes.factored
+def is_factored(shift: Shift, weights: Array, factored: Array) -> bool:
+    same: bool = shift.factored
     for i in range(len(weights)):
         same &= weights[i] == factored[i] or (np.isnan(weights[i]) and np.isnan(factored[i]))
     return same
@@ -37,60 +59,63 @@ def is_factored(notes: Notes, weights: Array, factored: Array) -> bool:
 
 @routine
 def try_to_factor(
-    qp: Elastic, factor: Factor, notes: Notes, weights: Array, factored: Array
+    qp: Elastic, factor: Factor, shift: Shift, weights: Array, factored: Array
 ) -> bool:
     """Try the next shift. If it succeeds, that of an indefinite H becomes part of it.
 
     Returns False once no shift is left to try.
     """
-    m, extra = len(weights) - len(qp.gradient), propose(notes, _may_be_indefinite(qp))
+    m, extra = len(weights) - len(qp.gradient), propose(shift, _may_be_indefinite(qp))
     assign(factored, weights)
     for j in range(len(qp.gradient) if extra else 0):
         factored[m + j] += extra * _shape(qp, j)
-    notes.factored = factorize(factor, qp.model, factored)
-    notes.failures = 0 if notes.factored else notes.failures + 1
-    if notes.factored and extra:
+    shift.factored = factorize(factor, qp.model, factored)
+    shift.failures = 0 if shift.factored else shift.failures + 1
+    if shift.factored and extra:
         assign(factored, weights)
         if _may_be_indefinite(qp):
-            set_shift(qp, notes, notes.added_shift + extra)
-    return extra < _LAST or notes.failures == 0
+            set_shift(qp, shift, shift.added + extra)
+            shift.factored = True
+    return extra < _LAST_SHIFT or shift.failures == 0
 
 
 @routine
-def propose(notes: Notes, indefinite: bool) -> float:
+def propose(shift: Shift, indefinite: bool) -> float:
     """Return the multiple to add to H next. Only rounding can spoil a definite one's factor."""
     if not indefinite:
-        return _FIRST * _BLIND_RISE ** (notes.failures - 1.0) if notes.failures else 0.0
-    if notes.failures == 0:
-        skip, notes.skip_unshifted, notes.shifts_tried = notes.skip_unshifted, False, 0
-        if notes.added_shift or not skip:
+        return _FIRST_REPAIR * _REPAIR_RISE ** (shift.failures - 1.0) if shift.failures else 0.0
+    if shift.failures == 0:
+        skip, shift.skip_unshifted, shift.tried = shift.skip_unshifted, False, 0
+        if shift.added or not skip:
             return 0.0
-    last = notes.last_shift
-    if notes.shifts_tried == 0:
-        notes.rise = _RISE if last else _BLIND_RISE
-        total = max(max(last / _FALL, _LEAST) if last else _FIRST, _RISE * notes.added_shift)
+    last = shift.last
+    if shift.tried == 0:
+        shift.rise = _RISE if last else _BLIND_RISE
+        first = max(last / _FALL, _LEAST_SHIFT) if last else _FIRST_SHIFT
+        total = max(first, _LEAST_GROWTH * shift.added)
     else:
-        total = last * min(notes.rise * max(1, notes.shifts_tried - 1), _BLIND_RISE)
-        total, notes.shift_failed = min(total, _ENOUGH if last < _ENOUGH else np.inf), True
-    notes.last_shift, notes.shifts_tried = total, notes.shifts_tried + 1
-    return float(total - notes.added_shift)
+        total = last * min(shift.rise * max(1, shift.tried - 1), _MAX_RISE)
+        total = min(total, _ENOUGH_SHIFT if last < _ENOUGH_SHIFT else np.inf)
+        shift.was_too_small = True
+    shift.last, shift.tried = total, shift.tried + 1
+    return float(total - shift.added)
 
 
 @routine
-def set_shift(qp: Elastic, notes: Notes, multiple: float) -> None:
+def set_shift(qp: Elastic, shift: Shift, multiple: float) -> None:
+    """Make this shift part of H in place of the present one, which outdates the factor."""
     for j in range(len(qp.gradient) if _may_be_indefinite(qp) else 0):
         qp.model.diagonal[j] = multiple * _shape(qp, j) / qp.model.scale if multiple else 0.0
-    notes.added_shift, notes.stale = multiple, True
+    shift.added, shift.factored = multiple, False
 
 
 @routine
-def reverse_curvature(qp: Elastic, notes: Notes, d: Array, curvature: float) -> None:
+def reverse_curvature(qp: Elastic, shift: Shift, d: Array, curvature: float) -> None:
     """Shift H so that `curvature` = dᵀHd < 0 changes its sign, and at least double the shift."""
     size = 0.0
     for j in range(len(d)):
         size += _shape(qp, j) * d[j] ** 2
-    set_shift(qp, notes, notes.added_shift + max(-2 * curvature / size, notes.added_shift))
-    notes.factored = False
+    set_shift(qp, shift, shift.added + max(-2 * curvature / size, shift.added))
 
 
 @routine

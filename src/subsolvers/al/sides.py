@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from subsolvers.al.elastic import PINNED, Elastic, Vectors, linearize, stiffening
-from subsolvers.al.notes import Notes
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import assign, largest
 from subsolvers.linalg.systems import Factor, solve
 
-BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
+_LEAST_FORCE = 1e-3  # The guess at the multipliers is at least this share of stiffness × length.
 
 
 class Sides(NamedTuple):
@@ -97,12 +96,13 @@ def place_sides(qp: Elastic, sides: Sides) -> None:
 
 
 @routine
-def guess_scales(qp: Elastic, notes: Notes, y: Array) -> tuple[float, float]:
+def guess_scales(qp: Elastic, last_length: float, y: Array) -> tuple[float, float]:
     """Guess the sizes of the step and of the multipliers from the last ones."""
-    length = notes.length if notes.length > 0.0 else 1.0
+    length = last_length if last_length > 0.0 else 1.0
     for i in range(len(y) - len(qp.gradient)):
         length = max(length, qp.lower[i], -qp.upper[i])
-    return length, min(max(largest(y), largest(qp.gradient), 1e-3 * qp.unit[-1] * length), qp.cap)
+    force = max(largest(y), largest(qp.gradient), _LEAST_FORCE * qp.unit[-1] * length)
+    return length, min(force, qp.cap)
 
 
 @routine

@@ -11,14 +11,14 @@ from subsolvers.linalg.fill import Forecast
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import NO_VALUES
 from subsolvers.linalg.systems import WeightedSystem
-from subsolvers.subproblem import Estimate, Subproblem, Watched
+from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Watch
 
 _WORK_PER_CALL = 3e6  # flops, about a millisecond, before the clock and Ctrl-C get a turn
 _COLD = Estimate(NO_VALUES, NO_VALUES, NO_VALUES, math.inf, -math.inf, math.inf)
 
 
-class AugmentedLagrangian(Watched):
-    """Solves a subproblem with intervals and explicit matrices. The `watch` sees each iterate.
+class AugmentedLagrangian:
+    """Solves a subproblem with intervals and explicit matrices.
 
     An indefinite sparse Hessian gets the diagonal shift that makes it definite on the active rows
     and the step a descent direction. Near a regular solution that is none. The values of an
@@ -62,9 +62,9 @@ class AugmentedLagrangian(Watched):
         else:
             self._set(self._problem, rho, loop.LOWER_RHO, self._ratio * rho / self._rho)
 
-    def advance(self, gap: float) -> Estimate:
+    def advance(self, gap: float, watch: Watch = UNWATCHED) -> Estimate:
         """Go on to an iterate that the driver must see, or to the deadline."""
-        system, watch, out = self._system, self.watch, np.empty(self._size + self._n)
+        system, out = self._system, np.empty(self._size + self._n)
         attempts, steps, factorizations = 1 + int(_WORK_PER_CALL / (system.cost + 1.0)), 0, 0
         while True:
             late = clock() > watch.deadline
@@ -95,11 +95,12 @@ class AugmentedLagrangian(Watched):
         """
         z = np.zeros(len(problem.gradient))
         self._latest = Estimate(z, y, z, math.inf, -math.inf, math.inf)
-        self._set(problem, 1.0, loop.MINIMISE, 1.0)
-        self._work.notes[0].augmentation = sigma
+        self._set(problem, 1.0, loop.MINIMISE, 1.0, sigma)
         return self.advance(0.0)
 
-    def _set(self, problem: Subproblem, rho: float, request: int, ratio: float) -> None:
+    def _set(
+        self, problem: Subproblem, rho: float, request: int, ratio: float, sigma: float = 0.0
+    ) -> None:
         system, sets, box, first = self._system, problem.sets, problem.domain, self._latest
         self._problem, self._rho, self._request, self._ratio = problem, rho, request, ratio
         hard = request == loop.MINIMISE
@@ -120,6 +121,7 @@ class AugmentedLagrangian(Watched):
             first.multipliers,
             first.bound_multipliers,
             float(ratio),
+            float(sigma),
         )
 
 

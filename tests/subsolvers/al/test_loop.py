@@ -14,9 +14,8 @@ import psqp
 from subsolvers import dust
 from subsolvers.al import loop, shifts
 from subsolvers.al import solver as solver_module
-from subsolvers.al.active_set import can_improve
+from subsolvers.al.active_set import ActiveSet, can_improve
 from subsolvers.al.elastic import FAILURE
-from subsolvers.al.notes import new_notes
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.dust import Demand, PenaltyDriver, PenaltyRule
 from subsolvers.linalg.matrices import Csr
@@ -51,10 +50,9 @@ def value(problem, d):
 def estimates(solver, problem, gap, warm=None):
     """Return every estimate, up to the first that is final or has the relative gap."""
     solver.start(problem, 1.0, warm)
-    solver.watch = Watch(iterations=1.0)
     initial, seen = problem.sets.distance(problem.offset), []
     while True:
-        seen.append(last := solver.advance(gap))
+        seen.append(last := solver.advance(gap, Watch(iterations=1.0)))
         if last.final or last.primal - last.dual <= gap * (initial - last.dual) < np.inf:
             return seen
 
@@ -183,13 +181,13 @@ def test_ctrl_c_ends_a_subproblem_between_two_factorisations(monkeypatch):
 
 @pytest.mark.parametrize("needed", [1e-4, 0.02, 1.0])
 def test_a_steady_shift_takes_two_attempts_and_is_dropped_once_needless(needed):
-    notes = new_notes()[0]
+    search = shifts.Shift.zeros()[0]
 
     def attempts(least):
-        shifts.begin(notes)
-        while (shift := shifts.propose(notes, True)) < least:
-            notes.failures += 1
-        return notes.failures + 1, shift
+        shifts.begin(search)
+        while (shift := shifts.propose(search, True)) < least:
+            search.failures += 1
+        return search.failures + 1, shift
 
     seen = [attempts(needed) for _ in range(12)][6:]
     assert all(count <= 2 and shift <= 3.01 * needed for count, shift in seen)
@@ -209,7 +207,7 @@ def test_a_row_that_repeats_a_bound_gets_no_more_multiplier_than_it_needs(pull):
 
 def test_a_gap_of_exactly_zero_is_no_division_by_zero():
     exact = FAILURE._replace(gap_error=0.0, residual_error=5.0, error=5.0)
-    assert not can_improve(new_notes()[0], exact)
+    assert not can_improve(ActiveSet.zeros()[0], exact)
 
 
 def test_an_obstacle_problem_takes_few_factorisations_in_all():
@@ -230,10 +228,10 @@ def test_an_obstacle_problem_takes_few_factorisations_in_all():
 
 
 def test_weights_that_are_not_numbers_are_not_factored_for_ever():
-    notes, weights = new_notes()[0], np.array([1.0, np.nan])
-    notes.factored = True
-    assert shifts.is_factored(notes, weights, weights.copy())
-    assert not shifts.is_factored(notes, weights, np.ones(2))
+    search, weights = shifts.Shift.zeros()[0], np.array([1.0, np.nan])
+    search.factored = True
+    assert shifts.is_factored(search, weights, weights.copy())
+    assert not shifts.is_factored(search, weights, np.ones(2))
 
 
 @pytest.mark.parametrize("offset", [np.inf, -np.inf, np.nan])

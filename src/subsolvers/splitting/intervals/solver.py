@@ -15,7 +15,7 @@ from subsolvers.splitting.intervals.gap import Quality
 from subsolvers.splitting.intervals.krylov import Krylov
 from subsolvers.splitting.intervals.row_system import Budget, diagonal_matrix
 from subsolvers.splitting.intervals.springs import Data, Iterate, set_units
-from subsolvers.subproblem import Estimate, Subproblem, Watched
+from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Watch
 
 # A factorisation is worth this many products with the matrices, as it is exact.
 _PRODUCTS_PER_FACTORIZATION = 5000
@@ -25,7 +25,7 @@ _FLOPS_PER_ROW = 200  # of an iteration, beside the factorisation
 _RIGID = 1e14
 
 
-class _IntervalSolver(Watched):
+class _IntervalSolver:
     """Solves subproblems whose sets are intervals, with any kind of Hessian and Jacobian.
 
     Args:
@@ -65,17 +65,15 @@ class _IntervalSolver(Watched):
         multipliers *= rho / self._rho
         self._load(rho)
 
-    def advance(self, gap: float) -> Estimate:
+    def advance(self, gap: float, watch: Watch = UNWATCHED) -> Estimate:
         at, m, system = self._at, self._shape[0], self._system
         run: Callable[..., tuple[Quality, int]] = stretch.run
         if isinstance(system, Krylov):
-            self.budget.deadline = self.watch.deadline
+            self.budget.deadline = watch.deadline
         else:
             run = stretch.run_compiled
-        most = int(min(self._stretch, self.watch.iterations))
-        quality, done = run(
-            system, self._data, at, self._strides, self._irwa, self.watch, gap, most
-        )
+        most = int(min(self._stretch, watch.iterations))
+        quality, done = run(system, self._data, at, self._strides, self._irwa, watch, gap, most)
         primal, width, violation, *_, final = quality
         status = at.status[0]
         count, status["factorizations"] = int(status["factorizations"]), 0.0
