@@ -1,29 +1,26 @@
 """Text files as editors, shells and spreadsheets save them."""
 
-import codecs
-import warnings
-from pathlib import Path
+import math
+import re
+
+from charset_normalizer import from_bytes
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_UNMARKED = ["utf_16_le", "utf_16_be"]  # These lack a byte-order mark, and have zero bytes.
+_ASCII = re.compile(r"[\t\n\r -~]+")
 
 
-def wide_encoding(data: bytes) -> str | None:
-    """Return the form of UTF-16 or UTF-32 that mostly Latin text is in, or None."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if data.count(0) > len(data) / 4:  # Half of the bytes of ASCII in UTF-16 are 0.
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return None
+def decode(data: bytes) -> str:
+    """Return a file's text, with line feeds as line ends.
 
-
-def read_text(path: Path) -> str:
-    """Return a file's text, with line feeds as line ends. Warn if the encoding is a guess."""
-    data = path.read_bytes()
-    encoding = wide_encoding(data) or "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        guess = "cp1252" if encoding == "utf-8-sig" else encoding
-        text = data.decode(guess, "replace")
-        warnings.warn(f"{path} is not valid Unicode, and is read as {guess}", stacklevel=2)
+    The library ranks the valid readings as prose, which garbles some short lists of names. So the
+    reading with the smallest share of characters outside ASCII is taken.
+    """
+    encodings = _ENCODINGS + _UNMARKED * (0 in data)
+    readings = from_bytes(data, cp_isolation=encodings, threshold=math.inf)
+    text = min(map(str, readings), key=_foreign_share, default=data.decode(errors="replace"))
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _foreign_share(text: str) -> float:
+    return len(_ASCII.sub("", text)) / max(len(text), 1)

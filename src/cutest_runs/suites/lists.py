@@ -14,7 +14,7 @@ from cutest_runs.suites.files import REFERENCE, own_problems
 from cutest_runs.suites.known import SUITES, known
 from cutest_runs.suites.names import parse_names
 from cutest_runs.suites.spec import Spec
-from psqp.text import wide_encoding
+from psqp.text import decode
 
 # What a table may call its column of problems, in order of preference, and that of parameters.
 NAME_HEADINGS = ("problem", "problems", "problem name", "name", "names")
@@ -133,7 +133,6 @@ def _is_own_file(word: str) -> bool:
 
 def _decode(data: bytes) -> str:
     """A list's text. Names are ASCII, so an unknown code page can only garble comments."""
-    encoding = wide_encoding(data) or "utf-8"
     # Byte-order marks and zero-width characters are in category Cf; Ctrl-Z ends a DOS file.
-    text = unicodedata.normalize("NFKC", data.decode(encoding, errors="replace"))
+    text = unicodedata.normalize("NFKC", decode(data))
     return "".join(c for c in text if unicodedata.category(c) != "Cf" and c != "\x1a")

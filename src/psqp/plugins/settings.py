@@ -16,7 +16,7 @@ from psqp.plugins.ipopt_names import IPOPT_NAMES
 from psqp.problem import Problem
 from psqp.result import Result
 from psqp.sqp.loop import solve
-from psqp.text import read_text
+from psqp.text import decode
 
 _OWN = Options.__dataclass_fields__
 # Ipopt's and AMPL's names for psqp's options. Pyomo itself writes "solver" for "subsolver".
@@ -120,7 +120,7 @@ class Settings:
         path = named.pop("option_file_name", None)
         yield from named.items()
         if path and Path(path).is_file():
-            yield from read_pairs(re.sub("#.*", "", read_text(Path(path)))).items()
+            yield from read_pairs(re.sub("#.*", "", decode(Path(path).read_bytes()))).items()
         elif path:
             self.notes.append(f"The option file {path} does not exist.")
 

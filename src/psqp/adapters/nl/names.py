@@ -3,7 +3,7 @@
 import warnings
 from pathlib import Path
 
-from psqp.text import read_text
+from psqp.text import decode
 
 
 def read_names(path: Path, count: int, more: int) -> list[str] | None:
@@ -13,7 +13,7 @@ def read_names(path: Path, count: int, more: int) -> list[str] | None:
     """
     if not path.is_file():
         return None
-    names = list(filter(None, map(str.strip, read_text(path).split("\n"))))
+    names = list(filter(None, map(str.strip, decode(path.read_bytes()).split("\n"))))
     if len(names) in (count, count + more):
         return names[:count]
     if names:  # Pyomo leaves these files empty unless it is asked for labels.

@@ -7,11 +7,10 @@ import numpy as np
 from psqp.adapters.nl.expressions import Expression, no_variable, read_expression
 from psqp.adapters.nl.header import Header, read_header
 from psqp.adapters.nl.scanning import BinaryScanner, Scanner, TextScanner
-from psqp.text import wide_encoding
+from psqp.text import decode
 from subsolvers.linalg.matrices import Array
 
 _REAL_VALUES = 4  # a bit in the kind of a suffix
-_SAMPLE = 40  # bytes that are text in a binary file too
 _SOS_SUFFIXES = "sos", "sosno"
 _SCOPE = "psqp solves smooth problems in continuous variables"
 
@@ -21,8 +20,8 @@ def read_model(data: bytes, relax: bool = False) -> "Model":
 
     With `relax`, integer variables are taken as continuous.
     """
-    if encoding := wide_encoding(data[:_SAMPLE]):
-        data = data.decode(encoding, "replace").encode()
+    if 0 in data[:4]:  # Even a binary file begins with ASCII, so this is UTF-16 or UTF-32.
+        data = decode(data).encode()
     if not data.startswith(b"b"):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     file = io.BytesIO(data)

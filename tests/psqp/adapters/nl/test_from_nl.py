@@ -290,10 +290,9 @@ def test_messages_use_the_names_beside_the_file(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
 @pytest.mark.parametrize("text", ["Größe\r\n€ b\r\n", "\n  Größe \n\n€ b\t\n\n", "Größe\r€ b"])
-def test_names_are_read_as_editors_save_them(tmp_path, encoding, text, recwarn):
+def test_names_are_read_as_editors_save_them(tmp_path, encoding, text):
     (tmp_path / "model.col").write_bytes(text.encode(encoding))
     assert load(tmp_path / "model.nl", encode("text")).variable_names == ["Größe", "€ b"]
-    assert len(recwarn) == (encoding == "cp1252")
 
 
 def test_a_problem_pickles(path):
