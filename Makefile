@@ -4,10 +4,11 @@ DEMO_PROBLEMS := HS6 HS14 HS21 HS35 HS43 HS65 HS71 HS100
 DEMO_SOLVERS := cd=psqp:subsolver=cd irwa=psqp:subsolver=irwa adal=psqp:subsolver=adal SLSQP=slsqp
 OLDEST := .venv/oldest
 
-# Each of pyproject.toml's dependencies, pinned to its lower bound.
+# Each of pyproject.toml's dependencies, and CasADi, pinned to its lower bound.
 define LOWER_BOUNDS
 import re, tomllib
-for line in tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]:
+project = tomllib.load(open("pyproject.toml", "rb"))["project"]
+for line in project["dependencies"] + project["optional-dependencies"]["casadi"]:
     assert ">=" in line, f"{line} has no lower bound"
     print(re.sub(r"\[.*?\]", "", line).replace(">=", "=="))
 endef

@@ -32,7 +32,6 @@ def test_solve_fails_when_the_solver_does(capsys):
 
 def test_solve_prints_and_saves_the_solution_of_an_nl_model(capsys, tmp_path):
     pyomo = pytest.importorskip("pyomo.environ")
-    pytest.importorskip("casadi")
     model = pyomo.ConcreteModel()
     model.width, model.height = pyomo.Var(initialize=1), pyomo.Var(initialize=1)
     model.area = pyomo.Objective(expr=model.width * model.height, sense=pyomo.maximize)
