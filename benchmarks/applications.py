@@ -17,7 +17,7 @@ import numpy as np
 from application_models import MODELS
 
 import psqp
-from psqp.adapters import from_casadi
+from psqp import from_casadi
 from subsolvers.linalg import recent
 
 TOLERANCES = 1e-6, 1e-8, 1e-10

@@ -16,8 +16,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cutest_runs.problem import CutestProblem
-from cutest_runs.sources import MissingProblem, load
+from cutest_runs.problem import CutestProblem, MissingProblem
+from cutest_runs.sources import load
 from cutest_runs.sources.s2mpj.reference import Reference, differences, evaluate
 from cutest_runs.suites import Spec, resolve
 from cutest_runs.variants import perturb

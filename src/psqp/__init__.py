@@ -61,21 +61,20 @@ _HOMES = {
     "sensitivity": "analysis.sensitivity",
     "solve": "sqp.loop",
 }
-_MODULES = "adapters", "options", "problem", "result"  # which `import psqp` alone makes reachable
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES and name not in _MODULES:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     # SciPy and numba make many objects and no garbage, so collections would only slow the import.
     collecting = gc.isenabled()
     gc.disable()
     try:
-        module = import_module(f"{__name__}.{_HOMES.get(name, name)}")
+        module = import_module(f"{__name__}.{_HOMES[name]}")
     finally:
         if collecting:
             gc.enable()
-    return globals().setdefault(name, module if name in _MODULES else getattr(module, name))
+    return globals().setdefault(name, getattr(module, name))
 
 
 def __dir__() -> list[str]:

@@ -21,7 +21,7 @@ import subsolvers as ss
 
 HERE = Path(__file__).parent
 
-# Names are only ever added to this list.
+# A name leaves this list only with an upgrade step in CHANGELOG.md.
 PUBLIC = {
     "psqp": "Options Problem Result Status check_derivatives compile from_casadi from_cyipopt "
     "from_jax from_nl least_squares minimize multistart plot_history sensitivity solve",
@@ -36,7 +36,7 @@ PUBLIC = {
     "subsolvers.toolbox.result": "Record Result Status",
     "cutest_runs": "UsageError list_problems load report run table",
     "cutest_runs.problem": "CutestProblem MissingProblem",
-    "cutest_runs.sources": "SOURCES MissingProblem choose load version",
+    "cutest_runs.sources": "SOURCES choose load version",
     "cutest_runs.suites": "KINDS SUITES Spec catalogue resolve",
     "cutest_runs.variants": "Rescaled make_infeasible perturb rescale",
 }

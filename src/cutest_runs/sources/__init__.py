@@ -13,7 +13,7 @@ from cutest_runs.variants import make_infeasible
 if TYPE_CHECKING:
     from cutest_runs.suites import Spec
 
-__all__ = ["SOURCES", "MissingProblem", "choose", "load", "version"]
+__all__ = ["SOURCES", "choose", "load", "version"]
 
 # In order of preference. Each module gives `obstacle()`, `version()` and `load(spec)`.
 _MODULES = {"pycutest": "fortran", "s2mpj": "s2mpj"}

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cutest_runs.sources import MissingProblem, choose, fortran, load, version
+from cutest_runs.problem import MissingProblem
+from cutest_runs.sources import choose, fortran, load, version
 from cutest_runs.sources.s2mpj.reference import differences, evaluate
 from cutest_runs.suites import Spec, resolve
 from cutest_runs.variants import perturb

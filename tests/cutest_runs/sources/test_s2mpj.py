@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cutest_runs.sources import MissingProblem, load, s2mpj
+from cutest_runs.problem import MissingProblem
+from cutest_runs.sources import load, s2mpj
 from cutest_runs.sources.s2mpj.reference import Reference, differences, evaluate
 from cutest_runs.sources.s2mpj.tape import Tape
 from cutest_runs.suites import Spec, resolve

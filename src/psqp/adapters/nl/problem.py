@@ -32,10 +32,6 @@ class NlProblem(Minimisation):
 
     warm_start: Any = field(default=None, repr=False)
 
-    def with_names(self, message: str) -> str:
-        """Return a result's message, which calls the constraints by their names already."""
-        return message
-
 
 class EmptyLimits(ValueError):
     """No value meets the limits of a variable or a constraint."""

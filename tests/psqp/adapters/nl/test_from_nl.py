@@ -282,7 +282,7 @@ def contradiction():
 def test_messages_use_the_names_beside_the_file(tmp_path):
     problem = written(contradiction(), tmp_path / "model.nl", symbolic_solver_labels=True)
     assert problem.linear and problem.objective is None and problem.variable_names == ["x", "y"]
-    assert "demand[north east] >= 3 by 1" in problem.with_names(psqp.solve(problem).message)
+    assert "demand[north east] >= 3 by 1" in psqp.solve(problem).message
     (tmp_path / "model.row").write_text("of\nanother\nmodel\n")
     with pytest.warns(UserWarning, match="model.row is ignored: expected 2 names, got 3"):
         assert psqp.from_nl(tmp_path / "model.nl").constraint_names is None
