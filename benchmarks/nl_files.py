@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse
 
 import psqp
+from psqp.problem import as_minimisation
 
 TOLERANCE = 1e-9  # of the largest entry, or of 1
 WEIGHT = 0.7  # of the objective in the Lagrangian
@@ -135,12 +136,13 @@ def differences(problem, reader):
 def judge(path, library):
     """Return the outcome for one file, and what there is to say about it."""
     try:
-        problem = psqp.from_nl(path)
+        stated = psqp.from_nl(path)
     except ValueError as error:
         return "refused", str(error).removeprefix(f"{path}: ")
     if library is None and path.read_bytes()[:1] == b"b":
         return "loaded, and binary, so not compared", ""
-    reader = Asl(path, library, -1 if problem.maximize else 1) if library else Pounce(path)
+    reader = Asl(path, library, -1 if stated.maximize else 1) if library else Pounce(path)
+    problem = as_minimisation(stated)
     found = differences(problem, reader)
     if wrong := {name: size for name, size in found.items() if (size or 0) > TOLERANCE}:
         return "differ", ", ".join(f"{name} by {size:.1e}" for name, size in wrong.items())

@@ -161,7 +161,7 @@ def _save(file: Path, spec: Spec, problem: CutestProblem, result: psqp.Result) -
         "problem": spec.label,
         "status": result.status.name,
         "success": bool(result.success),
-        "fun": float(result.fun),
+        "fun": float(-result.fun if problem.maximize else result.fun),  # as in a run folder
         "maximize": problem.maximize,
         **{name: np.asarray(result[name]).tolist() for name in vectors},
     }

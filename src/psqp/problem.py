@@ -1,7 +1,7 @@
 """The statement of a nonlinear program."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -49,22 +49,17 @@ class Problem:
     constraint_names: Sequence[str] | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True)
-class Minimisation(Problem):
-    """A problem that is minimised. If it has `maximize`, `objective` is already the negative."""
-
-
 def as_minimisation(problem: Problem) -> Problem:
-    """Return `problem` itself, unless it is one whose objective has yet to be negated."""
-    if not problem.maximize or isinstance(problem, Minimisation):
+    """Return `problem` itself if it minimises f, and else the problem of minimising −f."""
+    if not problem.maximize:
         return problem
-    parts = {each.name: getattr(problem, each.name) for each in fields(Problem)}
+    parts: dict[str, Any] = {"maximize": False}
     for name in ("objective", "gradient"):
-        if callable(parts[name]):
-            parts[name] = partial(_negated, parts[name])
+        if callable(function := getattr(problem, name)):
+            parts[name] = partial(_negated, function)
     if callable(problem.hessian):
         parts["hessian"] = partial(_with_negated_weight, problem.hessian)
-    return Minimisation(**parts)
+    return replace(problem, **parts)
 
 
 def _negated(function: Callable[..., Any], x: Any) -> Any:

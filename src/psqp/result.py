@@ -1,10 +1,11 @@
 """What a solve returns."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
+from psqp.statement import OfStoredNegative, Statement
 from psqp.summary import Text, summary
 from subsolvers.linalg.matrices import Array
 
@@ -90,6 +91,14 @@ class Result(OptimizeResult):
         A shadow price is the change of the objective when the limit is raised by one.
         """
         return Text(summary(self, most))
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        """Give a stored maximum its own sign, once unpickling has set the entries that have one."""
+        super().__setitem__(key, value)
+        known = self.get("statement")
+        if isinstance(known, OfStoredNegative) and self.keys() >= {"fun", "jac", "history"}:
+            history = [row._replace(fun=-row.fun) for row in self.history]
+            self.update(fun=-self.fun, jac=-self.jac, history=history, statement=Statement(*known))
 
     def __repr__(self) -> str:
         shown = OptimizeResult({key: value for key, value in self.items() if key not in _HIDDEN})

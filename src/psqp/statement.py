@@ -6,22 +6,30 @@ from typing import Any, NamedTuple
 from subsolvers.linalg.matrices import Array
 
 
-class Statement(NamedTuple):
-    """The limits and their names. An index counts the variables and then the constraint rows.
-
-    Attributes:
-        limits: The lower and the upper ones, shape (2, n + m).
-        blocks: The name and size of each of `minimize`'s constraints.
-        maximize, negated: Whether the model maximises, and whether `fun` is then its negative.
-    """
-
+class _Fields(NamedTuple):
     n: int
     limits: Array
     variable_names: Sequence[str] | None = None
     constraint_names: Sequence[str] | None = None
     blocks: tuple[tuple[str, int], ...] = ()
     maximize: bool = False
-    negated: bool = False
+
+
+class Statement(_Fields):
+    """The limits and their names. An index counts the variables and then the constraint rows.
+
+    Attributes:
+        limits: The lower and the upper ones, shape (2, n + m).
+        blocks: The name and size of each of `minimize`'s constraints.
+        maximize: Whether the model maximises.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, *fields: Any, **named: Any) -> "Statement":
+        """A stored statement may have a seventh field, which is True if its result holds −f."""
+        kind = OfStoredNegative if fields[6:] == (True,) else cls
+        return super().__new__(kind, *fields[:6], **named)
 
     def name(self, index: int) -> str:
         if index < self.n:
@@ -40,6 +48,10 @@ class Statement(NamedTuple):
         lower, upper = self.limits[:, index]
         relation = "==" if lower == upper else "<=" if multiplier > 0 else ">="
         return f"{self.name(index)} {relation} {upper if multiplier > 0 else lower:.6g}"
+
+
+class OfStoredNegative(Statement):
+    """Marks a stored maximum of an .nl model, until its `Result` has changed the signs."""
 
 
 def checked_names(argument: str, names: Any, count: int) -> list[str] | None:

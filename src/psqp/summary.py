@@ -18,7 +18,7 @@ def summary(result: Mapping[str, Any], most: int) -> str:
     values, multipliers = np.append(x, c), np.append(result["bound_multipliers"], y)
     # An earlier release stored no limits, so there the values stand in for them.
     known = result.get("statement") or Statement(len(x), np.array([values, values]))
-    objective = -result["fun"] if known.negated else result.get("cost", result["fun"])
+    objective = result.get("cost", result["fun"])
     lines = [
         f"Status      {result['status'].name}: {result['message']}",
         f"Objective   {objective:.10g}{' (maximised)' if known.maximize else ''}",

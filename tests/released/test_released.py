@@ -114,6 +114,15 @@ def test_a_stored_maximum_keeps_its_sign_its_names_and_its_prices(kind):
     assert lines[-1] == ["wire", "<=", "40", "10"]
 
 
+@pytest.mark.parametrize("kind", ["maximum", "nl_maximum"])
+def test_a_stored_maximum_has_its_own_sign_throughout_and_keeps_it_when_stored_again(kind):
+    first = stored("psqp-kinds-3")[kind]
+    for result in first, pickle.loads(pickle.dumps(first)):
+        assert result.fun == result.history[-1].fun == pytest.approx(200)
+        assert [*result.jac, *result.multipliers] == pytest.approx([20, 10, 10])
+        assert result.history[0].fun == 1 and result.memory.row_scales == [0.5]
+
+
 def test_stored_conflicts_fits_and_starts_open_whole():
     results = stored("psqp-kinds-3")
     assert dict(results["conflict"].conflict)["width >= 10"] == pytest.approx(5)
@@ -174,4 +183,6 @@ def test_a_run_folder_of_a_users_own_files_opens_whole_without_them(tmp_path):
     for name in ("problem", "solver", "f", "x", "multipliers", "history"):
         assert sorted(map(str, rows[name])) == sorted(str(line[name]) for line in lines)
     cutest_runs.report(folder)
+    field = rows[rows.problem == "field.nl"]
+    assert field.maximize.all() and list(field.f) == pytest.approx([-200, -200])
     assert "field.nl" in (folder / "report.html").read_text("utf-8")

@@ -46,6 +46,8 @@ def solve(
         for name, column in zip(Iteration._fields, zip(*result.history, strict=True), strict=False)
         if name not in ("rho_changes", "inner")
     }
+    if result.statement.maximize and history:  # The lab's f is the one that is minimised.
+        history["f"] = [-f for f in history["f"]]
     return Outcome(
         result.x,
         result.multipliers,

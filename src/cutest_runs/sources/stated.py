@@ -30,8 +30,8 @@ class StatedProblem(CutestProblem):
     stated: psqp.Problem
 
     def __init__(self, name: str, stated: psqp.Problem) -> None:
-        stated = as_minimisation(stated)
         self.stated, self.maximize = stated, bool(stated.maximize)
+        self._minimised = as_minimisation(stated)
         x0 = np.array(stated.x0, dtype=float).ravel()
         xl, xu = _limits(stated, "xl", "xu", x0.size)
         self._inside = np.clip(x0, xl, xu)
@@ -59,13 +59,13 @@ class StatedProblem(CutestProblem):
         return self._hessian_layout.pattern
 
     def objective(self, x: Vector) -> float:
-        if self.stated.objective is None:
+        if self._minimised.objective is None:
             return 0.0
-        value = self.stated.objective(np.array(x))
+        value = self._minimised.objective(np.array(x))
         return float(np.asarray(value[0] if self.stated.gradient is True else value).item())
 
     def gradient(self, x: Vector) -> Vector:
-        objective, gradient = self.stated.objective, self.stated.gradient
+        objective, gradient = self._minimised.objective, self._minimised.gradient
         if objective is None:
             return np.zeros(self.n)
         if gradient is True:
@@ -96,8 +96,8 @@ class StatedProblem(CutestProblem):
         return _shaped("jacobian", self.stated.jacobian(np.array(x)), (self.m, self.n))
 
     def _hessian(self, x: Vector, y: Vector, weight: float) -> Any:
-        assert self.stated.hessian is not None
-        matrix = self.stated.hessian(np.array(x), np.array(y), weight)
+        assert self._minimised.hessian is not None
+        matrix = self._minimised.hessian(np.array(x), np.array(y), weight)
         return _shaped("hessian", matrix, (self.n, self.n))
 
     @cached_property

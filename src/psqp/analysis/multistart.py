@@ -135,7 +135,9 @@ def _shares(count: int, n: int, seed: Any) -> Array:
 def _distinct(results: list[Result]) -> list[Result]:
     """Sort the results, and keep the best one of each solution."""
     solutions: list[Result] = []
-    for result in sorted(results, key=lambda each: each.fun * (-1 if _rises(each) else 1)):
+    for result in sorted(
+        results, key=lambda each: each.fun * (-1 if each.statement.maximize else 1)
+    ):
         for known in solutions:
             if (np.abs(known.x - result.x) <= _SAME * sizes_of(known)).all():
                 known.count += 1
@@ -144,10 +146,6 @@ def _distinct(results: list[Result]) -> list[Result]:
             result.count = 1
             solutions.append(result)
     return solutions
-
-
-def _rises(result: Result) -> bool:
-    return bool(result.statement.maximize and not result.statement.negated)
 
 
 class _Progress:

@@ -49,8 +49,7 @@ def print_summary(result: Result) -> None:
     known = result.statement
     show(
         f"{result.status.name}: {result.message}",
-        f"  objective    {-result.fun if known.negated else result.fun:.10g}"
-        + (" (maximised)" if known.maximize else ""),
+        f"  objective    {result.fun:.10g}" + (" (maximised)" if known.maximize else ""),
         f"  violation    {result.constr_violation:.2e}",
         f"  optimality   {result.optimality:.2e}",
         f"  iterations   {result.nit}",

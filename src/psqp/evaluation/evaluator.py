@@ -107,8 +107,7 @@ class Evaluator:
             checked_names("variable_names", problem.variable_names, self.n),
             checked_names("constraint_names", problem.constraint_names, self.m),
             tuple((each.names.whole, each.size or 0) for each in self._blocks) if named else (),
-            bool(problem.maximize),
-            bool(problem.maximize) and problem is given,
+            bool(given.maximize),
         )
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
         functions = [self._objective, *self._blocks]

@@ -102,16 +102,14 @@ class Settings:
                 printing.show(repr(psqp.check_derivatives(problem)))
             if self._maximises or not self._uses_duals:
                 warm_start = None
-            result = solve(
-                _negated(problem) if self._maximises else problem, options, callback, warm_start
-            )
+            if self._maximises:
+                problem = replace(problem, maximize=not problem.maximize)
+            result = solve(problem, options, callback, warm_start)
             if self._output is not None:  # parmest and IDAES read the count from these lines.
                 file.write("lg(rg) is not reported by psqp: -\n\n")
                 file.write(f"Number of Iterations....: {result.nit}\n")
         if self._maximises:
-            result.update(
-                {k: -result[k] for k in ("fun", "jac", "multipliers", "bound_multipliers")}
-            )
+            result.update({k: -result[k] for k in ("multipliers", "bound_multipliers")})
         return result
 
     def _with_file(self, options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -178,15 +176,3 @@ def _choice(name: str, word: str, choices: Any) -> str:
     if word not in choices:
         raise ValueError(f"option {name}: expected one of {', '.join(choices)}, got {word!r}")
     return word
-
-
-def _negated(problem: Problem) -> Problem:
-    f, gradient, hessian = problem.objective, problem.gradient, problem.hessian
-    if f is None:
-        return problem
-    return replace(
-        problem,
-        objective=lambda x: -f(x),
-        gradient=(lambda x: -gradient(x)) if callable(gradient) else gradient,
-        hessian=hessian and (lambda x, y, weight: hessian(x, y, -weight)),
-    )

@@ -85,12 +85,12 @@ def solve_file(
     if header.integers:
         settings.notes.append(f"{header.integers} integer variables are taken as continuous.")
     if settings.options.verbose:
-        note = "; maximising, so the log shows the negative objective" * problem.maximize
+        note = "; maximising" * problem.maximize
         printing.show(f"{banner}: {header.n} variables, {header.m} constraints{note}")
     result, sign = settings.solve(problem, problem.warm_start), -1.0 if problem.maximize else 1.0
     message = (
         f"{banner}: {result.message}\n"
-        f"Objective {sign * result.fun + 0.0:.10g} after {result.nit} iterations."
+        f"Objective {result.fun + 0.0:.10g} after {result.nit} iterations."
     )
     # JuMP, and scripts written for Ipopt, look for the bounds' duals under Ipopt's names.
     z = result.bound_multipliers / units

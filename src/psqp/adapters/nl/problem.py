@@ -16,16 +16,15 @@ from psqp.adapters.nl.names import read_names
 from psqp.adapters.nl.segments import Model, read_model
 from psqp.adapters.nl.tape import record
 from psqp.evaluation.arguments import NO_LIMIT
-from psqp.problem import Minimisation
+from psqp.problem import Problem
 from subsolvers.linalg.matrices import Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class NlProblem(Minimisation):
+class NlProblem(Problem):
     """A `Problem` with what else a .nl file says.
 
     Attributes:
-        maximize: Whether the model maximises. `objective` is then the negative of its own.
         variable_names, constraint_names: From the .col and .row files, or None without them.
         warm_start: The file's start with its duals, for `solve`, or None if it has no duals.
     """
@@ -40,9 +39,9 @@ class EmptyLimits(ValueError):
 def from_nl(path: str | os.PathLike[str]) -> NlProblem:
     """Read a model in AMPL's .nl format, text or binary, with exact sparse derivatives.
 
-    Variables and constraints keep the file's order, and the first objective is the one used. For a
-    maximisation the problem minimises −f, and its `maximize` is True. External functions come from
-    the libraries in the environment variable AMPLFUNC.
+    Variables and constraints keep the file's order, and the first objective is the one used. Its
+    sense sets `maximize`. External functions come from the libraries in the environment variable
+    AMPLFUNC.
 
     Raises:
         ValueError: If the file is truncated or malformed, or the model has integer variables,

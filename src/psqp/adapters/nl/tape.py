@@ -41,7 +41,7 @@ class Tape(NamedTuple):
     Attributes:
         shared: Marks the variables, and the last node of each defined variable, constraint and
             objective. No other node is used outside the stretch that ends at the next mark.
-        outputs: The nodes of the constraints, and last that of the objective to be minimised.
+        outputs: The nodes of the constraints, and last that of the objective.
         linear: Whether the constraints are affine.
     """
 
@@ -59,7 +59,7 @@ def record(model: Model, find: Finder, units: Array) -> Tape:
     n, m, recorder = model.header.n, model.header.m, _Recorder(model, find, units)
     outputs = [recorder.output(model.first_row + i) for i in range(m)]
     rows_end = recorder.size
-    outputs.append(recorder.output(model.first_row + m, -1.0 if model.maximize else 1.0))
+    outputs.append(recorder.output(model.first_row + m))
     table = np.full((recorder.size, 4), float(_ABSENT))
     table.ravel()[4 * n :] = recorder.fields
     codes, operands = table[:, 0].astype(np.int64), table[:, 1:3].astype(np.int64)
@@ -86,7 +86,7 @@ class _Recorder:
         for j in (units != 1.0).nonzero()[0].tolist():
             self.places[j] = self._add(ADD_MULTIPLE, _ABSENT, j, units[j])
 
-    def output(self, quantity: int, sign: float = 1.0) -> int:
+    def output(self, quantity: int) -> int:
         """Record a quantity, after the defined variables that it needs, and return its node."""
         if self._model.header.defined:
             path = {quantity: self._needs(quantity)}
@@ -98,8 +98,8 @@ class _Recorder:
                 if needed is not None:
                     path[needed] = self._needs(needed)
                 elif path.popitem() and path:
-                    self._record(last, 1.0)
-        return self._record(quantity, sign)
+                    self._record(last)
+        return self._record(quantity)
 
     def _needs(self, quantity: int) -> Iterator[int]:
         model = self._model
@@ -108,7 +108,7 @@ class _Recorder:
             if type(entry) is int and entry not in self.places:
                 yield entry
 
-    def _record(self, quantity: int, sign: float) -> int:
+    def _record(self, quantity: int) -> int:
         places, first, stack = self.places, self.size, list[Operand]()
         for entry in reversed(self._model.expressions.get(quantity, (0.0,))):
             if type(entry) is int:
@@ -122,8 +122,8 @@ class _Recorder:
         last = self._node(stack.pop())
         for index, coefficient in self._model.linear.get(quantity, ()):
             last = self._add(ADD_MULTIPLE, last, places[index], coefficient)
-        if sign != 1.0 or last < first or last != self.size - 1:
-            last = self._add(ADD_MULTIPLE, _ABSENT, last, sign)
+        if last < first or last != self.size - 1:
+            last = self._add(ADD_MULTIPLE, _ABSENT, last, 1.0)
         places[quantity] = last
         return last
 

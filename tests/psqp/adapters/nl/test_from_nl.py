@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import psqp
+from psqp.problem import as_minimisation
 
 pyo = pytest.importorskip("pyomo.environ")
 
@@ -78,11 +79,11 @@ def test_every_segment_is_read_in_every_form(path, form):
     x = a, b = np.array([0.3, 0.8])
     v, dv = 2 * a + np.sin(b), np.array([2, np.cos(b)])
     assert problem.maximize and not problem.linear
-    assert_allclose(problem.objective(x), b - a * v)
-    assert_allclose(problem.gradient(x), [-v, 1] - a * dv)
+    assert_allclose(problem.objective(x), a * v - b)
+    assert_allclose(problem.gradient(x), [v, -1] + a * dv)
     assert_allclose(problem.constraints(x), [v**2 + 3 * b, a])
     assert_allclose(problem.jacobian(x).toarray(), [2 * v * dv + [0, 3], [1, 0]])
-    of_f = -np.array([[4, np.cos(b)], [np.cos(b), -a * np.sin(b)]])
+    of_f = np.array([[4, np.cos(b)], [np.cos(b), -a * np.sin(b)]])
     of_c = 2 * np.outer(dv, dv) - np.diag([0, 2 * v * np.sin(b)])
     assert_allclose(problem.hessian(x, np.array([3.0, 9.0]), 0.5).toarray(), of_f / 2 + 3 * of_c)
     limits = [problem.x0, problem.xl, problem.xu, problem.cl, problem.cu]
@@ -253,7 +254,8 @@ def test_random_models_agree_with_pyomo_and_pounce(tmp_path_factory, seed):
     problem = written(model, path, symbolic_solver_labels=True)
     theirs, x, y = pounce.read_nl(str(path)), problem.x0, np.array([0.5, -2, 1.5])
     assert_array_equal(x, [model.find_component(name).value for name in problem.variable_names])
-    assert_allclose(problem.objective(x), model.f.sense * pyo.value(model.f))
+    assert_allclose(problem.objective(x), pyo.value(model.f))
+    problem = as_minimisation(problem)  # as POUNCE's is
     slacks = [model.find_component(name).uslack() for name in problem.constraint_names]
     assert_allclose(problem.cu - problem.constraints(x), slacks)
     assert_allclose(problem.gradient(x), theirs.gradient(x), atol=1e-10)
@@ -293,6 +295,16 @@ def test_messages_use_the_names_beside_the_file(tmp_path):
 def test_names_are_read_as_editors_save_them(tmp_path, encoding, text):
     (tmp_path / "model.col").write_bytes(text.encode(encoding))
     assert load(tmp_path / "model.nl", encode("text")).variable_names == ["Größe", "€ b"]
+
+
+def test_a_maximum_is_reported_as_that_of_any_problem(path):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var([0, 1], bounds=(0, None), initialize=1)
+    model.area = pyo.Objective(expr=model.x[0] * model.x[1], sense=pyo.maximize)
+    model.wire = pyo.Constraint(expr=2 * model.x[0] + model.x[1] <= 40)
+    result = psqp.solve(written(model, path))
+    assert_allclose([result.fun, result.history[0].fun], [200, 1], rtol=1e-6)
+    assert_allclose([*result.jac, *result.multipliers], [20, 10, 10], rtol=1e-5)
 
 
 def test_a_problem_pickles(path):
