@@ -2,7 +2,6 @@
 
 import inspect
 import numbers
-import re
 from collections.abc import Callable
 from inspect import Parameter
 from typing import Any
@@ -13,13 +12,14 @@ from scipy.optimize import OptimizeResult
 from psqp.evaluation import arguments
 
 _POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
-# Scripts for SLSQP bind data of their own to optional parameters, so only the name can tell.
-_STATE_NAME = re.compile(r"stat(e|us)|res(ult)?$|info|^(s|st|r|_+)$", re.IGNORECASE)
-_TOO_MANY_ARGUMENTS = re.compile(r"argument.*(given|got \d)")
 
 
 def read_callback(callback: Any) -> Callable[[OptimizeResult], bool] | None:
-    """Tell the forms apart by their parameters, and return the form that `solve` takes."""
+    """Return the callback in the form that `solve` takes.
+
+    As in SciPy, one whose only parameter is `intermediate_result` gets the state, and any other
+    gets x. One that requires two arguments was written for trust-constr, and gets both.
+    """
     if callback is None:
         return None
     arguments.function("callback", callback)
@@ -38,36 +38,8 @@ def read_callback(callback: Any) -> Callable[[OptimizeResult], bool] | None:
         callback(state.x)
         return False  # SLSQP ignores what this form returns, so scripts return anything.
 
-    positional = [parameter for parameter in parameters if parameter.kind in _POSITIONAL]
-    if len(positional) >= 2:
-        second = positional[1]
-        named = second.default is None and _STATE_NAME.search(second.name)
-        return with_state if second.default is second.empty or named else with_point
-    takes_any = any(parameter.kind == Parameter.VAR_POSITIONAL for parameter in parameters)
-    if takes_any and not inspect.isbuiltin(callback):
-        return _first_that_fits(with_state, with_point)
-    return with_point
-
-
-def _first_that_fits(
-    with_state: Callable[[OptimizeResult], bool], with_point: Callable[[OptimizeResult], bool]
-) -> Callable[[OptimizeResult], bool]:
-    """A function of *args may pass them on to one that takes only x. The first call shows it."""
-    form = None
-
-    def call(state: OptimizeResult) -> bool:
-        nonlocal form
-        if form is None:
-            form = with_state
-            try:
-                return form(state)
-            except TypeError as error:
-                if not _TOO_MANY_ARGUMENTS.search(str(error)):
-                    raise
-            form = with_point
-        return form(state)
-
-    return call
+    required = sum(each.kind in _POSITIONAL and each.default is each.empty for each in parameters)
+    return with_state if required == 2 else with_point
 
 
 def _says_stop(returned: Any) -> bool:

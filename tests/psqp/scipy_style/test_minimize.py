@@ -301,8 +301,7 @@ def stop(xk):
         stop,
         lambda xk, state: True,
         lambda intermediate_result: True,
-        lambda xk, state=None: 1,
-        lambda *args: np.int64(1),
+        lambda xk, state, log=None: np.int64(1),
     ],
 )
 def test_a_callback_can_stop_the_run(callback):
@@ -314,20 +313,12 @@ def test_what_slsqps_callback_returns_is_ignored():
     assert psqp.minimize(**TUTORIAL, callback=lambda xk, log=None: True).success
 
 
-def test_optional_parameters_get_the_state_only_where_it_is_meant():
-    states, rest, points, passed_on = [], [], [], []
-    for callback in [
-        lambda x, state=None: states.append(state),
-        lambda *args: rest.append(args[1]),
-        lambda x, results=points: results.append(x),
-        lambda *args, **keywords: (lambda x: passed_on.append(x))(*args, **keywords),
-    ]:
-        result = through_scipy(**TUTORIAL, callback=callback)
-    for seen in [state.x for state in states], [state.x for state in rest], passed_on:
-        assert_array_equal(seen, points)
-    assert len(points) == result.nit
-    with pytest.raises(TypeError, match="has no len"):
-        through_scipy(**TUTORIAL, callback=lambda *args: len(args[1].nit))
+@pytest.mark.parametrize("method", ["SLSQP", psqp.minimize])
+def test_optional_parameters_get_nothing_as_with_slsqp(method):
+    seen = set()
+    for callback in lambda x, state=None: seen.add(state), lambda x, *rest: seen.add(rest):
+        scipy.optimize.minimize(rosen, [0.0, 0.0], method=method, callback=callback)
+    assert seen == {None, ()}
 
 
 @pytest.mark.parametrize(
