@@ -1,20 +1,17 @@
-"""Calling one function on many arguments in parallel, and here if that cannot be done."""
+"""Calling one function on many arguments in parallel."""
 
 import os
 import pickle
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
-
-from scipy.optimize import OptimizeWarning
 
 
 class Workers:
     """As in SciPy: a number of processes, −1 for all cores, or a function like `map`.
 
     Attributes:
-        parallel: False for one process, and once the workers have failed or been closed.
+        parallel: False for one process, and once the workers are closed.
     """
 
     def __init__(self, workers: int | Callable[..., Any] | None) -> None:
@@ -27,32 +24,12 @@ class Workers:
         arguments: Sequence[Any],
         report: Callable[[Any], None] | None = None,
     ) -> list[Any]:
-        """Return the values in order, and `report` each as it comes.
-
-        An error of the function's own is raised in this process.
-        """
-        values, failure = list[Any](), None
-
-        def keep(value: Any) -> None:
-            values.append(value)
+        """Return the values in order, and `report` each as it comes."""
+        values = []
+        for value in self._map(function, arguments):
+            values.append(value.result() if type(value).__name__ == "Future" else value)  # Dask's
             if report is not None:
-                report(value)
-
-        try:
-            for value in self._map(function, arguments) if self.parallel else ():
-                keep(value.result() if type(value).__name__ == "Future" else value)  # Dask's
-        except Exception as error:
-            failure = error
-        for each in arguments[len(values) :]:
-            keep(function(each))
-        if failure is not None:
-            self.close()
-            warnings.warn(
-                f"workers: the function runs in this process alone, because a worker failed with "
-                f"{failure!r}. Lambdas and local functions cannot be sent to a process.",
-                OptimizeWarning,
-                stacklevel=2,
-            )
+                report(values[-1])
         return values
 
     def close(self) -> None:
@@ -61,9 +38,17 @@ class Workers:
             self._pool.shutdown(cancel_futures=True)
 
     def _map(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> Any:
+        if not self.parallel:
+            return map(function, arguments)
         if callable(self._given):
             return self._given(function, arguments)
-        if self._pool is None:
+        try:
             pickle.dumps(function)  # A pool that meets this failure itself may never shut down.
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TypeError(
+                f"workers: the functions must be sent to other processes, and cannot be: {error}. "
+                "Define them at the top level of a module, or leave workers out."
+            ) from error
+        if self._pool is None:
             self._pool = ProcessPoolExecutor(os.cpu_count() if self._given == -1 else self._given)
         return self._pool.map(function, arguments)

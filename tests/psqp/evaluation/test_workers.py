@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.optimize import OptimizeWarning, rosen
+from scipy.optimize import rosen
 
 import psqp
 
@@ -25,7 +25,6 @@ def path(function=rosen, args=(), **options):
     return result.nfev, result.x.tolist(), [each.fun for each in result.history]
 
 
-@pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 def test_processes_and_a_map_give_the_same_iterates(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert path(workers=pool.map) == path()
@@ -33,15 +32,23 @@ def test_processes_and_a_map_give_the_same_iterates(tmp_path):
     assert len(list(tmp_path.iterdir())) > 1
 
 
-def test_a_lambda_still_runs_with_one_warning():
-    with pytest.warns(OptimizeWarning, match="workers") as caught:
-        assert path(lambda x: rosen(x), workers=2) == path()
-    assert len(caught) == 1
+def test_a_function_that_cannot_be_sent_is_refused():
+    with pytest.raises(TypeError, match=r"workers: .*lambda.*top level"):
+        path(lambda x: rosen(x), workers=2)
 
 
-def test_an_exception_in_a_worker_reaches_the_caller():
-    with pytest.raises(KeyError):
-        path(lambda x: {0.0: 1.0}[x[1]], workers=map)
+def test_an_exception_in_a_worker_reaches_the_caller_and_nothing_runs_again():
+    failures = []
+
+    def fragile(x):
+        if x[1]:
+            failures.append(x)
+            raise KeyError("no such case")
+        return 1.0
+
+    with pytest.raises(KeyError, match="no such case"):
+        path(fragile, workers=map)
+    assert len(failures) == 1
 
 
 @pytest.mark.parametrize("workers", [0, -2, 1.5, "two"])
