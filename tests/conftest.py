@@ -1,24 +1,25 @@
 import numba
-from numba._dispatcher import compute_fingerprint
 
 from subsolvers import compiled
+from subsolvers.jit.kernels import DirectKernel
+from subsolvers.jit.release import type_key
 
 # Otherwise it would depend on the cache, and on the tests before, which code a test runs.
 compiled.stop_interpreting()
 
 
-def adopt_and_check(entries, entry, first):
+def adopt_and_check(kernel, key, native):
     """A direct kernel trusts its caller with the types, so in the tests every call is checked."""
-    wanted, passed = [numba.typeof(argument) for argument in first], set()
+    passed = set()
 
     def checked(*arguments):
-        if (key := compute_fingerprint(arguments)) not in passed:
-            for argument, kind in zip(arguments, wanted, strict=True):
-                assert is_alike(numba.typeof(argument), kind), (entries.dispatcher, argument, kind)
-            passed.add(key)
-        return entry(*arguments)
+        if (types := type_key(arguments)) not in passed:
+            for argument, kind in zip(arguments, native.signature, strict=True):
+                assert is_alike(numba.typeof(argument), kind), (kernel.function, argument, kind)
+            passed.add(types)
+        return native.call(*arguments)
 
-    entries[type(first[0])] = checked
+    kernel[key] = checked
 
 
 def is_alike(given, wanted):
@@ -29,4 +30,4 @@ def is_alike(given, wanted):
     return given == wanted or isinstance(given, numba.types.Integer | numba.types.Boolean)
 
 
-compiled._Entries.adopt = adopt_and_check
+DirectKernel.adopt = adopt_and_check

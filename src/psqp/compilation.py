@@ -19,8 +19,8 @@ from psqp.adapters.nl.segments import read_model
 from psqp.adapters.nl.tape import record
 from psqp.problem import Problem
 from psqp.sqp.loop import solve
-from subsolvers import second_core
 from subsolvers.compiled import stop_interpreting
+from subsolvers.jit import second_core
 
 # Sides of the toy grids: for a dense factor, a sparse one, and one with heavy fill.
 _TINY, _CHAIN, _CUBE = (2,), (150,), (9, 9, 9)
@@ -30,7 +30,7 @@ _STEPS = 4  # enough to reach the kernels of an iteration
 def compile(verbose: bool = False) -> None:
     """Compile all kernels now, on two cores, so that no later solve waits or runs slowly.
 
-    The machine code is kept on disk, beside the package or else in numba's cache folder. Once it
+    The machine code is kept on disk, beside the package or else in the user's cache folder. Once it
     is there, this only loads it. With `verbose`, each part is named as it begins.
     """
     stop_interpreting(announce=not verbose)

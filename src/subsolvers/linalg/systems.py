@@ -5,9 +5,8 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numba.extending import overload
 
-from subsolvers.compiled import ROUTINE_FLAGS, Function, direct, routine
+from subsolvers.compiled import Function, compiled_by_types, direct, routine
 from subsolvers.linalg import dense, fill, ordering, sparse
 from subsolvers.linalg.dense import DenseFactor
 from subsolvers.linalg.matrices import Array, Csr, LowRank
@@ -23,13 +22,13 @@ ALWAYS_DENSE = fill.ALWAYS_DENSE
 def _for_either_factor(dense_routine: Function, sparse_routine: Function) -> Function:
     """Let the type of the first argument pick the routine, so only the one in use is compiled."""
 
+    def choose(*types: Any) -> Any:
+        return dense_routine if types[0].instance_class is DenseFactor else sparse_routine
+
+    @compiled_by_types(choose)
     def either(factor: Any, model: Any, weights: Any, *rest: Any) -> Any:
         chosen = dense_routine if isinstance(factor, DenseFactor) else sparse_routine
         return chosen(factor, model, weights, *rest)
-
-    @overload(either, strict=False, jit_options=ROUTINE_FLAGS)
-    def choose(*arguments: Any) -> Any:
-        return dense_routine if arguments[0].instance_class is DenseFactor else sparse_routine
 
     return cast(Function, either)
 

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
-from subsolvers.compiled import ROUTINE_FLAGS, kernel, routine
+from subsolvers.compiled import compiled_as, kernel, routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.splitting.intervals import adal_rows, factored, irwa_rows
 from subsolvers.splitting.intervals.gap import Quality, assess, move_inside
@@ -27,12 +26,12 @@ _SOFTEN, _SOFTEST, _FADE = 1e-3, 1e4, 0.1
 def _for_either_system(compiled: Callable[..., Any]) -> Callable[..., Any]:
     """Return the function that calls a `Factored` system's routine, or another system's method."""
 
+    @compiled_as(compiled)
     def either(system: Any, *arguments: Any) -> Any:
         if isinstance(system, factored.Factored):
             return compiled(system, *arguments)
         return getattr(system, compiled.__name__)(*arguments)
 
-    overload(either, strict=False, jit_options=ROUTINE_FLAGS)(lambda *_: compiled)
     return either
 
 

@@ -1,22 +1,20 @@
-"""numba pipelines that optimise a kernel once, together with all its routines.
+"""Every private name of numba that psqp uses. Only `release` imports this module.
 
-numba links each function with all that it calls, optimises it and makes machine code of it. For a
-routine three calls deep that is done four times, and only the last is used.
+Most serve pipelines that optimise a kernel once, together with all its routines. numba links each
+function with all that it calls, optimises it and makes machine code of it. For a routine three
+calls deep that is done four times, and only the last is used.
 """
 
 import re
 from typing import Any
 
-import numba
 from llvmlite.binding import Linkage
+from numba._dispatcher import compute_fingerprint
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # A routine with more basic blocks stays a call. One huge function takes twice as long to optimise.
 _INLINED_BLOCKS = 20
-# These classes replace private methods, so an untested release of numba keeps its own. Release
-# 0.61, for one, refuses the attribute "noinline" here.
-TESTED = numba.__version__.split(".")[:2] == ["0", "68"]
 _OURS = re.compile(r"_ZN\d+(psqp|subsolvers)")
 
 
@@ -73,9 +71,6 @@ class _Kernel(JITCodeLibrary):
 
 
 def _compiler(kind: type) -> type:
-    if not TESTED:
-        return Compiler
-
     class WithLibrary(Compiler):
         def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
             library = library or kind(target.codegen(), kind.__name__)
@@ -85,4 +80,8 @@ def _compiler(kind: type) -> type:
     return WithLibrary
 
 
-RoutineCompiler, KernelCompiler = _compiler(_Routine), _compiler(_Kernel)
+type_key = compute_fingerprint
+# "_nrt" says whether references to arrays are counted.
+KERNEL_FLAGS = {"pipeline_class": _compiler(_Kernel), "no_cfunc_wrapper": True, "_nrt": True}
+DIRECT_FLAGS = KERNEL_FLAGS | {"_nrt": False}
+ROUTINE_FLAGS = DIRECT_FLAGS | {"pipeline_class": _compiler(_Routine)}

@@ -12,6 +12,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from subsolvers.jit import folders
+
 _KERNEL = "subsolvers.al.loop.advance"
 _PROGRAM = (
     "import sys; sys.path.insert(0, sys.argv[1]); "
@@ -23,11 +25,10 @@ _running: list[subprocess.Popen[bytes]] = []
 def start(*factors: str) -> None:
     """Begin to compile the loop for these kinds of factor, "dense" or "sparse"."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    is_python = (
-        Path(sys.executable or "").name.lower().startswith("python")
-    )  # not an embedding host
-    if is_python and (cores or 1) > 1 and not _running:
-        command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).parents[1]), *factors]
+    # A program that embeds Python gives its own executable.
+    is_python = Path(sys.executable or "").name.lower().startswith("python")
+    if is_python and (cores or 1) > 1 and folders.find().writable and not _running:
+        command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).parents[2]), *factors]
         quiet = subprocess.DEVNULL
         with suppress(OSError):
             _running.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))

@@ -10,8 +10,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_ROOT = Path(__file__).parents[1]
-_IMPORT = re.compile(rb"^from ((?:psqp|subsolvers)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^ *from ((?:psqp|subsolvers)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @cache
@@ -29,7 +29,7 @@ def fingerprint(file: str) -> str:
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """Return the file's digest, and the files that it imports."""
     source, imported = b"", []
-    with suppress(OSError):  # numba caches nothing for a function without a file.
+    with suppress(OSError):  # A name that is imported from a package need not be a module.
         source = path.read_bytes()
     for module, names in _IMPORT.findall(source):
         place = _ROOT.joinpath(*module.decode().split("."))

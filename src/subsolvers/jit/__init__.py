@@ -1,0 +1,1 @@
+"""The machinery behind the decorators of `compiled`, which affects only speed and rounding."""
