@@ -29,6 +29,7 @@ _STEP = 1e-4  # relative; long, because extrapolation removes the error of first
 _TOLERANCE = 1e-5  # the relative error that counts as a mistake
 _ROUNDINGS = 200  # the error of an extrapolated difference, in roundings of the values
 _NUDGE = 1e-2  # how far the default point lies from x0, relatively
+_ROUNDED = 1e-6  # how far a given point may lie outside a bound, relatively; it is moved inside
 _MINIMIZE = "fun", "x0", "args", "jac", "hess", "hessp", "bounds", "constraints"
 _NOTHING = "There is nothing to check: no derivative was given, so psqp takes differences."
 
@@ -89,7 +90,8 @@ def check_derivatives(
     """Compare the gradient, the Jacobian and the Hessian with differences inside the bounds.
 
     Takes a `Problem` and a point x, or else the arguments of `minimize`. The default point lies
-    near x0, because mistakes hide at the zeros and ones of a typical start.
+    near x0, because mistakes hide at the zeros and ones of a typical start. A point that is outside
+    a bound by rounding is moved onto it.
     The Hessian is checked at random multipliers, and only if the first derivatives are right. An
     operator's `rmatvec` is checked against its `matvec`. Fixed variables are left out.
     """
@@ -268,11 +270,12 @@ def _point(evaluator: Evaluator, x: ArrayLike | None, random: np.random.Generato
     if x is None:
         return evaluator.x0 + _steps(evaluator, evaluator.x0, _NUDGE, random)
     point = arguments.point("x", x, evaluator.n)
-    outside = (point < evaluator.xl) | (point > evaluator.xu)
+    inside = point.clip(evaluator.xl, evaluator.xu)
+    outside = np.abs(point - inside) > _ROUNDED * np.maximum(1.0, np.abs(inside))
     if outside.any():
         index = outside.argmax()
         raise ValueError(f"x: expected a point in the bounds, got {point[index]} at index {index}")
-    return point
+    return inside
 
 
 def _steps(evaluator: Evaluator, x: Array, size: float, random: np.random.Generator) -> Array:

@@ -105,6 +105,17 @@ def test_the_check_stays_in_the_box():
         check_derivatives(problem, np.ones(4))
 
 
+@pytest.mark.parametrize("bound", [0.0, 0.3, 3e8])
+def test_a_point_outside_a_bound_by_rounding_is_moved_inside(bound):
+    def objective(x):
+        assert x[0] <= bound
+        return x[0] ** 2
+
+    problem = Problem(objective, [-1.0], gradient=lambda x: 2 * x, xu=bound)
+    for x in np.nextafter(bound, np.inf), bound + 1e-8 * max(1, bound):  # The second is Ipopt's.
+        assert check_derivatives(problem, [x]).checked == ("gradient",)
+
+
 def test_the_arguments_of_minimize_are_taken():
     rows = [
         {"type": "eq", "fun": lambda x: x[0] - 1},
