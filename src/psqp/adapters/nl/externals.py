@@ -31,6 +31,7 @@ _EXPORTS = """stderr Addfunc ASLdate fprintf printf sprintf vfprintf vsprintf st
     ferror fflush fgetc fgets fileno fopen fputc fputs fread freopen fscanf fseek ftell fwrite
     pclose perror popen puts rewind scanf setbuf setvbuf sscanf tempnam tmpfile tmpnam ungetc AI
     getenv Breakfunc Breakarg snprintf vsnprintf Addrand Addrandinit"""
+_STREAMS = {"stdin": b"r", "stdout": b"w", "stderr": b"w"}
 _DATE = 20160307  # of the interface, which tells a library the fields that it may use
 
 
@@ -87,18 +88,37 @@ class _Scratch(threading.local):
         return ctypes.addressof(self.blocks[-1])
 
 
+@cache
+def _from_libc() -> dict[str, Any]:
+    """Return the addresses of the C library's streams and functions, by the names of the fields.
+
+    Each platform names its standard streams differently, so they are opened anew. Windows has some
+    of the functions only with a leading underscore.
+    """
+    libc = ctypes.CDLL("msvcrt" if os.name == "nt" else None)
+    found: dict[str, Any] = {}
+    for name in filter(str.islower, _EXPORTS.split()):
+        if name not in _STREAMS:
+            function = getattr(libc, name, None) or getattr(libc, f"_{name}")
+            found[name] = ctypes.cast(function, c_void_p).value
+    fdopen = CFUNCTYPE(c_void_p, c_int, c_char_p)(found["fdopen"])
+    fopen = CFUNCTYPE(c_void_p, c_char_p, c_char_p)(found["fopen"])
+    setbuf = CFUNCTYPE(None, c_void_p, c_void_p)(found["setbuf"])
+    for descriptor, (name, mode) in enumerate(_STREAMS.items()):
+        # A program without a console has no such descriptor.
+        found[name] = fdopen(descriptor, mode) or fopen(os.devnull.encode(), mode)
+        setbuf(found[name], None)
+    return found
+
+
 class _Library:
     """A loaded library, and what it needs of the AMPL Solver Library."""
 
     def __init__(self, path: str) -> None:
         self.functions: dict[str, tuple[Any, int]] = {}
         self.scratch, self.exports = _Scratch(), _Exports(ASLdate=_DATE)
-        libc = ctypes.CDLL("msvcrt" if os.name == "nt" else None)
-        for name in filter(str.islower, _EXPORTS.split()):
-            if (symbol := getattr(libc, name, None)) is not None:
-                stream = name.startswith("std")
-                address = c_void_p.in_dll(libc, name) if stream else ctypes.cast(symbol, c_void_p)
-                setattr(self.exports, name, address)
+        for name, address in _from_libc().items():
+            setattr(self.exports, name, address)
         nothing = CFUNCTYPE(None)(lambda: None)
         self._callbacks = dict.fromkeys(("AtExit", "AtReset", "Addrand", "Addrandinit"), nothing)
         self._callbacks |= {

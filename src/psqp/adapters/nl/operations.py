@@ -2,6 +2,9 @@
 
 A node applies an operation to up to two earlier nodes, a and b, and to a number k. Operations that
 .nl files have too keep their codes there.
+
+As in the AMPL Solver Library, an expression is undefined, and so NaN, if any part that counts is.
+A branch of an `if` that is not taken does not count, nor what follows a decided `and` or `or`.
 """
 
 import numpy as np
@@ -21,12 +24,13 @@ ADD_NUMBER = 100  # a + k
 ADD_MULTIPLE = 101  # a + k·b
 FIXED_POWER = 102  # a^k
 WHEN = 103  # b if a is true, else 0
-TRUNCATE = 104  # a, rounded towards 0
-INCREMENT = 105  # a less its present value: 0, with the slope 1
+TRUNCATE = 104  # a, cut off after b decimals
+ROUND = 105  # a, rounded to b decimals
+INCREMENT = 106  # a less its present value: 0, with the slope 1
 
-# These pass over an operand where its partial derivative is zero, so it may be undefined there.
+# These pass over an operand where its partial derivative is zero, so its own may be undefined.
 SELECTING = np.zeros(INCREMENT + 1, np.bool_)
-SELECTING[[MINIMUM, MAXIMUM, FLOOR, CEIL, WHEN, TRUNCATE]] = SELECTING[OR : NOT + 1] = True
+SELECTING[[MINIMUM, MAXIMUM, FLOOR, CEIL, WHEN, TRUNCATE, ROUND]] = SELECTING[OR : NOT + 1] = True
 # Which of the second derivatives (aa, ab, bb) can be nonzero.
 CURVED = np.zeros((INCREMENT + 1, 3), np.bool_)
 CURVED[TANH : ACOS + 1, 0] = CURVED[[LOGISTIC, FIXED_POWER], 0] = True
@@ -49,7 +53,7 @@ def evaluate(
         elif code == ADD_NUMBER:
             value, by_a = a + k, 1.0
         elif code == DIVIDE:
-            value, by_a = a / b, 1.0 / b
+            value, by_a = a / b if b != 0.0 else np.nan, 1.0 / b
             by_b, by_ab, by_bb = -value * by_a, -by_a * by_a, 2.0 * value * by_a * by_a
         elif code == FIXED_POWER:
             value, by_a, by_aa = _power(a, k)
@@ -66,8 +70,17 @@ def evaluate(
             value, by_a, by_aa = _smooth(code, a)
         else:
             value, by_a, by_b = _piecewise(code, a, b)
+        if a != a or (b != b and _counts_second(code, a)):
+            value = np.nan
         values[i], out[i, 0], out[i, 1] = value, by_a, by_b
         out[i, 2], out[i, 3], out[i, 4] = by_aa, by_ab, by_bb
+
+
+@routine
+def _counts_second(code: int, a: float) -> bool:
+    if code == WHEN or code == AND:  # noqa: SIM109
+        return a != 0.0
+    return code != OR or a == 0.0
 
 
 @routine
@@ -75,6 +88,8 @@ def _power(a: float, k: float) -> tuple[float, float, float]:
     """Return a^k and its derivatives, which for whole k ≥ 0 are finite at a = 0."""
     if k == 2.0:
         return a * a, 2.0 * a, 2.0
+    if a == 0.0 and k < 0.0:
+        return np.nan, np.nan, np.nan
     slope = k * a ** (k - 1.0) if k != 0.0 else 0.0
     return a**k, slope, k * (k - 1.0) * a ** (k - 2.0) if k * (k - 1.0) != 0.0 else 0.0
 
@@ -85,6 +100,8 @@ def _smooth(code: int, a: float) -> tuple[float, float, float]:
     if code == EXP:
         value = np.exp(a)
         return value, value, value
+    if (a == 0.0 and LOG10 <= code <= LOG) or (code == ATANH and abs(a) == 1.0):
+        return np.nan, np.nan, np.nan  # A later operation could make a pole's infinity finite.
     if code == LOG:
         return np.log(a), 1.0 / a, -1.0 / (a * a)
     if code == LOG10:
@@ -137,7 +154,7 @@ def _piecewise(code: int, a: float, b: float) -> tuple[float, float, float]:
     if code == MINIMUM or code == MAXIMUM:  # noqa: SIM109
         if a == b:
             return a, 0.5, 0.5
-        first = b != b or (a < b if code == MINIMUM else a > b)
+        first = a < b if code == MINIMUM else a > b
         return (a, 1.0, 0.0) if first else (b, 0.0, 1.0)
     if code == REMAINDER:
         return np.fmod(a, b), 1.0, -np.trunc(a / b)
@@ -146,8 +163,44 @@ def _piecewise(code: int, a: float, b: float) -> tuple[float, float, float]:
     if code == CEIL:
         return np.ceil(a), 0.0, 0.0
     if code == TRUNCATE:
-        return np.trunc(a), 0.0, 0.0
+        return _truncated(a, b), 0.0, 0.0
+    if code == ROUND:
+        return _rounded(a, np.trunc(b)), 0.0, 0.0
     return 1.0 if _holds(code, a, b) else 0.0, 0.0, 0.0
+
+
+@routine
+def _truncated(a: float, decimals: float) -> float:
+    """Cut off as AMPL does, by rounding, so that 0.29 keeps its 9 although it is stored below."""
+    if decimals == 0.0:
+        return np.trunc(a)
+    decimals = np.trunc(decimals)
+    if _rounded(a, decimals) == a:
+        return a
+    return _rounded(a - np.sign(a) * 0.5 * 10.0**-decimals, decimals)
+
+
+@routine
+def _rounded(a: float, decimals: float) -> float:
+    """Return the decimal that is nearest to the exact value of a. A tie goes to the even one."""
+    unit = 10.0 ** min(abs(decimals), 308.0)
+    scaled = a * unit if decimals >= 0.0 else a / unit
+    if not abs(scaled) < 2.0**52:
+        return a
+    whole = np.rint(scaled)
+    if abs(scaled - whole) == 0.5:  # The scaling may have rounded a near miss to this tie.
+        lost = _excess(a, unit, scaled) if decimals >= 0.0 else -_excess(scaled, unit, a)
+        whole = whole if lost == 0.0 else scaled + 0.5 * np.sign(lost)
+    return whole / unit if decimals >= 0.0 else whole * unit
+
+
+@routine
+def _excess(a: float, b: float, near: float) -> float:
+    """Return a·b − near without the product's rounding, by Dekker's splitting into halves."""
+    wide_a, wide_b = (2.0**27 + 1.0) * a, (2.0**27 + 1.0) * b
+    high_a, high_b = wide_a - (wide_a - a), wide_b - (wide_b - b)
+    low_a, low_b = a - high_a, b - high_b
+    return high_a * high_b - near + high_a * low_b + low_a * high_b + low_a * low_b
 
 
 @routine

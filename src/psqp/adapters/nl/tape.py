@@ -184,12 +184,10 @@ class _Recorder:
                 return plain(op.MAXIMUM, plus(a, b, -1.0), 0.0)
             case ex.QUOTIENT:
                 return plain(op.TRUNCATE, plain(op.DIVIDE, a, b))
-            case ex.ROUND | ex.TRUNCATE:
-                unit = plain(op.POWER, 10.0, b)
-                digits = times(a, unit)
-                if code == ex.ROUND:
-                    digits = plus(digits, plus(plain(op.GREATER, a, 0.0), -0.5))
-                return plain(op.DIVIDE, plain(op.TRUNCATE, digits), unit)
+            case ex.ROUND:
+                return plain(op.ROUND, a, b)
+            case ex.TRUNCATE:
+                return plain(op.TRUNCATE, a, b)
             case ex.COUNT:
                 return reduce(plus, [plain(op.UNEQUAL, each, 0.0) for each in operands])
             case ex.EQUIVALENT:

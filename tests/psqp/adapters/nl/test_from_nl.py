@@ -1,9 +1,11 @@
 """The reader, against Pyomo's own evaluation, POUNCE's reader and formulas."""
 
+import ctypes
 import math
 import pickle
 import struct
 import subprocess
+from dataclasses import replace
 from shutil import which
 
 import numpy as np
@@ -14,6 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import psqp
+from psqp.adapters.nl import externals
 from psqp.problem import as_minimisation
 
 pyo = pytest.importorskip("pyomo.environ")
@@ -197,6 +200,51 @@ def test_a_branch_that_is_not_taken_may_be_undefined(path, defined):
     assert_allclose(problem.hessian(x, [], 1.0).toarray(), [[6, -2], [-2, 0]])
 
 
+@pytest.mark.parametrize(
+    "expression",
+    [
+        *(f"o{code} 2 {pair}" for code in (11, 12) for pair in ("U n-5", "n-5 U")),
+        *(f"o{code} {pair}" for code in (6, 22, 23, 24, 28, 29, 30) for pair in ("U n1", "n1 U")),
+        *("o35 o29 U n0 n1 n2", "o35 U n1 n2", "o34 U", "o59 1 U", "o21 n1 U", "o20 n0 U"),
+        *("o5 U n0", "o5 n1 U", "o64 2 n1 n0 n2 U"),
+    ],
+)
+def test_what_is_undefined_stays_so_inside_any_operator(path, expression):
+    """U stands for a logarithm, a quotient or a power, each undefined at the first point only."""
+    for part, bad in ("o43 v0", -1), ("o43 v0", 0), ("o3 n1 v0", 0), ("o5 v0 n-2", 0):
+        problem = objective(path, expression.replace("U", part))
+        assert np.isnan(problem.objective([bad, 0])) and np.isfinite(problem.objective([2, 0]))
+
+
+def test_a_decided_condition_ignores_its_second_part(path):
+    assert objective(path, "o21 o29 v0 n0 o29 o43 v0 n1").objective([-1, 0]) == 0
+    assert objective(path, "o20 o23 v0 n0 o29 o43 v0 n1").objective([-1, 0]) == 1
+
+
+def test_a_solve_stays_where_a_hidden_logarithm_is_defined(path):
+    """max(log x, −5) + (x + 1)² falls towards x = 0, and is undefined from there."""
+    problem = objective(path, "o0 o12 2 o43 v0 n-5 o5 o0 v0 n1 n2", n=1)
+    result = psqp.solve(replace(problem, x0=[1.0]))
+    assert result.x[0] > 0 and result.fun == pytest.approx(-4, abs=1e-2)
+
+
+def test_round_gives_the_nearest_decimal_as_ampl_and_python_do(path):
+    problem = objective(path, "o57 v0 v1")
+    for decimals in range(-3, 6):
+        for digits in range(-995, 1000, 10):
+            x = float(f"{digits}e{-decimals - 1}")
+            assert problem.objective([x, decimals]) == round(x, decimals)
+    assert problem.objective([1.26, 1.9]) == 1.3 and problem.objective([1.26, 400]) == 1.26
+
+
+@pytest.mark.parametrize(
+    ("x", "decimals", "expected"),
+    [(0.29, 2, 0.29), (-1.13, 2, -1.13), (2.679, 2, 2.67), (-2.7, 0, -2), (1299, -2, 1200)],
+)
+def test_trunc_keeps_the_digits_that_are_written(path, x, decimals, expected):
+    assert objective(path, "o58 v0 v1").objective([x, decimals]) == expected
+
+
 def test_whole_powers_are_smooth_at_zero(path):
     problem, zero = objective(path, "o54 3 o5 v0 n1 o5 v0 n0 o5 v1 n2"), np.zeros(2)
     assert_array_equal(problem.gradient(zero), [1, 0])
@@ -353,3 +401,33 @@ def test_external_functions_come_from_the_libraries_in_amplfunc(tmp_path, monkey
     assert problem.objective(x) == 300 and np.isnan(problem.objective(-x))
     assert_allclose(problem.gradient(x), [300, 120])
     assert_allclose(problem.hessian(x, [], 1.0).toarray(), [[150, 120], [120, 24]])
+
+
+# It formats and prints through the fields 0, 3 and 54 of AMPL's exports.
+TALKER = """
+static double one(void *al) { return 1; }
+void funcadd_ASL(void **ae) {
+    char text[20];
+    ((int (*)(char*, unsigned long, const char*, ...)) ae[54])(text, 20, "version %d", 7);
+    ((int (*)(void*, const char*, ...)) ae[3])(ae[0], "%s", text);
+    ((void (*)(char*, void*, int, int, void*, void*)) ae[1])("one", one, 0, 0, 0, ae);
+}
+"""
+
+
+@pytest.mark.skipif(not which("cc"), reason="needs a C compiler")
+def test_a_library_can_print_where_libc_has_the_names_of_windows(tmp_path, monkeypatch, capfd):
+    library, load_library = tmp_path / "talker.so", ctypes.CDLL
+    command = ["cc", "-shared", "-fPIC", "-x", "c", "-o", library, "-"]
+    subprocess.run(command, input=TALKER, text=True, check=True)
+
+    class Windows:
+        def __getattr__(self, name):
+            if name in ("stdin", "stdout", "stderr", "snprintf", "vsnprintf", "fdopen"):
+                raise AttributeError(name)
+            return getattr(load_library(None), name.removeprefix("_"))
+
+    monkeypatch.setattr(ctypes, "CDLL", lambda path: load_library(path) if path else Windows())
+    monkeypatch.setattr(externals, "_from_libc", externals._from_libc.__wrapped__)
+    assert externals.in_libraries([str(library)])("one", [])([], [])[0] == 1
+    assert capfd.readouterr().err == "version 7"
