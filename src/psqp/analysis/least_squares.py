@@ -9,10 +9,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from psqp.analysis.covariance import FitResult
 from psqp.analysis.gauss_newton import GaussNewton
 from psqp.analysis.squares import LOSSES, Loss, Squares
+from psqp.display import printing
 from psqp.evaluation import arguments
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.functions import Blocks, Function, Names
@@ -27,9 +29,7 @@ from psqp.sqp.presets import Method
 from psqp.sqp.start import with_warm_point
 from subsolvers.linalg.matrices import Array
 
-# These choose and tune SciPy's own methods.
-_IGNORED = "method", "tr_solver", "tr_options"
-_RENAMED = {"max_nfev": "maxfev", "diff_step": "finite_diff_rel_step"}
+_LEAST_CURVATURE = float(np.finfo(float).eps)  # SciPy's floor, in the `jac` of a robust fit
 
 
 def least_squares(
@@ -37,14 +37,25 @@ def least_squares(
     x0: ArrayLike,
     jac: Callable[..., Any] | str | None = "2-point",
     bounds: Any = (-np.inf, np.inf),
-    *,
-    constraints: Any = (),
+    method: str | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    x_scale: Any = None,
     loss: str | Loss = "linear",
     f_scale: float = 1.0,
+    diff_step: ArrayLike | None = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
     jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int | None = None,
     args: Any = (),
     kwargs: Mapping[str, Any] | None = None,
     callback: Callable[..., Any] | None = None,
+    workers: int | Callable[..., Any] | None = None,
+    *,
+    constraints: Any = (),
     options: Options | Mapping[str, Any] | None = None,
     **more_options: Any,
 ) -> Result:
@@ -55,18 +66,24 @@ def least_squares(
         x0: The start, shape (n,). It is moved into the bounds.
         jac: Their Jacobian as an array, a sparse matrix or an operator; or a difference scheme.
         bounds: `Bounds`, or a pair (lower, upper) of numbers or arrays.
-        constraints, callback, options: As for `minimize`.
+        method, xtol, tr_solver, tr_options: Ignored, since they tune SciPy's own methods.
+        ftol, gtol, x_scale, diff_step, max_nfev, verbose, workers: SciPy's options, read as
+            `minimize` reads them.
         loss, f_scale: As in SciPy: "linear", "soft_l1", "huber", "cauchy", "arctan" or a function,
             and the size from which a residual is an outlier.
         jac_sparsity: The pattern of the Jacobian, which makes differences cheap.
-        more_options: Options as keywords, SciPy's among them.
+        callback: As for `minimize`, but the state's `fun` holds the residuals, beside `cost`.
+        constraints, options: As for `minimize`.
+        more_options: Options as keywords.
 
     Returns:
         A `Result` whose `fun` and `jac` are the residuals' own, with `cost`, `grad`, `active_mask`,
-        `covariance` and `standard_errors`. As in SciPy, `nfev` leaves out their differences.
+        `covariance` and `standard_errors`. As in SciPy, `nfev` leaves out their differences, and a
+        robust loss weights the rows of `jac` so that JᵀJ is the Gauss-Newton Hessian of the cost.
     """
-    given = {_RENAMED.get(name, name): value for name, value in more_options.items()}
-    given = {name: value for name, value in given.items() if name not in _IGNORED}
+    scipys = {"ftol": ftol, "gtol": gtol, "x_scale": x_scale, "finite_diff_rel_step": diff_step}
+    scipys |= {"maxfev": max_nfev, "verbose": verbose, "workers": workers}
+    given = {name: value for name, value in scipys.items() if value is not None} | more_options
     settings, warm_start = read_settings(options, given, None)
     start = arguments.point("x0", x0)
     if warm_start is not None:
@@ -92,11 +109,31 @@ def least_squares(
             settings = replace(settings, subsolver="adal")
         model.evaluator = Evaluator(problem, settings)
         residuals.deadline = model.evaluator.deadline
-        result = loop.run(model.evaluator, settings, read_callback(callback), warm_start)
+        watch = read_callback(callback)
+        watch = watch and partial(_with_residuals, watch, residuals)
+        result = loop.run(model.evaluator, settings, watch, warm_start)
+        if settings.verbose:
+            printing.print_summary(result)
         sparse = derivative.sparse if isinstance(derivative, _Watched) else jac_sparsity is not None
-        return FitResult.of(result, squares, model.evaluator, sparse)
+        fit = FitResult.of(result, squares, model.evaluator, sparse)
+        if loss != "linear" and fit.jac is not None:
+            fit.jac = _weighted(fit.jac, squares.curvatures(fit.x))
+        return fit
     finally:
         residuals.workers.close()
+
+
+def _with_residuals(watch: Callable[[Any], bool], residuals: Evaluator, state: Any) -> bool:
+    state.update(cost=state.fun, fun=residuals.values(state.x)[1].copy())
+    return watch(state)
+
+
+def _weighted(jacobian: Any, curvatures: Array) -> Any:
+    """Scale each row by the root of the loss's curvature at its residual."""
+    weights = scipy.sparse.diags_array(np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE)))
+    if isinstance(jacobian, LinearOperator):
+        return aslinearoperator(weights) @ jacobian
+    return (weights @ jacobian).tocsr() if scipy.sparse.issparse(jacobian) else weights @ jacobian
 
 
 class _Watched:

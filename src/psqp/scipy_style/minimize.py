@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
+from psqp.display import printing
 from psqp.evaluation import arguments
 from psqp.evaluation.functions import Blocks, Names, Objective
 from psqp.options import Options
@@ -71,6 +72,8 @@ def minimize(
     move_inside(result, evaluator)
     evaluator.end_at(result.x)
     result.nfev = evaluator.nfev
+    if settings.verbose:
+        printing.print_summary(result)
     _add_trust_constr_fields(result, cast(Blocks, problem.constraints), bounds is not None)
     result.execution_time = time.perf_counter() - started
     return result

@@ -41,7 +41,11 @@ def solve(
         warm_start: The result for a similar problem of the same size. Its x replaces x0, and its
             multipliers, rho and L-BFGS pairs are the first ones.
     """
-    return solve_and_keep(problem, Options.of(options), callback, warm_start)[0]
+    settings = Options.of(options)
+    result = solve_and_keep(problem, settings, callback, warm_start)[0]
+    if settings.verbose:
+        printing.print_summary(result)
+    return result
 
 
 def solve_and_keep(
@@ -65,12 +69,9 @@ def solve_and_keep(
 def run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result | None) -> Result:
     """Solve the evaluator's problem."""
     try:
-        result = _run(evaluator, options, callback, earlier)
+        return _run(evaluator, options, callback, earlier)
     finally:
         evaluator.workers.close()
-    if options.verbose:
-        printing.print_summary(result)
-    return result
 
 
 def _run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result | None) -> Result:

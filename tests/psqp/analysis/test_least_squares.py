@@ -1,5 +1,6 @@
 """Fits, against SciPy's, closed forms and published values."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -219,3 +220,51 @@ def test_a_warning_points_at_the_caller():
     with pytest.warns(so.OptimizeWarning, match="Did you mean 'jac'") as caught:
         least_squares(decay, [1, 1, 0], constraints=row)
     assert caught[0].filename == __file__
+
+
+LINE = np.column_stack([np.ones(8), np.arange(8.0)])
+WITH_OUTLIER = np.array([1.1, 2.9, 5.2, 6.8, 30.0, 11.1, 12.7, 15.2])
+
+
+def misfit(b, scale=1.0):
+    return LINE @ b - scale * WITH_OUTLIER
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.parametrize("form", [np.array, sp.csr_array, aslinearoperator])
+def test_jac_is_weighted_by_the_loss_as_in_scipy(loss, form):
+    arguments = {"x0": [1, 2], "loss": loss, "f_scale": 0.7, "gtol": 1e-12, "ftol": 1e-14}
+    ours = least_squares(misfit, jac=lambda _: form(LINE), **arguments)
+    theirs = so.least_squares(misfit, jac=lambda _: LINE.copy(), **arguments)
+    np.testing.assert_allclose(ours.jac @ np.eye(2), theirs.jac, atol=1e-4)
+
+
+def test_a_callback_gets_the_residuals_and_the_cost():
+    states = []
+    watch = lambda intermediate_result: states.append(intermediate_result)  # noqa: E731
+    fit = least_squares(misfit, [0, 0], loss="cauchy", callback=watch)
+    assert len(states) == fit.nit > 0
+    for state in states:
+        np.testing.assert_array_equal(state.fun, misfit(state.x))
+        assert state.cost == pytest.approx(np.log1p(state.fun**2).sum() / 2)
+
+
+def test_the_arguments_have_scipys_order():
+    ours, theirs = inspect.signature(least_squares), inspect.signature(so.least_squares)
+    assert list(ours.parameters)[: len(theirs.parameters)] == list(theirs.parameters)
+    arguments = (
+        misfit,
+        [1, 2],
+        "3-point",
+        (-9, 9),
+        "dogbox",
+        1e-12,
+        1e-12,
+        1e-12,
+        "jac",
+        "huber",
+        0.5,
+    )
+    arguments += None, None, {}, None, 200, 0, (2.0,)
+    expected = so.least_squares(*arguments).x
+    assert least_squares(*arguments).x == pytest.approx(expected, abs=1e-5)
