@@ -95,8 +95,10 @@ def read_opti(
     """Return a baked Opti's model, and the `given` numbers completed with its own."""
     casadi = require("casadi", "casadi")
     nlp = {"x": opti.x, "f": opti.f, "g": opti.g, "p": opti.p}
-    if any(opti.get_meta(x).domain != casadi.OPTI_DOMAIN_REAL for x in casadi.symvar(opti.x)):
-        raise ValueError("nlp: expected continuous variables, got an Opti with integer ones")
+    for x in casadi.symvar(opti.x):
+        if opti.get_meta(x).domain != casadi.OPTI_DOMAIN_REAL:
+            described = " ".join(opti.describe(x).split())
+            raise ValueError(f"nlp: expected continuous variables, got an integer one: {described}")
     if any(opti.get_meta_con(row).type == casadi.OPTI_PSD for row in opti.constraints()):
         raise ValueError("nlp: expected constraints on entries, got a matrix inequality")
     numbers = dict(given)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from psqp.adapters.casadi_jumps import truly_affine
 from psqp.adapters.triplets import Triplets
 from psqp.extras import require
 from subsolvers.linalg.matrices import Array
@@ -83,7 +84,7 @@ class Model:
         self._gradient = self._call(casadi.densify(casadi.gradient(f, x)))
         jacobian = casadi.jacobian(g, x)
         self._jacobian, self._places = self._sparse("J", jacobian), jacobian.sparsity()
-        self.linear = bool(g.numel() and casadi.is_linear(g, x))
+        self.linear = bool(g.numel() and casadi.is_linear(g, x) and truly_affine(x, p, g).all())
 
     @classmethod
     def of(cls, expressions: list[Any], expand: bool = False) -> "Model":
@@ -131,7 +132,10 @@ class Model:
         single = np.diff(self._places.T.colind()) == 1
         if single.any():
             single &= np.logical_not(self._casadi.which_depends(self._g, self._x, 2, True))
-        return single.nonzero()[0]
+        rows = single.nonzero()[0]
+        if self.linear or not len(rows):
+            return rows
+        return rows[truly_affine(self._x, self._p, self._g[rows.tolist()])]
 
     @cached_property
     def _hessian(self) -> tuple[Triplets, Call]:
