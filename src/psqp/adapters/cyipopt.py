@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,9 @@ from numpy.typing import ArrayLike
 from psqp.adapters.triplets import Triplets
 from psqp.evaluation import arguments
 from psqp.problem import Problem
+from subsolvers.linalg.matrices import Array
+
+IPOPTS_INFINITY = 1e19
 
 
 def from_cyipopt(
@@ -25,12 +29,34 @@ def from_cyipopt(
     """Wrap an object with cyipopt's callbacks. cyipopt itself need not be installed.
 
     The arguments are those of `cyipopt.Problem` and of its `solve`: `cl` or `cu` has an entry for
-    each constraint. Missing first derivatives come from differences, and `intermediate` is not
-    called. The multipliers have Ipopt's signs, with z = mult_x_U − mult_x_L.
+    each constraint, and as for Ipopt, a limit from 1e19 on means none. Missing first derivatives
+    come from differences, and `intermediate` is not called. The multipliers have Ipopt's signs,
+    with z = mult_x_U − mult_x_L.
     """
+    problem = problem_of(problem_obj, x0, lb, ub, cl, cu)
+    xl, xu = _read_limits(("lb", "ub"), problem.xl, problem.xu, np.size(problem.x0))
+    if problem.constraints is None:
+        return replace(problem, xl=xl, xu=xu)
+    cl, cu = _read_limits(("cl", "cu"), problem.cl, problem.cu, _rows(problem.cl, problem.cu))
+    return replace(problem, xl=xl, xu=xu, cl=cl, cu=cu)
+
+
+def opened_limits(
+    lower: ArrayLike, upper: ArrayLike, lowest: float, highest: float
+) -> tuple[Array, Array]:
+    """Make the limits from `lowest` and `highest` on infinite. As in Ipopt, equations stay."""
+    low, high = np.asarray(lower, float), np.asarray(upper, float)
+    return (
+        np.where((low <= lowest) & (low < high), -np.inf, low),
+        np.where((high >= highest) & (low < high), np.inf, high),
+    )
+
+
+def problem_of(problem_obj: Any, x0: Any, lb: Any, ub: Any, cl: Any, cu: Any) -> Problem:
+    """Return the problem with its limits as they are given."""
     x0, lb, ub, cl, cu = map(_flat, (x0, lb, ub, cl, cu))
     n = len(arguments.point("x0", x0))
-    m = max(0 if limit is None else np.size(limit) for limit in (cl, cu))
+    m = _rows(cl, cu)
     arguments.function("problem_obj.objective", getattr(problem_obj, "objective", None))
     parts: dict[str, Any] = {"gradient": _callback(problem_obj, "gradient", n)}
     if m:
@@ -51,6 +77,15 @@ def from_cyipopt(
         second = Triplets("problem_obj.hessian", places, (n, n), mirror=True)
         parts["hessian"] = partial(_matrix, second, hessian)
     return Problem(_callback(problem_obj, "objective", 1), x0, xl=lb, xu=ub, **parts)
+
+
+def _read_limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
+    checked = arguments.limits(names, lower, upper, size)
+    return opened_limits(*checked, -IPOPTS_INFINITY, IPOPTS_INFINITY)
+
+
+def _rows(cl: Any, cu: Any) -> int:
+    return max(0 if limit is None else np.size(limit) for limit in (cl, cu))
 
 
 def _has_rows(problem_obj: Any, x0: ArrayLike, lb: Any, ub: Any) -> bool:

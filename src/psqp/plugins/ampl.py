@@ -55,7 +55,8 @@ def _list_options() -> None:
 
 
 def _solve(words: list[str], flagged: bool) -> None:
-    from psqp.plugins.settings import Settings, read_pairs
+    from psqp.plugins.option_text import read_pairs
+    from psqp.plugins.settings import Settings
     from psqp.plugins.sol_files import solve_file
 
     if not words:

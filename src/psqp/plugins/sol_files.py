@@ -1,7 +1,8 @@
 """From a .nl file to the solution that a .sol file holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 
@@ -12,8 +13,9 @@ from psqp.adapters.nl.header import Header
 from psqp.adapters.nl.problem import EmptyLimits, problem_of, reading
 from psqp.adapters.nl.segments import Model, read_model
 from psqp.display import printing
-from psqp.plugins.outcomes import is_doubtful, is_feasible
+from psqp.plugins.outcomes import Rows, confirm, find_breach, is_doubtful, is_feasible
 from psqp.plugins.settings import Settings
+from psqp.plugins.units import Scaling, unscale
 from psqp.result import Result, Status
 from subsolvers.linalg.matrices import Array
 
@@ -65,39 +67,61 @@ def version() -> str:
 
 
 def solve_file(
-    path: Path, settings: Settings, find: Finder | None = None, relax: bool = False
+    path: Path,
+    settings: Settings,
+    find: Finder | None = None,
+    relax: bool = False,
+    hosts_rows: Callable[[Array], Rows] | None = None,
 ) -> Solution:
     """Solve the model at `path`. With `relax`, do as Ipopt does.
 
     Integer variables are then continuous, and the solution is strictly inside the bounds.
+    `hosts_rows` evaluates the model from which the file was written, which must confirm a success.
     """
     banner = f"psqp {version()}"
     try:
         with reading(path):
-            model = read_model(path.read_bytes(), relax)
+            model = read_model(path.read_bytes())
+            model.bounds = settings.limits(*model.bounds)
+            model.ranges = settings.limits(*model.ranges)
             header, units = model.header, _units(model, settings)
-            problem = problem_of(model, path, find, units)
+            problem = problem_of(model, path, find, units, relax)
     except EmptyLimits as error:
         message = f"{banner}: Infeasible, since{str(error).removeprefix(f'{path}:')}."
         return Solution(
             header, _CODES[Status.INFEASIBLE], message, model.x0.tolist(), [0] * header.m
         )
-    if header.integers:
-        settings.notes.append(f"{header.integers} integer variables are taken as continuous.")
+    if integers := sum(map(len, header.integers)):
+        settings.notes.append(f"{integers} integer variables are taken as continuous.")
+    if settings.scaling == "user-scaling" and model.objective_factor < 0:
+        settings.sense = -settings.sense
+    sign = -settings.sense if model.maximize else settings.sense
     if settings.options.verbose:
-        note = "; maximising" * problem.maximize
+        note = "; maximising" * (sign < 0)
         printing.show(f"{banner}: {header.n} variables, {header.m} constraints{note}")
-    result, sign = settings.solve(problem, problem.warm_start), -1.0 if problem.maximize else 1.0
+
+    def review(result: Result) -> None:
+        slopes = np.append(1 / units, np.ones(header.m + 1))
+        unscale(result, Scaling(slopes, np.zeros_like(slopes)))
+        if relax:
+            inside = _off_the_bounds(result.x, *model.bounds)
+            c = problem.constraints(inside / units) if problem.constraints else np.empty(0)
+            breach = find_breach(Rows(c, model.ranges, str), result, settings.options)
+            if breach is None and np.isfinite(c).all():  # A steep row may not bear the move.
+                result.x = inside
+        if hosts_rows is not None:
+            confirm(result, settings.options, partial(hosts_rows, result.x))
+
+    result = settings.solve(problem, problem.warm_start, review=review)
     message = (
         f"{banner}: {result.message}\n"
         f"Objective {result.fun + 0.0:.10g} after {result.nit} iterations."
     )
     # JuMP, and scripts written for Ipopt, look for the bounds' duals under Ipopt's names.
-    z = result.bound_multipliers / units
+    z = result.bound_multipliers
     sides = {"rc": z != 0, "ipopt_zL_out": z < 0, "ipopt_zU_out": z > 0}
     suffixes = {name: (-sign * z * side + 0.0).tolist() for name, side in sides.items()}
-    point = _off_the_bounds(units * result.x, *model.bounds) if relax else units * result.x
-    x, duals = point.tolist(), (-sign * result.multipliers + 0.0).tolist()
+    x, duals = result.x.tolist(), (-sign * result.multipliers + 0.0).tolist()
     return Solution(header, _code(result, settings), message, x, duals, suffixes, result)
 
 
@@ -110,7 +134,9 @@ def _off_the_bounds(x: Array, lower: Array, upper: Array) -> Array:
 def _units(model: Model, settings: Settings) -> Array:
     """Return one over each variable's scaling factor, as a power of 2, which rounds nothing."""
     exponents = np.zeros(model.header.n)
-    for index, factor in model.factors.items() if settings.uses_factors else ():
+    for index, factor in (
+        model.factors.items() if settings.scaling in (None, "user-scaling") else ()
+    ):
         if 0 <= index < len(exponents) and 0.0 < abs(factor) < np.inf:
             exponents[index] = -np.log2(abs(factor))
     return np.exp2(exponents.round())

@@ -355,6 +355,12 @@ def test_importing_psqp_imports_no_optional_library():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
 
 
+def test_cyipopts_huge_limits_mean_none():
+    problem = psqp.from_cyipopt(Sparse(), START, lb=-1e19, ub=9e18, cl=[25, 40], cu=[2e19, 40])
+    limits = [problem.xl[0], problem.xu[0], *problem.cu]
+    assert limits == [-np.inf, 9e18, np.inf, 40]
+
+
 def test_a_cyipopt_problem_pickles():
     problem = psqp.from_cyipopt(Sparse(), START, **LIMITS)
     assert_allclose(psqp.solve(pickle.loads(pickle.dumps(problem))).x, psqp.solve(problem).x)

@@ -1,6 +1,7 @@
 """psqp in the place of CasADi's solvers, against CasADi's Ipopt."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import psqp
 
 casadi = pytest.importorskip("casadi")
 
+from psqp.adapters.casadi_model import Model  # noqa: E402
 from psqp.plugins.casadi import nlpsol, solve  # noqa: E402
 
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False, "ipopt.tol": 1e-10}
@@ -107,7 +109,7 @@ def test_simple_bounds_are_never_crossed_and_keep_their_duals():
     assert not ours.bound_multipliers.any() and ours.stats()["success"]
     opti.set_initial(ours.value_variables())
     opti.set_initial(opti.lam_g, ours.value(opti.lam_g))
-    assert solve(opti).nit == 0
+    assert solve(opti).history[0].optimality < 1e-6
 
 
 def test_an_opti_without_free_variables_is_evaluated():
@@ -141,3 +143,185 @@ def test_problems_pickle(kind):
     problem = psqp.from_casadi(hs71(getattr(casadi, kind)) if given else least_time()[0], **given)
     expected = psqp.solve(problem)
     assert_allclose(psqp.solve(pickle.loads(pickle.dumps(problem))).fun, expected.fun)
+
+
+# Each has the slope 1, is t near the start of 0.5, and differs from t at 2.5.
+JUMPS = {
+    "if_else": lambda t: t + casadi.if_else(t > 1, 5, 0),
+    "fmod": lambda t: casadi.fmod(t, 2),
+    "floor": lambda t: t - 3 * casadi.floor(t),
+    "sign": lambda t: t + 2 + 2 * casadi.sign(t - 1),
+    "switch": lambda t: t + casadi.conditional(t, [0 * t], 0 * t + 5, type(t) is casadi.MX),
+    "call": lambda t: casadi.Function("jump", [t], [t + 5 * (t > 1)], {"never_inline": True})(t),
+}
+
+
+@pytest.mark.parametrize("kind", ["SX", "MX"])
+@pytest.mark.parametrize("jump", JUMPS)
+def test_a_row_with_a_jump_is_neither_a_bound_nor_linear(jump, kind):
+    t, u, p = (getattr(casadi, kind).sym(name) for name in "tup")
+    x, plain = casadi.vertcat(t, u), casadi.if_else(p > 0, 2, 3) * u
+    model = Model([x, t, casadi.vertcat(JUMPS[jump](t), plain), p])
+    assert model.simple_rows.tolist() == [1] and not model.linear
+    assert Model([x, t, plain, p]).linear
+
+
+@pytest.mark.parametrize("jump", JUMPS)
+def test_the_answer_respects_a_jump(jump):
+    """Where the row rises at t = 1, the lowest feasible points are there. Else 3 is feasible."""
+    opti = casadi.Opti()
+    t = opti.variable()
+    opti.minimize((t - 3) ** 2)
+    opti.subject_to(JUMPS[jump](t) <= 2.5)
+    opti.set_initial(t, 0.5)
+    solver = nlpsol("S", {"x": t, "f": opti.f, "g": JUMPS[jump](t)})
+    solver(x0=0.5, ubg=2.5)
+    for result in solver.result, psqp.solve(psqp.from_casadi(opti)):
+        falls = jump in ("fmod", "floor")
+        assert result.success == falls and result.constr[0] <= 2.5
+        assert result.x[0] == pytest.approx(3) if falls else result.x[0] <= 1
+
+
+def test_a_success_is_checked_against_all_of_g():
+    """The derivative of this row says that it is t, and so it is taken for a bound."""
+    t = casadi.MX.sym("t")
+    solver = nlpsol("S", {"x": t, "f": (t - 3) ** 2, "g": t + casadi.stop_diff(t**2, 1)})
+    solver(x0=0, ubg=2)
+    assert not solver.stats()["success"] and "g[0] by 4" in solver.stats()["message"]
+
+
+def test_rounding_in_a_steep_row_is_no_violation():
+    t = casadi.SX.sym("t")
+    solver = nlpsol("S", {"x": t, "f": (t - 9) ** 2, "g": 3e15 * t - 1e15 * np.pi})
+    for start in np.linspace(0, 1, 7):
+        assert float(solver(x0=start, ubg=0)["x"]) == pytest.approx(np.pi / 3)
+        assert solver.stats()["success"]
+
+
+class Recorder(casadi.Callback):
+    """The callback of CasADi's examples, which declares `lam_p` as empty."""
+
+    def __init__(self, answer=lambda count: 0):
+        super().__init__()
+        self.seen, self.answer = [], answer
+        self.construct("recorder", {})
+
+    def get_n_in(self):
+        return casadi.nlpsol_n_out()
+
+    def get_sparsity_in(self, k):
+        size = {"x": 4, "lam_x": 4, "f": 1, "g": 3, "lam_g": 3}.get(casadi.nlpsol_out(k))
+        return casadi.Sparsity.dense(size) if size else casadi.Sparsity(0, 0)
+
+    def eval(self, inputs):
+        self.seen.append({k: v.full() for k, v in zip(casadi.nlpsol_out(), inputs, strict=True)})
+        return [self.answer(len(self.seen))]
+
+
+@pytest.mark.parametrize("factor", [1, -1])
+def test_the_usual_callback_sees_what_ipopts_does(factor):
+    nlp, last = hs71(casadi.SX), []
+    nlp["f"] *= factor
+    for make in nlpsol, casadi.nlpsol:
+        recorder = Recorder()
+        options = QUIET | {"iteration_callback": recorder, "ipopt.obj_scaling_factor": factor}
+        solver = make("S", "ipopt", nlp, options)
+        found = solver(**CALL, p=25)
+        assert len(recorder.seen) == solver.stats()["iter_count"] + 1
+        assert_allclose(recorder.seen[0]["x"].ravel(), [1, 5, 5, 1.4], atol=0.41)
+        last.append([recorder.seen[-1], {name: value.full() for name, value in found.items()}])
+    for ours, theirs in zip(*last, strict=True):
+        assert theirs["lam_x"][0] * factor < -0.5 and theirs["lam_g"][2] * factor > 0.01
+        for name, value in theirs.items():
+            assert_allclose(ours[name], value, atol=1e-4, err_msg=name)
+
+
+def test_a_callback_can_stop_at_the_start_or_be_allowed_to_fail():
+    stopper, broken = Recorder(lambda count: 1), Recorder(lambda count: 1 / 0)
+    solver = nlpsol("S", hs71(casadi.SX), {"iteration_callback": stopper})
+    solver(**CALL, p=25)
+    assert (solver.stats()["return_status"], solver.result.nit) == ("User_Requested_Stop", 0)
+    options = {"iteration_callback": broken, "iteration_callback_ignore_errors": True}
+    solver = nlpsol("S", hs71(casadi.SX), options)
+    solver(**CALL, p=25)
+    assert solver.stats()["success"] and len(broken.seen) > 1
+
+
+def valley():
+    opti = casadi.Opti()
+    x = opti.variable(2)
+    opti.minimize(100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    opti.subject_to(opti.bounded(-1, x, 0.5))
+    return opti, x
+
+
+@pytest.mark.filterwarnings("ignore:psqp did not solve")
+@pytest.mark.parametrize("copied", [False, True])
+@pytest.mark.parametrize(
+    "options", [({"ipopt.max_iter": 1},), ({"expand": True}, {"max_iter": 1, "sb": "yes"})]
+)
+def test_the_options_of_an_opti_act(options, copied):
+    """A copy, like an Opti from before the plugin's import, has them only inside CasADi."""
+    opti = valley()[0]
+    opti.solver("ipopt", *options)
+    opti = opti.copy() if copied else opti
+    assert solve(opti).nit == 1 and opti.return_status() == "Maximum_Iterations_Exceeded"
+    assert solve(opti, {"ipopt": {"max_iter": 99}}).success and solve(opti, {"maxiter": 99}).success
+
+
+def test_of_another_solvers_options_the_common_ones_act():
+    opti = valley()[0]
+    opti.solver("sqpmethod", {"qpsol": "qrqp", "max_iter": 1, "error_on_fail": True})
+    with pytest.raises(RuntimeError, match="limit on iterations"):
+        solve(opti)
+
+
+def test_every_option_of_casadis_ipopt_is_known(capfd):
+    casadi.nlpsol("S", "ipopt", hs71(casadi.SX), QUIET).print_options()
+    names = re.findall(r'^> "(\w+)"(?!.*internal use)', capfd.readouterr().out, re.M)
+    unknown = []
+    for name in names:
+        try:
+            nlpsol("S", hs71(casadi.SX), {name: {} if name == "ipopt" else 0})
+        except ValueError:
+            unknown.append(name)
+    assert "expand" in names and unknown == []
+
+
+def test_an_opti_calls_its_callback_and_holds_the_solution():
+    (opti, x), seen = valley(), []
+    opti.solver("ipopt", QUIET)
+    opti.callback(lambda i: seen.append((i, opti.debug.value(x))))
+    result = solve(opti)
+    assert [i for i, _ in seen] == list(range(result.nit + 1))
+    assert_allclose([seen[0][1], seen[-1][1], opti.value(x)], [[0, 0], *[[0.5, 0.25]] * 2], 1e-6)
+    assert opti.stats()["success"] and opti.stats()["iter_count"] == result.nit
+    duals = opti.value(opti.lam_g)
+    opti.callback()
+    solve(opti)
+    opti.solve()
+    assert len(seen) == result.nit + 1 and "mu" in opti.stats()["iterations"]
+    assert_allclose(duals, opti.value(opti.lam_g), atol=1e-5)
+
+
+def test_an_integer_variable_is_refused_by_name():
+    opti = valley()[0]
+    count = opti.variable()
+    opti.set_domain(count, "integer")
+    opti.subject_to(count >= 0.4)
+    with pytest.raises(ValueError, match=f"integer one: .*{count.name()}"):
+        solve(opti)
+    with pytest.raises(ValueError, match=r"discrete: .* x\[2\]"):
+        nlpsol("S", hs71(casadi.SX), {"discrete": [False, False, True, False]})
+
+
+@pytest.mark.parametrize("make", [nlpsol, casadi.nlpsol])
+def test_ipopts_infinities_and_its_file_apply(make, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("nlp_lower_bound_inf -50")
+    x = casadi.SX.sym("x", 3)
+    nlp = {"x": x, "f": casadi.sumsqr(x - [300, -300, 0]), "g": x[1:]}
+    solver = make("S", "ipopt", nlp, QUIET | {"ipopt.nlp_upper_bound_inf": 100})
+    found = solver(ubx=[100, np.inf, np.inf], lbg=[-60, 200], ubg=[0, 200])
+    assert_allclose(found["x"].full().ravel(), [300, -300, 200], 1e-6)
+    assert solver.stats()["success"]

@@ -1,10 +1,13 @@
 """`PsqpDriver`, and `minimize` under OpenMDAO's own driver, on models with known optima."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import psqp
+from psqp.plugins import settings
 
 om = pytest.importorskip("openmdao.api")
 
@@ -121,3 +124,107 @@ def test_an_analysis_error_is_a_failed_trial_and_others_are_raised(error):
     else:
         assert problem.run_driver().success and part.refusals
         assert problem["x"] == pytest.approx(1 / np.e, rel=1e-5)
+
+
+def beam(*equations, driver=None, **variables):
+    problem = om.Problem(driver=driver or PsqpDriver(disp=False), reports=False)
+    problem.model.add_subsystem("beam", om.ExecComp(list(equations), **variables), promotes=["*"])
+    return problem, problem.model
+
+
+@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize(
+    "scaling", [{"scaler": -1}, {"scaler": -30, "adder": 2}, {"ref": 1, "ref0": 5}, {"ref": 8}]
+)
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [({"upper": 4}, 4), ({"lower": 12}, 12), ({"lower": 1, "upper": 4}, 4), ({"equals": 5}, 5)],
+)
+def test_limits_hold_under_any_scaling(limits, expected, scaling, linear):
+    problem, model = beam("f = (x - 9)**2 + (y - 9)**2", "g = x", y=limits.get("lower", 2.0))
+    model.add_design_var("x")
+    model.add_design_var("y", **({} if "equals" in limits else limits), **scaling)
+    model.add_objective("f")
+    model.add_constraint("g", linear=linear, **limits, **scaling)
+    problem.setup()
+    assert problem.run_driver().success
+    assert_allclose(
+        [problem["g"][0], problem["y"][0]], [expected, 9 if expected == 5 else expected], 1e-5
+    )
+
+
+def test_the_result_has_the_models_names_units_and_signs(capsys):
+    """The largest area is wire²/8, so the shadow price is wire/4."""
+    sides = {"val": np.ones(3), "units": "m"}
+    equations = "area = side[0] * side[2]", "wire = 2 * side[0] + side[2]"
+    problem, model = beam(*equations, driver=PsqpDriver(), side=sides, wire={"units": "m"})
+    model.add_design_var("side", indices=[0, 2], lower=0, scaler=np.array([0.1, -3]), adder=1)
+    model.add_objective("area", ref=-50, ref0=7)
+    model.add_constraint("wire", upper=4000, units="cm", ref=-1000)
+    problem.setup()
+    assert problem.run_driver().success
+    result = problem.driver.psqp_result
+    assert_allclose([*result.x, result.fun, *result.jac], [10, 20, 200, 20, 10], 1e-5)
+    assert result.statement.variable_names == ["side[0]", "side[2]"]
+    *limit, price = result.summary().splitlines()[-1].split()
+    assert limit == ["wire", "<=", "4000"] and float(price) == pytest.approx(0.1, 1e-4)
+    printed = re.search(r"objective +(\S+) \(maximised\)", capsys.readouterr().out)
+    assert float(printed[1]) == pytest.approx(200)
+
+
+@pytest.mark.parametrize("disp", [0, 1, 2])
+def test_a_conflict_is_told_in_the_models_names_and_units(disp, capsys):
+    shaped = {"span": np.full(2, 12.0), "mass": np.ones(2)}
+    problem, model = beam(
+        "f = sum(span)", "mass = 3 * span", driver=PsqpDriver(disp=disp), **shaped
+    )
+    model.add_design_var("span", lower=10, ref=-5)
+    model.add_objective("f")
+    model.add_constraint("mass", upper=np.array([99, 24]), scaler=0.01, adder=-3)
+    problem.setup()
+    assert not problem.run_driver().success
+    conflict = dict(problem.driver.psqp_result.conflict)
+    assert conflict == pytest.approx({"span[1] >= 10": 2, "mass[1] <= 24": 6})
+    printed = capsys.readouterr().out
+    assert "span[1] >= 10 by 2" in printed and "mass[1] <= 24 by 6" in printed
+    assert printed.count(">=") == printed.count("<=") == 1
+
+
+def test_an_autoscalers_units_are_undone_too():
+    problem, model = beam("f = (x - 9)**2")
+    problem.driver.autoscaler = om.BoundsAutoscaler()
+    model.add_design_var("x", lower=-3, upper=7)
+    model.add_objective("f")
+    problem.setup()
+    assert problem.run_driver().success
+    assert [*problem.driver.psqp_result.x, *problem["x"]] == pytest.approx([7, 7])
+
+
+def test_a_success_is_checked_against_the_model_as_it_is_left(monkeypatch):
+    """The model drifts after the solver's last call, as one with a memory can."""
+    problem, model = beam("f = (x - 9)**2", "g = x + drift", drift=0.0)
+    model.add_design_var("x")
+    model.add_objective("f")
+    model.add_constraint("g", upper=4)
+    problem.setup()
+    solve = settings.solve_and_keep
+
+    def solve_and_drift(*arguments):
+        found = solve(*arguments)
+        problem["drift"] = 5.0
+        model.run_solve_nonlinear()
+        return found
+
+    monkeypatch.setattr(settings, "solve_and_keep", solve_and_drift)
+    assert not problem.run_driver().success and "g by 5" in problem.driver.psqp_result.message
+
+
+def test_a_discrete_variable_is_refused_by_name():
+    problem, model = beam("f = (x - 9)**2")
+    model.add_subsystem("parts", om.IndepVarComp(), promotes=["*"]).add_discrete_output("ribs", 3)
+    model.add_design_var("x")
+    model.add_design_var("ribs")
+    model.add_objective("f")
+    problem.setup()
+    with pytest.raises(RuntimeError, match="ribs"):
+        problem.run_driver()

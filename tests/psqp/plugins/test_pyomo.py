@@ -192,3 +192,138 @@ def test_in_ipopts_place_no_variable_ends_exactly_on_a_bound(as_ipopt):
     assert 0 < model.flow.value < 1e-12
     pyo.SolverFactory("psqp").solve(model)
     assert model.flow.value == 0
+
+
+def test_an_integer_variable_is_refused_by_name():
+    model = budget()
+    model.y.domain = pyo.Binary
+    for name in "psqp", "psqp_v2":
+        with pytest.raises(ValueError, match=r"integer or binary variables \(1\): y;"):
+            pyo.SolverFactory(name).solve(model)
+
+
+def ramp(sense):
+    """The objective rises with x and falls with y. The row caps w, which it rises with too."""
+    model = pyo.ConcreteModel()
+    model.x, model.y, model.w = (pyo.Var(bounds=(1, 3), initialize=2) for _ in range(3))
+    model.f = pyo.Objective(expr=model.x**2 - 5 * model.y + 7 * model.w, sense=sense)
+    model.cap = pyo.Constraint(expr=pyo.inequality(2.25, model.w**2, 6.25))
+    for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
+        model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
+    return model
+
+
+@pytest.mark.parametrize("name", ["ipopt", "psqp"])
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+@pytest.mark.parametrize(
+    ("factor", "options", "reverses"),
+    [
+        (-2.0, {"nlp_scaling_method": "user-scaling"}, True),
+        (-2.0, {}, False),
+        (2.0, {"obj_scaling_factor": -1}, True),
+        (-2.0, {"nlp_scaling_method": "user-scaling", "obj_scaling_factor": -3}, False),
+    ],
+)
+def test_a_negative_factor_reverses_the_sense(as_ipopt, name, sense, factor, options, reverses):
+    """The values are those of Ipopt 3.14.19: a dual is the objective's derivative by its limit."""
+    model = ramp(sense)
+    model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    model.scaling_factor[model.f] = factor
+    pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(model, options=options))
+    lower, upper = model.ipopt_zL_out, model.ipopt_zU_out
+    found = [model.x(), model.y(), model.dual[model.cap]]
+    found += [lower[model.x], upper[model.x], lower[model.y], upper[model.y]]
+    rises = (sense == pyo.maximize) != reverses
+    expected = [3, 1, 7 / 5, 0, 6, -5, 0] if rises else [1, 3, 7 / 3, 2, 0, 0, -5]
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "is_read"),
+    [
+        ("ipopt", {"obj_scaling_factor": 1}, True),
+        ("ipopt", {"OF_mu_init": 1}, False),
+        ("ipopt", {"option_file_name": ""}, False),
+        ("ipopt_v2", {"mu_init": 1}, True),
+        ("ipopt_v2", {"kappa_d": 1}, False),
+        ("appsi_ipopt", {}, False),
+        ("psqp", {}, False),
+    ],
+)
+def test_ipopt_opt_is_read_where_ipopt_reads_it(
+    as_ipopt, tmp_path, monkeypatch, name, options, is_read
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("obj_scaling_factor -1\nobj_scaling_factor 1\n")
+    model = ramp(pyo.minimize)
+    pyo.SolverFactory(name).solve(model, options=options)
+    assert model.x() == pytest.approx(3 if is_read else 1)
+
+
+@pytest.mark.parametrize("name", ["ipopt", "ipopt_v2"])
+def test_ipopts_infinities_apply(as_ipopt, name):
+    model = budget()
+    options = {"nlp_lower_bound_inf": -50, "nlp_upper_bound_inf": 100}
+    model.f.expr = (model.x - 300) ** 2 + (model.y + 80) ** 2 + model.z**2
+    model.x.setub(100)
+    model.floor = pyo.Constraint(expr=model.y + model.z >= -50)
+    pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(model, options=options))
+    assert [model.x(), model.y(), model.z()] == pytest.approx([300, -80, -3])
+
+
+def test_a_conflict_is_told_in_the_models_units():
+    model = budget()
+    model.low = pyo.Constraint(expr=2 * model.z >= 4)
+    model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    model.scaling_factor[model.z] = 1000
+    outcome = pyo.SolverFactory("psqp").solve(model, symbolic_solver_labels=True)
+    assert "z <= -3 by 5" in outcome.solver.message and "low >= 4 by 10" in outcome.solver.message
+
+
+@NAMES
+def test_a_success_is_checked_against_the_model_as_written(name):
+    """The writer takes a function of constants for a constant, and this one changes afterwards."""
+    model, answers = budget(), iter([0.0])
+    model.gauge, model.at = pyo.ExternalFunction(lambda _: next(answers, 9.0)), pyo.Var()
+    model.at.fix(1)
+    model.gauged = pyo.Constraint(expr=model.x + model.gauge(model.at) <= 5)
+    outcome = pyo.SolverFactory(name).solve(model, load_solutions=False)
+    assert not pyo.check_optimal_termination(outcome)
+    assert name == "psqp_v2" or "gauged by 6" in outcome.solver.message
+
+
+@NAMES
+def test_the_check_bears_what_pyomos_value_does_not(name):
+    """That is an undefined branch, and named expressions that written out have 2^60 terms."""
+    model = budget()
+    model.halves = pyo.Expression(range(60))
+    for k, half in model.halves.items():
+        last = model.halves[k - 1] if k else pyo.sin(model.x)
+        half.set_value(pyo.sin(last) / 2 + pyo.cos(last) / 2)
+    model.deep = pyo.Constraint(expr=model.halves[59] <= 2)
+    model.safe = pyo.Constraint(expr=pyo.Expr_if(model.z >= 0, pyo.log(model.z), model.z) <= 0)
+    pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(model))
+    assert model.x() == pytest.approx(2, abs=1e-5)
+
+
+def test_a_variable_stays_on_its_bound_if_a_steep_row_needs_that(as_ipopt):
+    model = pyo.ConcreteModel()
+    model.flow = pyo.Var(bounds=(0, None), initialize=0)
+    model.cost = pyo.Objective(expr=(model.flow + 1) ** 2)
+    model.shut = pyo.Constraint(expr=1e15 * model.flow <= 1)
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(model))
+    assert model.shut() <= 1
+
+
+def test_a_block_a_kernel_model_and_a_file_are_solved(tmp_path):
+    import pyomo.kernel as pmo
+
+    solver, outer, kernel = pyo.SolverFactory("psqp"), pyo.ConcreteModel(), pmo.block()
+    outer.inner = pyo.Block()
+    outer.inner.transfer_attributes_from(budget())
+    kernel.x = pmo.variable(value=0)
+    kernel.f, kernel.c = pmo.objective(kernel.x**2), pmo.constraint(kernel.x >= 2)
+    budget().write(file := str(tmp_path / "model.nl"))
+    for model in outer.inner, kernel, file:
+        pyo.assert_optimal_termination(solver.solve(model))
+    assert [outer.inner.x(), kernel.x()] == pytest.approx([2, 2], abs=1e-5)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -34,6 +35,9 @@ def test_every_option_that_ipopt_prints_is_known(capfd):
         ({"nlp_scaling_method": "gradient-based", "resto.tol": 1}, {}),
         ({"tol": 1e-10, "rho": 0.1}, {"aim": 1e-10}),
         ({"tol": 1e-3}, {"tol": 1e-3}),
+        ({"limited_memory_max_history": "0", "mu_target": "0.0"}, {"memory": 1}),
+        ({"OF_max_iter": 3, "max_iter": 7}, {"maxiter": 3}),
+        ({"print_level": 5, "suppress_all_output": "yes"}, {"verbose": 0}),
     ],
 )
 def test_ipopts_options_are_mapped(given, expected):
@@ -57,6 +61,13 @@ def test_ignored_options_get_one_line(caplog):
         ({"mu_stratgy": "adaptive"}, "Did you mean 'mu_strategy'"),
         ({"ma57_pivot": 1}, "unknown option 'ma57_pivot'"),
         ({"hessian_approximation": "bfgs"}, "option hessian_approximation: expected one of"),
+        ({"max_cpu_time": -1}, "option time_limit: expected a positive"),
+        ({"mu_target": 0.1}, "option mu_target: .* a barrier problem"),
+        ({"skip_finalize_solution_call": "yes"}, "option skip_finalize_solution_call: expected no"),
+        (
+            {"nlp_lower_bound_inf": 5, "nlp_upper_bound_inf": 5},
+            "nlp_lower_bound_inf: expected less",
+        ),
         ({"print_level": "high"}, "option print_level: expected a number"),
     ],
 )
@@ -74,3 +85,55 @@ def test_the_output_file_gets_the_log_and_the_test_of_derivatives(tmp_path, caps
     Settings({"output_file": tmp_path / "log", "derivative_test": "first-order"}).solve(HILL)
     log = (tmp_path / "log").read_text()
     assert "No wrong entry" in log and "optimality" in log and capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("name", ["max_wall_time", "max_cpu_time", "timelimit"])
+def test_a_time_limit_of_zero_ends_the_run_at_once(name):
+    assert Settings({name: 0}).solve(HILL).status == psqp.Status.TIME_LIMIT
+
+
+def test_an_option_file_is_read_as_ipopt_reads_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = ["#max_iter 1", "max_iter # the first holds", "  40 max_iter 2", "max_cpu_time 90"]
+    Path("options").write_text("\n".join([*lines, 'output_file "my #1.log" # a "remark"']))
+    settings = Settings({"option_file_name": "options", "max_iter": 3, "max_cpu_time": 5})
+    assert settings.options == psqp.Options(maxiter=40, time_limit=90)
+    settings.solve(HILL)
+    Path("options").write_text("output_file run#2.log")
+    Settings({"option_file_name": "options"}).solve(HILL)
+    Path("options").write_text('output_file ""')
+    Settings({"option_file_name": "options", "output_file": "unwanted"}).solve(HILL)
+    assert {path.name for path in tmp_path.iterdir()} == {"options", "my #1.log", "run#2.log"}
+
+
+@pytest.mark.parametrize(
+    ("given", "kept", "in_file", "on_screen"),
+    [
+        ({}, False, 2, 0),
+        ({"file_append": "yes"}, True, 2, 0),
+        ({"print_level": 0}, False, 0, 0),
+        ({"file_print_level": 5, "print_level": 3}, False, 2, 1),
+        ({"print_level": 5, "file_print_level": 3}, False, 1, 2),
+        ({"print_level": 5, "suppress_all_output": "yes"}, True, 0, 0),
+    ],
+)
+def test_the_file_and_the_screen_get_their_levels(
+    tmp_path, capsys, given, kept, in_file, on_screen
+):
+    (log := tmp_path / "log").write_text("earlier\n")
+    Settings({"output_file": log, **given}).solve(HILL)
+    texts = log.read_text(), capsys.readouterr().out
+    assert texts[0].startswith("earlier") == kept
+    assert [text.count("CONVERGED") + text.count("subsolver") for text in texts] == [
+        in_file,
+        on_screen,
+    ]
+
+
+def test_limits_vanish_only_under_ipopts_name_or_options_and_never_in_an_equation():
+    limits = [[-1e19, -9e18, 1e20, -1e30], [1e19, 9e18, 1e20, 1e30]]
+    assert Settings().limits(*limits).tolist() == limits
+    opened = [[-np.inf, -9e18, 1e20, -np.inf], [np.inf, 9e18, 1e20, np.inf]]
+    assert Settings(for_ipopt={}).limits(*limits).tolist() == opened
+    wider = Settings(for_ipopt={"nlp_upper_bound_inf": "1d25"}).limits(*limits)
+    assert wider.tolist() == [opened[0], [1e19, 9e18, 1e20, np.inf]]

@@ -18,6 +18,7 @@ class Header:
         byte_order: "<" or ">" for a binary file, and None for text.
         options, tolerance: The writer's settings, which a .sol file repeats.
         n, m: The numbers of variables and of constraints.
+        integers: The indices of the integer and binary variables.
         defined: The number of defined variables, which are named expressions.
         nonzeros: The entries of the Jacobian and of the objectives' gradients together.
         wants_suffixes: Whether the writer reads suffixes from the .sol file.
@@ -32,7 +33,7 @@ class Header:
     nonlinear_rows: int
     logical_rows: int
     complementarities: int
-    integers: int
+    integers: tuple[range, ...]
     defined: int
     nonzeros: int
     wants_suffixes: bool
@@ -52,10 +53,14 @@ def read_header(file: BinaryIO) -> Header:
     tolerance = None
     if options[1:2] == (_HAS_TOLERANCE,) and len(words) > 1 + count:
         tolerance = float(words[1 + count])
-    sizes, nonlinear, _, _, flags, discrete, nonzeros, _, defined = (
+    sizes, nonlinear, _, curved, flags, discrete, nonzeros, _, defined = (
         _numbers(number, line.partition(b"#")[0].split(), least)
         for number, (line, least) in enumerate(zip(others, _FIELDS, strict=True), start=2)
     )
+    # The variables come in four groups: nonlinear in both constraints and objectives, in
+    # constraints alone, in objectives alone, and linear. The integer ones end each group.
+    ends = curved[2], curved[0], max(curved[:2]), sizes[0]
+    groups = zip(ends, (*discrete[2:5], discrete[0] + discrete[1]), strict=True)
     return Header(
         byte_order=None if first[:1] == b"g" else ">" if flags[2] == _BIG_ENDIAN else "<",
         options=options,
@@ -66,7 +71,7 @@ def read_header(file: BinaryIO) -> Header:
         nonlinear_rows=nonlinear[0],
         logical_rows=sizes[5],
         complementarities=nonlinear[2] + nonlinear[3],
-        integers=sum(discrete),
+        integers=tuple(range(max(stop - count, 0), min(stop, sizes[0])) for stop, count in groups),
         defined=sum(defined),
         nonzeros=nonzeros[0] + nonzeros[1],
         wants_suffixes=bool(flags[3] & 1),

@@ -13,9 +13,8 @@ import numpy as np
 from psqp.adapters.nl.externals import Finder, in_libraries, libraries_in
 from psqp.adapters.nl.functions import Functions
 from psqp.adapters.nl.names import read_names
-from psqp.adapters.nl.segments import Model, read_model
+from psqp.adapters.nl.segments import Model, read_model, refuse_integers
 from psqp.adapters.nl.tape import record
-from psqp.evaluation.arguments import NO_LIMIT
 from psqp.problem import Problem
 from subsolvers.linalg.matrices import Array
 
@@ -54,20 +53,26 @@ def from_nl(path: str | os.PathLike[str]) -> NlProblem:
 
 
 def problem_of(
-    model: Model, path: Path, find: Finder | None = None, units: Array | None = None
+    model: Model,
+    path: Path,
+    find: Finder | None = None,
+    units: Array | None = None,
+    relax: bool = False,
 ) -> NlProblem:
-    """Return the problem of a model that was read from `path`, in the variables x/units."""
+    """Return the problem of a model that was read from `path`, in the variables x/units.
+
+    With `relax`, integer variables are taken as continuous.
+    """
     header = model.header
     variables = read_names(path.with_suffix(".col"), header.n, 0)
     rows = read_names(path.with_suffix(".row"), header.m, header.objectives)
+    integers = [] if relax else [j for group in header.integers for j in group]
+    refuse_integers([variables[j] if variables else f"variable {j}" for j in integers])
     _check("variable", variables, model.bounds, model.x0)
     _check("constraint", rows, model.ranges, model.duals)
     units = np.ones(header.n) if units is None else units
     tape = record(model, find or in_libraries(libraries_in("AMPLFUNC")), units)
-    x0, bounds = (
-        model.x0 / units,
-        np.where(abs(model.bounds) < NO_LIMIT, 1 / units, 1) * model.bounds,
-    )
+    x0, bounds = model.x0 / units, model.bounds / units
     functions = Functions(tape, header.n)
     parts: dict[str, Any] = {}
     if header.m:

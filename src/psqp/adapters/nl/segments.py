@@ -11,15 +11,14 @@ from psqp.text import decode
 from subsolvers.linalg.matrices import Array
 
 _REAL_VALUES = 4  # a bit in the kind of a suffix
+_OF_VARIABLES, _OF_OBJECTIVES = 0, 2  # the bits below it
 _SOS_SUFFIXES = "sos", "sosno"
+_MOST_NAMED = 5
 _SCOPE = "psqp solves smooth problems in continuous variables"
 
 
-def read_model(data: bytes, relax: bool = False) -> "Model":
-    """Read a file's bytes. Raise ValueError if they are malformed, or not a problem for psqp.
-
-    With `relax`, integer variables are taken as continuous.
-    """
+def read_model(data: bytes) -> "Model":
+    """Read a file's bytes. Raise ValueError if they are malformed, or not a problem for psqp."""
     if 0 in data[:4]:  # Even a binary file begins with ASCII, so this is UTF-16 or UTF-32.
         data = decode(data).encode()
     if not data.startswith(b"b"):
@@ -27,7 +26,6 @@ def read_model(data: bytes, relax: bool = False) -> "Model":
     file = io.BytesIO(data)
     header = read_header(file)
     for count, what in [
-        (0 if relax else header.integers, "integer or binary variables"),
         (header.complementarities, "complementarity constraints"),
         (header.logical_rows, "logical constraints"),
     ]:
@@ -45,6 +43,15 @@ def read_model(data: bytes, relax: bool = False) -> "Model":
     return Model(header, scanner)
 
 
+def refuse_integers(names: list[str]) -> None:
+    """Raise ValueError if there are any such variables."""
+    if names:
+        listed = ", ".join(names[:_MOST_NAMED]) + ", …" * (len(names) > _MOST_NAMED)
+        raise ValueError(
+            f"the model has integer or binary variables ({len(names)}): {listed}; {_SCOPE}"
+        )
+
+
 class Model:
     """The contents of a .nl file.
 
@@ -57,7 +64,8 @@ class Model:
         x0, duals: The starting values, with AMPL's signs.
         bounds, ranges: The lower and upper limits of the variables and of the constraints.
         maximize: The sense of the first objective.
-        factors: The variables' values of the suffix `scaling_factor`.
+        factors, objective_factor: The values of the suffix `scaling_factor` for the variables, and
+            for the first objective.
     """
 
     def __init__(self, header: Header, scanner: Scanner) -> None:
@@ -70,7 +78,7 @@ class Model:
         self.factors: dict[int, float] = {}
         self.x0, self.duals = np.zeros(header.n), np.zeros(header.m)
         self.bounds, self.ranges = np.empty((2, header.n)), np.empty((2, header.m))
-        self.maximize = False
+        self.maximize, self.objective_factor = False, 1.0
         self._seen: set[tuple[str, int]] = set()
         self._nonzeros = 0
         try:
@@ -179,8 +187,10 @@ class Model:
             raise ValueError(f"the model has special ordered sets; {_SCOPE}")
         layout = "id" if kind & _REAL_VALUES else "ii"
         values = [self._scanner.fields(layout) for _ in range(count)]
-        if name == "scaling_factor" and kind % _REAL_VALUES == 0:
+        if name == "scaling_factor" and kind % _REAL_VALUES == _OF_VARIABLES:
             self.factors.update(values)
+        elif name == "scaling_factor" and kind % _REAL_VALUES == _OF_OBJECTIVES:
+            self.objective_factor = dict(values).get(0, 1.0)
 
     def _check_complete(self) -> None:
         """A file that was cut between two segments lacks something that its header announces."""

@@ -2,16 +2,20 @@
 
 import sys
 import time
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
-from pyomo.common.collections import Bunch
+from pyomo.common.collections import Bunch, ComponentMap
 from pyomo.common.tempfiles import TempfileManager
+from pyomo.core.kernel.block import IBlock
 from pyomo.opt import ProblemFormat, ResultsFormat
 from pyomo.opt.solver import SystemCallSolver
 
 from psqp.adapters.nl.externals import libraries_in
+from psqp.plugins.option_text import with_default_file
 from psqp.plugins.pyomo import runs
+from psqp.plugins.pyomo.written import Written
 
 
 class Psqp(SystemCallSolver):
@@ -37,6 +41,7 @@ class Psqp(SystemCallSolver):
 
     def solve(self, *models: Any, **keywords: Any) -> Any:
         keywords.pop("warmstart", None)  # The model's values and exported duals always start it.
+        self._model = models[0] if models and hasattr(models[0], "component_data_objects") else None
         outer = TempfileManager.push()
         try:
             return super().solve(*models, **keywords)
@@ -44,6 +49,7 @@ class Psqp(SystemCallSolver):
             while TempfileManager.context() is not outer:
                 TempfileManager.pop(remove=not self._keepfiles)
             TempfileManager.pop()
+            self._model = None
 
     def create_command_line(self, executable: str, problem_files: list[str]) -> Any:
         self._results_file = self._soln_file = str(Path(problem_files[0]).with_suffix(".sol"))
@@ -55,11 +61,33 @@ class Psqp(SystemCallSolver):
             options.pop(name, None)
         if self._timelimit:
             options["timelimit"] = self._timelimit
+        if self._as_ipopt and self._reads_default_file(options):
+            options = with_default_file(options)
         libraries, streams = libraries_in("PYOMO_AMPLFUNC"), [sys.stdout] * bool(self._tee)
-        solution, log = runs.run(Path(command.cmd[1]), options, self._as_ipopt, libraries, streams)
+        solution, log = runs.run(
+            Path(command.cmd[1]), options, self._as_ipopt, libraries, streams, self._written()
+        )
         Path(self._soln_file).write_text(solution.text(), errors="backslashreplace")
         self._last_solve_time = time.time() - started
         return [0, log]
+
+    def _reads_default_file(self, options: dict[str, Any]) -> bool:
+        """Pyomo gives Ipopt a file of the OF_ options, which takes the place of ipopt.opt."""
+        return not any(name.startswith("OF_") for name in options)
+
+    def _written(self) -> Written | None:
+        if (model := self._model) is None:
+            return None
+        maps = (
+            getattr(model, "._symbol_maps")
+            if isinstance(model, IBlock)
+            else model.solutions.symbol_map
+        )
+        symbols = maps[self._smap_id].bySymbol
+        variables = list(
+            takewhile(lambda each: each is not None, (symbols.get(f"v{j}") for j in count()))
+        )
+        return Written(model, variables, lambda x: ComponentMap(zip(variables, x, strict=True)))
 
     def _default_executable(self) -> str:
         return sys.executable
@@ -81,6 +109,9 @@ class AsAppsiIpopt(AsIpopt):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
         self.update_config = Bunch()
+
+    def _reads_default_file(self, options: dict[str, Any]) -> bool:
+        return False  # APPSI always gives Ipopt a file of its own.
 
 
 class AsWaterTapIpopt(AsIpopt):

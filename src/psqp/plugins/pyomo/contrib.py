@@ -9,7 +9,9 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.contrib.solver.solvers import asl_sol_reader, ipopt
 
 from psqp.plugins import sol_files
+from psqp.plugins.option_text import with_default_file
 from psqp.plugins.pyomo import runs
+from psqp.plugins.pyomo.written import Written
 
 if "model" not in getattr(ipopt.Ipopt, "_run_ipopt", lambda: None).__code__.co_varnames:
     raise ImportError("its class for Ipopt has another form")
@@ -43,8 +45,17 @@ class Psqp(ipopt.Ipopt):
         options, libraries = config.solver_options.value(), nl_info.external_function_libraries
         if config.time_limit is not None:
             options["timelimit"] = config.time_limit
+        # Pyomo puts any other option in a file, which takes the place of ipopt.opt.
+        on_command_line = {*ipopt.ipopt_command_line_options, "timelimit"}
+        if self._as_ipopt and {name.removeprefix("OF_") for name in options} <= on_command_line:
+            options = with_default_file(options)
         solution, results.solver_log = runs.run(
-            Path(f"{basename}.nl"), options, self._as_ipopt, libraries, config.tee
+            Path(f"{basename}.nl"),
+            options,
+            self._as_ipopt,
+            libraries,
+            config.tee,
+            _written(model, nl_info),
         )
         data = asl_sol_reader.ASLSolFileData()
         data.message, data.solve_code = solution.message, solution.code
@@ -64,6 +75,19 @@ class Psqp(ipopt.Ipopt):
 class AsIpopt(Psqp):
     CONFIG = ipopt.IpoptConfig()
     _as_ipopt = True
+
+
+def _written(model: Any, nl_info: Any) -> Written:
+    """Pyomo's writer may have scaled the model and eliminated variables. Its loader undoes that."""
+
+    def values(x: list[float]) -> Any:
+        data = asl_sol_reader.ASLSolFileData()
+        data.primals = x
+        return ipopt.IpoptSolutionLoader(data, nl_info, model).get_vars()
+
+    scales = nl_info.scaling.constraints if nl_info.scaling else ()
+    factors = dict(zip(map(id, nl_info.constraints), scales, strict=False))
+    return Written(model, nl_info.variables, values, factors)
 
 
 def register(name: str, kind: type, doc: str) -> None:

@@ -4,14 +4,17 @@ import io
 import math
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
 from pyomo.core.base.external import PythonCallbackFunction
 
 from psqp.adapters.nl.externals import Derivatives, External, in_libraries, libraries_in
+from psqp.adapters.nl.segments import refuse_integers
 from psqp.display import printing
 from psqp.plugins import sol_files
+from psqp.plugins.pyomo.written import Written
 from psqp.plugins.settings import Settings
 
 _CALLBACK = "pyomo_socket_server"  # Pyomo's name for every function that is written in Python
@@ -29,21 +32,26 @@ def run(
     as_ipopt: bool,
     libraries: Iterable[str],
     streams: Iterable[TextIO],
+    written: Written | None,
 ) -> tuple[sol_files.Solution, str]:
-    """Solve, and return the solution with the log, which also goes to the streams."""
+    """Solve, and return the solution with the log, which also goes to the streams.
+
+    `written` is None if the user gave Pyomo a file in place of a model.
+    """
     if as_ipopt:
-        file = {"option_file_name": "ipopt.opt"} if Path("ipopt.opt").is_file() else {}
-        aim = {} if "tol" in options else {"aim": _IPOPTS_TOL}
-        settings = Settings(for_ipopt={**file, **options}, defaults={"verbose": 2, **aim})
+        settings = Settings(for_ipopt={"tol": _IPOPTS_TOL, **options}, defaults={"verbose": 2})
     else:
         settings = Settings(options, defaults={"verbose": 2})
+        variables = written.variables if written else ()
+        refuse_integers([each.name for each in variables if not each.is_continuous()])
+    rows = partial(written.rows, settings) if written else None
     in_library, log = in_libraries([*libraries, *libraries_in("AMPLFUNC")]), io.StringIO()
 
     def find(name: str, arguments: list[Any]) -> External:
         return _Callback(int(arguments[-1])) if name == _CALLBACK else in_library(name, arguments)
 
     with printing.sent_to(log.write, *(stream.write for stream in streams)):
-        solution = sol_files.solve_file(path, settings, find, relax=as_ipopt)
+        solution = sol_files.solve_file(path, settings, find, as_ipopt, rows)
         if settings.options.verbose:
             printing.show(solution.message.splitlines()[-1])
     return solution, log.getvalue()

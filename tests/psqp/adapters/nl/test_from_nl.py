@@ -361,11 +361,17 @@ def test_a_problem_pickles(path):
     assert_array_equal(psqp.solve(pickle.loads(pickle.dumps(problem))).x, expected.x)
 
 
-def test_pyomos_integer_variables_are_refused(tmp_path):
-    model = contradiction()
-    model.x.domain = pyo.Binary
-    with pytest.raises(ValueError, match=r"integer or binary variables \(1\)"):
-        written(model, tmp_path / "model.nl")
+@pytest.mark.parametrize("name", ["both", "row", "goal", "linear"])
+def test_an_integer_variable_is_refused_by_name(tmp_path, name):
+    """The file orders the variables by where they are nonlinear."""
+    model, kinds = pyo.ConcreteModel(), ["both", "row", "goal", "linear"]
+    x = model.x = pyo.Var(kinds, [0, 1])
+    model.f = pyo.Objective(expr=sum(x["both", k] ** 2 + x["goal", k] ** 2 for k in (0, 1)))
+    terms = (x["both", k] * x["row", k] + x["linear", k] for k in (0, 1))
+    model.c = pyo.Constraint(expr=sum(terms) >= 1)
+    x[name, 0].domain = pyo.Integers
+    with pytest.raises(ValueError, match=rf"integer or binary variables \(1\): x\[{name},0\];"):
+        written(model, tmp_path / "model.nl", symbolic_solver_labels=True)
 
 
 # f("tag", a, b) = a²·b·(length of the tag), for a > 0, by the layout of AMPL's funcadd.h.

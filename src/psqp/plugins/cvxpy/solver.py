@@ -1,28 +1,23 @@
-"""psqp for CVXPY's nonlinear problems. The import adds `problem.solve(method="psqp")`."""
+"""The solver at the end of CVXPY's chain of reductions."""
 
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from cvxpy import settings as names
+from cvxpy.constraints import Zero
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.nlp_solvers.nlp_solver import NLPsolver, Oracles
 
-from psqp.adapters.cyipopt import from_cyipopt
-from psqp.extras import require
+from psqp.adapters.cyipopt import problem_of
+from psqp.plugins.cvxpy import written
 from psqp.plugins.outcomes import is_doubtful
 from psqp.plugins.settings import Settings
 from psqp.result import Status
 from subsolvers.linalg.matrices import Array
 
-cvxpy = require("cvxpy", "cvxpy")
-
-from cvxpy import settings as names  # noqa: E402
-from cvxpy.reductions.solution import Solution, failure_solution  # noqa: E402
-from cvxpy.reductions.solvers.nlp_solvers.nlp_solver import NLPsolver, Oracles  # noqa: E402
-from cvxpy.reductions.solvers.nlp_solving_chain import SOLVER_MAP_NLP  # noqa: E402
-
-__all__: list[str] = []
-
-_NAME = "PSQP"
+NAME = "PSQP"
 _STATUSES = {
     Status.CONVERGED: names.OPTIMAL,
     Status.INFEASIBLE: names.INFEASIBLE,
@@ -32,9 +27,9 @@ _STATUSES = {
 }
 
 
-class _Solver(NLPsolver):
+class Solver(NLPsolver):
     def name(self) -> str:
-        return _NAME
+        return NAME
 
     def import_solver(self) -> None:
         """psqp is imported already."""
@@ -43,7 +38,13 @@ class _Solver(NLPsolver):
         return ""
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], Any]:
-        data, inverse_data = super().apply(problem)
+        written.refuse_what_is_not_smooth(problem)
+        rows = [written.as_comparison(each) for each in problem.constraints]
+        data, inverse_data = super().apply(problem.copy([problem.objective, rows]))
+        # CVXPY lists bounds and start before it turns a ≤ b round, which can reorder the variables.
+        variables = data["problem"].variables()
+        data["lb"], data["ub"] = np.hstack([written.bounds_of(x) for x in variables])
+        data["x0"] = np.hstack([np.ravel(x.value, order="F") for x in variables])
         vars(inverse_data)["rows"] = data["problem"].constraints
         return data, inverse_data
 
@@ -55,17 +56,17 @@ class _Solver(NLPsolver):
             Settings(solver_opts, None, {"verbose": 2 * verbose}),
         )
         model = _Model(Oracles(data["problem"], verbose=False), len(data["cl"]))
-        limits = {name: data[name] for name in ("lb", "ub", "cl", "cu")}
-        if (limits["lb"] > limits["ub"]).any():
+        lower, upper = settings.limits(data["lb"], data["ub"])
+        if (lower > upper).any():
             return {"status": names.INFEASIBLE, "attr": {}}
-        result = settings.solve(from_cyipopt(model, data["x0"], **limits))
+        result = settings.solve(problem_of(model, data["x0"], lower, upper, data["cl"], data["cu"]))
         status = _STATUSES.get(result.status, names.SOLVER_ERROR)
         attr = {names.NUM_ITERS: result.nit, names.SOLVE_TIME: time.perf_counter() - started}
         status = names.OPTIMAL_INACCURATE if is_doubtful(result) else status
-        return {"status": status, "attr": attr, "result": result}
+        return {"status": status, "attr": attr, "result": result, "settings": settings}
 
     def invert(self, solution: dict[str, Any], inverse_data: Any) -> Any:
-        extras = {key: value for key, value in solution.items() if key not in ("status", "attr")}
+        extras = {key: solution[key] for key in ("result", "settings") if key in solution}
         status, attr = solution["status"], solution["attr"] | {names.EXTRA_STATS: extras}
         if status not in names.SOLUTION_PRESENT:
             return failure_solution(status, attr)
@@ -73,7 +74,8 @@ class _Solver(NLPsolver):
         for key, offset in inverse_data.var_offsets.items():
             values[key] = _part(result.x, offset, inverse_data.var_shapes[key])
         for row in inverse_data.rows:  # An inequality a ≤ b has become b − a ≥ 0.
-            sign = 1.0 if isinstance(row, cvxpy.constraints.Zero) else -1.0
+            sign = 1.0 if isinstance(row, Zero) else -1.0
+            sign *= solution["settings"].sense
             duals[row.id], start = (
                 sign * _part(result.multipliers, start, row.shape),
                 start + row.size,
@@ -119,13 +121,3 @@ class _Model:
         if self._key != x.tobytes():
             self._key, self._found = x.tobytes(), [np.copy(each(x)) for each in self._passes]
         return self._found
-
-
-def _solve(problem: Any, *positional: Any, **keywords: Any) -> Any:
-    if positional or keywords.pop("solver", None):
-        raise ValueError('solver: expected none, since method="psqp" is the solver')
-    return problem._solve(**keywords | {"solver": _NAME, "nlp": True})
-
-
-SOLVER_MAP_NLP[_NAME] = _Solver()
-cvxpy.Problem.register_solve("psqp", _solve)

@@ -1,9 +1,10 @@
-"""psqp in the place of CasADi's `nlpsol`, and of `Opti.solve`."""
+"""`nlpsol` and `solve`, with CasADi's inputs and outputs."""
 
 import sys
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ import numpy as np
 from psqp.adapters import casadi as adapter
 from psqp.adapters.casadi_model import Model, expressions_of
 from psqp.extras import require
-from psqp.plugins.casadi_options import CasadiOptions, stats_of
+from psqp.plugins.casadi import opti as held
+from psqp.plugins.casadi.options import CasadiOptions, stats_of
+from psqp.plugins.casadi.run import Run
 from psqp.problem import Problem
 from psqp.result import Result
 from subsolvers.linalg.matrices import Array
 
 casadi = require("casadi", "casadi")
-
-__all__ = ["nlpsol", "solve"]
 
 _INPUTS = "x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0"
 _OUTPUTS = "x", "f", "g", "lam_x", "lam_g", "lam_p"
@@ -30,11 +31,12 @@ def nlpsol(name: str, nlp: Any, options: Any = None, *more: Any) -> "Solver":
 
     `options` has psqp's names, those of `casadi.nlpsol`, and Ipopt's under "ipopt".
     """
+    plugin = None
     if isinstance(nlp, str):
-        nlp, options, more = options, more[0] if more else None, more[1:]
+        plugin, nlp, options, more = nlp, options, more[0] if more else None, more[1:]
     if more:
         raise TypeError("nlpsol: expected a name, a model and options, got more")
-    return Solver(name, nlp, CasadiOptions(options))
+    return Solver(name, nlp, CasadiOptions(options, plugin))
 
 
 class Solver:
@@ -71,36 +73,35 @@ class Solver:
         numbers.setdefault("p", np.zeros(1))
         if last is not None and last.success:
             numbers.setdefault("x0", last.x)
-        problem = adapter.problem_of(model, numbers, simple=self._options.simple_bounds)
-        p = adapter.entries("p", numbers["p"], model.patterns["p"])
-        warm_start = _warm_start(problem, last, model, numbers)
-        result = self.result = self._options.solve(problem, warm_start, self._watcher(p))
+        options, run = self._options, Run(model, numbers, self._options)
+        watch = None if options.callback is None else partial(_call_back, model, run.p, options)
+        result = self.result = run.solve(_warm_start(run.problem, last, model, numbers), watch)
         self._stats = stats_of(result, time.perf_counter() - started)
-        self._options.check(result)
-        outputs = self._outputs(result, p)
+        options.check(result)
+        outputs = _outputs(model, run.p, options, result)
         return tuple(outputs.values()) if positional else outputs
 
-    def _outputs(self, point: Any, p: Array) -> dict[str, Any]:
-        model, y, lam_p = self._model, point.multipliers, np.zeros(len(p))
-        if len(p) and self._options.wants_lam_p:
-            lam_p = -model.by_parameters(point.x, y, p)
-        values = point.x, point.fun, point.constr, point.bound_multipliers, y, lam_p
-        return {
-            name: casadi.DM(model.patterns[like], casadi.DM(np.ravel(value).tolist()))
-            for name, like, value in zip(_OUTPUTS, "xfgxgp", values, strict=True)
-        }
 
-    def _watcher(self, p: Array) -> Callable[..., Any] | None:
-        """Return the option `iteration_callback` in psqp's form."""
-        callback, every = self._options.callback, self._options.callback_step
+def _outputs(model: Model, p: Array, options: CasadiOptions, point: Result) -> dict[str, Any]:
+    sense, lam_p = options.settings.sense, np.zeros(len(p))
+    y, z = sense * point.multipliers, sense * point.bound_multipliers
+    if len(p) and options.wants_lam_p:
+        lam_p = -model.by_parameters(point.x, y, p)
+    values = point.x, point.fun, point.constr, z, y, lam_p
+    return {
+        name: casadi.DM(model.patterns[like], casadi.DM(np.ravel(value).tolist()))
+        for name, like, value in zip(_OUTPUTS, "xfgxgp", values, strict=True)
+    }
 
-        def watch(state: Any) -> bool:
-            if state.nit % every:
-                return False
-            state.constr, state.bound_multipliers = self._model.constraints(p, state.x), 0 * state.x
-            return bool(callback.call(list(self._outputs(state, p).values()))[0])
 
-        return None if callback is None else watch
+def _call_back(model: Model, p: Array, options: CasadiOptions, point: Result) -> bool:
+    """Call the option `iteration_callback`. It declares an input that it does not want as empty."""
+    callback, outputs = options.callback, _outputs(model, p, options, point).values()
+    inputs = [
+        value if callback.numel_in(k) else casadi.DM(callback.sparsity_in(k))
+        for k, value in enumerate(outputs)
+    ]
+    return bool(callback.call(inputs)[0])
 
 
 def _warm_start(
@@ -146,24 +147,37 @@ class OptiResult(Result):
 
 
 def solve(opti: Any, options: Any = None) -> OptiResult:
-    """Solve an `Opti` from its initial values. `options` are those of `nlpsol`.
+    """Solve an `Opti` from its initial values, and leave the solution in it.
 
-    A failure gives a warning and the best point, or with `error_on_fail` a `RuntimeError`.
+    `options` are those of `nlpsol`, and take precedence over those of `opti.solver`. A failure
+    gives a warning and the best point, or with `error_on_fail` a `RuntimeError`.
     """
     if not isinstance(opti, casadi.Opti):
         raise TypeError(f"opti: expected a casadi.Opti, got {type(opti).__name__}")
-    started, settings, solved = time.perf_counter(), CasadiOptions(options), adapter.baked(opti)
-    model, numbers = adapter.read_opti(solved, {}, settings.expand)
-    problem = adapter.problem_of(model, numbers, simple=settings.simple_bounds)
-    y = np.ravel(solved.value(solved.lam_g, solved.initial())) if solved.ng else np.zeros(0)
-    found = settings.solve(problem, {"x": problem.x0, "multipliers": y} if y.any() else None)
-    settings.check(found)
+    started, view = time.perf_counter(), held.shared(opti)
+    chosen = CasadiOptions(options, *held.solver_of(opti))
+    model, numbers = adapter.read_opti(view, {}, chosen.expand)
+    run, callback = Run(model, numbers, chosen), held.callback_of(opti)
+
+    def store(point: Result) -> None:
+        held.store(view, point.x, chosen.settings.sense * point.multipliers)
+
+    def watch(point: Result) -> bool:
+        store(point)
+        if callback is not None:
+            callback(point.nit)
+        return chosen.callback is not None and _call_back(model, run.p, chosen, point)
+
+    y = np.ravel(view.value(view.lam_g, view.initial())) if view.ng else np.zeros(0)
+    warm_start = {"x": run.problem.x0, "multipliers": y} if y.any() else None
+    found = run.solve(warm_start, None if callback is None and chosen.callback is None else watch)
+    store(found)
+    result = OptiResult(found)
+    result.__dict__.update(
+        _opti=opti, _solved=opti.advanced, _seconds=time.perf_counter() - started
+    )
+    held.store_stats(opti, result.stats())
+    chosen.check(found)
     if not found.success:
         warnings.warn(f"psqp did not solve the Opti. {found.message}", RuntimeWarning, stacklevel=2)
-    # The Opti takes a solution in its own scaling.
-    x = (casadi.DM(found.x[: solved.nx]) - solved.x_linear_scale_offset) / solved.x_linear_scale
-    lam_g = casadi.DM(found.multipliers) * solved.g_linear_scale / solved.f_linear_scale
-    solved.res({"x": x, "lam_g": lam_g})
-    result = OptiResult(found)
-    result.__dict__.update(_opti=opti, _solved=solved, _seconds=time.perf_counter() - started)
     return result

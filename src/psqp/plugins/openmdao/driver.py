@@ -1,6 +1,7 @@
-"""psqp as a driver of OpenMDAO, and so of dymos."""
+"""The driver, and its model as the functions of a `Problem`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ import scipy.sparse
 from psqp.evaluation.functions import Blocks, Function, Names
 from psqp.extras import require
 from psqp.options import DEFAULT_TOL
+from psqp.plugins.openmdao.parts import Part
+from psqp.plugins.outcomes import Rows, confirm
 from psqp.plugins.settings import Settings
+from psqp.plugins.units import Scaling, unscale
 from psqp.problem import Problem
 from psqp.result import Result
 from subsolvers.linalg.matrices import Array
@@ -18,8 +22,6 @@ require("openmdao.api", "openmdao")
 
 from openmdao.core.analysis_error import AnalysisError  # noqa: E402
 from openmdao.core.driver import Driver, RecordingDebugging  # noqa: E402
-
-__all__ = ["PsqpDriver"]
 
 _SUPPORTS = """optimization gradients inequality_constraints equality_constraints
     two_sided_constraints linear_constraints simultaneous_derivatives"""
@@ -33,7 +35,7 @@ class PsqpDriver(Driver):
 
     Attributes:
         opt_settings: Options of psqp or of Ipopt.
-        psqp_result: The last `Result`, in the driver's scaling, with nonlinear rows before linear.
+        psqp_result: The last `Result`, in the model's units, with nonlinear rows before linear.
     """
 
     def __init__(self, **keywords: Any) -> None:
@@ -74,8 +76,8 @@ class PsqpDriver(Driver):
         if tol != DEFAULT_TOL and "tol" not in self.opt_settings:
             defaults["aim" if tol < DEFAULT_TOL else "tol"] = tol
         settings, model = Settings(self.opt_settings, None, defaults), _Model(self)
-        result = self.psqp_result = settings.solve(model.problem())
-        model.run(result.x)
+        review = partial(model.review, settings)
+        result = self.psqp_result = settings.solve(model.problem(settings), review=review)
         self.fail = not result.success
         if self.fail and not settings.options.verbose:
             print(f"Optimization failed. {result.message}")
@@ -95,18 +97,24 @@ class _Model:
         self._analyse()  # The start's values may come from the model itself.
         self._x = _joined(driver.get_design_var_values().values())
         self._sizes = {name: np.size(c) for name, c in driver.get_constraint_values().items()}
+        self._variables = Part(driver, "design_var", list(driver._designvars))
+        self._rows = Part(driver, "constraint", [*self._curved, *self._linear])
 
-    def problem(self) -> Problem:
+    def problem(self, settings: Settings) -> Problem:
         driver, blocks = self._driver, []
+        limits, edge = (
+            self._rows.scaled_limits(settings),
+            sum(map(self._sizes.__getitem__, self._curved)),
+        )
         if self._linear:
             matrix = self._differentiate(self._linear)
-            blocks.append(self._block(self._linear, lambda _: scipy.sparse.csr_array(matrix), True))
+            constant = lambda _: scipy.sparse.csr_array(matrix)  # noqa: E731
+            blocks.append(self._block(self._linear, constant, limits[:, edge:], True))
         if self._curved:
             jacobian = lambda x: scipy.sparse.csr_array(self._derivatives(x)[1:])  # noqa: E731
-            blocks.insert(0, self._block(self._curved, jacobian, False))
+            blocks.insert(0, self._block(self._curved, jacobian, limits[:, :edge], False))
         driver._problem().get_total_coloring(driver._coloring_info, run_model=False)
-        sizes = {name: np.size(x) for name, x in driver.get_design_var_values().items()}
-        xl, xu = self._limits("design_var", sizes)
+        xl, xu = self._variables.scaled_limits(settings)
         return Problem(
             lambda x: self._outputs_at(x, list(driver._objs), 1),
             self._x,
@@ -114,7 +122,26 @@ class _Model:
             constraints=Blocks(blocks),
             xl=xl,
             xu=xu,
+            variable_names=self._variables.names,
+            constraint_names=self._rows.names,
         )
+
+    def review(self, settings: Settings, result: Result) -> None:
+        """Leave the model at the result, put that in the model's units, and check it there."""
+        self.run(result.x)
+        driver, parts = self._driver, [self._variables, self._rows]
+        objective = Part(driver, "objective", list(driver._objs))
+        slopes = np.concatenate([part.slopes for part in (*parts, objective)])
+        offsets = np.concatenate([part.offsets for part in (*parts, objective)])
+        unscale(result, Scaling(slopes, offsets))
+
+        def rows() -> Rows:
+            values = np.concatenate([part.values() for part in parts])
+            limits = settings.limits(*np.hstack([part.limits for part in parts]))
+            units = (1 + np.abs(offsets[:-1])) / np.abs(slopes[:-1])
+            return Rows(values, limits, result.statement.name, units)
+
+        confirm(result, settings.options, rows)
 
     def run(self, x: Array) -> None:
         if not np.array_equal(x, self._x):
@@ -159,20 +186,13 @@ class _Model:
             self._system._clear_iprint()
             return np.full((sum(self._sizes.get(name, 1) for name in names), len(self._x)), np.nan)
 
-    def _block(self, names: list[str], jacobian: Callable[..., Any], linear: bool) -> Function:
-        lower, upper = self._limits("constraint", {name: self._sizes[name] for name in names})
+    def _block(
+        self, names: list[str], jacobian: Callable[..., Any], limits: Array, linear: bool
+    ) -> Function:
+        lower, upper = limits
         values = lambda x: self._outputs_at(x, names, len(lower))  # noqa: E731
         words = Names("the constraints", "the total derivatives", "lower", "upper")
         return Function(words, values, jacobian, lower, upper, linear=linear)
-
-    def _limits(self, kind: str, sizes: dict[str, int]) -> tuple[Array, Array]:
-        known, lower, upper = self._driver._autoscaler.get_bounds_scaling(kind), [], []
-        for name, size in sizes.items():
-            limits, equals = known[name], getattr(known[name], "equals", None)
-            low, high = (limits.lower, limits.upper) if equals is None else (equals, equals)
-            lower.append(np.broadcast_to(-np.inf if low is None else np.ravel(low), size))
-            upper.append(np.broadcast_to(np.inf if high is None else np.ravel(high), size))
-        return _joined(lower), _joined(upper)
 
 
 def _joined(arrays: Any) -> Array:
