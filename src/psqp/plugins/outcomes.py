@@ -23,6 +23,8 @@ class Rows(NamedTuple):
         name: Gives a row's name from its index.
         units: For a row that psqp saw scaled, the amount that was 1 to it.
         rounding: Gives how far rounding may have moved a row's value. It may be slow.
+        accepted: The largest violation that psqp accepted in its own rows. These may have larger
+            limits, and so more tolerance, since a host moves constants into them.
     """
 
     values: Array
@@ -30,6 +32,7 @@ class Rows(NamedTuple):
     name: Callable[[int], str]
     units: Array | float = 1.0
     rounding: Callable[[int], float] = lambda _: 0.0
+    accepted: float = 0.0
 
 
 class Breach(NamedTuple):
@@ -56,6 +59,7 @@ def find_breach(rows: Rows, result: Result, options: Options) -> Breach | None:
     with np.errstate(invalid="ignore"):
         amounts = np.abs(rows.values - nearest)
     unexplained = amounts - max(_tolerance(options), _NEARLY * result.constr_violation) * sizes
+    unexplained -= rows.accepted * rows.units
     suspects = np.flatnonzero(unexplained > 0.0).tolist()
     for k in sorted(suspects, key=lambda k: -amounts[k] / sizes[k]):
         if not unexplained[k] <= rows.rounding(k):

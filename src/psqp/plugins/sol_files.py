@@ -108,9 +108,13 @@ def solve_file(
             c = problem.constraints(inside / units) if problem.constraints else np.empty(0)
             breach = find_breach(Rows(c, model.ranges, str), result, settings.options)
             if breach is None and np.isfinite(c).all():  # A steep row may not bear the move.
-                result.x = inside
+                result.update(x=inside, constr=c)
         if hosts_rows is not None:
-            confirm(result, settings.options, partial(hosts_rows, result.x))
+            confirm(result, settings.options, partial(as_written, hosts_rows, result))
+
+    def as_written(rows: Callable[[Array], Rows], result: Result) -> Rows:
+        violations = np.abs(result.constr - result.constr.clip(*model.ranges))
+        return rows(result.x)._replace(accepted=violations.max(initial=0.0))
 
     result = settings.solve(problem, problem.warm_start, review=review)
     message = (

@@ -220,20 +220,22 @@ class Recorder(casadi.Callback):
 
 @pytest.mark.parametrize("factor", [1, -1])
 def test_the_usual_callback_sees_what_ipopts_does(factor):
-    nlp, last = hs71(casadi.SX), []
-    nlp["f"] *= factor
-    for make in nlpsol, casadi.nlpsol:
-        recorder = Recorder()
-        options = QUIET | {"iteration_callback": recorder, "ipopt.obj_scaling_factor": factor}
+    """With the factor −1, psqp maximises −f. As in Ipopt, f and the multipliers change sign."""
+    last = []
+    for make, sign in (nlpsol, factor), (casadi.nlpsol, 1):
+        nlp, recorder = hs71(casadi.SX), Recorder()
+        nlp["f"] *= sign
+        options = QUIET | {"iteration_callback": recorder, "ipopt.obj_scaling_factor": sign}
         solver = make("S", "ipopt", nlp, options)
         found = solver(**CALL, p=25)
         assert len(recorder.seen) == solver.stats()["iter_count"] + 1
         assert_allclose(recorder.seen[0]["x"].ravel(), [1, 5, 5, 1.4], atol=0.41)
         last.append([recorder.seen[-1], {name: value.full() for name, value in found.items()}])
     for ours, theirs in zip(*last, strict=True):
-        assert theirs["lam_x"][0] * factor < -0.5 and theirs["lam_g"][2] * factor > 0.01
+        assert theirs["lam_x"][0] < -0.5 and theirs["lam_g"][2] > 0.01
         for name, value in theirs.items():
-            assert_allclose(ours[name], value, atol=1e-4, err_msg=name)
+            expected = value if name in ("x", "g") else factor * value
+            assert_allclose(ours[name], expected, atol=1e-4, err_msg=name)
 
 
 def test_a_callback_can_stop_at_the_start_or_be_allowed_to_fail():

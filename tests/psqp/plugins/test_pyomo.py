@@ -306,6 +306,17 @@ def test_the_check_bears_what_pyomos_value_does_not(name):
     assert model.x() == pytest.approx(2, abs=1e-5)
 
 
+@NAMES
+def test_the_check_allows_the_tolerance_of_a_constant_that_the_writer_moved(name):
+    model = pyo.ConcreteModel()
+    model.outlet, model.inlet = pyo.Var(initialize=3e8), pyo.Var(initialize=9e16)
+    model.inlet.fix()
+    model.balance = pyo.Constraint(expr=model.outlet**2 - model.inlet == 0)
+    model.outlet.value += 0.01
+    outcome = pyo.SolverFactory(name).solve(model, options={"maxiter": 0})
+    assert pyo.check_optimal_termination(outcome) and model.balance() > 1e6
+
+
 def test_a_variable_stays_on_its_bound_if_a_steep_row_needs_that(as_ipopt):
     model = pyo.ConcreteModel()
     model.flow = pyo.Var(bounds=(0, None), initialize=0)

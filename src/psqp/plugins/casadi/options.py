@@ -17,13 +17,13 @@ _IGNORED = """ad_weight ad_weight_sp always_inline bound_consistency cache calc_
     derivative_of dump dump_dir dump_format dump_in dump_out enable_fd enable_forward
     enable_jacobian enable_reverse equality eval_errors_fatal external_transform fd_method
     fd_options forward_options gather_stats grad_f hess_lag ignore_check_vec inactive_lam_strategy
-    inactive_lam_value inputs_check is_diff_in is_diff_out jac_g jac_penalty jacobian_options jit
-    jit_cleanup jit_name jit_options jit_serialize jit_temp_suffix max_io max_iter_eig max_num_dir
-    min_lam monitor never_inline no_nlp_grad nonlinear_variables oracle_options
-    pass_nonlinear_variables post_expand post_expand_options postpone_expand print_canonical
-    print_in print_out regularity_check reverse_options sens_force_equality sens_linsol
-    sens_linsol_options show_eval_warnings specific_options user_data var_integer_md var_numeric_md
-    var_string_md verbose_init warn_initial_bounds"""
+    inactive_lam_value input_scheme inputs_check is_diff_in is_diff_out jac_g jac_penalty
+    jacobian_options jit jit_cleanup jit_name jit_options jit_serialize jit_temp_suffix max_io
+    max_iter_eig max_num_dir min_lam monitor never_inline no_nlp_grad nonlinear_variables
+    oracle_options output_scheme pass_nonlinear_variables post_expand post_expand_options
+    postpone_expand print_canonical print_in print_out regularity_check reverse_options
+    sens_force_equality sens_linsol sens_linsol_options show_eval_warnings specific_options
+    user_data var_integer_md var_numeric_md var_string_md verbose_init warn_initial_bounds"""
 # What keeps its meaning among the options of another solver than Ipopt.
 _OF_ANY_SOLVER = """calc_lam_p detect_simple_bounds discrete error_on_fail expand iteration_callback
     iteration_callback_ignore_errors iteration_callback_step max_iter"""
