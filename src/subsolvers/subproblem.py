@@ -31,6 +31,7 @@ class Subproblem:
     proximal: float = 0.0
     noise: float = 0.0  # the rounding error in b: a duality gap below it counts as closed
     preconditioner: Callable[[Array], Array] | None = None  # a multiple of (AAᵀ)⁻¹, roughly, for CG
+    reach: float = 0.0  # how far d is known to have to go, where the rows at d = 0 do not show it
 
 
 @dataclass(slots=True)

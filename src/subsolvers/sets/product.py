@@ -17,6 +17,8 @@ from subsolvers.sets.basic import (
 )
 
 _TINY = np.finfo(float).tiny
+_LARGEST_SQUARED = 1e150
+_AFAR = 1e100  # Seen from this distance, a set that is known only by its projection is a cone.
 
 
 class Product:
@@ -89,12 +91,26 @@ class Product:
             depth[rows] = _TINY * np.array_equal(_call(part, point[rows]), point[rows])
         return np.maximum(depth, 0.0)
 
+    def recession_cone(self) -> "Product":
+        """Return the directions in which one can go for ever inside the set."""
+        return Product([_recession_cone(part) for part in self.parts])
+
     def _block_norms(self, vector: Array) -> Array:
+        if np.abs(vector).max(initial=0.0) > _LARGEST_SQUARED:
+            return np.hypot.reduceat(np.abs(vector), self.starts)  # slow, but without overflow
         return np.sqrt(np.add.reduceat(vector * vector, self.starts))
 
     def _cone_coordinates(self, point: Array) -> tuple[Array, Array]:
         """Give every entry its block's first entry, and the norm of the others."""
         return point[self.starts][self._block], self.norms(np.where(self._first, 0.0, point))
+
+
+def size_of(part: Set) -> int:
+    if isinstance(part, Box):
+        return int(np.size(part.lower))
+    if isinstance(part, Point | Ball):
+        return int(np.size(part.value if isinstance(part, Point) else part.center))
+    return part.size
 
 
 def _limits(part: Set) -> tuple[Array, Array]:
@@ -103,8 +119,18 @@ def _limits(part: Set) -> tuple[Array, Array]:
         return np.asarray(part.lower, float), np.asarray(part.upper, float)
     if isinstance(part, Point):
         return np.asarray(part.value, float), np.asarray(part.value, float)
-    size = np.size(part.center) if isinstance(part, Ball) else part.size
+    size = size_of(part)
     return np.full(size, -np.inf), np.full(size, 0.0 if isinstance(part, Orthant) else np.inf)
+
+
+def _recession_cone(part: Set) -> Set:
+    if isinstance(part, Point | Ball):
+        return Point(np.zeros(size_of(part)))
+    if isinstance(part, Intervals | Box):
+        return type(part)(*(np.where(np.isfinite(side), 0.0, side) for side in _limits(part)))
+    if isinstance(part, Projection):
+        return Projection(part.size, lambda ray: _call(part, _AFAR * ray) / _AFAR)
+    return part
 
 
 def _call(part: Projection, point: Array) -> Array:

@@ -66,6 +66,7 @@ class Certificate:
             # The linearisation at the step is a bound that needs no inverse.
             linearised = -0.5 * float(step @ curved) - self._support(-(pull + curved))
             dual = max(dual, constant + linearised)
+        dual = dual if np.isfinite(dual + primal) else -np.inf  # An overflow proves nothing.
 
         noise = np.abs(step) @ np.abs(stacked.linear) + violation
         noise += np.abs(eta) @ np.abs(anchors[:m])

@@ -102,7 +102,7 @@ class Stacked:
         lengths = lengths / np.sqrt(self.scales)
         lengths = lengths[(lengths > np.finfo(float).tiny) & (lengths < np.inf)]
         force = pull or float(np.sqrt(self.scales[: self.m].mean() if self.m else 1.0))
-        flat = force / (float(lengths.mean()) if len(lengths) else 1.0)
+        flat = force / max(float(lengths.mean()) if len(lengths) else 1.0, self.problem.reach)
         curvature = float(np.median(self.diagonal)) or float(np.mean(self.diagonal))
         return min(curvature, flat) if curvature > 0 and pull > 0 else flat
 

@@ -18,6 +18,7 @@ from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs, set_inputs
 from subsolvers.toolbox.alternating import alternate
 from subsolvers.toolbox.functions import Checked, Function
+from subsolvers.toolbox.horizon import NearProblem
 from subsolvers.toolbox.metric import metric
 from subsolvers.toolbox.result import Progress, Result, ratio
 
@@ -132,7 +133,7 @@ class _WeightedStep:
         self._problem, self._smooth = problem, smooth
         free = set_inputs.domain("domain", None, len(problem.gradient))
         self._stacked = Stacked(replace(problem, domain=free), 0.0)
-        self._bounded = Stacked(problem, 0.0).bounded
+        self._near = NearProblem(Stacked(problem, 0.0))
         self._system, self._solver = Reweighted(None), Irwa()
         self._warm: Estimate | None = None
         self._curvature, self._due = 0.0, 0
@@ -185,10 +186,15 @@ class _WeightedStep:
 
     def _solve(self, x: Array, slope: Array, weights: Array) -> Array:
         """Minimise slopeᵀd + ½·curvature·dᵀMd + ½‖A(x + d) + b‖²_W, and return x + d."""
+        while self._near.is_passed_by(new := self._solve_near(x, slope, weights)):
+            self._near.widen()
+        return new
+
+    def _solve_near(self, x: Array, slope: Array, weights: Array) -> Array:
         stacked = self._stacked
         self.count += 1
         gradient = slope + stacked.rmatvec(weights * self.rows(x))
-        if self._bounded:
+        if self._near.stacked.bounded:
             return self._solve_in_domain(x, gradient, weights)
         stacked.set_rho(self._curvature)
         self._system.load(stacked)
@@ -208,7 +214,7 @@ class _WeightedStep:
                 dtype=float,
             )
         # In terms of the step, the decrease is not lost beside the objective's value.
-        region = self._problem.domain
+        region = self._near.problem.domain
         moved = _translated(region, x)
         none = set_inputs.product("sets", [], 0)
         problem = Subproblem(gradient, hessian, Csr.of(np.zeros((0, n))), x[:0], none, moved, 0.0)

@@ -11,6 +11,7 @@ from subsolvers.splitting.stacked import Stacked
 from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs, set_inputs
 from subsolvers.toolbox.explicit import ExplicitSolver
+from subsolvers.toolbox.horizon import NearProblem
 from subsolvers.toolbox.rays import descent_ray
 from subsolvers.toolbox.result import Progress, Result, Status, ratio
 
@@ -62,15 +63,23 @@ def solve_penalty(
     residual_share = tol / (inputs.optional("residual_tol", residual_tol) or tol)
     solver = _solver(method, accelerated, factorize, relaxation, reduction, mu)
     problem = read_problem(g, H, A, b, sets, domain)
-    stacked = Stacked(problem, 1.0)
-    x = stacked.origin()
-    reference = stacked.value(x)
-    solver.start(problem, 1.0, _warm(warm_start, stacked))
+    whole = Stacked(problem, 1.0)
+    near, x = NearProblem(whole), whole.origin()
+    reference = whole.value(x)
+    solver.start(near.problem, 1.0, _warm(warm_start, whole))
     while True:
-        estimate = solver.advance(tol if stop == "gap" else 0.0)
+        estimate, stacked = solver.advance(tol if stop == "gap" else 0.0), near.stacked
         # Without a linear term the objective cannot be negative.
         dual = estimate.dual if stacked.linear.any() else max(estimate.dual, 0.0)
         gap = max(estimate.primal - dual, 0.0) if dual > -np.inf else None
+        ray = descent_ray(stacked, estimate.step - x) if gap is None else None
+        if near.is_passed_by(estimate.step) or (
+            ray is not None and descent_ray(whole, ray) is None
+        ):
+            near.widen()
+            solver.start(near.problem, 1.0, None)
+            x = whole.origin()
+            continue
         if stop == "step":
             error = max(solver.step_norm, residual_share * solver.residual)
         else:
@@ -78,7 +87,6 @@ def solve_penalty(
         if not isinstance(solver, ExplicitSolver):
             progress.inner_iterations = solver.system.cg_steps
         status = progress.record(estimate.primal, error, gap, None, estimate.iterations)
-        ray = descent_ray(stacked, estimate.step - x) if gap is None else None
         x = estimate.step
         if ray is not None:
             status = Status.UNBOUNDED

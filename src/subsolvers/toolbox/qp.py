@@ -42,15 +42,17 @@ def solve_qp(
 
     An infeasible problem ends as `INFEASIBLE`, with the shortest `shift` s for which
     lower ≤ Ax + s ≤ upper can hold, and the solution x of that closest feasible problem. If that
-    problem has no lower bound, the status is `UNBOUNDED`, and `direction` d has gᵀd < 0, Hd = 0
-    and Ad within the recession cone of the limits.
+    problem has no lower bound, x is one of its points and `direction` is set. A feasible problem
+    without a lower bound ends as `UNBOUNDED`, with a feasible x. A `direction` d has gᵀd < 0,
+    Hd = 0 and Ad within the recession cone of the limits.
 
     The problem is scaled first, so its units do not matter. The results are in the given ones.
 
     Args:
         g: Shape (n,).
         H, A: Shapes (n, n) and (m, n), in the forms of `solve_penalty`. Bounds on x are rows of A.
-        lower, upper: Shape (m,) or scalars; None or ±inf means no limit.
+        lower, upper: Shape (m,) or scalars; None or ±inf means no limit. A finite limit holds,
+            however large it is.
         tol: On the residual of each row and of each entry of stationarity, relative to its terms.
         rate: The desired factor by which the error in the shift falls in each iteration. The
             augmentation parameter grows by the paper's rule (4.4) until it is met.
@@ -67,10 +69,13 @@ def solve_qp(
     solver = _Solver(progress, rate, lambda x: problem.objective(x[:n]))
     scales = problem.natural_scales()
     end = solver.run(problem, scales, np.zeros(n), feasible=False)
+    if end.status is Status.UNBOUNDED:
+        end = _any_feasible(solver, problem, scales, end)
     if end.status is Status.INFEASIBLE and progress.may_continue:
         end = _closest_feasible(solver, problem, scales, end)
-    if end.status is Status.UNBOUNDED:
-        return progress.result(end.status, end.x, direction=end.ray)
+    if end.ray is not None:
+        moved = end.shift if end.status is Status.INFEASIBLE else None
+        return replace(progress.result(end.status, end.x, shift=moved, direction=end.ray), gap=None)
     shift = np.zeros(m) if end.status is Status.CONVERGED else end.shift
     return progress.result(end.status, end.x, multipliers=end.multipliers, shift=shift)
 
@@ -83,6 +88,18 @@ class _End(NamedTuple):
     multipliers: Array
     shift: Array
     ray: Array | None = None
+
+
+def _any_feasible(
+    solver: "_Solver", problem: QuadraticProgram, scales: Scales, falling: _End
+) -> _End:
+    """Look for a point from which the ray can start. Without one the problem is not unbounded."""
+    zeros = np.zeros(len(problem.g))
+    rows_alone = replace(problem, g=zeros, H=inputs.diagonal(zeros))
+    end = solver.run(rows_alone, scales, zeros, feasible=False)
+    if end.status is Status.CONVERGED:
+        return falling._replace(x=end.x)
+    return end._replace(ray=falling.ray) if end.status is Status.INFEASIBLE else end
 
 
 def _closest_feasible(
@@ -100,15 +117,15 @@ def _closest_feasible(
     units = Scales(np.append(scales.variables, scales.rows), scales.rows, scales.rows.min() ** 2)
     end = solver.run(shortest, units, np.append(proof.x, proof.shift), feasible=True)
     x, shift = np.split(end.x, [n])
-    if end.status is not Status.CONVERGED or not solver.progress.may_continue:
-        return _End(Status.INFEASIBLE, x, proof.multipliers, shift)
+    unbounded = proof.ray is not None  # A shift moves no limit to or from infinity.
+    if unbounded or end.status is not Status.CONVERGED or not solver.progress.may_continue:
+        return proof._replace(x=x, shift=shift)
     # Unlike `shift`, which meets the limits to `tol`, this one leaves x feasible to rounding.
     values = problem.A.matvec(x)
     moved = np.clip(values, problem.lower, problem.upper) - values
     shifted = replace(problem, lower=problem.lower - moved, upper=problem.upper - moved)
     end = solver.run(shifted, scales, x, feasible=True)
-    status = Status.UNBOUNDED if end.status is Status.UNBOUNDED else Status.INFEASIBLE
-    return end._replace(status=status, shift=shift)
+    return end._replace(status=Status.INFEASIBLE, shift=shift)
 
 
 class _Solver:
@@ -121,7 +138,10 @@ class _Solver:
         self._newton = AugmentedLagrangian()
 
     def run(self, original: QuadraticProgram, scales: Scales, start: Array, feasible: bool) -> _End:
-        """Solve from `start`. Unless known to be `feasible`, watch for a proof that it is not."""
+        """Solve from `start`. Unless known to be `feasible`, watch for a proof that it is not.
+
+        `UNBOUNDED` only says that there is a ray. It comes with `start`, since x may have run far.
+        """
         problem, (D, S, F), tol = original.in_units(scales), scales, self.progress.tol
         x, multipliers, augmentation = start / D, np.zeros(len(S)), _FIRST_AUGMENTATION
         shifts: list[Array] = []
@@ -131,10 +151,12 @@ class _Solver:
                 step, updated = self._minimize(problem, x, multipliers, augmentation)
                 ray = problem.descent_ray(step)
                 if ray is not None:
-                    self.progress.record(self._objective(D * x), np.inf, None, augmentation)
+                    if feasible:
+                        self.progress.record(self._objective(start), np.inf, None, augmentation)
                     direction = D * ray / np.linalg.norm(D * ray)
-                    return _End(Status.UNBOUNDED, D * x, multipliers, 0 * S, direction)
-                x, shift = x + step, (multipliers - updated) / augmentation
+                    return _End(Status.UNBOUNDED, start, multipliers, 0 * S, direction)
+                x = x + step + problem.glide(x + step, step)
+                shift = (multipliers - updated) / augmentation
                 row_error = problem.row_error(x, updated, shift)
                 stationarity = problem.stationarity_error(x, updated)
                 if stationarity <= max(tol, _INNER * row_error):

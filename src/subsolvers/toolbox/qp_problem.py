@@ -5,6 +5,7 @@ or row cannot hide the error in another. Where those terms vanish, the least num
 data takes their place.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,21 +17,23 @@ from subsolvers.linalg.equilibration import Hints, fit_scales
 from subsolvers.linalg.matrices import Array, Csr, LowRank
 
 # The scaling.
-_NO_LIMIT = 1e15  # so large a limit was written for infinity
+_NO_UNIT = 1e15  # so large a limit may stand for infinity, and says nothing about the units
 _LOOSE_LIMIT = 0.1  # weight in the fit of a limit that x = 0 satisfies
 _NEAR = 0.1  # the quantile of the limits that is taken as typical if x = 0 satisfies them all
 _FAR, _TINY = 1e3, 1e-10  # such multiples of the other limits say nothing about the units
 _MAX_FITS, _BALANCING_ROUNDS = 4, 3
 # The stopping test. Sizes are those of the scaled problem.
 _CANCELLING = 1e-4  # share at which terms count that may cancel, such as those of a large x
-_HUGE = 1e6  # larger terms are no excuse for a larger violation
+_HUGE = 1e6  # larger terms are no excuse for a larger violation, unless a limit calls for them
 _ROUNDING = 1e-15  # relative error of a sum or of a linear solve
 _SPILL = 1e-5  # share of the least number in the data that may be put down to rounding elsewhere
+_BLURRED = 0.1  # x is no solution if rounding in xᵀHx exceeds this share of the objective's terms
 _REMAINS = 1e-13  # what cancellation leaves of a number that was meant to be 0
 # A ray or a proof of infeasibility must be exact for data within this relative distance, once its
 # entries below one of these shares of the largest have been set to 0.
 _CERTAIN, _NEGLIGIBLE = 1e-11, (1e-13, 1e-10, 1e-7)
 _STEEP = 1e-7  # the least slope of a ray, relative to its terms
+_LONG_WAY = 1e3  # so many equal steps towards a limit are taken at once
 
 
 class Scales(NamedTuple):
@@ -106,9 +109,13 @@ class QuadraticProgram:
         What the multipliers would pay for these distances counts too, relative to the objective's
         terms. Huge multipliers can make much of a distance that is small.
         """
-        values, terms = self.A.matvec(x), np.minimum(self._absolute_A.matvec(np.abs(x)), _HUGE)
+        values, terms = self.A.matvec(x), self._absolute_A.matvec(np.abs(x))
+        held = _largest(np.where(multipliers > 0, self.upper, self.lower)[multipliers != 0])
+        # At a huge limit the rows with huge terms have huge errors, and the others must have none.
+        far = held > _HUGE
+        terms, spill = (terms, _HUGE) if far else (np.minimum(terms, _HUGE), _largest(x))
         missed = np.maximum(np.abs(shift), np.abs(np.clip(values, self.lower, self.upper) - values))
-        beyond_noise = np.maximum(missed - _noise(terms, _largest(x), self._least_length), 0.0)
+        beyond_noise = np.maximum(missed - _noise(terms, spill, self._least_length), 0.0)
         sizes = np.abs(values) + _CANCELLING * terms + self._least_length
         paid = float(np.abs(multipliers) @ np.maximum(missed - _ROUNDING * terms, 0.0))
         return max(_largest(beyond_noise / sizes), paid / self._cost(x))
@@ -119,8 +126,11 @@ class QuadraticProgram:
         Its product with x counts too, relative to the objective's terms. Far out along a ray the
         entries are lost among their terms, but that product is not.
         """
-        curved = self.H.matvec(x)
-        terms = self._absolute_H.matvec(np.abs(x)) + self._absolute_A.rmatvec(np.abs(multipliers))
+        curved, bends = self.H.matvec(x), self._absolute_H.matvec(np.abs(x))
+        value = np.abs(self.g) @ np.abs(x) + abs(x @ curved) + self._cost(0 * x)
+        if _ROUNDING * np.abs(x) @ bends > _BLURRED * value:
+            return 1.0
+        terms = bends + self._absolute_A.rmatvec(np.abs(multipliers))
         sizes = np.abs(self.g) + np.abs(curved) + _CANCELLING * terms + self._least_force
         residual, cost = self.g + curved + self.A.rmatvec(multipliers), self._cost(x)
         noise = _noise(terms, _largest(terms), self._least_force if self.g.any() else np.inf)
@@ -140,16 +150,30 @@ class QuadraticProgram:
 
     def descent_ray(self, step: Array) -> Array | None:
         """Return a d next to `step` with gᵀd < 0 and Hd = 0, along which no limit comes closer."""
-        for ray in _cleaned(step):
-            size, rates = np.abs(ray), self.A.matvec(ray)
-            drift = rates * np.isfinite(np.where(rates > 0, self.upper, self.lower))
-            if (
-                self.g @ ray < -_STEEP * np.abs(self.g) @ size
-                and _vanishes(drift, self._absolute_A.matvec(size))
-                and _vanishes(self.H.matvec(ray), self._absolute_H.matvec(size))
-            ):
+        for ray, rates in self._descents(step):
+            if not np.isfinite(np.where(rates > 0, self.upper, self.lower))[rates != 0].any():
                 return ray
         return None
+
+    def glide(self, x: Array, step: Array) -> Array | float:
+        """Return the move from x to the first limit, if `step` is a flat descent far from it."""
+        for ray, rates in self._descents(step):
+            room = np.where(rates > 0, self.upper, self.lower) - self.A.matvec(x)
+            with np.errstate(over="ignore"):
+                steps = (room[rates != 0] / rates[rates != 0]).min(initial=np.inf)
+            if _LONG_WAY < steps < np.inf:
+                return steps * ray
+        return 0.0
+
+    def _descents(self, step: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield each d next to `step` with gᵀd < 0 and Hd = 0, and Ad without rounding errors."""
+        for ray in _cleaned(step):
+            size = np.abs(ray)
+            if self.g @ ray < -_STEEP * np.abs(self.g) @ size and _vanishes(
+                self.H.matvec(ray), self._absolute_H.matvec(size)
+            ):
+                rates = self.A.matvec(ray)
+                yield ray, rates * (np.abs(rates) > _CERTAIN * self._absolute_A.matvec(size))
 
     def _cost(self, x: Array) -> float:
         terms = np.abs(x) @ (np.abs(self.g) + np.abs(self.H.matvec(x)))
@@ -176,7 +200,7 @@ class QuadraticProgram:
         """The size of each row's smaller nonzero limit, or 0."""
         sizes = np.abs([self.lower, self.upper])
         least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
-        return np.where(least < _NO_LIMIT, least, 0.0)
+        return np.where(least < _NO_UNIT, least, 0.0)
 
     @cached_property
     def _least_length(self) -> float:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from subsolvers.linalg.matrices import Array
+from subsolvers.sets.basic import Intervals
+from subsolvers.sets.product import Product
 from subsolvers.splitting.stacked import Stacked
 
 _FLAT = 1e-8  # relative curvature or drift out of a set that counts as none
 _STEEP = 1e-6  # the least slope, relative to the gradient, that counts as a descent
-_FAR = 1e100  # so far out that only the recession cones of the sets are left
 
 
 def descent_ray(stacked: Stacked, step: Array) -> Array | None:
@@ -22,8 +23,10 @@ def descent_ray(stacked: Stacked, step: Array) -> Array | None:
     slope, least = float(stacked.linear @ ray), _STEEP * float(np.linalg.norm(stacked.linear))
     if slope >= -least or np.abs(stacked.curve(ray)).max() > _FLAT * stacked.diagonal.max():
         return None
-    far = _FAR * stacked.matvec(ray)
-    drift = (far - stacked.sets.project(far)) / _FAR
+    rates, sets = stacked.matvec(ray), stacked.sets
+    assert isinstance(sets, Intervals | Product)
+    cone = (sets if isinstance(sets, Product) else Product([sets])).recession_cone()
+    drift = rates - cone.project(rates)
     soft = stacked.soft
     if (np.abs(drift * (1 - soft)) > _FLAT * np.sqrt(stacked.scales)).any():
         return None

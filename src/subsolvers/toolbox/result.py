@@ -53,7 +53,8 @@ class Result:
         multipliers, bound_multipliers: Those of the rows, and of the domain.
         z: The second block of a two-block method.
         shift: The shortest s for which lower ≤ Ax + s ≤ upper has a solution.
-        direction: A unit vector along which the objective falls without bound.
+        direction: A unit vector along which the objective falls without bound. With `INFEASIBLE`,
+            it does so on the shifted rows.
     """
 
     status: Status

@@ -69,16 +69,23 @@ def unbounded_qp(seed, rank, spread):
     flatten = np.eye(8) - np.outer(ray, ray)
     g, H, A = flatten @ g - ray, flatten @ H @ flatten, A @ flatten
     A[-1] -= ray
+    if not spread:  # Move the limits to where a point satisfies the new rows.
+        values = A @ np.random.default_rng([seed, 3]).standard_normal(8)
+        move = values - np.clip(values, lower, upper)
+        lower, upper = lower + move, upper + move
     return (g, H, A, lower, upper), ray
 
 
 @SEEDED
 @given(st.integers(0, 10**6), st.sampled_from([0, 3]), st.sampled_from([0.0, 3.0]))
-def test_unbounded_gives_a_direction(seed, rank, spread):
+def test_a_ray_starts_at_a_point_of_the_closest_feasible_problem(seed, rank, spread):
     data, ray = unbounded_qp(seed, rank, spread)
     result = solve_qp(*data)
-    assert result.status is Status.UNBOUNDED
+    assert result.status is (Status.INFEASIBLE if spread else Status.UNBOUNDED)
     assert result.direction == pytest.approx(ray, abs=1e-5)
+    _, _, A, lower, upper = data
+    values = A @ result.x + (result.shift if spread else 0.0)
+    assert values == pytest.approx(np.clip(values, lower, upper), abs=1e-6)
 
 
 def in_random_units(seed, g, H, A, lower, upper):
