@@ -49,8 +49,10 @@ COMPILED_AHEAD = """
 import gc, numpy as np, psqp, subsolvers
 from dataclasses import replace
 from psqp.compilation import _control
-psqp.compile()
+from subsolvers.compiled import stop_interpreting
 from subsolvers.jit.kernels import Kernel
+stop_interpreting(announce=False)
+psqp.compile()
 adopt, new = Kernel.adopt, []
 def note(kernel, key, native):
     if native.signature not in ready.get(id(kernel), ()):

@@ -23,6 +23,7 @@ _RELIEF = 10.0  # by which r falls when the rows are far more accurate than stat
 _PROXIMAL = 1e-14  # over r: the least that keeps Newton's equations definite in spite of rounding
 _MAX_PROXIMAL_STEPS = 10
 _INNER = 0.01  # error in stationarity, over that in the rows, that ends the proximal steps
+_FAR_OUT = 1e6  # the size of a scaled x whose rows cannot be trusted to show a conflict
 _PATIENCE = 40  # iterations without a smaller error
 
 
@@ -70,7 +71,9 @@ def solve_qp(
     scales = problem.natural_scales()
     end = solver.run(problem, scales, np.zeros(n), feasible=False)
     if end.status is Status.UNBOUNDED:
-        end = _any_feasible(solver, problem, scales, end)
+        end = _start_of_ray(solver, problem, scales, end)
+    elif np.abs(end.x / scales.variables).max() > _FAR_OUT and progress.may_continue:
+        end = _checked_nearby(solver, problem, scales, end)
     if end.status is Status.INFEASIBLE and progress.may_continue:
         end = _closest_feasible(solver, problem, scales, end)
     if end.ray is not None:
@@ -90,16 +93,33 @@ class _End(NamedTuple):
     ray: Array | None = None
 
 
-def _any_feasible(
+def _any_feasible(solver: "_Solver", problem: QuadraticProgram, scales: Scales) -> _End:
+    """Solve the rows alone, from x = 0."""
+    zeros = np.zeros(len(problem.g))
+    rows_alone = replace(problem, g=zeros, H=inputs.diagonal(zeros))
+    return solver.run(rows_alone, scales, zeros, feasible=False)
+
+
+def _start_of_ray(
     solver: "_Solver", problem: QuadraticProgram, scales: Scales, falling: _End
 ) -> _End:
     """Look for a point from which the ray can start. Without one the problem is not unbounded."""
-    zeros = np.zeros(len(problem.g))
-    rows_alone = replace(problem, g=zeros, H=inputs.diagonal(zeros))
-    end = solver.run(rows_alone, scales, zeros, feasible=False)
+    end = _any_feasible(solver, problem, scales)
     if end.status is Status.CONVERGED:
         return falling._replace(x=end.x)
     return end._replace(ray=falling.ray) if end.status is Status.INFEASIBLE else end
+
+
+def _checked_nearby(
+    solver: "_Solver", problem: QuadraticProgram, scales: Scales, far: _End
+) -> _End:
+    """Look near 0 for a conflict of the rows, which rounding would hide at a point far out."""
+    last = solver.progress.history[-1]
+    end = _any_feasible(solver, problem, scales)
+    if end.status is Status.INFEASIBLE:
+        return end
+    solver.progress.record(last.objective, last.error, last.gap, last.parameter, iterations=0)
+    return far
 
 
 def _closest_feasible(

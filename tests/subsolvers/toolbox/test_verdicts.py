@@ -93,6 +93,15 @@ def test_solve_qp_meets_a_huge_equation(huge):
     assert result.success and result.x == pytest.approx([huge, huge])
 
 
+@HUGE
+def test_a_huge_limit_on_the_ray_does_not_hide_a_conflict(huge):
+    rows = [[1, -1], [1, -1], [1, 1]]
+    result = ss.solve_qp([-1, -1], None, rows, [1, -huge, -huge], [huge, -1, huge])
+    assert result.status is Status.INFEASIBLE and result.shift == pytest.approx(
+        [1, -1, 0], abs=1e-6
+    )
+
+
 def test_solve_qp_claims_nothing_wrong_where_only_huge_limits_bound_the_problem():
     """Seen from so far, the other limits are 0 and H is a row. That LP gives the optimum."""
     solved = 0
