@@ -11,15 +11,8 @@ from typing import Any
 
 import numpy as np
 
-# What `tol=None` means without a preset.
-DEFAULT_TOL = 1e-6
-
-
-class _Unset(float):
-    """A default that reads as its number, yet can be told from the same number given."""
-
-
-DEFAULT_FEASIBILITY_TOL = _Unset(1e-7)
+# What None means for `tol` without a preset, and for `feasibility_tol`.
+DEFAULT_TOL, DEFAULT_FEASIBILITY_TOL = 1e-6, 1e-7
 _AUTOMATIC_SCALE = None, "auto", "jac"  # the first and the last are SciPy's words for it
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
@@ -40,8 +33,8 @@ class Options:
         time_limit: The most seconds.
         tol: The tolerance on stationarity and complementarity. None means 1e-6, or 1e-3 with the
             thesis preset. If it is set, a success has an `optimality` of at most this.
-        feasibility_tol: The tolerance on the constraints. If it is set, a success has a
-            `constr_violation` of at most this.
+        feasibility_tol: The tolerance on the constraints. None means 1e-7. If it is set, a success
+            has a `constr_violation` of at most this.
         aim: Once the tolerances hold, the run goes on towards this for as long as progress lasts.
             It is a success whether or not it gets there.
         x_scale: The typical magnitude of the variables, one number or one a variable. "auto" finds
@@ -66,7 +59,7 @@ class Options:
     maxfev: int | None = None
     time_limit: float | None = None
     tol: float | None = None
-    feasibility_tol: float = DEFAULT_FEASIBILITY_TOL
+    feasibility_tol: float | None = None
     aim: float | None = None
     x_scale: str | float | Sequence[float] | None = "auto"
     subsolver: str = "auto"
@@ -101,12 +94,8 @@ class Options:
                 check_workers(value)
             elif name == "preconditioner":
                 _check_preconditioner(value)
-            elif type(value) is not _Unset:
+            else:
                 object.__setattr__(self, name, checked_number(name, value))
-
-    @property
-    def feasibility_tol_is_set(self) -> bool:
-        return type(self.feasibility_tol) is not _Unset
 
     @classmethod
     def of(cls, value: Options | Mapping[str, Any] | None) -> Options:

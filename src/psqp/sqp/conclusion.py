@@ -3,15 +3,15 @@
 import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
-from psqp.result import Iteration, Memory, Result, Status
+from psqp.result import Memory, Result, Status
 from psqp.sqp.conflict import conflict
 from psqp.sqp.errors import row_violations
 from psqp.sqp.magnitudes import SHORT_STEP
+from psqp.sqp.parts import Parts
 from psqp.sqp.recovery.infeasibility import Certificate
-from psqp.sqp.state import State
 from psqp.sqp.stopping.conditions import NEARLY
-from psqp.sqp.stopping.criteria import Candidate, StoppingTest
-from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
+from psqp.sqp.stopping.diagnosis import Cause
+from psqp.sqp.stopping.incumbent import Candidate
 from psqp.sqp.stopping.run_off import run_off
 from subsolvers.compiled import clock, kernel
 from subsolvers.linalg.matrices import Array
@@ -66,29 +66,23 @@ _MESSAGES = {
 }
 
 
-def conclude(
-    status: Status,
-    state: State,
-    test: StoppingTest,
-    history: list[Iteration],
-    certificate: Certificate | None,
-    diagnosis: Diagnosis,
-) -> Result:
+def conclude(status: Status, parts: Parts) -> Result:
     """Choose the point and the status. A solution outranks a limit met in polishing it."""
-    evaluator, scaling = state.evaluator, state.scaling
+    state, test, history = parts.state, parts.incumbent, parts.monitor.history
+    evaluator, scaling, certificate = state.evaluator, state.scaling, parts.plan.certificate
     chosen = test.solution or test.best or Candidate.of(state)
     if status != Status.STOPPED and test.solution and test.meets_demands:
         status = Status.CONVERGED
     elif status == Status.UNBOUNDED:
         chosen = Candidate.of(state)
-    elif certificate is not None and _is_infeasible(status, certificate, chosen, test, evaluator):
+    elif certificate is not None and _is_infeasible(status, certificate, chosen, parts):
         point, y = certificate.point, certificate.multipliers
         errors, status = state.meter.measure(point, y, 1.0), Status.INFEASIBLE
         chosen = Candidate(point, y, 1.0, errors, state.meter.sizes, 0.0)
     elif status in (Status.INFEASIBLE, Status.CONVERGED):  # A feasible point was met.
         status = Status.STALLED
     lost = run_off(state, chosen) if status in (Status.CONVERGED, *_EXPLAINED) else None
-    message = _message(status, state, chosen, test, diagnosis)
+    message = _message(status, chosen, parts)
     if lost is not None:
         if lost.plateau and status == Status.CONVERGED:
             status, message = Status.STALLED, _ON_A_PLATEAU
@@ -118,26 +112,24 @@ def conclude(
     return result
 
 
-def _is_infeasible(
-    status: Status, found: Certificate, best: Candidate, test: StoppingTest, evaluator: Evaluator
-) -> bool:
+def _is_infeasible(status: Status, found: Certificate, best: Candidate, parts: Parts) -> bool:
     """A run that a limit has cut short may have left that stationary point far behind."""
-    if status in _LIMITS and row_violations(evaluator, best.point.c).sum() < found.violation / 2:
+    violation = row_violations(parts.state.evaluator, best.point.c).sum()
+    if status in _LIMITS and violation < found.violation / 2:
         return False
-    return status in _GAVE_UP and not test.feasible(best.errors)
+    return status in _GAVE_UP and not parts.verdict.feasible(best.errors)
 
 
-def _message(
-    status: Status, state: State, at: Candidate, test: StoppingTest, diagnosis: Diagnosis
-) -> str:
+def _message(status: Status, at: Candidate, parts: Parts) -> str:
+    state, diagnosis = parts.state, parts.diagnosis
     message, known = _MESSAGES[status], state.evaluator.statement
-    if status == Status.STALLED and at is test.solution:
+    if status == Status.STALLED and at is parts.incumbent.solution:
         return _BEYOND_REACH.format(at.accuracy)
     if status in _EXPLAINED and diagnosis.cause is not None:
         return f"{message.split('. ')[0]}. {diagnosis.advice}"
     if status == Status.CONVERGED and state.evaluator.noisy:
         message = _WITHIN_NOISE.format(at.accuracy)
-    elif status == Status.CONVERGED and at.errors.optimality > NEARLY * test.tol:
+    elif status == Status.CONVERGED and at.errors.optimality > NEARLY * parts.verdict.tol:
         message = _IN_OWN_UNITS.format(at.accuracy)
     if status == Status.CONVERGED and at.errors.degenerate:
         row = known.n + int(np.abs(at.weights / state.scaling.rows).argmax())

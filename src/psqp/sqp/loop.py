@@ -1,4 +1,4 @@
-"""The penalty-SQP loop (thesis, Algorithm 5)."""
+"""The penalty-SQP loop (thesis, Algorithm 5), which runs the phases that the plan asks for."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,17 +11,132 @@ from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Result, Status
 from psqp.sqp import conclusion, start
-from psqp.sqp.presets import Method
-from psqp.sqp.recovery.remedies import Recovery
-from psqp.sqp.recovery.second_look import look_again, look_past_stall
-from psqp.sqp.scaling.scaler import Scaler
-from psqp.sqp.step.adaptation import RhoControl, adapt_damping
-from psqp.sqp.step.directions import Directions, Effort
-from psqp.sqp.step.equations import Newton
-from psqp.sqp.step.line_search import LineSearch
-from psqp.sqp.stopping.criteria import StoppingTest
-from psqp.sqp.stopping.diagnosis import Diagnosis
-from psqp.sqp.stopping.monitor import Monitor
+from psqp.sqp.parts import assemble
+from psqp.sqp.phase import End, Phase
+from psqp.sqp.step.directions import Direction, Effort
+from psqp.sqp.step.line_search import Step
+
+
+class Run:
+    """One solve. The preset chooses its parts."""
+
+    def __init__(
+        self, evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
+    ) -> None:
+        self.parts = assemble(evaluator, point, options, callback, earlier)
+
+    def solve(self) -> Status:
+        plan = self.parts.plan
+        try:
+            following: Phase | Status = plan.first()
+            while isinstance(following, Phase):
+                following = plan.after(self.run_phase(following))
+        except BudgetExhausted as error:
+            return plan.cut_short(error.status)
+        return following
+
+    def run_phase(self, phase: Phase) -> End:
+        """Iterate until the phase ends, and say why it has."""
+        p = self.parts
+        p.state.begin(phase)
+        if phase.start is not None:
+            p.progress.begin()
+            p.ends.begin()
+        end = self._judge()
+        while end is None:
+            if p.newton.applies():
+                end = self._newton_step() or self._judge()
+                continue
+            direction = p.directions.find(p.state)
+            p.monitor.note_step(0.0, direction.effort)
+            if self._is_solved_with_new_multipliers():
+                return self._without_row()
+            if p.measured.step_to_zero(direction.step):
+                p.monitor.note_step(1.0, direction.effort)
+                end = p.monitor.record(p.incumbent.at_zero)
+                continue
+            due = p.measured.is_due()
+            if due and (length := p.measured.take(direction.step)):
+                p.progress.note(length)
+                p.monitor.note_step(length, direction.effort)
+            elif due and self._is_solved_with_new_multipliers():
+                return self._without_row()
+            elif p.ends.at_stationary_violation(direction):
+                return End.STATIONARY_VIOLATION
+            elif step := p.search.run(p.state, direction, p.incumbent.meets_demands):
+                end = self._update(direction, step)
+            else:
+                end = End.STUCK
+            if end is End.STUCK and p.plan.recovers:
+                end = self._when_stuck(direction)
+            if end is End.SOLVED:
+                end = self._judge() or end
+            end = end or self._judge()
+        return end
+
+    def _without_row(self) -> End:
+        self.parts.monitor.drop_step()
+        return End.SOLVED
+
+    def _update(self, direction: Direction, step: Step) -> End | None:
+        p = self.parts
+        p.adaptation.before_move(p.state, step)
+        p.state.move(step.point, step.length, step.model)
+        p.progress.note(step.length)
+        p.monitor.note_step(step.length, direction.effort)
+        p.adaptation.after_move(p.state, direction, step)
+        return p.ends.after_step(direction, step.length)
+
+    def _newton_step(self) -> End | None:
+        p = self.parts
+        if not (length := p.newton.step()):
+            return End.NEWTON_FAILED
+        p.progress.note(length)
+        p.monitor.note_step(length, Effort("newton", 1, 1))
+        return End.GOAL_MET if p.ends.goal_is_met() else None
+
+    def _when_stuck(self, direction: Direction) -> End | None:
+        p = self.parts
+        state, incumbent = p.state, p.incumbent
+        if p.diagnosis.sharpen_differences():
+            p.progress.begin()
+            return None
+        self._is_solved()
+        if p.verdict.feasible() and not (
+            state.restoring or incumbent.solution or state.phase.relaxed
+        ):
+            moved = p.measured.take(direction.step)
+            self._is_solved()
+            if moved:
+                p.progress.note(moved)
+                if not p.progress.stuck:
+                    return None
+        if incumbent.solution is not None and incumbent.meets_demands:
+            return End.SOLVED
+        if p.ends.at_stationary_violation(direction, stuck=True):
+            return End.STATIONARY_VIOLATION
+        return End.MISLED if p.diagnosis.examine(direction.step) else End.STUCK
+
+    def _judge(self) -> End | None:
+        monitor = self.parts.monitor
+        return monitor.record(self._is_solved()) if monitor.has_step else None
+
+    def _is_solved(self) -> bool:
+        p = self.parts
+        if p.state.phase.relaxed:
+            return p.state.distance <= 1e-3
+        return p.incumbent.offer(p.progress.settled)
+
+    def _is_solved_with_new_multipliers(self) -> bool:
+        p = self.parts
+        state = p.state
+        if not p.verdict.feasible():
+            return False
+        state.measure()
+        if state.errors.degenerate and state.errors.slopes <= p.verdict.tol * state.unscale:
+            state.penalty.guess(0.0 * state.penalty.weights)  # ∇f has vanished by itself.
+            state.measure()
+        return self._is_solved()
 
 
 def solve(
@@ -76,99 +191,12 @@ def run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result |
 
 def _run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result | None) -> Result:
     """Find a first point, solve from it, and put the result together."""
-    values, status = evaluator.values(evaluator.x0), Status.EVALUATION_ERROR
-    run = None
+    values = evaluator.values(evaluator.x0)
     try:
-        if (point := start.first_point(evaluator)) is not None:
-            run = _Run(evaluator, point, options, callback, earlier)
-            status = run.solve()
+        point = start.first_point(evaluator)
     except BudgetExhausted as error:
-        status = error.status
-    if run is None:
-        return conclusion.without_start(status, evaluator, *values, options.rho)
-    parts = run.state, run.test, run.monitor.history, run.recovery.certificate, run.diagnosis
-    return conclusion.conclude(status, *parts)
-
-
-class _Run:
-    """The parts of one solve."""
-
-    def __init__(
-        self, evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
-    ) -> None:
-        method = self.method = Method.of(options)
-        subsolver = start.choose_subsolver(method, point, options)
-        scaler = Scaler(evaluator, options, method)
-        state = self.state = start.empty_state(evaluator, point, options, method)
-        self.warm = start.begin(state, point, scaler, earlier)
-        self.directions = Directions(method, subsolver, evaluator, options)
-        self.newton = Newton(state, method.safeguards and start.may_factor(method, point, options))
-        self.diagnosis = Diagnosis(state)
-        self.test = StoppingTest(state, options, method, self.diagnosis)
-        self.monitor = Monitor(state, options, method.maxiter, callback)
-        self.recovery = Recovery(state, scaler, self.test, self.diagnosis)
-
-    def solve(self) -> Status:
-        """Restore if that comes first, iterate, and look again at a doubtful solution."""
-        careful = self.method.safeguards and not self.warm
-        if careful:
-            self.recovery.prepare()
-        status = self.audited(self.monitor.record(0.0, Effort(), self.test.judge()))
-        parts = self.state, self.test, self.monitor, self.recovery, self.audited
-        if careful and status == Status.CONVERGED and not self.test.at_zero:
-            return look_again(*parts, self.method.tol)
-        if careful and status == Status.STALLED:
-            return look_past_stall(*parts)
-        return status
-
-    def audited(self, status: Status | None = None) -> Status:
-        """Iterate until a verdict that stands the audit of its derivatives."""
-        status = self.iterate() if status is None else status
-        while status == Status.CONVERGED and self.method.safeguards and self.recovery.overturn():
-            status = self.iterate()
-        return status
-
-    def iterate(self) -> Status:
-        """Solve a subproblem, search along its step, adapt, and test."""
-        state, test, recovery, monitor = self.state, self.test, self.recovery, self.monitor
-        safeguards, adapts_rho = self.method.safeguards, self.method.adapts_rho
-        search = LineSearch(self.directions, test.progress, safeguards)
-        rho_control = RhoControl(self.method.rule.least_rho)
-        status = None
-        while status is None:
-            if state.restoring and self.newton.applies():
-                if length := self.newton.step():
-                    test.progress.note(length)
-                    recovery.resume()
-                    status = monitor.record(length, Effort("newton", 1, 1), test.judge())
-                elif recovery.after_newton():
-                    self.newton.keep_turn()
-                continue
-            direction = self.directions.find(state)
-            if test.judge_with_new_multipliers():
-                return Status.CONVERGED
-            if test.step_to_zero(direction.step):
-                status = monitor.record(1.0, direction.effort, test.at_zero)
-                continue
-            length, verdict, due = 0.0, None, test.is_due()
-            if due and (length := test.measure(direction.step)):
-                test.progress.note(length)
-            elif due and test.judge_with_new_multipliers():
-                return Status.CONVERGED
-            elif state.restoring and recovery.at_stationary_violation(direction):
-                verdict = recovery.leave_stationary_violation()
-            elif step := search.run(state, direction, test.meets_demands):
-                if safeguards and not state.restoring:
-                    state.penalty.follow(step.length)
-                state.move(step.point, length := step.length, step.model)
-                test.progress.note(length)
-                if adapts_rho and not state.restoring:
-                    rho_control.adapt(state, step)
-                if safeguards:
-                    adapt_damping(state, direction, length)
-                    verdict = recovery.after_step(direction, length)
-            else:
-                verdict = recovery.when_stuck(direction) if safeguards else Status.STALLED
-            status = monitor.record(length, direction.effort, test.judge())
-            status = verdict if status is None else status
-        return status
+        return conclusion.without_start(error.status, evaluator, *values, options.rho)
+    if point is None:
+        return conclusion.without_start(Status.EVALUATION_ERROR, evaluator, *values, options.rho)
+    run = Run(evaluator, point, options, callback, earlier)
+    return conclusion.conclude(run.solve(), run.parts)

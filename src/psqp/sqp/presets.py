@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from psqp.options import Options
+from psqp.options import DEFAULT_TOL, Options
 from subsolvers.dust import PenaltyRule
 
 
@@ -17,44 +17,62 @@ class Method:
             stops as soon as (R_φ) holds.
         first_step: The multiple of the gradient that a phase's first step is, before BFGS has a
             pair. With 1 it starts from the identity matrix.
-        safeguards: Whether to use all that the thesis lacks: scaling, the second-order correction,
-            the watchdog, damping, a rho that recovers, restoration and restarts.
+        hessian: What the option `hessian="auto"` means.
+        plain_sweeps: If it is not zero, coordinate descent does without CG, and does so many sweeps
+            between two looks at the clock.
+        adapts_rho: Whether rules other than DUST may change rho between subproblems.
     """
 
-    maxiter: int
-    tol: float
-    subsolver: str
-    rule: PenaltyRule
-    first_shift: float
-    loosest_gap: float
-    first_step: float
-    safeguards: bool
-
-    @property
-    def adapts_rho(self) -> bool:
-        """Whether our own rules may change rho between subproblems."""
-        return self.safeguards and self.rule.kind != "fixed"
+    maxiter: int = 3000
+    tol: float = DEFAULT_TOL
+    subsolver: str = "auto"
+    rule: PenaltyRule = PenaltyRule(beta_v=0.5, theta=0.1)  # noqa: RUF009
+    first_shift: float = 1e-6
+    loosest_gap: float = 1e-2
+    first_step: float = 2.0
+    hessian: str = "auto"
+    plain_sweeps: int = 0
+    adapts_rho: bool = True
 
     @staticmethod
     def of(options: Options) -> "Method":
-        return _method(
-            options.preset, options.maxiter, options.tol, options.subsolver, options.penalty_update
-        )
+        chosen = options.subsolver, options.hessian, options.penalty_update
+        return _method(options.preset, options.maxiter, options.tol, *chosen)
 
 
-_OURS = Method(3000, 1e-6, "auto", PenaltyRule(beta_v=0.5, theta=0.1), 1e-6, 1e-2, 2.0, True)
-_THESIS = Method(100, 1e-3, "cd", PenaltyRule(beta_v=0.05, theta=0.5), 1e-2, 0.3, 1.0, False)
+_PRESETS = {
+    None: Method(),
+    "thesis": Method(
+        maxiter=100,
+        tol=1e-3,
+        subsolver="cd",
+        rule=PenaltyRule(beta_v=0.05, theta=0.5),
+        first_shift=1e-2,
+        loosest_gap=0.3,
+        first_step=1.0,
+        hessian="lbfgs",
+        plain_sweeps=50,
+        adapts_rho=False,
+    ),
+}
 
 
 @lru_cache(maxsize=64)
 def _method(
-    preset: str | None, maxiter: int | None, tol: float | None, subsolver: str, update: str
+    preset: str | None,
+    maxiter: int | None,
+    tol: float | None,
+    subsolver: str,
+    hessian: str,
+    update: str,
 ) -> Method:
-    base = _THESIS if preset == "thesis" else _OURS
+    base = _PRESETS[preset]
     return replace(
         base,
         maxiter=base.maxiter if maxiter is None else maxiter,
-        tol=base.tol if tol is None else tol,
+        tol=tol or base.tol,
         subsolver=base.subsolver if subsolver == "auto" else subsolver,
+        hessian=base.hessian if hessian == "auto" else hessian,
         rule=replace(base.rule, kind=update),
+        adapts_rho=base.adapts_rho and update != "fixed",
     )

@@ -17,6 +17,7 @@ from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.magnitudes import MANY_VARIABLES
 from psqp.sqp.penalty import Penalty
+from psqp.sqp.phase import Mode, Phase, Start
 from psqp.sqp.presets import Method
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.scaler import Scaler
@@ -35,8 +36,6 @@ _NUDGES = 1e-8, 1e-4, 1e-2, 1.0
 # L-BFGS pairs for up to so many variables. They are nearly free beside a small dense factor, and
 # dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
 _MEMORY = (MANY_VARIABLES, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
-# The sweeps between two looks at the clock, for the thesis's `cd`, which has no CG.
-_PLAIN_SWEEPS = 50
 _GIVEN = "warm_start['multipliers']"
 _SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     "cd": CoordinateDescent,
@@ -93,8 +92,8 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> Callable
         return (
             Automatic.for_size(len(point.x)) if may_factor(method, point, options) else IntervalAdal
         )
-    if name == "cd" and options.preset == "thesis":
-        return partial(CoordinateDescent, sweeps=_PLAIN_SWEEPS)
+    if name == "cd" and method.plain_sweeps:
+        return partial(CoordinateDescent, sweeps=method.plain_sweeps)
     return _SUBSOLVERS[name]
 
 
@@ -109,7 +108,9 @@ def empty_state(evaluator: Evaluator, point: Point, options: Options, method: Me
     by_al = may_factor(method, point, options)
     usable = evaluator.has_hessian if by_al else method.subsolver != "cd"
     exact = None
-    if evaluator.user_hessian and (options.hessian == "exact" or (usable and method.safeguards)):
+    if evaluator.user_hessian and (
+        method.hessian == "exact" or (usable and method.hessian == "auto")
+    ):
         exact = ExactHessian(evaluator.user_hessian, matrix=by_al)
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
     lbfgs = Lbfgs(evaluator.n, memory, by_al and not options.memory and evaluator.n <= ALWAYS_DENSE)
@@ -120,7 +121,7 @@ def empty_state(evaluator: Evaluator, point: Point, options: Options, method: Me
 def begin(state: State, point: Point, scaler: Scaler, earlier: Mapping[str, Any] | None) -> bool:
     """Begin at `point`, with what an earlier result knows. Tell whether that has a memory."""
     if earlier is None:
-        state.begin(point, scaler.at(point))
+        state.begin(_first(point, scaler.at(point)))
         return False
     y, memory = arguments.vector(_GIVEN, earlier["multipliers"], None), earlier.get("memory")
     if len(y) != state.evaluator.m:
@@ -130,10 +131,14 @@ def begin(state: State, point: Point, scaler: Scaler, earlier: Mapping[str, Any]
     if memory is not None:
         _resume(state, point, scaler, earlier, y)
         return True
-    state.begin(point, scaler.at(point))
+    state.begin(_first(point, scaler.at(point)))
     if "memory" not in earlier and y.any():
         _guess_multipliers(state, arguments.point(_GIVEN, y))
     return False
+
+
+def _first(point: Point, scaling: Scaling) -> Phase:
+    return Phase(Mode.OPTIMISE, "the start", Start(point, scaling))
 
 
 def _resume(
@@ -151,7 +156,7 @@ def _resume(
         scaler.resume(units := Units(variables, sizes, functions, functions[:-1]))
     else:
         units = scaler.at(point).units._replace(variables=variables, sizes=sizes)
-    state.begin(point, Scaling(evaluator, units, scale, rows))
+    state.begin(_first(point, Scaling(evaluator, units, scale, rows)))
     for step, change in memory.pairs:
         state.lbfgs.update(arguments.vector(name, step, n), arguments.vector(name, change, n))
     duals = rho * scale * np.concatenate((variables * earlier["bound_multipliers"], y / rows))

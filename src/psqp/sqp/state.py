@@ -11,7 +11,8 @@ from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.magnitudes import MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
 from psqp.sqp.penalty import SATURATED, Penalty
-from psqp.sqp.scaling.scaled import Linearization, Scaling
+from psqp.sqp.phase import Mode, Phase
+from psqp.sqp.scaling.scaled import Linearization
 from subsolvers.linalg.matrices import Array, Hessian
 
 # With no objective B only picks the shortest step, and must be too soft to leave a row violated.
@@ -47,17 +48,18 @@ class State:
     ) -> None:
         self.evaluator, self.lbfgs, self._exact, self.penalty = evaluator, lbfgs, exact, penalty
         self.trusts_exact, self.meter = exact is not None, ErrorMeter(evaluator)
-        self.reason, self._first_step = "", first_step
+        self._first_step = first_step
         self._kept_steps = 2 * evaluator.n if evaluator.n <= MANY_VARIABLES else 0
 
-    def begin(
-        self, point: Point, scaling: Scaling, levelled: bool = False, ceiling: float = np.inf
-    ) -> None:
-        """Start afresh at `point`, without multipliers or curvature."""
-        self.ceiling = ceiling
+    def begin(self, phase: Phase) -> None:
+        """Enter a phase. If that has a start, forget the multipliers and the curvature."""
+        self.phase = phase
+        if phase.start is None:
+            return
+        point, scaling, self.ceiling, damping = phase.start
         self.point, self.scaling, self.model = point, scaling, scaling.linearize(point)
-        self.first_model, self.levelled = self.model, levelled
-        self.restoring = scaling.objective == 0.0
+        self.first_model, self.levelled = self.model, phase.mode is Mode.RESTORE_AS_WRITTEN
+        self.restoring = phase.mode is not Mode.OPTIMISE
         self.unscale = 0.0 if self.restoring else 1.0 / scaling.objective
         self.uses_exact = self.trusts_exact and not self.restoring
         self.steps: deque[Array] = deque(maxlen=self._kept_steps)
@@ -66,14 +68,11 @@ class State:
         self.evaluator.adopt_sizes(scaling.units.sizes)
         first_step = self._first_step * max(1.0, NEIGHBOURHOOD * self.model.x_size)
         self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1 / first_step)
+        self.penalty.damp(damping * self.model.violation / self.model.x_size**2)
         self.fits = self.uses_exact and self.evaluator.fit is not None
         if self.fits:  # Levenberg and Marquardt's term keeps the first steps within x's size.
             self.penalty.damp(self.penalty.rho * self.model.f / self.model.x_size**2)
         self.measure()
-
-    def explain(self, reason: str) -> None:
-        """Say why the next phase begins, for the log."""
-        self.reason = reason
 
     def switch_hessian(self) -> None:
         """Swap the exact Hessian with L-BFGS from the next `begin` on."""

@@ -11,7 +11,7 @@ from cutest_runs import variants
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.sources import load
 from cutest_runs.suites import resolve
-from psqp.sqp.recovery.second_look import _is_better
+from psqp.sqp.recovery.doubts import is_better as _is_better
 from psqp.sqp.stopping.curvature import Curvature
 
 

@@ -5,25 +5,22 @@ and the iteration ends at a minimum of the first one that it meets. With the lim
 moved outwards the branches join. Moving them back by stages follows the objective to a good one.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from psqp.evaluation.point import evaluate, nearby
 from psqp.options import DEFAULT_TOL
-from psqp.result import Status
 from psqp.sqp.magnitudes import FAR_STEP
-from psqp.sqp.recovery.remedies import Recovery
 from psqp.sqp.state import State
-from psqp.sqp.stopping.criteria import StoppingTest
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr
 
 # The stages, as shares of what each row's curvature adds over the sizes of its variables.
 _STAGES = 1.0, 0.1, 0.01, 0.001
+# A stage must end this share of |f| below the solution, or the relaxation is given up.
+GAIN = 0.001
 
 
-def widths(state: State) -> tuple[Array, Array] | None:
+def _widths(state: State) -> tuple[Array, Array] | None:
     """Return how far to move each row's lower and upper limit, or None if all have an interior."""
     evaluator, point, jacobian = state.evaluator, state.point, state.point.jacobian
     if evaluator.linear or type(jacobian) is not Csr or state.errors.gradient_size == 0.0:
@@ -43,31 +40,12 @@ def widths(state: State) -> tuple[Array, Array] | None:
     return (below, above) if below.any() or above.any() else None
 
 
-def follow(
-    state: State,
-    widths: tuple[Array, Array],
-    test: StoppingTest,
-    recovery: Recovery,
-    iterate: Callable[[], Status],
-) -> Status | None:
-    """Iterate on the relaxed problems. Return None if the user's should follow from their end.
-
-    A stage that is no better than the solution ends the look, with its status.
-    """
-    evaluator, (below, above) = state.evaluator, widths
-    cl, cu, goal = evaluator.cl, evaluator.cu, state.point.f - _STAGES[-1] * abs(state.point.f)
-    test.relaxed = True
-    try:
-        for share in _STAGES:
-            evaluator.limit_rows(cl - share * below, cu + share * above)
-            recovery.look_from(state.point)
-            status = iterate()
-            if not (status == Status.CONVERGED and state.point.f < goal):
-                return status
-    finally:
-        evaluator.limit_rows(cl, cu)
-        test.relaxed = False
-    return None
+def stages(state: State) -> list[tuple[Array, Array]]:
+    """Return the rows' limits for each stage, or none if all rows have an interior."""
+    found, evaluator = _widths(state), state.evaluator
+    if found is None:
+        return []
+    return [(evaluator.cl - share * found[0], evaluator.cu + share * found[1]) for share in _STAGES]
 
 
 @direct

@@ -6,7 +6,6 @@ from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.options import Options
 from psqp.sqp.magnitudes import FAR_LARGER
-from psqp.sqp.presets import Method
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.units import Units
 from subsolvers.linalg.matrices import Array, Csr
@@ -19,9 +18,9 @@ class Scaler:
         scales: Whether the problem is scaled at all. If not, the fit still gives the sizes.
     """
 
-    def __init__(self, evaluator: Evaluator, options: Options, method: Method) -> None:
-        self._evaluator, self._fits = evaluator, method.safeguards
-        self.scales = self._fits and options.x_scale != "off"
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        self._evaluator = evaluator
+        self.scales = options.x_scale != "off"
         self._units: Units | None = None
         self._preconditioned = options.preconditioner is not None
 
@@ -31,13 +30,10 @@ class Scaler:
         With `anew`, the earlier fit does not count.
         """
         evaluator = self._evaluator
-        if self._fits:
-            self._units = self._fit(point, None if anew else self._units, sizes)
-            if self.scales:
-                return Scaling.at(evaluator, point, self._units)
-        units = Units.given(evaluator)
-        if self._units is not None:
-            units = units._replace(sizes=self._units.sizes, first_rows=self._units.first_rows)
+        fit = self._units = self._fit(point, None if anew else self._units, sizes)
+        if self.scales:
+            return Scaling.at(evaluator, point, fit)
+        units = Units.given(evaluator)._replace(sizes=fit.sizes, first_rows=fit.first_rows)
         return Scaling(evaluator, units, 1.0, np.ones(evaluator.m))
 
     def resume(self, units: Units) -> None:
@@ -63,3 +59,15 @@ class Scaler:
             sizes = np.minimum(units.sizes, common)
             units = units._replace(variables=np.full(len(sizes), common), sizes=sizes)
         return units
+
+
+class Unscaled(Scaler):
+    """The thesis's method works in the user's units."""
+
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        super().__init__(evaluator, options)
+        self.scales = False
+
+    def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
+        evaluator = self._evaluator
+        return Scaling(evaluator, Units.given(evaluator), 1.0, np.ones(evaluator.m))

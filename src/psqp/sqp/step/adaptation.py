@@ -1,5 +1,6 @@
 """What is adjusted after each step: the damping and rho."""
 
+from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction
 from psqp.sqp.step.line_search import LEAST_CUT, Step
@@ -26,17 +27,34 @@ def adapt_damping(state: State, direction: Direction, length: float) -> None:
         state.penalty.damp(max(2 * state.penalty.damping, _DAMPING_SHARE * needed))
 
 
-class RhoControl:
+class NoAdaptation:
+    def before_move(self, state: State, step: Step) -> None:
+        pass
+
+    def after_move(self, state: State, direction: Direction, step: Step) -> None:
+        pass
+
+
+class Adaptation(NoAdaptation):
     """Raises rho while the multipliers are far below their cap, and lowers it if φ is unbounded.
 
     A rho that an early iterate forced down would make every later step creep along the rows.
     """
 
-    def __init__(self, least_rho: float) -> None:
-        self._least_rho = least_rho
+    def __init__(self, method: Method) -> None:
+        self._least_rho, self._adapts_rho = method.rule.least_rho, method.adapts_rho
         self._rises = self._pause = 0
 
-    def adapt(self, state: State, step: Step) -> None:
+    def before_move(self, state: State, step: Step) -> None:
+        if not state.restoring:
+            state.penalty.follow(step.length)
+
+    def after_move(self, state: State, direction: Direction, step: Step) -> None:
+        if self._adapts_rho and not state.restoring:
+            self._adapt_rho(state, step)
+        adapt_damping(state, direction, step.length)
+
+    def _adapt_rho(self, state: State, step: Step) -> None:
         self._pause -= 1
         if step.unbounded and state.penalty.rho > self._least_rho:
             state.penalty.change(max(state.penalty.rho / _FACTOR, self._least_rho), "growth")

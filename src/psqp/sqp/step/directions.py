@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.preconditioner import scaled_preconditioner
-from psqp.options import Options
+from psqp.options import DEFAULT_FEASIBILITY_TOL, Options
 from psqp.result import InnerIteration
-from psqp.sqp.magnitudes import FAR_LARGER, HALF_DIGITS, ROUNDED
+from psqp.sqp.magnitudes import HALF_DIGITS, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from psqp.sqp.step import multipliers
 from psqp.sqp.step.forcing import Forcing
 from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.compiled import direct
-from subsolvers.dust import Demand, PenaltyDriver
+from subsolvers.dust import Demand, Outcome, PenaltyDriver
 from subsolvers.linalg.fill import ALWAYS_DENSE
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import dot, largest
@@ -55,6 +55,8 @@ class Direction:
 class Directions:
     """Solves the subproblems, and leaves the new rho and multipliers in the state."""
 
+    _DEEPEST_FALL = 0.0
+
     def __init__(
         self,
         method: Method,
@@ -63,14 +65,11 @@ class Directions:
         options: Options,
     ) -> None:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
-        early = self._driver.stops_early and method.safeguards
-        interior = self._driver.solver.name == "al"
-        self._dense = interior and evaluator.n <= ALWAYS_DENSE
-        self._forcing = Forcing(method, early, interior, self._dense)
-        # With few variables, one more subproblem costs as much as the iteration that it may save.
-        self._estimates = method.safeguards and interior and not self._dense
+        self._interior = self._driver.solver.name == "al"
+        self._dense = self._interior and evaluator.n <= ALWAYS_DENSE
+        self._forcing = Forcing(method, self._stops_early(), self._interior, self._dense)
         self._method, self._deadline = method, evaluator.deadline
-        self._feasibility_tol = options.feasibility_tol
+        self._feasibility_tol = options.feasibility_tol or DEFAULT_FEASIBILITY_TOL
         self._shift, self._preconditioner = method.first_shift, options.preconditioner
 
     def find(self, state: State) -> Direction:
@@ -81,10 +80,6 @@ class Directions:
         definite = self._dense and not (state.uses_exact or state.restoring)
         share = ROUNDED if definite else HALF_DIGITS
         proximal = state.penalty.damping + share * force / model.x_size
-        if state.uses_exact and self._method.safeguards:
-            # Levenberg and Marquardt's term. Far from the rows the multipliers, and so the Hessian,
-            # say little. Without it the step runs off, and rho falls to let it.
-            proximal += model.violation / (len(model.gradient) * model.x_size**2)
         subproblem = Subproblem(
             model.gradient,
             state.hessian(),
@@ -92,23 +87,17 @@ class Directions:
             model.c,
             state.scaling.sets,
             model.room,
-            proximal,
+            proximal + self._regularisation(state),
             model.noise,
         )
         if self._preconditioner is not None:
             x, rows = state.point.x, state.scaling.rows
             subproblem.preconditioner = scaled_preconditioner(self._preconditioner, x, rows)
         self._shift *= _SHIFT_DECAY
-        demand, driver, duals = self._demand(state), self._driver, state.penalty.duals
-        outcome = None
-        if state.errors.degenerate and self._method.safeguards:
-            outcome = multipliers.solve_without_drift(state, driver, subproblem, demand)
-        if outcome is None:
-            rho = state.penalty.rho
-            outcome = driver.solve(subproblem, rho, duals, demand, model.violation, state.restoring)
-        if duals is None and self._estimates and multipliers.are_missed(state, outcome.estimate):
-            outcome = multipliers.solve_with_estimate(state, driver, subproblem, demand, outcome)
-        estimate, rho, iterations, changes, factorizations, trace = outcome
+        demand = self._demand(state)
+        estimate, rho, iterations, changes, factorizations, trace = self._solve(
+            state, subproblem, demand
+        )
         state.penalty.adopt(estimate, rho, changes)
         self._forcing.remember(state, estimate.primal)
         step, gain = estimate.step, model.violation - estimate.violation
@@ -156,12 +145,51 @@ class Directions:
         if state.evaluator.linear and not state.restoring:
             tolerated = 0.01 * self._feasibility_tol * min(0.1, state.scaling.rows.min())
             allowed = max(model.violation, tolerated) + 10 * model.noise
-        elif self._method.safeguards:
-            # The feasibility subproblem knows no curvature and may promise what no step can give,
-            # so one inconsistent linearisation could send rho to its floor.
-            fall = 1 / FAR_LARGER
+        else:
+            fall = self._DEEPEST_FALL
         shift = self._shift + 100 * model.noise
         return Demand(self._forcing.gap(state), shift, self._deadline, allowed, fall)
+
+    def _stops_early(self) -> bool:
+        return False
+
+    def _regularisation(self, state: State) -> float:
+        return 0.0
+
+    def _solve(self, state: State, problem: Subproblem, demand: Demand) -> Outcome:
+        penalty, violation = state.penalty, state.model.violation
+        return self._driver.solve(
+            problem, penalty.rho, penalty.duals, demand, violation, state.restoring
+        )
+
+
+class GuardedDirections(Directions):
+    """Adds what the thesis lacks: early ends, a regularised Hessian, and better multipliers."""
+
+    # The least share of rho that one subproblem leaves. The feasibility subproblem knows no
+    # curvature and may promise what no step can give, which would send rho to its floor.
+    _DEEPEST_FALL = 1e-3
+
+    def _stops_early(self) -> bool:
+        return self._driver.stops_early
+
+    def _regularisation(self, state: State) -> float:
+        """Return Levenberg and Marquardt's term, which an exact Hessian needs far from the rows.
+
+        There the multipliers say little. Without it the step runs off, and rho falls to let it.
+        """
+        model = state.model
+        return state.uses_exact * model.violation / (len(model.gradient) * model.x_size**2)
+
+    def _solve(self, state: State, problem: Subproblem, demand: Demand) -> Outcome:
+        driver = self._driver
+        outcome = multipliers.solve_without_drift(state, driver, problem, demand)
+        outcome = outcome or super()._solve(state, problem, demand)
+        # With few variables, one more subproblem costs as much as the iteration that it may save.
+        first = state.penalty.duals is None and self._interior and not self._dense
+        if first and multipliers.are_missed(state, outcome.estimate):
+            return multipliers.solve_with_estimate(state, driver, problem, demand, outcome)
+        return outcome
 
 
 @direct

@@ -59,7 +59,7 @@ def solve_without_drift(
     The rounding of dependent rows drives η along the null space of Jᵀ, and each warm start adds
     to that. So this solve has neither.
     """
-    if state.restoring or state.errors.infeasibility > 0.0:
+    if not state.errors.degenerate or state.restoring or state.errors.infeasibility > 0.0:
         return None
     exact = replace(problem, offset=problem.offset.clip(problem.sets.lower, problem.sets.upper))
     outcome = driver.solve(exact, state.penalty.rho, None, demand, 0.0, True)

@@ -9,11 +9,11 @@ from scipy.optimize import OptimizeResult
 from psqp.display import printing
 from psqp.evaluation.arguments import NO_LIMIT
 from psqp.options import Options
-from psqp.result import Iteration, Status
-from psqp.sqp.magnitudes import NEIGHBOURHOOD
+from psqp.result import Iteration
+from psqp.sqp.phase import End
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Effort
-from psqp.sqp.stopping.criteria import Candidate
+from psqp.sqp.stopping.incumbent import Candidate
 from subsolvers.compiled import clock
 
 # Beyond this x, doubles no longer resolve a step of one.
@@ -23,37 +23,41 @@ _ENDLESS_FALL = 1e12
 
 
 class Monitor:
-    """Sees every iterate.
+    """Writes each step into the history, and applies the limits of the phase and of the run."""
 
-    Attributes:
-        last_iteration: The iteration at which the run stops, which a second look brings forward.
-        known: A solution at whose neighbourhood it also stops, with that status.
-    """
-
-    def __init__(
-        self, state: State, options: Options, maxiter: int, callback: Callable[..., Any] | None
-    ) -> None:
+    def __init__(self, state: State, options: Options, callback: Callable[..., Any] | None) -> None:
         self.history: list[Iteration] = []
         self._state, self._verbose, self._callback = state, options.verbose, callback
-        self.maxiter = self.last_iteration = maxiter
-        self.known: Candidate | None = None
         self._endless = state.point.f - _ENDLESS_FALL * float(state.scaling.units.functions[-1])
+        self.note_step(0.0, Effort())
 
-    def record(self, length: float, effort: Effort, converged: bool) -> Status | None:
-        """Add a row to the history, and return the status if the run ends there."""
+    def note_step(self, length: float, effort: Effort) -> None:
+        self._step, self.has_step = (length, effort), True
+
+    def drop_step(self) -> None:
+        self.has_step = False
+
+    def record(self, solved: bool) -> End | None:
+        """Add a row to the history, and return the end of the phase if that has come."""
         iteration, state = len(self.history), self._state
-        self.add(state, length, effort)
+        self._add(state, *self._step)
+        self.has_step = False
         if self._callback is not None and iteration and _stops(self._callback, state, iteration):
-            return Status.STOPPED
-        if converged:
-            return Status.CONVERGED
+            return End.STOPPED
+        if solved:
+            return End.SOLVED
         if state.point.f < self._endless and self._unbounded(state):
-            return Status.UNBOUNDED
-        if iteration >= self.last_iteration or (self.known and _is_near(state, self.known)):
-            return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if clock() > state.evaluator.deadline else None
+            return End.UNBOUNDED
+        if iteration >= state.phase.last_iteration:
+            return End.ITERATION_LIMIT
+        if (known := state.phase.known) and (np.abs(state.point.x - known[0]) <= known[1]).all():
+            return End.CAME_BACK
+        return End.TIME_LIMIT if clock() > state.evaluator.deadline else None
 
-    def add(self, at: State | Candidate, length: float, effort: Effort, note: str = "") -> None:
+    def add_return(self, solution: Candidate) -> None:
+        self._add(solution, 0.0, Effort(), "back to the first solution")
+
+    def _add(self, at: State | Candidate, length: float, effort: Effort, note: str = "") -> None:
         state, penalty = self._state, self._state.penalty
         row = Iteration(
             len(self.history),
@@ -70,10 +74,7 @@ class Monitor:
         )
         self.history.append(row)
         if self._verbose == 2:
-            printing.print_row(
-                row, "restore" if state.restoring else "optimise", note or state.reason
-            )
-            state.explain("")
+            printing.print_row(row, state.phase.mode.value, note or state.phase.reason)
 
     def _unbounded(self, state: State) -> bool:
         """Tell whether a variable without a bound has run off, with the rows holding."""
@@ -83,13 +84,6 @@ class Monitor:
         falling = point.f < min(evaluator.sign * row.fun for row in self.history[:-1])
         steep = not (state.restoring or errors.error < 0.01)
         return bool(far and falling and steep and free.any() and errors.infeasibility < 1e-9)
-
-
-def _is_near(state: State, known: Candidate) -> bool:
-    x = known.point.x
-    return bool(
-        (np.abs(state.point.x - x) <= NEIGHBOURHOOD**2 * np.maximum(np.abs(x), known.sizes)).all()
-    )
 
 
 def _stops(callback: Callable[..., Any], state: State, iteration: int) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from psqp.evaluation.evaluator import BudgetExhausted
 from psqp.sqp.magnitudes import EPSILON, SHORT_STEP
 from psqp.sqp.state import State
-from psqp.sqp.stopping.criteria import Candidate
+from psqp.sqp.stopping.incumbent import Candidate
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr, Mask
 

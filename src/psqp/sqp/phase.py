@@ -1,0 +1,77 @@
+"""What a phase of a run is asked to do, and the ways in which it can end."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from psqp.evaluation.point import Point
+from psqp.sqp.scaling.scaled import Scaling
+from subsolvers.linalg.matrices import Array
+
+
+class Mode(Enum):
+    """What a phase lowers, with its name in the log."""
+
+    OPTIMISE = "optimise"  # the merit function
+    RESTORE = "restore"  # the violation of the scaled rows
+    RESTORE_AS_WRITTEN = "restore as written"  # the violation of the rows in the user's units
+
+
+class End(Enum):
+    SOLVED = auto()  # The verdict holds.
+    GOAL_MET = auto()  # A restoration has lowered the violation as far as it was asked to.
+    OUTGROWN = auto()  # The iterates have left the range in which their scaling holds.
+    BLOCKED = auto()  # The steps leave the rows violated, although f hardly counts.
+    STUCK = auto()  # No step makes progress.
+    MISLED = auto()  # Noise or a wrong difference step has spoilt the derivatives.
+    STATIONARY_VIOLATION = auto()  # No step lowers the violation, and it is not zero.
+    NO_BETTER = auto()  # A restart has not improved on a known minimum of the violation.
+    NEWTON_FAILED = auto()
+    CAME_BACK = auto()  # A second look has returned to the point that it was to check.
+    UNBOUNDED = auto()
+    ITERATION_LIMIT = auto()
+    TIME_LIMIT = auto()
+    STOPPED = auto()  # The callback asked for that.
+
+
+class Start(NamedTuple):
+    """Where a phase begins, without multipliers or curvature.
+
+    Attributes:
+        ceiling: The scaled violation that no step may pass.
+        damping: The first multiple of I in the subproblem, as a share of violation/‖x‖².
+    """
+
+    point: Point
+    scaling: Scaling
+    ceiling: float = math.inf
+    damping: float = 0.0
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A stretch of iterations with one aim and one scaling.
+
+    Attributes:
+        reason: Why it begins, for the log.
+        start: None if it goes on from the iterate with all that is known there.
+        last_iteration: The iteration of the run at which it ends.
+        goal: The scaled violation at which a restoration ends.
+        to_beat: The violation of the best known stationary point, in the user's units.
+        may_rescale: Whether it ends once it has outgrown its scaling.
+        tolerated: A violation above `feasibility_tol` that counts as feasible, or zero.
+        relaxed: Whether the rows' limits are wider than the user's.
+        known: The centre and the half-widths of a box in which it ends as `CAME_BACK`.
+    """
+
+    mode: Mode
+    reason: str
+    start: Start | None
+    last_iteration: int = 0
+    goal: float = 0.0
+    to_beat: float = math.inf
+    may_rescale: bool = False
+    tolerated: float = 0.0
+    relaxed: bool = False
+    known: tuple[Array, Array] | None = None
