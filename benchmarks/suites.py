@@ -76,6 +76,10 @@ COMPARISONS = {
         f"differences-{seed}": batch("known", "psqp", "SLSQP=slsqp", units=seed, derivatives=False)
         for seed in SEEDS
     },
+    "shifted": batch("known", "psqp", "SLSQP=slsqp", shift=UNTUNED_SEED),
+    "shifted-differences": batch(
+        "known", "psqp", "SLSQP=slsqp", shift=UNTUNED_SEED, derivatives=False
+    ),
     "subsolvers": batch("small", *BY_RULE),
     "subsolvers-exact": batch("small", *WITH_HESSIAN),
     "subsolvers-infeasible": batch("hs-infeasible", *BY_RULE),

@@ -51,6 +51,7 @@ def run(
     perturb: int | None = None,
     rescale: int | None = None,
     units: int | None = None,
+    shift: int | None = None,
     derivatives: bool = True,
     repeats: int = Settings.repeats,
     keep_solutions: bool = False,
@@ -74,6 +75,7 @@ def run(
         perturb, rescale: Seeds for random starts, and for random scales of objective and rows.
         units: A seed for random units of variables, rows and objective. Results are judged in the
             original ones.
+        shift: A seed for random constants that are added to the variables and the objective.
         derivatives: False leaves the solvers to take differences.
         repeats: How often each successful solve is timed. The fastest counts.
         keep_solutions: Whether to store x and the multipliers.
@@ -86,7 +88,7 @@ def run(
 
     limits = tol, maxiter, time_limit, memory_limit
     variant = perturb, rescale, units, derivatives
-    settings = Settings(source, *limits, *variant, repeats, keep_solutions)
+    settings = Settings(source, *limits, *variant, repeats, keep_solutions, shift)
     keys = set(run_batch(problems, solvers, out, settings, jobs, scheduler, progress, setup_limit))
     frame = load(out)
     asked = [key in keys for key in zip(frame["problem"], frame["solver"], strict=True)]

@@ -191,6 +191,7 @@ def _describe_run(add: Any) -> None:
     add("--perturb", type=int, metavar="SEED", help="start from random points near the usual ones")
     add("--rescale", type=int, metavar="SEED", help="scale objective and rows by random factors")
     add("--units", type=int, metavar="SEED", help="pose problems in random units, variables too")
+    add("--shift", type=int, metavar="SEED", help="add random constants to the variables and to f")
     differences = "give only values, so that the solvers take differences"
     add("--no-derivatives", dest="derivatives", action="store_false", help=differences)
     repeats = "time each successful solve N times, and keep the fastest" + default

@@ -7,7 +7,7 @@ import numpy as np
 
 from cutest_runs.problem import CutestProblem, Pattern, Vector, as_vector
 
-__all__ = ["Rescaled", "make_infeasible", "perturb", "rescale"]
+__all__ = ["Rescaled", "make_infeasible", "perturb", "rescale", "shift"]
 
 # Relative to max(1, |x0|): enough to break a start's symmetry, yet still the same neighbourhood.
 PERTURBATION = 0.1
@@ -15,6 +15,8 @@ PERTURBATION = 0.1
 SCALE_DECADES = 3.0
 # Units differ by up to these powers of ten, as moles do from micromoles and cents from millions.
 VARIABLE_DECADES, ROW_DECADES, OBJECTIVE_DECADES = 4.0, 4.0, 6.0
+# Origins move by up to this power of ten, as those of dates and of map coordinates do.
+SHIFT_DECADES = 5.0
 
 
 def perturb(problem: CutestProblem, seed: int) -> CutestProblem:
@@ -44,6 +46,17 @@ def change_units(problem: CutestProblem, seed: int) -> "InOtherUnits":
     row_scales = 10.0 ** generator.uniform(-ROW_DECADES, ROW_DECADES, problem.m)
     objective_scale = 10.0 ** generator.uniform(-OBJECTIVE_DECADES, OBJECTIVE_DECADES)
     return InOtherUnits(problem, objective_scale, row_scales, units)
+
+
+def shift(problem: CutestProblem, seed: int) -> "Shifted":
+    """The problem with a constant added to each variable and to f.
+
+    Each constant has a random sign, and a magnitude that is log-uniform in [1, 1e5].
+    """
+    generator, count = _generator("shift", problem, seed), problem.n + 1
+    signs = generator.choice([-1.0, 1.0], count)
+    shifts = signs * 10.0 ** generator.uniform(0.0, SHIFT_DECADES, count)
+    return Shifted(problem, shifts[1:], float(shifts[0]))
 
 
 def without_derivatives(problem: CutestProblem) -> CutestProblem:
@@ -189,6 +202,42 @@ class InOtherUnits(Rescaled):
 
     def constraint_gradient(self, x: Vector, y: Vector) -> Vector:
         return self.units * super().constraint_gradient(self.units * x, y)
+
+
+class Shifted(_Variant):
+    """`original` in the variables z = x + `origin`, with `constant` added to f."""
+
+    def __init__(self, original: CutestProblem, origin: Vector, constant: float) -> None:
+        super().__init__(original, original.x0 + origin, original.cl, original.cu)
+        self.origin, self.constant = origin, constant
+        self.xl, self.xu = original.xl + origin, original.xu + origin
+
+    def to_original(self, z: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """A point of this problem and its multipliers, as those of `original`."""
+        return self._x(z), y
+
+    def _x(self, z: Vector) -> Vector:
+        """Undo the shift. Its rounding must not take a point within the bounds out of them."""
+        x, inside = z - self.origin, (self.xl <= z) & (z <= self.xu)
+        return np.where(inside, np.clip(x, self.original.xl, self.original.xu), x)
+
+    def objective(self, x: Vector) -> float:
+        return super().objective(self._x(x)) + self.constant
+
+    def gradient(self, x: Vector) -> Vector:
+        return super().gradient(self._x(x))
+
+    def constraints(self, x: Vector) -> Vector:
+        return super().constraints(self._x(x))
+
+    def jacobian(self, x: Vector) -> Vector:
+        return super().jacobian(self._x(x))
+
+    def hessian(self, x: Vector, y: Vector, weight: float = 1.0) -> Vector:
+        return super().hessian(self._x(x), y, weight)
+
+    def constraint_gradient(self, x: Vector, y: Vector) -> Vector:
+        return super().constraint_gradient(self._x(x), y)
 
 
 class _Infeasible(_Variant):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cutest_runs.problem import CutestProblem
-from cutest_runs.variants import change_units, make_infeasible, perturb, rescale
+from cutest_runs.variants import change_units, make_infeasible, perturb, rescale, shift
 
 seeds = given(st.integers(0, 2**40))
 quick = settings(derandomize=True, max_examples=30, deadline=None)
@@ -89,6 +89,22 @@ def test_other_units_pose_the_same_problem(seed):
     assert_allclose(changed.gradient(z) + pull, s * d * expected)
     assert d[1] * changed.xl[1] >= 1 and d[1] * changed.xu[1] <= 2
     assert changed.xl[3] == changed.x0[3] == changed.xu[3]
+
+
+@quick
+@seeds
+def test_a_shift_moves_the_variables_and_f_and_nothing_else(seed):
+    toy = Toy()
+    moved = shift(toy, seed)
+    x = np.array([2.0, 1.5, 5.0, 4.0])
+    z = x + moved.origin
+    assert all(1 <= abs(constant) <= 1e5 for constant in (moved.constant, *moved.origin))
+    assert_allclose([moved.x0, moved.xl] - moved.origin, [toy.x0, toy.xl], atol=1e-10)
+    assert_allclose([moved.objective(z) - moved.constant, *moved.constraints(z)], [4, 2.25, 20])
+    assert_allclose(moved.jacobian(z), [3, 4, 5])
+    assert_allclose(moved.gradient(z), [4, 0, 0, 0])
+    assert_allclose(moved.hessian(z, Y, 0.5), [1, 22, 13])
+    assert (moved.to_original(moved.xl, Y)[0] >= toy.xl).all()
 
 
 def test_draws_differ_between_seeds_and_problems_but_not_between_processes():

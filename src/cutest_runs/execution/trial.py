@@ -152,6 +152,11 @@ def _pose(trial: Trial) -> _Posed:
     if settings.units is not None:
         changed = variants.change_units(problem, settings.units)
         posed = posed._replace(given=changed, to_judged=changed.to_original)
+    if settings.shift is not None:
+        moved, to_judged = variants.shift(posed.given, settings.shift), posed.to_judged
+        posed = posed._replace(
+            given=moved, to_judged=lambda z, y: to_judged(*moved.to_original(z, y))
+        )
     if not settings.derivatives:
         posed = posed._replace(given=variants.without_derivatives(posed.given))
     return posed

@@ -22,7 +22,7 @@ MANIFEST, RESULTS, LOCK = "run.json", "results.jsonl", ".lock"
 MANIFEST_DRAFT = ".run.json.draft"
 MANIFEST_PARTS = {"settings": dict, "versions": dict, "problems": dict, "solvers": list}
 # How folders ran that were made before these settings existed.
-LATER_SETTINGS = {"units": None, "derivatives": True, "keep_solutions": False}
+LATER_SETTINGS = {"units": None, "derivatives": True, "keep_solutions": False, "shift": None}
 
 
 @dataclass(frozen=True)

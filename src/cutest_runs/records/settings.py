@@ -25,6 +25,7 @@ class Settings:
         derivatives: Whether solvers get the problems' derivatives.
         repeats: How often each successful solve is timed. The fastest counts.
         keep_solutions: Whether x and the multipliers are stored.
+        shift: A seed for random constants that are added to the variables and to f, or None.
     """
 
     source: str = "auto"
@@ -38,6 +39,7 @@ class Settings:
     derivatives: bool = True
     repeats: int = 1
     keep_solutions: bool = False
+    shift: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("tol", "time_limit", "memory_limit"):
@@ -46,7 +48,7 @@ class Settings:
                 object.__setattr__(self, name, positive_number(name, value))
         for name in ("maxiter", "repeats"):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least=1))
-        for name in ("perturb", "rescale", "units"):
+        for name in ("perturb", "rescale", "units", "shift"):
             if (seed := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, seed, least=0))
         for name in ("derivatives", "keep_solutions"):
