@@ -23,12 +23,11 @@ from cutest_runs import sources, suites, variants
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.verdict import judge
 from psqp.compilation import compile_for
-from psqp.sqp.recovery import remedies
 from psqp.sqp.scaling.scaler import Scaler
 
 # The tests that hold users' models and hard cases, and the applications that solve quickly.
 TESTS = Path(__file__).parents[1] / "tests" / "psqp"
-USERS = "test_users_models.py", "sqp/test_hard_cases.py", "sqp/test_misleading_starts.py"
+USERS = "test_users_models.py", "sqp/test_hard_cases.py", "sqp/test_accuracy.py"
 APPLICATIONS = "opf30", "opf118", "goddard", "racecar", "laptime", "glider", "gibbs", "mpcc"
 APPLICATION_ITERATIONS = 400
 
@@ -37,44 +36,30 @@ def constant(name, value):
     return lambda: patch(f"psqp.sqp.{name}", value)
 
 
-def without_way(way):
-    def patches():
-        kept = {name: getattr(remedies, name) for name in ("WAYS", "_ROUND")}
-        kept = {
-            name: tuple(each for each in ways if each is not way) for name, ways in kept.items()
-        }
-        return patch.multiple(remedies, **kept)
-
-    return patches
-
-
 def nowhere(*arguments):
     return None
 
 
-def unscaled(evaluator, options, method):
-    return Scaler(evaluator, replace(options, x_scale="off"), method)
+def unscaled(evaluator, options):
+    return Scaler(evaluator, replace(options, x_scale="off"))
 
 
 # The names are those of docs/method.md.
 WITHOUT = {
     "Nothing": contextlib.nullcontext,
-    "Scaling": constant("loop.Scaler", unscaled),
-    "Rescaling": constant("recovery.remedies._MOST_RESCALINGS", 0),
+    "Scaling": constant("parts.Scaler", unscaled),
+    "Rescaling": constant("plan._MOST_RESCALINGS", 0),
     "Newton's step": constant("step.equations._DAMPINGS", ()),
-    "First ρ": constant("penalty._FEW_ROWS", math.inf),
-    "Recovery": constant("step.adaptation._MAX_RISES", 0),
+    "Recovery": constant("step.adaptation._MOST_RISES", 0),
     "Diagonal": constant("hessians.diagonal.CLEARLY_BETTER", math.inf),
-    "Correction": constant("step.directions.Directions.correct", lambda *arguments: None),
-    "Watchdog": constant("step.line_search.PATIENCE", 0),
-    "Damping": constant("step.adaptation.LEAST_CUT", 0.0),
-    "Fresh starts": without_way(remedies.Way.AFRESH),
-    "Restoration": constant("recovery.remedies.SETTLED", math.inf),
-    "From inside": without_way(remedies.Way.INSIDE),
-    "Restarts": without_way(remedies.Way.RESTART),
-    "Second look": lambda: patch.multiple(
-        "psqp.sqp.recovery.second_look", _point_to_look_from=nowhere, _downhill=nowhere
-    ),
+    "First step": constant("step.line_search._PARABOLIC", math.inf),
+    "Lengthening": constant("step.line_search._LONGEST", 0.0),
+    "Correction": constant("step.directions.Directions.correct", nowhere),
+    "Watchdog": constant("step.line_search._LENIENT_STEPS", 0),
+    "Damping": constant("step.adaptation._DEEP_CUT", 0.0),
+    "Restoration": constant("plan._RESTORATIONS", 0),
+    "Restarts": constant("plan._RESTART_MOVES", ()),
+    "Second look": constant("plan.Plan._second_look", nowhere),
     "Relaxation": constant("recovery.relaxation._STAGES", ()),
 }
 

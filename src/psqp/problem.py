@@ -21,7 +21,7 @@ class Problem:
         constraints: c(x), shape (m,), or None.
         jacobian: J(x), shape (m, n), as an array, a sparse matrix or a `LinearOperator`; or a
             difference scheme.
-        cl, cu: The limits of c. None, ±inf or ±1e20 means no limit; a scalar serves every row.
+        cl, cu: The limits of c. None or ±inf means no limit; a scalar serves every row.
         xl, xu: The bounds of x, likewise. No function is ever called outside them.
         hessian: `hessian(x, y, weight)`, the whole symmetric matrix weight·∇²f + Σ y_i·∇²c_i.
         jacobian_sparsity: The pattern of J, which makes differences cheap on large problems.

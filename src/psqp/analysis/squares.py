@@ -29,9 +29,8 @@ DENSE = 300
 ROUNDING = 1e-14
 # The share of its reweighted curvature that an outlier keeps, where the loss has less.
 _LEAST_CURVATURE = 0.1
-# A parameter is idle if a move by its size changes the residuals by less than the first share,
-# and its column of J has fallen to the second share of what it has been.
-_IDLE, _FADED = 1e-5, 1e-3
+# The factor by which the noise of the residuals is overstated, to lengthen their steps.
+_NOISE_MARGIN = 30.0
 
 
 class Squares(Fit):
@@ -41,7 +40,7 @@ class Squares(Fit):
         super().__init__(Names("fun", "jac"), self._cost, self._gradient)
         self.residuals, self._loss, self._scale = residuals, loss, scale
         self.scheme = _Scheme(self) if residuals.uses_differences else None
-        self._largest = np.zeros(residuals.n)
+        self.lengths = residuals.lengths
         self.precision, self.size = residuals.precision, 1
 
     def linearize(self, x: Array) -> tuple[Jacobian, Array, Array]:
@@ -72,17 +71,6 @@ class Squares(Fit):
         step[free] = Z @ moves
         return step, float(values.min(initial=1.0))
 
-    def idle(self, x: Array) -> Mask:
-        columns, r = self._columns(x), self.residuals.values(x)[1]
-        effects = columns * np.maximum(np.abs(x), np.abs(self.residuals.x0))
-        return np.asarray((effects < _IDLE * np.abs(r).sum()) & (columns < _FADED * self._largest))
-
-    def _columns(self, x: Array) -> Array:
-        jacobian = self.linearize(x)[0]
-        if not isinstance(jacobian, Csr):
-            return np.ones(len(x))
-        return np.bincount(jacobian.indices, np.abs(jacobian.data), len(x)).astype(float)
-
     def curvatures(self, x: Array) -> Array:
         """Return the second derivatives of f by each residual, which may be negative."""
         return self._loss_at(self.residuals.values(x)[1])[1]
@@ -99,22 +87,35 @@ class Squares(Fit):
 
     def _gradient(self, x: Array) -> Array:
         jacobian, forces, _ = self.linearize(x)
-        self._largest = np.fmax(self._largest, self._columns(x))
         return np.asarray(jacobian.rmatvec(forces))
 
 
 class _Scheme:
     """Passes on to the residuals' differences what the solver asks of those of f."""
 
-    forward_step = 0.0  # The error of J is multiplied by r, and so hardly shows in the gradient.
+    # The error of J is multiplied by r, and so hardly shows in the gradient.
+    forward_step = 0.0
 
     def __init__(self, squares: Squares) -> None:
         self._squares, residuals = squares, squares.residuals
         self.adopt_sizes, self.refine = residuals.adopt_sizes, residuals.refine_differences
-        self.shorten = residuals.shorten_differences
+        self.verify = residuals.verify_differences
+
+    @property
+    def errors(self) -> float:
+        """The errors of J count only if some residual is not smooth."""
+        return np.inf if np.isinf(self._squares.residuals.difference_errors).any() else 0.0
+
+    @property
+    def steps(self) -> Array:
+        return self._squares.residuals.difference_steps
 
     def adopt_noise(self, noise: Array) -> None:
-        """Noise of σ in each residual gives f one of σ‖r‖."""
+        """Noise of σ in each residual gives f one of σ‖r‖.
+
+        An error of J moves the solution, so the steps must rise further above σ than those for f.
+        """
         residuals = self._squares.residuals
         norm = np.linalg.norm(residuals.values(self._squares.last)[1])
-        residuals.adopt_noise(np.full(1 + residuals.m, noise[0] / (norm + np.sqrt(noise[0]) or 1)))
+        sigma = noise[0] / (norm + np.sqrt(noise[0]) or 1)
+        residuals.adopt_noise(np.full(1 + residuals.m, _NOISE_MARGIN * sigma))

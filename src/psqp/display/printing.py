@@ -11,7 +11,7 @@ Write = Callable[[str], Any]
 
 _HEADER = (
     f"{'iter':>5} {'objective':>16} {'violation':>10} {'optimality':>10} {'rho':>9} {'step':>9}"
-    f" {'subsolver':>9} {'inner':>6} {'phase':>8}  rho changed by"
+    f" {'subsolver':>9} {'inner':>6}  rho changed by"
 )
 _write: ContextVar[Write] = ContextVar("write", default=lambda t: print(t, end="", flush=True))
 current = _write.get
@@ -31,8 +31,11 @@ def show(*lines: str) -> None:
     current()("".join(f"{line}\n" for line in lines))
 
 
-def print_row(row: Iteration, phase: str, note: str) -> None:
-    """The `note` says why a phase begins at this point."""
+def print_note(note: str) -> None:
+    show(f"{'':5} [{note}]")
+
+
+def print_row(row: Iteration) -> None:
     line = (
         f"{row.iteration:5d} {row.fun:16.9e} {row.violation:10.2e} {row.optimality:10.2e}"
         f" {row.rho:9.2e}"
@@ -41,8 +44,8 @@ def print_row(row: Iteration, phase: str, note: str) -> None:
         show(_HEADER, line)
         return
     rules = ", ".join(dict.fromkeys(change.rule for change in row.rho_changes))
-    line += f" {row.step_length:9.2e} {row.subsolver:>9} {row.inner_iterations:6d} {phase:>8}"
-    show(f"{line}  {rules}".rstrip() + (f"  [{note}]" if note else ""))
+    line += f" {row.step_length:9.2e} {row.subsolver:>9} {row.inner_iterations:6d}"
+    show(f"{line}  {rules}".rstrip())
 
 
 def print_summary(result: Result) -> None:

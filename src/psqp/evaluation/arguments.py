@@ -70,7 +70,7 @@ def point(name: str, value: Any, size: int | None = None) -> Array:
 def limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     """Return lower and upper limits of shape (size,), with ±inf where there is none."""
     low, high = _limit(names[0], lower, size, -np.inf), _limit(names[1], upper, size, np.inf)
-    if (index := _open_limits(low, high)) < 0:
+    if (index := _first_empty(low, high)) < 0:
         return low, high
     for name, value, absent in (names[0], low[index], -np.inf), (names[1], high[index], np.inf):
         if np.isnan(value) or value == -absent:
@@ -99,11 +99,9 @@ def _limit(name: str, value: Any, size: int, absent: float) -> Array:
 
 
 @kernel
-def _open_limits(lower: Array, upper: Array) -> int:
-    """Make huge limits infinite. Return the first index whose limits admit no number, or −1."""
+def _first_empty(lower: Array, upper: Array) -> int:
+    """Return the first index whose limits admit no number, or −1."""
     for i in range(len(lower)):
-        lower[i] = -np.inf if lower[i] <= -NO_LIMIT else lower[i]
-        upper[i] = np.inf if upper[i] >= NO_LIMIT else upper[i]
         if not (lower[i] <= upper[i] and lower[i] < np.inf and upper[i] > -np.inf):
             return i
     return -1

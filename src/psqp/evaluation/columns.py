@@ -20,7 +20,7 @@ class DenseColumns:
     def of_columns(self, vector: NDArray[Any]) -> NDArray[Any]:
         return vector[:, None]
 
-    def of_rows(self, vector: Array) -> Array:
+    def of_rows(self, vector: NDArray[Any]) -> NDArray[Any]:
         return vector
 
     def columns_of(self, entries: Mask) -> Mask:
@@ -28,6 +28,9 @@ class DenseColumns:
 
     def column_maxima(self, entries: Array) -> Array:
         return np.asarray(entries.max(axis=1, initial=0.0))
+
+    def column_minima(self, entries: Array) -> Array:
+        return np.asarray(entries.min(axis=1, initial=np.inf))
 
     def row_sums(self, entries: Array) -> Array:
         return np.asarray(entries.sum(axis=0))
@@ -63,13 +66,18 @@ class ColouredColumns:
     def columns_of(self, entries: Mask) -> Mask:
         return np.bincount(self._pattern.indices[entries], minlength=self._pattern.columns) > 0
 
-    def of_rows(self, vector: Array) -> Array:
+    def of_rows(self, vector: NDArray[Any]) -> NDArray[Any]:
         return vector[self._rows]
 
     def column_maxima(self, entries: Array) -> Array:
         maxima = np.zeros(self._pattern.columns)
         np.maximum.at(maxima, self._pattern.indices, entries)
         return maxima
+
+    def column_minima(self, entries: Array) -> Array:
+        minima = np.full(self._pattern.columns, np.inf)
+        np.minimum.at(minima, self._pattern.indices, entries)
+        return minima
 
     def row_sums(self, entries: Array) -> Array:
         return np.bincount(self._rows, entries, self._pattern.shape[0]).astype(float, copy=False)
@@ -86,6 +94,9 @@ class ColouredColumns:
 
     def matrix(self, entries: Array) -> Csr:
         return self._pattern.with_data(entries)
+
+
+Columns = DenseColumns | ColouredColumns
 
 
 def _moved(x: Array, target: Any, groups: list[Any]) -> Iterator[NDArray[Any]]:

@@ -17,6 +17,7 @@ from psqp.evaluation.differences import (
     Differences,
 )
 from psqp.evaluation.functions import Function, Objective
+from psqp.evaluation.lengths import Lengths
 from psqp.evaluation.patterns import FULL_PATTERN_ENTRIES, Pattern, Stack, checked_operator
 from psqp.evaluation.sampler import Sampler
 from psqp.evaluation.workers import Workers
@@ -24,6 +25,8 @@ from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 # An affine function has no truncation error, so a long step only lessens the rounding.
 _AFFINE_STEP = 0.25
+# With given derivatives, the lengths of more variables would cost more calls than a solve.
+_MOST_MEASURED = 200
 
 
 class Derivatives:
@@ -41,9 +44,10 @@ class Derivatives:
         step: Any,
         count_point: Callable[[], None],
         workers: Workers,
+        lengths: Lengths,
     ) -> None:
         self._objective, self._blocks, self._box = objective, blocks, box
-        self._count_point, self._workers = count_point, workers
+        self._count_point, self._workers, self._lengths = count_point, workers, lengths
         self._n = n = len(box[0])
         # Each function's rows within (f, c).
         edges = list(accumulate((block.size or 0 for block in blocks), initial=1))
@@ -82,14 +86,37 @@ class Derivatives:
         for members, scheme in self._schemes:
             scheme.adopt_noise(np.concatenate([noise[self._rows[member]] for member in members]))
 
-    def shorten(self, factor: float) -> None:
+    def refine(self) -> None:
         for _, scheme in self._schemes:
-            scheme.shorten(factor)
+            scheme.refine()
 
-    def refine(self) -> bool:
-        """Go from forward to central differences. Return False if there is nothing to refine."""
-        refined = [scheme.refine() for _, scheme in self._schemes]
-        return any(refined)
+    def verify(self) -> None:
+        for _, scheme in self._schemes:
+            scheme.verify()
+
+    @property
+    def steps(self) -> Array:
+        return np.max([np.zeros(self._n)] + [scheme.steps for _, scheme in self._schemes], axis=0)
+
+    @property
+    def errors(self) -> Array:
+        errors = np.zeros(len(self.differenced))
+        for members, scheme in self._schemes:
+            errors[np.r_[*(self._rows[member] for member in members)]] = scheme.errors
+        return errors
+
+    def measure_lengths(self, x: Array, f: float, c: Array, sizes: Array) -> None:
+        """Probe the functions whose derivatives are given, which takes three calls a variable."""
+        values, rows = np.concatenate(([f], c)), self._rows
+        members = [each for each in rows if not (each.linear or self.differenced[rows[each]].any())]
+        if not members or self._n > _MOST_MEASURED or len(values) * self._n > MAX_DENSE_ENTRIES:
+            return
+        sample = Sampler(members, self._count_point, self._workers)
+        precision, columns = max(each.precision for each in members), self._dense(members)
+        scheme = Differences(sample, columns, self._box, "3-point", None, precision, self._lengths)
+        scheme.adopt_sizes(sizes)
+        scheme.verify()
+        scheme(x, np.concatenate([values[rows[each]] for each in members]))
 
     def __call__(
         self, x: Array, f: float, c: Array, exact: dict[Function, Any]
@@ -164,7 +191,9 @@ class Derivatives:
     def _scheme(self, members: list[Function], step: Any) -> Differences:
         first, sample = members[0], Sampler(members, self._count_point, self._workers)
         columns = self._dense(members) if first.sparsity is None else self._coloured(first)
-        return Differences(sample, columns, self._box, first.derivative, step, first.precision)
+        return Differences(
+            sample, columns, self._box, first.derivative, step, first.precision, self._lengths
+        )
 
     def _dense(self, members: list[Function]) -> DenseColumns:
         rows = sum(member.size or 0 for member in members)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from psqp.evaluation.columns import ColouredColumns, DenseColumns
+from psqp.evaluation.columns import Columns
+from psqp.evaluation.lengths import Lengths
+from psqp.evaluation.probe import Probe, Reading, probe, response
 from psqp.evaluation.sampler import Sampler
-from subsolvers.linalg.matrices import Array, Csr, Mask
+from subsolvers.linalg.matrices import Array, Csr
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -18,202 +20,260 @@ MAX_DENSE_ENTRIES = 25_000_000
 
 # The complex step subtracts nothing, so it can be far below rounding.
 _COMPLEX_STEP = 1e-20
-# A step is too short if no function changes by this many times its noise, or its rounding error.
-# It is too long if the second differences pass the square of that.
-_ABOVE_NOISE, _ABOVE_ROUNDING = 100.0, 1e5
-_STRONG, _CURVATURE_ONLY = 1e-4, 1e-3  # a change over its terms; a slope over step·curvature
-_LONGEST_STEP = 0.1  # of the variable's size
-_MOST_GROWTH, _RETRIES = 1e3, 6  # of a step in one retry, and their number
-_NO_NOISE = 1e-300
+# A response is clear at this many times the rounding error, or the second many times the noise.
+_ABOVE_ROUNDING, _ABOVE_NOISE = 1e5, 100.0
+# A change by this share of a function's terms is too large for a forward step.
+_STRONG = 1e-4
+# A slope below this share of step·curvature may be the truncation error alone.
+_CURVATURE_ONLY = 1e-3
+# The longest step, as a share of the variable's size. Before the sizes are known a tiny x may be an
+# accident, and each counts as at least the second number.
+_LONGEST_STEP, _FIRST_SIZE = 0.1, 10.0
+# The first of the longer steps for a faint function, as a multiple of the usual ones.
+_LONGER = 100.0
+# The shortest step, in units of the last place of x.
+_SHORTEST_STEP = 64
+# The share of the step at which the parabola is tested. Rounded values fit no irrational one.
+_TEST_POINT = 0.381966
 # Functions such as log and sqrt vary on the scale of the distance to a bound. A step keeps within
 # this share of that distance, but is cut by no more than the second factor.
 _NEAR_BOUND, _DEEPEST_CUT = 0.03, 1e-4
+# So many sets of differences are remembered, since their steps may be tested later.
+_RECENT = 4
+# A complex step is wrong if it is this many times the central differences' error away from them.
+_WRONG_COMPLEX_STEP = 1e3
 
 
 class NotComplex(Exception):
-    """The function named by the message dropped the imaginary part of its argument."""
+    """A function does not carry the imaginary part of its argument through, as the message says."""
 
 
 class Differences:
     """The Jacobian of one vector function by one scheme.
 
-    A variable's step is `step` times its size: |x|, but no less than a floor. It turns round at a
-    bound or at a value that is not finite, and shrinks where neither side has room. Unless the user
-    has chosen it, it is then fitted to how much the functions respond. A fixed variable gets a zero
-    column, except from the complex step.
+    A variable's first step is `step` times its size. The step turns round at a bound or at a value
+    that is not finite, and shrinks where neither side has room. Central steps are then found by
+    `probe`. A fixed variable gets a zero column, except from the complex step.
+
+    Attributes:
+        steps: The last central steps.
+        errors: The sum of the errors of each function's slopes when they were last verified. It is
+            infinite for a function that no step has made a parabola.
     """
 
     def __init__(
         self,
         function: Sampler,
-        columns: DenseColumns | ColouredColumns,
+        columns: Columns,
         box: tuple[Array, Array],
         scheme: str,
         step: Any,
         precision: float,
+        lengths: Lengths,
     ) -> None:
         """`precision` is the rounding error of the values, which sets the step if that is None."""
         self._function, self._columns, self._scheme = function, columns, scheme
-        self._precision = precision
+        self._precision, self._lengths = precision, lengths
         self._lower, self._upper = box
         self._sizes: Array | None = None
-        self._noise: Array | None = None
-        self._stretch = np.ones(len(box[0]))  # the factors that fitting has put on central steps
-        self._idle = np.zeros(len(box[0]), bool)  # variables to which nothing has responded
-        self._fitted, self._first = step is None, True
-        if step is None:  # These balance truncation against rounding.
-            balanced = {"2-point": precision ** (1 / 2), "3-point": precision ** (1 / 3)}
-            step = balanced.get(scheme, _COMPLEX_STEP)
-        self._step = step
+        self._widest: Array | float = _FIRST_SIZE
+        self._noise: Array | float = 0.0
+        self._clear: Any = min(_ABOVE_ROUNDING, max(_ABOVE_NOISE, precision ** (-1 / 3)))
+        self._clear_of_rounding, n = self._clear, len(box[0])
+        self._stretch = np.ones(n)  # the factors that probes have put on central steps
+        # A step is not lengthened again where that was no use, or where it has been too long.
+        self._flat, self._capped = np.zeros((2, n), bool)
+        # The functions that need longer steps than the others, and those steps.
+        self._faint, self._longer = np.zeros(0, bool), np.zeros(n)
+        self._first, self._verifies, self.steps = True, False, np.zeros(n)
+        self.errors: Array | float = 0.0
+        self._recent: dict[bytes, Array] = {}
+        # These balance truncation against rounding.
+        balanced = {"2-point": precision ** (1 / 2), "3-point": precision ** (1 / 3)}
+        self._step = balanced.get(scheme, _COMPLEX_STEP) if step is None else step
 
     @property
     def forward_step(self) -> float:
         return float(np.max(self._step)) if self._scheme == "2-point" else 0.0
 
     def adopt_sizes(self, sizes: Array) -> None:
+        # Sizes that have shrunk may have gone too far, so a probe may still lengthen its step.
+        self._widest = sizes if self._sizes is None else np.maximum(self._widest, sizes)
         self._sizes = sizes
 
     def adopt_noise(self, noise: Array) -> None:
         """Use central differences from now on, with steps that rise above this noise, if any."""
-        if noise.any():
-            self.refine()
-            self._noise, self._fitted = noise, True
-        else:
-            self._noise, self._stretch[:] = None, 1.0
-        self._idle[:] = False
-
-    def shorten(self, factor: float) -> None:
-        """Use central differences from now on, with at most this share of the usual steps."""
         self.refine()
-        self._stretch = np.minimum(self._stretch, factor if self._fitted else 1.0)
+        self._longer = 0.0 * self._longer
+        self._noise, self._stretch[:], self._flat[:], self._capped[:] = noise, 1.0, False, False
+        # If any function is noisy, the steps suit those alone.
+        clear = self._columns.of_rows(np.where(noise > 0.0, _ABOVE_NOISE, np.inf))
+        self._clear, self.errors = clear if noise.any() else self._clear_of_rounding, 0.0
 
-    def refine(self) -> bool:
-        """Go from forward to central differences. Return False if there is nothing to refine."""
-        if self._scheme != "2-point":
-            return False
-        self._scheme, self._step = "3-point", self._step ** (2 / 3)
-        return True
+    def refine(self) -> None:
+        """Go from forward to central differences."""
+        if self._scheme == "2-point":
+            self._scheme, self._step = "3-point", self._step ** (2 / 3)
+
+    def verify(self) -> None:
+        """Make the next call test each parabola at a further point, and so measure the lengths."""
+        self.refine()
+        self._verifies, self._flat[:], self._capped[:] = True, False, False
 
     def __call__(self, x: Array, base: Array) -> Array | Csr:
         """Return the Jacobian at x, where the function has the values `base`."""
-        if self._scheme == "cs":
-            try:
-                return self._columns.matrix(self._complex(x, base))
-            except NotComplex as error:  # Its slopes would be zero, and any point a solution.
-                message = f'{error} is real for complex x, so "3-point" replaces "cs"'
-                warnings.warn(message, OptimizeWarning, stacklevel=1)
-                self._scheme, self._step = "3-point", self._precision ** (1 / 3)
-        sizes = self._size(x)
-        step = self._step * sizes
-        if self._fitted:
-            room = np.minimum(x - self._lower, self._upper - x)
-            near = np.minimum(np.maximum(_NEAR_BOUND * room, _DEEPEST_CUT * step), step)
-            step = np.where(room > 0.0, near, step)
-        step = np.maximum(step, 4 * np.spacing(np.abs(x)))  # or x + step could round to x
-        first, self._first = self._first, False
-        if self._scheme == "3-point":
-            step = step * self._stretch
-            slopes, curvatures = self._central(x, base, step)
-            if self._fitted:
-                slopes, fitted = self._fit(x, base, sizes, step, slopes, curvatures)
-                self._stretch *= fitted / step
-        else:
-            slopes = self._forward(x, base, step)
-            if first and self._fitted:
-                slopes = self._verify(x, base, sizes, step, slopes)
+        scheme = {"2-point": self._by_forward, "3-point": self._by_central, "cs": self._by_complex}
+        slopes = scheme[self._scheme](x, base)
+        self._first = self._verifies = False
         return self._columns.matrix(slopes)
+
+    def _by_forward(self, x: Array, base: Array) -> Array:
+        """Probe those of the first differences that may be wrong, since the sizes are guesses."""
+        step, columns = self._guess(x, self._step), self._columns
+        slopes = self._forward(x, base, step)
+        if not self._first:
+            return slopes
+        changes = np.abs(slopes) * columns.of_columns(step)
+        terms = columns.of_rows(self._terms(x, base, slopes))
+        heard = changes > self._clear * self._precision * terms
+        # At x = 0 a large response may be pure curvature.
+        strong = columns.columns_of(changes > _STRONG * terms) & (x == 0.0)
+        weak = ~columns.columns_of(heard)
+        step = np.where(weak, self._guess(x, self._step ** (2 / 3)), step * strong)
+        if not step.any():
+            return slopes
+        (better, curvatures, _, _), step, *_ = self._probe(x, base, step, strong, slopes)
+        least = _CURVATURE_ONLY * np.abs(curvatures) * columns.of_columns(step)
+        replaced = columns.of_columns(step > 0.0) & np.isfinite(better)
+        return np.where(replaced, better * (np.abs(better) >= least), slopes)
+
+    def _by_central(self, x: Array, base: Array) -> Array:
+        """Give the functions that respond to none of the steps a second set, of longer ones."""
+        found, columns = self._probe_all(x, base, self._step), self._columns
+        if self._verifies:
+            slopes = self._probe_faint(x, base, found)
+        elif self._longer.any():
+            slopes = self._central(x, base, self._longer, False)[0]
+        else:
+            return found.reading.slopes
+        self.steps = np.maximum(self.steps, self._longer)
+        taken = columns.of_rows(self._faint) & columns.of_columns(self._longer > 0.0)
+        return np.where(taken & np.isfinite(slopes), slopes, found.reading.slopes)
+
+    def _probe_faint(self, x: Array, base: Array, found: Probe) -> Array:
+        """Find those steps. A large constant in one function makes it faint beside the others."""
+        columns, reading = self._columns, found.reading
+        heard = response(reading, columns.of_columns(found.steps)) > self._clear * reading.noise
+        self._faint = (columns.row_sums(heard * 1.0) == 0.0) & (base != 0.0) & ~np.any(self._noise)
+        longest = self._longest(x, np.maximum(self._widest, 1.0))
+        masked = columns.columns_of(columns.of_rows(self._faint) & ~heard)
+        masked &= (_LONGER * found.steps < longest) & (found.lengths == np.inf)
+        self._longer = np.maximum(_LONGER * found.steps, longest / _LONGER**2) * masked
+        if self._longer.any():
+            clear = columns.of_rows(np.where(self._faint, self._clear, np.inf))
+            reading, steps, *_ = self._probe(
+                x, base, self._longer, True, reading.slopes, longest, clear
+            )
+            responds = columns.of_rows(self._faint) & (response(reading, 1.0) > 0.0)
+            self._longer = steps * columns.columns_of(responds)
+            errors = (reading.misfits + reading.noise) / columns.of_columns(steps + ~masked)
+            self.errors = np.where(self._faint, columns.row_sums(errors * responds), self.errors)
+        return reading.slopes
+
+    def _by_complex(self, x: Array, base: Array) -> Array:
+        """Give way to central differences where the functions are not analytic."""
+        central = self._precision ** (1 / 3)
+        try:
+            slopes = self._complex(x, base)
+            if self._verifies:
+                (checked, _, misfits, noise), steps, *_ = self._probe_all(x, base, central)
+                error = np.abs(slopes - checked) * self._columns.of_columns(steps)
+                if (error > _WRONG_COMPLEX_STEP * (misfits + noise)).any():
+                    raise NotComplex("a function is not analytic, as abs and norms are not")
+            return slopes
+        except NotComplex as error:
+            warnings.warn(f'{error}, so "3-point" replaces "cs"', OptimizeWarning, stacklevel=1)
+            self._scheme, self._step = "3-point", central
+            return self._by_central(x, base)
+
+    def _probe_all(self, x: Array, base: Array, share: Any) -> Probe:
+        guess = self._guess(x, share)
+        found = self._probe(x, base, guess * self._stretch, self._verifies, 0.0)
+        self.steps, (slopes, curvatures, misfits, noise) = found.steps, found.reading
+        flat = ~self._columns.columns_of((slopes != 0.0) | (curvatures != 0.0))
+        # A length that was found shortens the next guess by itself.
+        guess = self._guess(x, share) if self._verifies else guess
+        self._stretch = np.where(flat, self._stretch, found.steps / np.where(flat, 1.0, guess))
+        self._capped |= found.lengths < np.inf
+        self._flat = flat
+        if self._verifies:
+            steps = self._columns.of_columns(np.where(flat, np.inf, found.steps))
+            errors = np.where(found.rough, np.inf, (misfits + noise) / steps)
+            self.errors = self._columns.row_sums(errors)
+        return found
+
+    def _probe(
+        self,
+        x: Array,
+        base: Array,
+        step: Array,
+        tested: Any,
+        known: Any,
+        longest: Array | None = None,
+        clear: Any = None,
+    ) -> Probe:
+        """Probe the variables that have a step, and look for a misfit in the `tested` ones."""
+        columns, precision = self._columns, self._precision
+
+        def read(steps: Array) -> Reading:
+            nonlocal known
+            slopes, curvatures, misfits = self._central(x, base, steps, tested)
+            known = np.where(columns.of_columns(steps > 0.0) & np.isfinite(slopes), slopes, known)
+            terms = self._terms(x, base, known)
+            with np.errstate(all="ignore"):
+                moved = precision * np.abs(slopes) + np.abs(curvatures) * columns.of_columns(
+                    np.spacing(np.abs(x))
+                )
+                moved = np.nan_to_num(moved * columns.of_columns(steps), posinf=0.0)
+            noise = columns.of_rows(precision * terms + self._noise) + moved + 1e-300
+            # A function without terms, such as x² at zero, would find every step too long.
+            return Reading(
+                slopes, curvatures, np.where(columns.of_rows(terms) > 0, misfits, 0), noise
+            )
+
+        if longest is None:
+            longest, clear = (
+                self._longest(x, self._widest) * ~(self._flat | self._capped),
+                self._clear,
+            )
+        shortest = _SHORTEST_STEP * np.spacing(np.abs(x))
+        if np.any(self._noise):  # A ripple that counts as noise must not be resolved after all.
+            shortest = np.maximum(shortest, self._guess(x, self._step))
+        found = probe(read, step, shortest, longest, columns, clear)
+        self._lengths.record(x, found.lengths)
+        return found
+
+    def _longest(self, x: Array, sizes: Array | float) -> Array:
+        sizes = self._lengths.capped(np.maximum(np.abs(x), sizes), x)
+        return _LONGEST_STEP * np.minimum(sizes, self._upper - self._lower)
 
     def _size(self, x: Array) -> Array:
         if self._sizes is not None:
-            return np.maximum(np.abs(x), self._sizes)
-        width = np.minimum(1.0, self._upper - self._lower)
-        return np.where(x != 0.0, np.abs(x), width)
+            return self._lengths.capped(np.maximum(np.abs(x), self._sizes), x)
+        return np.where(x != 0.0, np.abs(x), np.minimum(1.0, self._upper - self._lower))
 
-    def _verify(self, x: Array, base: Array, sizes: Array, step: Array, slopes: Array) -> Array:
-        """Repeat those of the first forward differences that may be wrong, as sizes are guesses.
-
-        At x = 0 a large response may be pure curvature. And a function that responds to nothing
-        may do so to longer steps.
-        """
-        columns, curvatures = self._columns, np.zeros(slopes.shape)
-        changes = np.abs(slopes) * columns.of_columns(step)
-        strong = columns.columns_of(
-            changes > _STRONG * columns.of_rows(self._terms(x, base, slopes))
-        )
-        if (doubtful := strong & (x == 0.0)).any():
-            better, curved = self._central(x, base, step * doubtful)
-            replaced = columns.of_columns(doubtful) & np.isfinite(better)
-            slopes, curvatures = np.where(replaced, better, slopes), np.where(replaced, curved, 0.0)
-        slopes, fitted = self._fit(x, base, sizes, step, slopes, curvatures)
-        curvature_only = np.abs(slopes) < _CURVATURE_ONLY * np.abs(curvatures) * columns.of_columns(
-            fitted
-        )
-        deaf = columns.row_sums(np.abs(slopes) + np.abs(curvatures)) == 0.0
-        if deaf.any():
-            moved = x + self._one_sided(x, _LONGEST_STEP**2 * np.maximum(sizes, 1.0), reach=2)
-            deaf &= self._function(np.clip(moved, self._lower, self._upper)) != base
-        if deaf.any():
-            heard = self._fit(x, base, sizes, fitted, slopes, curvatures, deaf)[0]
-            slopes = np.where(columns.of_rows(deaf), heard, slopes)
-        self._idle[:] = False
-        return np.where(curvature_only, 0.0, slopes)
+    def _guess(self, x: Array, share: Any) -> Array:
+        """Return this share of the sizes, or less near a bound. A fixed variable gets zero."""
+        step, room = share * self._size(x), np.minimum(x - self._lower, self._upper - x)
+        near = np.minimum(np.maximum(_NEAR_BOUND * room, _DEEPEST_CUT * step), step)
+        # A shorter step than the last could round to nothing.
+        step = np.maximum(np.where(room > 0.0, near, step), 4 * np.spacing(np.abs(x)))
+        return step * (self._lower < self._upper)
 
     def _terms(self, x: Array, base: Array, slopes: Array) -> Array:
         """Return the size of the terms that each function's value is the sum of."""
         columns = self._columns
         return np.abs(base) + columns.row_sums(np.abs(slopes) * columns.of_columns(np.abs(x)))
-
-    def _fit(
-        self,
-        x: Array,
-        base: Array,
-        sizes: Array,
-        step: Array,
-        slopes: Array,
-        curvatures: Array,
-        rows: Mask | bool = True,
-    ) -> tuple[Array, Array]:
-        """Difference again, centrally, the variables whose steps were too short or too long.
-
-        Only the `rows` count. Returns slopes and steps.
-        """
-        columns, width = self._columns, self._upper - self._lower
-        noise = np.where(rows, self._precision * self._terms(x, base, slopes) + _NO_NOISE, np.inf)
-        enough = _ABOVE_ROUNDING
-        if self._noise is not None:
-            noise, enough = np.where(self._noise > 0.0, self._noise, np.inf), _ABOVE_NOISE
-        enough = min(enough, max(_ABOVE_NOISE, self._precision ** (-1 / 3)))
-        # Until the variables' scales are known, a tiny one may be an accident.
-        longest = np.minimum(sizes if self._sizes is not None else np.maximum(sizes, 10.0), width)
-        longest, noise, given = _LONGEST_STEP * longest, columns.of_rows(noise), (slopes, step)
-        settled, shortest = self._idle | (width == 0.0), 10 * self._precision ** (1 / 2) * sizes
-        if self._sizes is None:
-            shortest = np.where(x == 0.0, 0.0, shortest)
-        telling = noise > _NO_NOISE  # A function whose terms are all zero finds any step too long.
-        for _ in range(_RETRIES):
-            with np.errstate(all="ignore"):
-                first = step * columns.column_maxima(np.nan_to_num(np.abs(slopes)) / noise)
-                second = step**2 * columns.column_maxima(
-                    np.nan_to_num(np.abs(curvatures) * telling) / noise
-                )
-                wanted = np.minimum(3 * enough / first, np.sqrt(3 * enough / second))
-                short = (np.maximum(first, second) < enough) & (step < longest)
-                long = (second > enough**2) & (step > shortest)
-                factor = np.where(
-                    short, np.minimum(wanted, _MOST_GROWTH), np.clip(wanted, 1e-3, 0.1)
-                )
-            changed = (short | long) & ~settled
-            if not changed.any():
-                break
-            new = np.where(changed, np.minimum(factor * step, np.maximum(longest, step)), step)
-            better, curved = self._central(x, base, new * changed)
-            changed &= ~columns.columns_of(~np.isfinite(better))
-            settled |= (short | long) & ~changed
-            slopes = np.where(columns.of_columns(changed), better, slopes)
-            curvatures = np.where(columns.of_columns(changed), curved, curvatures)
-            step = np.where(changed, new, step)
-        self._idle[:] = ~columns.columns_of((slopes != 0.0) | (curvatures != 0.0))
-        return slopes, np.where(self._idle, given[1], step)
 
     def _complex(self, x: Array, base: Array) -> Array:
         step = self._step * np.maximum(self._size(x), 1e-100)
@@ -229,8 +289,11 @@ class Differences:
             slopes = np.where(failed & (moved != 0), opposite, slopes)
         return slopes
 
-    def _central(self, x: Array, base: Array, step: Array) -> tuple[Array, Array]:
-        """Return the first and second derivatives of the parabolas through three points."""
+    def _central(
+        self, x: Array, base: Array, step: Array, tested: Any
+    ) -> tuple[Array, Array, Array]:
+        """Return the slopes and curvatures of the parabolas through three points, and their
+        misfits at a fourth for the `tested` variables."""
         centred = np.minimum(x - self._lower, self._upper - x) >= step
         near = np.where(centred, step, self._one_sided(x, step, reach=3))
         offsets = near, np.where(centred, -near, 2 * near)
@@ -243,7 +306,18 @@ class Differences:
                 slopes = np.where(failed, _extrapolate(*side, *closer), slopes)
         (ahead, a), (behind, b) = sides
         with np.errstate(all="ignore"):
-            return slopes, np.where(a != b, 2 * (ahead - behind) / (a - b), 0.0)
+            curvatures = np.where(a != b, 2 * (ahead - behind) / (a - b), 0.0)
+        parabolic = ~np.isnan(curvatures)
+        curvatures = np.where(parabolic, curvatures, 0.0)
+        if not np.any(tested):
+            return slopes, curvatures, np.zeros(slopes.shape)
+        secants, t = self._slopes(x, base, _TEST_POINT * near * tested)
+        with np.errstate(all="ignore"):
+            misfits = np.abs((secants - slopes - curvatures * t / 2) * t) * 3
+            misfits = np.maximum(misfits, self._precision * np.abs(curvatures) * t**2)
+        # Where only one side is defined, the slope has been found without a parabola.
+        undefined = np.where(np.isfinite(slopes) & ~np.isinf(curvatures), 0.0, np.inf)
+        return slopes, curvatures, np.where(np.isfinite(misfits) & parabolic, misfits, undefined)
 
     def _one_sided(self, x: Array, step: Array, reach: int) -> Array:
         """Return signed steps of which `reach` fit into the box, upwards where possible."""
@@ -254,7 +328,10 @@ class Differences:
     def _slopes(self, x: Array, base: Array, offset: Array) -> tuple[Array, Array]:
         """Return each entry's secant slope, and the offset that rounding and the box left."""
         target = np.minimum(np.maximum(x + offset, self._lower), self._upper)
-        changes = self._columns.changes(self._function, x, base, target)
+        if (changes := self._recent.get(key := x.tobytes() + target.tobytes())) is None:
+            changes = self._recent[key] = self._columns.changes(self._function, x, base, target)
+            if len(self._recent) > _RECENT:
+                del self._recent[next(iter(self._recent))]
         moved = self._columns.of_columns(target - x)
         with np.errstate(all="ignore"):
             return np.where(moved != 0, changes / moved, 0.0), moved

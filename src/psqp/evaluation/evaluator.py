@@ -9,6 +9,7 @@ from psqp.evaluation import arguments
 from psqp.evaluation.derivatives import Derivatives
 from psqp.evaluation.functions import Blocks, Fit, Function, Names, Objective
 from psqp.evaluation.hessian import UserHessian
+from psqp.evaluation.lengths import Lengths
 from psqp.evaluation.workers import Workers
 from psqp.options import Options
 from psqp.problem import Problem, as_minimisation
@@ -24,6 +25,11 @@ _LEAST_REMEMBERED = 3
 _NUMBERS_A_RECORD = 100  # what Python's own objects take
 
 _Values = tuple[float, Array, Array | None]  # f, c, and ∇f if the objective returns it with f
+
+# Many write 1e20 for infinity. A limit from the first number on counts for a step only once its
+# value has reached the second share of it.
+_HUGE, _NEAR_HUGE = 1e19, 1e-6
+_OUTWARDS = np.array([[-1.0], [1.0]])
 
 
 class BudgetExhausted(Exception):
@@ -64,7 +70,7 @@ class Evaluator:
         noisy: Whether any has been.
         forward_step: The longest relative step of forward differences, or 0 if none are in use.
         square: Whether there are as many equations as free variables.
-        x_scale: The user's own scales of the variables, or None.
+        x_scale, lengths: The user's own scales of the variables or None, and the measured ones.
         precision: The relative rounding of the values, larger if they come in single precision.
         nfev, njev, nhev: The points at which values (for differences too), first derivatives and
             Hessians were computed.
@@ -114,6 +120,7 @@ class Evaluator:
         self.precision = max((each.precision for each in functions if each), default=0.0)
         derived = (each for each in functions if each and not each.linear)
         self._leader = next((each for each in derived if callable(each.derivative)), None)
+        self.lengths = self.fit.lengths if self.fit else Lengths(self.n)
         box, self.workers = (self.xl, self.xu), Workers(options.workers)
         self._derivatives = Derivatives(
             self._objective,
@@ -122,6 +129,7 @@ class Evaluator:
             options.difference_step,
             self._count_sample,
             self.workers,
+            self.lengths,
         )
         self.differenced, self.noise = self._derivatives.differenced, np.zeros(1 + self.m)
         self.uses_differences, self.noisy = bool(np.count_nonzero(self.differenced)), False
@@ -147,6 +155,19 @@ class Evaluator:
         """Set the limits of the constraint rows."""
         self.cl, self.cu = cl, cu
         self.limits = np.concatenate((self.xl, cl, self.xu, cu)).reshape(2, -1)
+        outwards = self.limits * _OUTWARDS
+        huge = (outwards >= _HUGE) & (outwards < np.inf) & (self.limits[0] < self.limits[1])
+        self._huge = huge if huge.any() else None
+
+    def near_limits(self, x: Array, c: Array) -> Array:
+        """Return `limits` without the huge ones that are still far away.
+
+        They would spoil the scaling and the subproblem. The search keeps to them all the same.
+        """
+        if self._huge is None:
+            return self.limits
+        far = self._huge & (np.append(x, c) * _OUTWARDS < _NEAR_HUGE * np.abs(self.limits))
+        return np.where(far, np.inf * _OUTWARDS, self.limits)
 
     def values(self, x: Array) -> tuple[float, Array]:
         """Return f(x) and c(x)."""
@@ -186,12 +207,29 @@ class Evaluator:
             self.lift_limits()
             self._evaluate(x)
 
-    def refine_differences(self) -> bool:
-        """Go from forward to central differences. Return False if there is nothing to refine."""
-        refined = self._derivatives.refine()
-        if refined:
-            self._outdate_differences()
-        return refined
+    def refine_differences(self) -> None:
+        """Go from forward to central differences."""
+        self._derivatives.refine()
+        self._outdate_differences()
+
+    def verify_differences(self) -> None:
+        """Make the next differences central, and let them test their steps."""
+        self._derivatives.verify()
+        self._outdate_differences()
+
+    def measure_lengths(self, x: Array, sizes: Array) -> None:
+        """Measure what `verify_differences` does not: the lengths in functions with derivatives."""
+        self._derivatives.measure_lengths(x, *self.values(x), sizes)
+
+    @property
+    def difference_steps(self) -> Array:
+        """Each variable's last central step, or zero."""
+        return self._derivatives.steps
+
+    @property
+    def difference_errors(self) -> Array:
+        """The error in the slopes of f and of each row, as last verified. A kink's is infinite."""
+        return self._derivatives.errors
 
     def adopt_sizes(self, sizes: Array) -> None:
         """Take each variable to be at least this large in choosing its difference step."""
@@ -201,11 +239,6 @@ class Evaluator:
         """Take these as the noise of f and of the rows, and fit the differences to them."""
         self.noise, self.noisy = noise, bool(noise.any())
         self._derivatives.adopt_noise(noise)
-        self._outdate_differences()
-
-    def shorten_differences(self, factor: float) -> None:
-        """Take the functions to vary over this share of the variables' sizes."""
-        self._derivatives.shorten(factor)
         self._outdate_differences()
 
     def _outdate_differences(self) -> None:

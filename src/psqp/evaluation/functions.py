@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from psqp.evaluation import arguments
 from psqp.evaluation.differences import SCHEMES, NotComplex
+from psqp.evaluation.lengths import Lengths
 from subsolvers.linalg.matrices import Array, Mask
 
 _DOUBLE = float(np.finfo(np.float64).eps)
@@ -97,7 +98,7 @@ class Function:
             return self.values(x)
         values, self.last = np.array(self.function(x.copy())).ravel(), x
         if values.size and values.dtype.kind != "c":
-            raise NotComplex(self.names.function)
+            raise NotComplex(f"{self.names.function} is real for complex x")
         return values
 
 
@@ -144,6 +145,8 @@ class Objective(Function):
 class Fit(Objective, ABC):
     """A sum of squares, whose Hessian is Gauss and Newton's model."""
 
+    lengths: Lengths  # which the differences of the residuals measure
+
     @abstractmethod
     def bend(self, x: Array, trial: Array) -> Array:
         """Return Jᵀ times what the residuals at `trial` have beyond their linear model at x."""
@@ -158,10 +161,6 @@ class Fit(Objective, ABC):
 
         Also returns J's least singular value. If J is too large for that, the step is zero.
         """
-
-    @abstractmethod
-    def idle(self, x: Array) -> Mask:
-        """Return the variables on which the residuals do not depend near x."""
 
 
 class Blocks(tuple[Function, ...]):

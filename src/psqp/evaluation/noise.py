@@ -16,9 +16,8 @@ _OFFSETS = np.arange(-4.0, 5.0)
 SPACINGS = 1e-5, 1e-3, 3e-2
 _LEAST_DISTINCT = 5  # of the nine values, for a table to resolve a function
 _ORDER = 4  # of the differences from which the noise is taken (Moré and Wild, 2011)
-# Differences of a smooth function pass for noise where the spacing is too long for it, as with
-# map coordinates. The sign is a curvature of one sign or this far above the noise, and the cure is
-# a spacing shorter by the second factor, which is tried up to twice.
+# A smooth function passes for noise where the spacing is too long for it. Its curvature then keeps
+# one sign, or is the first factor above the noise. The spacing is then cut by the second.
 _CURVED, _FINER = 5.0, 0.01
 _EPSILON = float(np.finfo(float).eps)
 _ABOVE_ROUNDING = 100.0  # the factor by which noise must pass the rounding error to count
@@ -47,11 +46,10 @@ def tabulate(
     direction: Array,
     box: tuple[Array, Array],
     rounding: Array,
-) -> tuple[Table, float]:
+) -> Table:
     """Evaluate nine points on a line through x, moved into the box, at one or more spacings.
 
     `direction` must fit into the box a quarter times, and `rounding` is each function's own.
-    Also returns the factor, at most 1, by which the spacing was shortened to make one smooth.
     """
     count = len(rounding)
     kinked, jumps = np.zeros((2, count), bool)
@@ -70,25 +68,21 @@ def tabulate(
         for field, found in zip(table, _read(values, spacing, unnoticed, rounding), strict=True):
             field[chosen] = found[chosen]
 
-    values, curved = values_at(SPACINGS[0]), np.ones(count, bool)
-    enter(values, SPACINGS[0], 0.0, unresolved)
-    unresolved &= ~_distinct(values)
-    shortening = 1.0
-    for factor in (_FINER, _FINER**2):
-        second = np.diff(values, 2, axis=0)
-        steady = np.abs(np.median(second, axis=0)) > _CURVED * table.noise
-        curved &= (table.noise > 0.0) & (steady | (np.ptp(np.sign(second), axis=0) == 0))
-        if curved.any():
-            values = values_at(factor * SPACINGS[0])
-            curved &= _distinct(values)
-            enter(values, factor * SPACINGS[0], 0.0, curved)
-            shortening = factor if (curved & (table.noise == 0.0)).any() else shortening
-    for unnoticed, spacing in pairwise(SPACINGS):
+    for unnoticed, spacing in pairwise((0.0, *SPACINGS)):
         if unresolved.any():
             values = values_at(spacing)
             enter(values, spacing, unnoticed, unresolved)
             unresolved &= ~_distinct(values)
-    return table, shortening
+    values, curved = values_at(SPACINGS[0]), np.ones(count, bool)
+    for spacing in (_FINER * SPACINGS[0], _FINER**2 * SPACINGS[0]):
+        second = np.diff(values, 2, axis=0)
+        steady = np.abs(np.median(second, axis=0)) > _CURVED * table.noise
+        curved &= (table.noise > 0.0) & (steady | (np.ptp(np.sign(second), axis=0) == 0))
+        if curved.any():
+            values = values_at(spacing)
+            curved &= _distinct(values)
+            enter(values, spacing, 0.0, curved)
+    return table
 
 
 def _distinct(values: Array) -> NDArray[np.bool_]:
@@ -108,11 +102,11 @@ def _read(values: Array, spacing: float, unnoticed: float, rounding: Array) -> T
     rough = level > _ABOVE_ROUNDING * np.maximum(rounding, _EPSILON * np.abs(values).max(axis=0))
     # A kink adds to one or two second differences, with one sign. A jump adds both signs.
     second = np.diff(values, 2, axis=0)
-    second -= np.median(second, axis=0)
+    second -= (smooth := np.median(second, axis=0))
     ranked = np.take_along_axis(second, np.argsort(-np.abs(second), axis=0), axis=0)
     alone = np.abs(ranked[0]) > _KINK_CONTRAST * np.abs(ranked[2])
     one_sign = ranked[0] * ranked[1] > -(ranked[0] ** 2) / _KINK_CONTRAST
-    kinked = rough & alone & one_sign & (unnoticed == 0.0)
+    kinked = rough & alone & one_sign & (np.abs(ranked[0]) > np.abs(smooth)) & (unnoticed == 0.0)
     # The centre may lie a whole reach away from x, over which the slope changes.
     drift = _OFFSETS[-1] * np.abs(np.diff(values, 2, axis=0)).max(axis=0)
     errors = (level + _ABOVE_ROUNDING * rounding + drift) / spacing

@@ -33,9 +33,18 @@ def evaluate(evaluator: Evaluator, x: Array) -> Point | None:
 
 
 def nearby(evaluator: Evaluator, centre: Array, share: float, sizes: Array, seed: int) -> Array:
-    """Return a random point in the bounds, within share·max(sizes, |centre|) of `centre`."""
+    """Return a random point in the bounds, within this share of the sizes from `centre`."""
     move = np.random.default_rng(seed).uniform(-share, share, len(centre))
-    x = centre + move * np.maximum(sizes, np.abs(centre))
+    x = centre + move * evaluator.lengths.capped(np.maximum(sizes, np.abs(centre)), centre)
     # Reflecting at the bounds moves a variable that sits on one.
     reflected = 2 * np.minimum(np.maximum(x, evaluator.xl), evaluator.xu) - x
     return np.minimum(np.maximum(reflected, evaluator.xl), evaluator.xu)
+
+
+def far_values(evaluator: Evaluator, x: Array) -> tuple[float, Array]:
+    """Return f and c at a point so far out that the functions may overflow there."""
+    try:
+        with np.errstate(all="ignore"):
+            return evaluator.values(x)
+    except OverflowError:  # The module `math` raises where NumPy returns infinity.
+        return math.nan, np.full(evaluator.m, math.nan)

@@ -6,17 +6,18 @@ from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Memory, Result, Status
 from psqp.sqp.conflict import conflict
 from psqp.sqp.errors import row_violations
-from psqp.sqp.magnitudes import SHORT_STEP
 from psqp.sqp.parts import Parts
 from psqp.sqp.recovery.infeasibility import Certificate
-from psqp.sqp.stopping.conditions import NEARLY
 from psqp.sqp.stopping.diagnosis import Cause
 from psqp.sqp.stopping.incumbent import Candidate
-from psqp.sqp.stopping.run_off import run_off
 from subsolvers.compiled import clock, kernel
 from subsolvers.linalg.matrices import Array
 
 _MOST_NAMED = 6
+# An `optimality` of this many times `tol` is explained in the message.
+_LARGER = 10.0
+# A variable gets a bound multiplier within this share of its size from the bound.
+_AT_BOUND = 1e-4
 _LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _GAVE_UP = Status.STALLED, Status.INFEASIBLE, *_LIMITS
 _EXPLAINED = Status.STALLED, *_LIMITS
@@ -33,11 +34,11 @@ _BEYOND_REACH = (
     "that you set, which count in your units. Raise them, or leave them unset."
 )
 _CONFLICT = " These limits conflict, and one of them would have to give: {}. Or try another start."
-_ON_A_PLATEAU = "x is on a plateau, which need not be a minimum."
-_RUN_OFF = (
-    " These variables have run off to where their gradient vanishes: {}. A lower minimum may "
-    "exist, so bound them, or try another start."
+_ON_A_PLATEAU = (
+    "x is on a plateau or in a valley without an end, where f has stopped depending on these "
+    "variables: {}. That need not be a minimum, so bound them, or try another start."
 )
+_NOT_SMOOTH, _MAY_BE_SOLVED = (Cause.KINK, Cause.NO_MULTIPLIERS), " x may well be the solution."
 _MESSAGES = {
     Status.CONVERGED: "The KKT conditions hold to the tolerances.",
     Status.INFEASIBLE: (
@@ -68,26 +69,20 @@ _MESSAGES = {
 
 def conclude(status: Status, parts: Parts) -> Result:
     """Choose the point and the status. A solution outranks a limit met in polishing it."""
-    state, test, history = parts.state, parts.incumbent, parts.monitor.history
+    state, incumbent, history = parts.state, parts.incumbent, parts.monitor.history
     evaluator, scaling, certificate = state.evaluator, state.scaling, parts.plan.certificate
-    chosen = test.solution or test.best or Candidate.of(state)
-    if status != Status.STOPPED and test.solution and test.meets_demands:
+    chosen = incumbent.solution or incumbent.best
+    if status != Status.STOPPED and incumbent.solution and incumbent.meets_demands:
         status = Status.CONVERGED
     elif status == Status.UNBOUNDED:
         chosen = Candidate.of(state)
     elif certificate is not None and _is_infeasible(status, certificate, chosen, parts):
         point, y = certificate.point, certificate.multipliers
         errors, status = state.meter.measure(point, y, 1.0), Status.INFEASIBLE
-        chosen = Candidate(point, y, 1.0, errors, state.meter.sizes, 0.0)
+        chosen = Candidate(point, y, 1.0, errors, state.sizes, 0.0)
     elif status in (Status.INFEASIBLE, Status.CONVERGED):  # A feasible point was met.
         status = Status.STALLED
-    lost = run_off(state, chosen) if status in (Status.CONVERGED, *_EXPLAINED) else None
     message = _message(status, chosen, parts)
-    if lost is not None:
-        if lost.plateau and status == Status.CONVERGED:
-            status, message = Status.STALLED, _ON_A_PLATEAU
-        names = map(evaluator.statement.name, lost.variables.nonzero()[0].tolist())
-        message += _RUN_OFF.format(_listed(list(names)))
     point, y, errors = chosen.point, chosen.factor * chosen.weights, chosen.errors
     z = _bound_multipliers(evaluator, chosen, y, status != Status.INFEASIBLE)
     scales = scaling.objective, scaling.rows, scaling.variables, scaling.units.sizes
@@ -125,15 +120,21 @@ def _message(status: Status, at: Candidate, parts: Parts) -> str:
     message, known = _MESSAGES[status], state.evaluator.statement
     if status == Status.STALLED and at is parts.incumbent.solution:
         return _BEYOND_REACH.format(at.accuracy)
+    if status in _EXPLAINED and parts.plan.plateau is not None:
+        names = map(known.name, parts.plan.plateau.nonzero()[0].tolist())
+        return _ON_A_PLATEAU.format(_listed(list(names)))
     if status in _EXPLAINED and diagnosis.cause is not None:
-        return f"{message.split('. ')[0]}. {diagnosis.advice}"
+        hope = _MAY_BE_SOLVED * (
+            diagnosis.cause in _NOT_SMOOTH and parts.verdict.feasible(at.errors)
+        )
+        return f"{message.split('. ')[0]}. {diagnosis.advice}{hope}"
     if status == Status.CONVERGED and state.evaluator.noisy:
         message = _WITHIN_NOISE.format(at.accuracy)
-    elif status == Status.CONVERGED and at.errors.optimality > NEARLY * parts.verdict.tol:
+    elif status == Status.CONVERGED and at.errors.optimality > _LARGER * parts.verdict.tol:
         message = _IN_OWN_UNITS.format(at.accuracy)
     if status == Status.CONVERGED and at.errors.degenerate:
         row = known.n + int(np.abs(at.weights / state.scaling.rows).argmax())
-        message += " " + Cause.NO_MULTIPLIERS.value.format(known.name(row)).split(". ")[0] + "."
+        message += " " + Cause.NO_MULTIPLIERS.value.format(known.name(row))
     return message
 
 
@@ -156,7 +157,7 @@ def _at_bounds(
     for j in range(len(x)):
         wanted = -(weight * gradient[j] + z[j])
         slack = limits[1, j] - x[j] if wanted > 0.0 else x[j] - limits[0, j]
-        z[j] = wanted if slack <= SHORT_STEP * max(abs(x[j]), sizes[j]) else 0.0
+        z[j] = wanted if slack <= _AT_BOUND * sizes[j] else 0.0
 
 
 def without_start(status: Status, evaluator: Evaluator, f: float, c: Array, rho: float) -> Result:

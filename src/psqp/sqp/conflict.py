@@ -5,11 +5,12 @@ import scipy.sparse
 from scipy.optimize import linprog
 
 from psqp.evaluation.point import Point
-from psqp.options import DEFAULT_TOL
 from psqp.statement import Statement
 from subsolvers.linalg.matrices import Array, Csr
 
 _SECONDS = 5.0  # that the reduction may take at most
+# Multipliers below this share of the largest are rounding, or the barrier's.
+_NEGLIGIBLE = 1e-6
 
 
 def conflict(
@@ -32,8 +33,7 @@ def conflict(
         w = w * shares
         forces = shares * abs(terms).sum(axis=1)
     gaps = w * excess
-    # Multipliers below the tolerance are rounding, or the barrier's.
-    counts = (forces > DEFAULT_TOL * forces.max(initial=0)) | (gaps > DEFAULT_TOL * gaps.sum())
+    counts = (forces > _NEGLIGIBLE * forces.max(initial=0)) | (gaps > _NEGLIGIBLE * gaps.sum())
     order = [k for k in np.argsort(-gaps, kind="stable") if counts[k] and w[k]]
     return [(known.limit(int(chosen[k]), w[k]), float(abs(gaps.sum() / w[k]))) for k in order]
 

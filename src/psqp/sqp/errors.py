@@ -1,4 +1,4 @@
-"""A point's first-order errors, by the formulas of docs/stopping.md.
+"""A point's first-order errors, which say when it looks solved.
 
 The size s_j of a variable is its magnitude, or its unit if that is more. The terms of a row are
 Σ|J_ij·x_j|, and r = ∇f + Jᵀy is the gradient of the Lagrangian.
@@ -11,7 +11,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.magnitudes import EPSILON, FAR_LARGER, MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
+from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.units import OUT_OF_REACH, Units, without_entries
 from subsolvers.compiled import direct, routine
@@ -22,12 +22,21 @@ from subsolvers.linalg.matrices import Array, Csr
 _TERMS_RANGE = 100.0
 # Where f cancels to zero, its scale is still this share of its terms.
 _CANCELLATION = 1e-4
-# Where its terms vanish too, as those of x⁴ do, it is this share of f's range, or of 1 if less.
-_VANISHED = 1e-12
+# Where ∇f vanishes, multipliers are compared with this share of the unit of f.
+_LEAST_SLOPES = 1e-4
+# Multipliers may not exist if one of them outweighs the terms of ∇f by this factor. On a mesh they
+# grow with the number of rows, so beyond so many rows the factor does too.
+_DEGENERATE, _MESH_ROWS = 1e3, 200
+# Curvature is learnt from the steps within this share of the sizes, since it changes beyond.
+_NEIGHBOURHOOD = 0.1
+# A step below this share of the sizes counts as this long, or a kink would pass for a curvature.
+_SHORTEST_STEP = 1e-4
 # The standard deviations of noise that count as no error.
 _NOISE_MARGIN = 3.0
 _ROUNDING = 4 * EPSILON
 _ROOT_OF_ROUNDING = 1e-7
+# Changes of f below this have lost their digits.
+_UNDERFLOW = 1e-280
 
 
 class Errors(NamedTuple):
@@ -39,9 +48,8 @@ class Errors(NamedTuple):
         infeasibility: The largest such violation of a row, over its terms.
         gain: G, the most that a convex problem's f can still fall within the sizes.
         gap: The part of G that is due to the rows.
-        beyond: What G would gain from variables whose slope outlasts the neighbourhood, if their
-            sizes were at least 1.
-        scale: S, the magnitude of f with which gains are compared.
+        spread: The range of f in this run.
+        scale: S, with which gains are compared. It is the lesser of |f| and that range.
         noise: N, the change of the Lagrangian that rounding and noise hide.
         stiffness: K, by how much G would grow over a move of x by its size.
         error: G/(S + K). A small one is necessary, and proves nothing.
@@ -59,7 +67,7 @@ class Errors(NamedTuple):
     infeasibility: float
     gain: float
     gap: float
-    beyond: float
+    spread: float
     scale: float
     noise: float
     stiffness: float
@@ -71,7 +79,7 @@ class Errors(NamedTuple):
     @property
     def degenerate(self) -> bool:
         """Whether a multiplier grows without bound, as it does where none exist."""
-        return self.leverage > FAR_LARGER * self.usual
+        return self.leverage > _DEGENERATE * self.usual
 
 
 class ErrorMeter:
@@ -81,7 +89,6 @@ class ErrorMeter:
         sizes: The variables' least sizes.
         last_step: The largest relative change of a variable in the last step.
         slope_changes: By how much r would change if x moved by its size.
-        too_long: Whether a probe has shown that the sizes are too long for the functions.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -92,17 +99,13 @@ class ErrorMeter:
         """Take the sizes of the variables and the rows, and forget the curvature."""
         self.sizes, self._first_rows = units.sizes, units.first_rows
         self._travelled = self.last_step = math.inf
-        self._rise, self.too_long = 0.0, False
         self.slope_changes = np.zeros(len(units.sizes))
         self._row_changes = np.zeros(len(units.first_rows))
         self._learnt = self.sizes, self.slope_changes, self._row_changes
 
-    def note_rise(self, rise: float) -> None:
-        """Keep the scale of f at least this large in this phase."""
-        self._rise = rise
-
-    def distrust_sizes(self) -> None:
-        self.too_long = True
+    def note_value(self, f: float) -> None:
+        """Widen the range of f."""
+        self._lowest, self._highest = min(self._lowest, f), max(self._highest, f)
 
     def learn(self, old: Point, new: Point, weights: Array, scaling: Scaling) -> Array:
         """Take the curvature from two points. Return the scaled step and change of ∇L, as rows."""
@@ -110,8 +113,9 @@ class ErrorMeter:
         if not (type(first) is Csr and type(second) is Csr and first.indices is second.indices):
             pair[1] = second.rmatvec(weights) - first.rmatvec(weights)
             first = second = without_entries(*second.shape)
+        lengths = self._evaluator.lengths.table
         points = old.x, old.gradient, first.data, new.x, new.gradient
-        learnt, scales = self._learnt, (scaling.objective, scaling.columns)
+        learnt, scales = self._learnt, (scaling.objective, scaling.columns, lengths)
         self.last_step, self._travelled = _learn(
             second, points, weights, scales, learnt, self._travelled, pair
         )
@@ -127,10 +131,7 @@ class ErrorMeter:
             moves *= np.maximum(np.abs(point.x), self.sizes)
             learnt = *learnt[:2], np.abs([jacobian.matvec(move) for move in moves]).sum(axis=0)
             jacobian = without_entries(evaluator.m, evaluator.n)
-        if f < self._lowest:
-            self._lowest = f
-        if f > self._highest:
-            self._highest = f
+        self.note_value(f)
         values = (
             point.x,
             point.c,
@@ -138,7 +139,6 @@ class ErrorMeter:
             slope,
             f,
             self._highest - self._lowest,
-            self._rise,
         )
         known = (
             evaluator.limits,
@@ -146,6 +146,7 @@ class ErrorMeter:
             evaluator.noise,
             estimated,
             evaluator.hides_terms,
+            evaluator.precision,
         )
         return Errors(*_measure(jacobian, values, weights, factor, learnt, known, self._work))
 
@@ -157,23 +158,23 @@ def row_violations(evaluator: Evaluator, c: Array) -> Array:
 @direct
 def _measure(
     jacobian: Csr,
-    values: tuple[Array, Array, Array, Array, float, float, float],
+    values: tuple[Array, Array, Array, Array, float, float],
     weights: Array,
     factor: float,
     learnt: tuple[Array, Array, Array],
-    known: tuple[Array, Array, Array, bool, bool],
+    known: tuple[Array, Array, Array, bool, bool, float],
     work: Array,
 ) -> tuple[float, ...]:
     """Return the fields of `Errors`, for r = slope + Jᵀy.
 
     The flags tell whether the rows' terms are estimated, and whether some of them are unseen.
     """
-    x, c, gradient, slope, f, f_range, rise = values
+    x, c, gradient, slope, f, spread = values
     least_sizes, slope_changes, row_changes = learnt
-    limits, first_rows, noise, estimated, unseen = known
+    limits, first_rows, noise, estimated, unseen, precision = known
     n, lower, upper, r, r_terms = len(x), limits[0], limits[1], work[0], work[1]
     violation = excess = infeasibility = optimality = gap = leverage = 0.0
-    hidden = _NOISE_MARGIN * noise[0] + _ROUNDING * abs(f)
+    hidden = _NOISE_MARGIN * noise[0] + max(_ROUNDING, precision) * abs(f)
     for j in range(n):
         r[j], r_terms[j] = slope[j], abs(gradient[j])
     for i in range(len(c)):
@@ -197,10 +198,12 @@ def _measure(
             slack = upper[n + i] - inside if y > 0.0 else inside - lower[n + i]
             optimality = max(optimality, abs(y) * min(1.0, slack))
             gap += abs(y) * min(max(outside + slack - blur, 0.0), at_sizes)
-            hidden += abs(y) * (blur + _TERMS_RANGE * _ROUNDING * at_sizes)
-            leverage = max(leverage, abs(y) * at_sizes / max(1.0, len(c) / MANY_VARIABLES))
+            hidden += abs(y) * (
+                blur + _TERMS_RANGE * _ROUNDING * min(at_sizes, _TERMS_RANGE * size)
+            )
+            leverage = max(leverage, abs(y) * at_sizes / max(1.0, len(c) / _MESH_ROWS))
     gain, slopes, check = gap, 0.0, 0.0 * f
-    gradient_size = terms = stiffness = beyond = 0.0
+    gradient_size = terms = stiffness = 0.0
     for j in range(n):
         size, force = max(abs(x[j]), least_sizes[j]), abs(r[j])
         slack = upper[j] - x[j] if r[j] < 0 else x[j] - lower[j]
@@ -209,11 +212,7 @@ def _measure(
         gradient_size, terms = max(gradient_size, abs(gradient[j])), terms + abs(gradient[j] * x[j])
         slopes += abs(gradient[j]) * size if lower[j] < upper[j] else 0.0
         stiffness += slope_changes[j] * min(size, slack)
-        flat = force > max(NEIGHBOURHOOD * slope_changes[j], r_terms[j] / FAR_LARGER)
-        if flat and size < 1.0 and not estimated:
-            beyond += force * (min(1.0, slack) - min(size, slack))
-    scale = max(min(abs(f), f_range + terms + stiffness), _CANCELLATION * terms)
-    scale = max(scale, _VANISHED * min(f_range, 1.0), min(rise, f_range, 1.0))
+    scale = min(abs(f) + _CANCELLATION * terms, spread)
     optimality /= max(1.0, gradient_size)
     if check != 0.0:  # max() passes over a NaN, which must never look like convergence.
         optimality = gain = np.inf
@@ -225,14 +224,14 @@ def _measure(
         infeasibility,
         gain,
         gap,
-        beyond,
+        spread,
         scale,
-        hidden,
+        hidden + _ROUNDING * terms + _UNDERFLOW,
         stiffness,
         gain / (scale + stiffness + 1e-300),
         leverage,
         slopes,
-        slopes + _CANCELLATION * factor,
+        slopes + _LEAST_SLOPES * factor,
     )
 
 
@@ -253,7 +252,7 @@ def _learn(
     jacobian: Csr,
     points: tuple[Array, Array, Array, Array, Array],
     weights: Array,
-    scales: tuple[float, Array],
+    scales: tuple[float, Array, Array],
     learnt: tuple[Array, Array, Array],
     travelled: float,
     pair: Array,
@@ -263,12 +262,13 @@ def _learn(
     Returns the step's relative length, and the way travelled since they were last cleared.
     """
     old_x, old_gradient, old_entries, x, gradient = points
-    (sizes, slope_changes, row_changes), (objective, columns) = learnt, scales
+    (sizes, slope_changes, row_changes), (objective, columns, lengths) = learnt, scales
     step, change, length = pair[0], pair[1], 0.0
     for j in range(len(x)):
-        length = max(length, abs(x[j] - old_x[j]) / max(abs(x[j]), sizes[j]))
-    kept = 1.0 if travelled + length <= NEIGHBOURHOOD else 0.0
-    rate = 1.0 / max(length, SHORT_STEP)
+        size = min(max(abs(x[j]), sizes[j]), lengths[0, j] + abs(x[j] - lengths[1, j]))
+        length = max(length, abs(x[j] - old_x[j]) / size)
+    kept = 1.0 if travelled + length <= _NEIGHBOURHOOD else 0.0
+    rate = 1.0 / max(length, _SHORTEST_STEP)
     for i in range(len(row_changes)):
         total = 0.0
         for entry in range(np.uint32(jacobian.indptr[i]), np.uint32(jacobian.indptr[i + 1])):
@@ -276,7 +276,7 @@ def _learn(
             difference = jacobian.data[entry] - old_entries[entry]
             change[column] += difference * weights[i]
             total += abs(difference) * max(abs(x[column]), sizes[column])
-        near = length <= NEIGHBOURHOOD
+        near = length <= _NEIGHBOURHOOD
         row_changes[i] = max(kept * row_changes[i], rate * total) if near else 0.0
     for j in range(len(x)):
         difference = objective * (gradient[j] - old_gradient[j]) + change[j]

@@ -5,138 +5,86 @@ from typing import Any
 
 from psqp.display import printing
 from psqp.evaluation.evaluator import BudgetExhausted, Evaluator
-from psqp.evaluation.point import Point
 from psqp.evaluation.simple_rows import WithSimpleRows
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Result, Status
 from psqp.sqp import conclusion, start
-from psqp.sqp.parts import assemble
-from psqp.sqp.phase import End, Phase
+from psqp.sqp.parts import Parts, assemble
+from psqp.sqp.phase import End, Mode, Phase
+from psqp.sqp.progress import Progress
 from psqp.sqp.step.directions import Direction, Effort
-from psqp.sqp.step.line_search import Step
+from psqp.sqp.step.equations import Newton
 
 
-class Run:
-    """One solve. The preset chooses its parts."""
+def run_phases(parts: Parts) -> Status:
+    """Run the phase that the plan chooses after each end, until it gives a status."""
+    plan = parts.plan
+    try:
+        following: Phase | Status = plan.first()
+        while isinstance(following, Phase):
+            parts.state.begin(following)
+            parts.monitor.announce(following)
+            equations = following.mode is Mode.EQUATIONS
+            following = plan.after(solve_equations(parts) if equations else run_phase(parts))
+    except BudgetExhausted as error:
+        return plan.cut_short(error.status)
+    return following
 
-    def __init__(
-        self, evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
-    ) -> None:
-        self.parts = assemble(evaluator, point, options, callback, earlier)
 
-    def solve(self) -> Status:
-        plan = self.parts.plan
-        try:
-            following: Phase | Status = plan.first()
-            while isinstance(following, Phase):
-                following = plan.after(self.run_phase(following))
-        except BudgetExhausted as error:
-            return plan.cut_short(error.status)
-        return following
-
-    def run_phase(self, phase: Phase) -> End:
-        """Iterate until the phase ends, and say why it has."""
-        p = self.parts
-        p.state.begin(phase)
-        if phase.start is not None:
-            p.progress.begin()
-            p.ends.begin()
-        end = self._judge()
-        while end is None:
-            if p.newton.applies():
-                end = self._newton_step() or self._judge()
-                continue
-            direction = p.directions.find(p.state)
-            p.monitor.note_step(0.0, direction.effort)
-            if self._is_solved_with_new_multipliers():
-                return self._without_row()
-            if p.measured.step_to_zero(direction.step):
-                p.monitor.note_step(1.0, direction.effort)
-                end = p.monitor.record(p.incumbent.at_zero)
-                continue
-            due = p.measured.is_due()
-            if due and (length := p.measured.take(direction.step)):
-                p.progress.note(length)
-                p.monitor.note_step(length, direction.effort)
-            elif due and self._is_solved_with_new_multipliers():
-                return self._without_row()
-            elif p.ends.at_stationary_violation(direction):
-                return End.STATIONARY_VIOLATION
-            elif step := p.search.run(p.state, direction, p.incumbent.meets_demands):
-                end = self._update(direction, step)
-            else:
-                end = End.STUCK
-            if end is End.STUCK and p.plan.recovers:
-                end = self._when_stuck(direction)
-            if end is End.SOLVED:
-                end = self._judge() or end
-            end = end or self._judge()
-        return end
-
-    def _without_row(self) -> End:
-        self.parts.monitor.drop_step()
-        return End.SOLVED
-
-    def _update(self, direction: Direction, step: Step) -> End | None:
-        p = self.parts
-        p.adaptation.before_move(p.state, step)
-        p.state.move(step.point, step.length, step.model)
-        p.progress.note(step.length)
-        p.monitor.note_step(step.length, direction.effort)
-        p.adaptation.after_move(p.state, direction, step)
-        return p.ends.after_step(direction, step.length)
-
-    def _newton_step(self) -> End | None:
-        p = self.parts
-        if not (length := p.newton.step()):
-            return End.NEWTON_FAILED
-        p.progress.note(length)
-        p.monitor.note_step(length, Effort("newton", 1, 1))
-        return End.GOAL_MET if p.ends.goal_is_met() else None
-
-    def _when_stuck(self, direction: Direction) -> End | None:
-        p = self.parts
-        state, incumbent = p.state, p.incumbent
-        if p.diagnosis.sharpen_differences():
-            p.progress.begin()
-            return None
-        self._is_solved()
-        if p.verdict.feasible() and not (
-            state.restoring or incumbent.solution or state.phase.relaxed
-        ):
-            moved = p.measured.take(direction.step)
-            self._is_solved()
-            if moved:
-                p.progress.note(moved)
-                if not p.progress.stuck:
-                    return None
-        if incumbent.solution is not None and incumbent.meets_demands:
+def run_phase(parts: Parts) -> End:
+    """Iterate until the phase ends, and say why it has."""
+    state, progress = parts.state, Progress(parts.state)
+    search, ends = parts.new_search(progress), parts.new_ends(progress)
+    parts.directions.begin()
+    while (end := _judge(parts, progress)) is None:
+        # 1. Solve the subproblem. DUST lowers rho inside it, and it gives new multipliers.
+        direction = parts.directions.find(state)
+        if _is_solved(parts, progress, direction):
             return End.SOLVED
-        if p.ends.at_stationary_violation(direction, stuck=True):
-            return End.STATIONARY_VIOLATION
-        return End.MISLED if p.diagnosis.examine(direction.step) else End.STUCK
+        if end := ends.before_step(direction):
+            return end
+        # 2. Search along its step, unless the verdict's measurement has found a lower point.
+        step = parts.measurer.better() or search.run(direction)
+        # 3. Move, and update B. Without a step, the point stays and the phase is stuck.
+        length = 0.0 if step is None else step.length
+        if step is not None:
+            parts.update(direction, step)
+        progress.note(length)
+        parts.incumbent.remember()
+        if end := parts.monitor.record(length, direction.effort) or ends.after_step(direction):
+            return end
+    return end
 
-    def _judge(self) -> End | None:
-        monitor = self.parts.monitor
-        return monitor.record(self._is_solved()) if monitor.has_step else None
 
-    def _is_solved(self) -> bool:
-        p = self.parts
-        if p.state.phase.relaxed:
-            return p.state.distance <= 1e-3
-        return p.incumbent.offer(p.progress.settled)
+def solve_equations(parts: Parts) -> End:
+    """Take Newton's steps on the equations, for as long as they converge."""
+    state, progress = parts.state, Progress(parts.state)
+    newton, ends = Newton(state), parts.new_ends(progress)
+    while (end := _judge(parts, progress)) is None:
+        if not newton.applies():
+            return End.INEQUALITY_VIOLATED
+        if (step := newton.step()) is None:
+            return End.NEWTON_FAILED
+        state.move(step)
+        progress.note(step.length)
+        parts.incumbent.remember()
+        if end := parts.monitor.record(step.length, Effort("newton", 1, 1)) or ends.at_goal():
+            return end
+    return end
 
-    def _is_solved_with_new_multipliers(self) -> bool:
-        p = self.parts
-        state = p.state
-        if not p.verdict.feasible():
-            return False
-        state.measure()
-        if state.errors.degenerate and state.errors.slopes <= p.verdict.tol * state.unscale:
-            state.penalty.guess(0.0 * state.penalty.weights)  # ∇f has vanished by itself.
-            state.measure()
-        return self._is_solved()
+
+def _judge(parts: Parts, progress: Progress) -> End | None:
+    """4. Apply the verdict to the iterate, and then the limits."""
+    return End.SOLVED if _is_solved(parts, progress, None) else parts.monitor.limit()
+
+
+def _is_solved(parts: Parts, progress: Progress, direction: Direction | None) -> bool:
+    """Measure the curvature if the iterate looks solved, and keep the iterate if it passes."""
+    if parts.state.phase.relaxed:
+        return parts.verdict.ends_a_stage()
+    measurement = parts.measurer.measure_if_due(progress, direction)
+    return parts.incumbent.offer(parts.verdict.on(measurement), progress)
 
 
 def solve(
@@ -198,5 +146,5 @@ def _run(evaluator: Evaluator, options: Options, callback: Any, earlier: Result 
         return conclusion.without_start(error.status, evaluator, *values, options.rho)
     if point is None:
         return conclusion.without_start(Status.EVALUATION_ERROR, evaluator, *values, options.rho)
-    run = Run(evaluator, point, options, callback, earlier)
-    return conclusion.conclude(run.solve(), run.parts)
+    parts = assemble(evaluator, point, options, callback, earlier)
+    return conclusion.conclude(run_phases(parts), parts)

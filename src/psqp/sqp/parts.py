@@ -1,7 +1,8 @@
 """The parts of a run. Each preset is a choice of them."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
@@ -10,33 +11,31 @@ from psqp.sqp import start
 from psqp.sqp.plan import OnePhase, Plan
 from psqp.sqp.presets import Method
 from psqp.sqp.progress import Progress
-from psqp.sqp.recovery.ends import EarlyEnds, NoEarlyEnds
+from psqp.sqp.recovery.ends import EarlyEnds, Ends
 from psqp.sqp.scaling.scaler import Scaler, Unscaled
-from psqp.sqp.state import State
-from psqp.sqp.step.adaptation import Adaptation, NoAdaptation
-from psqp.sqp.step.directions import Directions, GuardedDirections
-from psqp.sqp.step.equations import Newton
-from psqp.sqp.step.line_search import LineSearch
+from psqp.sqp.state import State, Step
+from psqp.sqp.step.adaptation import Update
+from psqp.sqp.step.directions import Direction, Directions, GuardedDirections
+from psqp.sqp.step.line_search import Backtracking, LineSearch
 from psqp.sqp.stopping.diagnosis import Diagnosis
 from psqp.sqp.stopping.incumbent import Incumbent
-from psqp.sqp.stopping.measured_step import MeasuredStep, NoMeasuredStep
+from psqp.sqp.stopping.measurer import Measurer, NoMeasurer
 from psqp.sqp.stopping.monitor import Monitor
 from psqp.sqp.stopping.verdict import AbsoluteVerdict, Verdict
 
 
-@dataclass(slots=True)
-class Parts:
+class Parts(NamedTuple):
+    """Each phase makes its own search and its own ends, and the rest last for the whole run."""
+
     state: State
     directions: Directions
-    newton: Newton
-    search: LineSearch
-    adaptation: NoAdaptation
-    progress: Progress
-    measured: NoMeasuredStep
+    new_search: Callable[[Progress], Backtracking]
+    update: Callable[[Direction, Step], None]
+    measurer: NoMeasurer
     verdict: Verdict
     incumbent: Incumbent
+    new_ends: Callable[[Progress], Ends]
     diagnosis: Diagnosis
-    ends: NoEarlyEnds
     monitor: Monitor
     plan: OnePhase
 
@@ -44,40 +43,67 @@ class Parts:
 def assemble(
     evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
 ) -> Parts:
-    method, ours = Method.of(options), options.preset != "thesis"
+    """Choose the parts, and put the state at the first point with what `earlier` knows."""
+    choose = _thesis if options.preset == "thesis" else _default
+    return choose(evaluator, point, options, callback, earlier)
+
+
+def _default(
+    evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
+) -> Parts:
+    method, scaler = Method.of(options), Scaler(evaluator, options)
     subsolver = start.choose_subsolver(method, point, options)
-    scaler = (Scaler if ours else Unscaled)(evaluator, options)
     state = start.empty_state(evaluator, point, options, method)
     warm = start.begin(state, point, scaler, earlier)
-    directions = (GuardedDirections if ours else Directions)(method, subsolver, evaluator, options)
-    newton = Newton(state, ours and start.may_factor(method, point, options))
-    diagnosis, progress = Diagnosis(state), Progress(state)
-    verdict = (Verdict if ours else AbsoluteVerdict)(state, options, method)
-    incumbent = Incumbent(state, verdict)
-    monitor = Monitor(state, options, callback)
-    measured = (
-        MeasuredStep(state, verdict, incumbent, progress, diagnosis, options.tol is None)
-        if ours
-        else NoMeasuredStep()
-    )
-    ends = EarlyEnds(state, verdict, progress, scaler, diagnosis) if ours else NoEarlyEnds()
-    plan = (
-        Plan(state, monitor, method.maxiter, scaler, verdict, incumbent, diagnosis, newton, warm)
-        if ours
-        else OnePhase(state, monitor, method.maxiter, incumbent)
-    )
+    directions = GuardedDirections(method, subsolver, evaluator, options)
+    verdict, diagnosis = Verdict(state, options, method), Diagnosis(state)
+    incumbent, monitor = Incumbent(state, verdict), Monitor(state, options, callback)
+    measurer = Measurer(state, verdict, incumbent, diagnosis)
+    factors = start.may_factor(method, point, options)
     return Parts(
         state,
         directions,
-        newton,
-        LineSearch(directions, progress, ours),
-        Adaptation(method) if ours else NoAdaptation(),
-        progress,
-        measured,
+        partial(LineSearch, state, directions),
+        Update(state, method),
+        measurer,
         verdict,
         incumbent,
+        partial(EarlyEnds, state, scaler, verdict, measurer, diagnosis),
         diagnosis,
-        ends,
         monitor,
-        plan,
+        Plan(
+            state,
+            method.maxiter,
+            scaler,
+            verdict,
+            incumbent,
+            measurer,
+            diagnosis,
+            monitor,
+            factors,
+            warm,
+        ),
+    )
+
+
+def _thesis(
+    evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
+) -> Parts:
+    method = Method.of(options)
+    subsolver = start.choose_subsolver(method, point, options)
+    state = start.empty_state(evaluator, point, options, method)
+    start.begin(state, point, Unscaled(evaluator, options), earlier)
+    verdict = AbsoluteVerdict(state, options, method)
+    return Parts(
+        state,
+        Directions(method, subsolver, evaluator, options),
+        lambda progress: Backtracking(state),
+        lambda direction, step: state.move(step),
+        NoMeasurer(),
+        verdict,
+        Incumbent(state, verdict),
+        Ends,
+        Diagnosis(state),
+        Monitor(state, options, callback),
+        OnePhase(state, method.maxiter),
     )

@@ -11,11 +11,12 @@ from subsolvers.linalg.matrices import Array
 
 
 class Mode(Enum):
-    """What a phase lowers, with its name in the log."""
+    """What a phase does, with its name in the log."""
 
-    OPTIMISE = "optimise"  # the merit function
-    RESTORE = "restore"  # the violation of the scaled rows
-    RESTORE_AS_WRITTEN = "restore as written"  # the violation of the rows in the user's units
+    OPTIMISE = "optimise"  # It lowers the merit function.
+    RESTORE = "restore"  # It lowers the violation of the scaled rows alone.
+    RESTORE_AS_WRITTEN = "restore as written"  # The rows keep the user's proportions.
+    EQUATIONS = "solve equations"  # It takes Newton's steps, and solves no subproblem.
 
 
 class End(Enum):
@@ -24,12 +25,13 @@ class End(Enum):
     OUTGROWN = auto()  # The iterates have left the range in which their scaling holds.
     BLOCKED = auto()  # The steps leave the rows violated, although f hardly counts.
     STUCK = auto()  # No step makes progress.
-    MISLED = auto()  # Noise or a wrong difference step has spoilt the derivatives.
+    NEWTON_FAILED = auto()  # Newton's method does not converge on the equations.
+    INEQUALITY_VIOLATED = auto()  # Newton's steps have left an inequality, which they ignore.
     STATIONARY_VIOLATION = auto()  # No step lowers the violation, and it is not zero.
     NO_BETTER = auto()  # A restart has not improved on a known minimum of the violation.
-    NEWTON_FAILED = auto()
+    PLATEAU = auto()  # f has stopped depending on a variable that matters elsewhere.
     CAME_BACK = auto()  # A second look has returned to the point that it was to check.
-    UNBOUNDED = auto()
+    UNBOUNDED = auto()  # f falls without limit along a feasible ray.
     ITERATION_LIMIT = auto()
     TIME_LIMIT = auto()
     STOPPED = auto()  # The callback asked for that.

@@ -1,41 +1,39 @@
-"""The one measure of progress, behind every kind of patience."""
+"""Whether the steps of a phase still achieve anything."""
 
 import math
 
 from psqp.sqp.state import State
 
-# A violation that keeps this share of its size has not fallen.
-NO_GAIN = 0.9
 # The idle steps after which a point is as accurate as it will cheaply get.
-SETTLED = 3
-# The idle steps for which tests that are weaker than Armijo's may accept a step.
-PATIENCE = 10
+_SETTLED = 3
 # The idle steps after which a phase is stuck.
 _STUCK = 30
-# The share of the violation by which the merit function must fall for a step to count.
-_VIOLATION_GAIN = 1e-3
-# The same share of f's scale, which is a hundredth of the default tolerance.
-_OBJECTIVE_GAIN = 1e-8
-# A step that the search cut to less than this share of x's size, as at a kink, is a jam.
-_JAM = 1e-6
+# A step counts if it lowers the merit function by the first share of the violation, plus the
+# second share of the scale of f.
+_VIOLATION_GAIN, _OBJECTIVE_GAIN = 1e-3, 1e-8
+# A step is a jam, as at a kink, if the search cut it below the first share of its length and the
+# second share of the sizes. A jam counts as so many idle steps.
+_JAM_CUT, _JAM_SIZE, _JAM_STEPS = 0.1, 1e-6, 8
 
 
 class Progress:
     """Counts the steps since one last halved the error, or lowered the merit function.
 
+    A phase that is stuck gets one more iteration, in which derivatives and curvature are measured
+    with care. If that is idle too, the phase is exhausted.
+
     Attributes:
-        steps, idle: The steps of this phase, and that count. Four jams make a phase stuck.
-        settled, stuck: Whether the count has reached the two limits.
-        was_cut: Whether the search shortened the last step.
+        steps, idle: The steps of this phase, and that count.
+        settled, stuck, exhausted: How far the count has come.
+        length: The share of its direction that the last step took, or zero if the search failed.
     """
 
     def __init__(self, state: State) -> None:
-        self._state = state
-        self.begin()
+        self._state, self.steps, self.length = state, 0, 1.0
+        self.reset()
 
-    def begin(self) -> None:
-        self.idle = self.steps = 0
-        self.settled = self.stuck = self.was_cut = False
+    def reset(self) -> None:
+        self.idle, self.settled, self.stuck, self.exhausted = 0, False, False, False
         self._error = self._f = self._violation = math.inf
 
     def note(self, length: float) -> None:
@@ -45,12 +43,15 @@ class Progress:
         fall = self._violation - model.violation + (weight and weight * (self._f - state.point.f))
         least = _VIOLATION_GAIN * model.violation + model.noise
         least += weight * (_OBJECTIVE_GAIN * errors.scale + errors.noise)
-        if length < 0.1 and state.meter.last_step < _JAM:
-            self.idle += _STUCK // 4 + 1
+        if length == 0.0:
+            self.idle += _STUCK
+        elif length < _JAM_CUT and state.meter.last_step < _JAM_SIZE:
+            self.idle += _JAM_STEPS
         elif state.distance < self._error / 2 or fall > least:
             self._error = min(self._error, state.distance)
             self.idle, self._f, self._violation = 0, state.point.f, model.violation
         else:
             self.idle += 1
-        self.steps, self.was_cut = self.steps + 1, length < 1.0
-        self.settled, self.stuck = self.idle >= SETTLED, self.idle >= _STUCK
+        self.steps, self.length = self.steps + 1, length
+        self.exhausted = self.stuck and self.idle >= _STUCK
+        self.settled, self.stuck = self.idle >= _SETTLED, self.idle >= _STUCK

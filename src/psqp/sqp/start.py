@@ -15,7 +15,6 @@ from psqp.options import Options
 from psqp.problem import Problem
 from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
-from psqp.sqp.magnitudes import MANY_VARIABLES
 from psqp.sqp.penalty import Penalty
 from psqp.sqp.phase import Mode, Phase, Start
 from psqp.sqp.presets import Method
@@ -23,6 +22,7 @@ from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
+from psqp.sqp.trail import Trail
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
 from subsolvers.coordinate_descent import CoordinateDescent
@@ -35,7 +35,7 @@ from subsolvers.subproblem import Estimate, Subsolver
 _NUDGES = 1e-8, 1e-4, 1e-2, 1.0
 # L-BFGS pairs for up to so many variables. They are nearly free beside a small dense factor, and
 # dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
-_MEMORY = (MANY_VARIABLES, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
+_MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
 _GIVEN = "warm_start['multipliers']"
 _SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     "cd": CoordinateDescent,
@@ -115,7 +115,7 @@ def empty_state(evaluator: Evaluator, point: Point, options: Options, method: Me
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
     lbfgs = Lbfgs(evaluator.n, memory, by_al and not options.memory and evaluator.n <= ALWAYS_DENSE)
     penalty = Penalty(options.rho, method.adapts_rho)
-    return State(evaluator, lbfgs, exact, penalty, method.first_step)
+    return State(evaluator, lbfgs, exact, penalty, method.first_step, Trail(point))
 
 
 def begin(state: State, point: Point, scaler: Scaler, earlier: Mapping[str, Any] | None) -> bool:
@@ -157,6 +157,8 @@ def _resume(
     else:
         units = scaler.at(point).units._replace(variables=variables, sizes=sizes)
     state.begin(_first(point, Scaling(evaluator, units, scale, rows)))
+    for row in earlier.get("history", ()):
+        state.meter.note_value(evaluator.sign * row.fun)
     for step, change in memory.pairs:
         state.lbfgs.update(arguments.vector(name, step, n), arguments.vector(name, change, n))
     duals = rho * scale * np.concatenate((variables * earlier["bound_multipliers"], y / rows))

@@ -1,6 +1,7 @@
 """Everything that the iteration carries from one point to the next."""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,30 +10,51 @@ from psqp.evaluation.point import Point
 from psqp.sqp.errors import ErrorMeter
 from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
-from psqp.sqp.magnitudes import MANY_VARIABLES, NEIGHBOURHOOD, SHORT_STEP
 from psqp.sqp.penalty import SATURATED, Penalty
 from psqp.sqp.phase import Mode, Phase
 from psqp.sqp.scaling.scaled import Linearization
+from psqp.sqp.trail import Trail
 from subsolvers.linalg.matrices import Array, Hessian
 
 # With no objective B only picks the shortest step, and must be too soft to leave a row violated.
 _RESTORING_CURVATURE = 1e-10
+# A phase's first step is at least this share of the scaled x.
+_FIRST_SHARE = 0.1
+# The error of differences alone can make a step of this share of the sizes.
+_SPURIOUS_STEP = 1e-4
+# The directions of the steps are kept for up to so many variables.
+MOST_TRACKED = 200
+
+
+class Step(NamedTuple):
+    """An accepted point, with the share of its direction that led there.
+
+    Attributes:
+        model: Its scaled form, if that is known already.
+        curved: Whether the rows' curvature spoilt a trial.
+        unbounded: Whether a trial lowered φ by going above the ceiling on the violation.
+    """
+
+    point: Point
+    length: float
+    model: Linearization | None = None
+    curved: bool = False
+    unbounded: bool = False
 
 
 class State:
     """The iterate with its models. Each field is assigned only by the class that holds it.
 
     Attributes:
-        point, model, first_model: The iterate in the user's units; scaled; and the phase's first.
+        phase, first: The current phase, and the point at which it last had a start.
+        point, model, first_model: The iterate in the user's units, the same scaled, and the first.
         errors: How far it is from a solution, with the current multipliers.
         distance: The relative error in the KKT conditions, or in the rows alone while restoring.
-        restoring, levelled: Whether the scaling sets the objective aside, and whether it then
-            weighs the rows as the user wrote them.
+        restoring: Whether the phase sets the objective aside.
         ceiling: The scaled violation that no step of this phase may pass.
         unscale: The factor from the scaled objective to the user's, or 0 while restoring.
-        trusts_exact, uses_exact: Whether to use the exact Hessian, if there is one, and whether
-            this phase does.
-        fits: Whether that is Gauss and Newton's model of a sum of squares.
+        uses_exact, fits: Whether this phase uses the problem's Hessian, and whether that is Gauss
+            and Newton's model of a sum of squares.
         steps: The scaled directions whose curvature this phase has seen, if the variables are few.
         penalty, lbfgs, meter: They own rho with the multipliers, the pairs, and the curvature
             behind the errors.
@@ -45,11 +67,12 @@ class State:
         exact: ExactHessian | None,
         penalty: Penalty,
         first_step: float,
+        trail: Trail,
     ) -> None:
         self.evaluator, self.lbfgs, self._exact, self.penalty = evaluator, lbfgs, exact, penalty
-        self.trusts_exact, self.meter = exact is not None, ErrorMeter(evaluator)
+        self.meter, self.trail = ErrorMeter(evaluator), trail
         self._first_step = first_step
-        self._kept_steps = 2 * evaluator.n if evaluator.n <= MANY_VARIABLES else 0
+        self._kept_steps = 2 * evaluator.n if evaluator.n <= MOST_TRACKED else 0
 
     def begin(self, phase: Phase) -> None:
         """Enter a phase. If that has a start, forget the multipliers and the curvature."""
@@ -58,26 +81,21 @@ class State:
             return
         point, scaling, self.ceiling, damping = phase.start
         self.point, self.scaling, self.model = point, scaling, scaling.linearize(point)
-        self.first_model, self.levelled = self.model, phase.mode is Mode.RESTORE_AS_WRITTEN
+        self.first, self.first_model = point, self.model
         self.restoring = phase.mode is not Mode.OPTIMISE
         self.unscale = 0.0 if self.restoring else 1.0 / scaling.objective
-        self.uses_exact = self.trusts_exact and not self.restoring
+        self.uses_exact = self._exact is not None and not self.restoring
         self.steps: deque[Array] = deque(maxlen=self._kept_steps)
-        self.penalty.begin(scaling.rows, self.restoring)
+        self.penalty.begin(scaling.rows)
         self.meter.begin(scaling.units)
         self.evaluator.adopt_sizes(scaling.units.sizes)
-        first_step = self._first_step * max(1.0, NEIGHBOURHOOD * self.model.x_size)
+        first_step = self._first_step * max(1.0, _FIRST_SHARE * self.model.x_size)
         self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1 / first_step)
         self.penalty.damp(damping * self.model.violation / self.model.x_size**2)
         self.fits = self.uses_exact and self.evaluator.fit is not None
         if self.fits:  # Levenberg and Marquardt's term keeps the first steps within x's size.
             self.penalty.damp(self.penalty.rho * self.model.f / self.model.x_size**2)
         self.measure()
-
-    def switch_hessian(self) -> None:
-        """Swap the exact Hessian with L-BFGS from the next `begin` on."""
-        if not self.restoring:
-            self.trusts_exact = self._exact is not None and not self.trusts_exact
 
     def replace(self, point: Point) -> None:
         """Go to a point without learning from the way, as for better derivatives at the same x."""
@@ -91,13 +109,9 @@ class State:
 
     @property
     def sizes(self) -> Array:
-        """Each variable's magnitude, or its unit if that is more."""
-        return np.maximum(np.abs(self.point.x), self.meter.sizes)
-
-    @property
-    def extent(self) -> float:
-        """The largest share of its unit that a variable has."""
-        return float((np.abs(self.point.x) / self.meter.sizes).max())
+        """Each variable's magnitude or unit, or its measured length if that is shorter."""
+        x = self.point.x
+        return self.evaluator.lengths.capped(np.maximum(np.abs(x), self.meter.sizes), x)
 
     def hessian(self) -> Hessian:
         """Return B, the model of the scaled Lagrangian's Hessian."""
@@ -105,33 +119,25 @@ class State:
             return self._exact.at(self.point.x, self.penalty.weights, self.scaling)
         return self.lbfgs.matrix
 
-    def move(self, point: Point, length: float, model: Linearization | None = None) -> None:
-        """Go to the point that the line search accepted, and learn the curvature on the way."""
-        old, self.point, self.model = self.point, point, model or self.scaling.linearize(point)
+    def move(self, taken: Step) -> None:
+        """Go to the point that a search accepted, and learn the curvature on the way."""
+        old, point = self.point, taken.point
+        self.point, self.model = point, taken.model or self.scaling.linearize(point)
         pair = self.meter.learn(old, point, self.penalty.weights, self.scaling)
         step = pair[0]
-        if self.meter.last_step > SHORT_STEP or not self.evaluator.uses_differences:
-            self.note_direction(step)  # The error of differences alone can make a shorter one.
+        self.trail.follow(point, self.meter.sizes)
+        if self.meter.last_step > _SPURIOUS_STEP or not self.evaluator.uses_differences:
+            self.note_direction(step)
         self.measure()
         if self.fits and point.f < old.f:  # That term falls as ‖r‖^1.5, after Fan and Yuan (2005).
             self.penalty.damp(self.penalty.damping * (point.f / old.f) ** 0.75)
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.
         elif not self.uses_exact:
-            self.lbfgs.update(step, pair[1], length < 1.0)
+            self.lbfgs.update(step, pair[1], taken.length)
 
     def note_direction(self, step: Array) -> None:
         self.steps.append(step)
-
-    def compare(self, other: Point) -> None:
-        """Learn the curvature between the iterate and a point nearby, and stay."""
-        self.meter.learn(other, self.point, self.penalty.weights, self.scaling)
-        self.measure()
-
-    def widen_scale(self, rise: float) -> None:
-        """Take note that f, whose minimum is zero, rises by this much within the sizes."""
-        self.meter.note_rise(rise)
-        self.measure()
 
     def measure(self) -> None:
         """Update the errors for the current multipliers."""

@@ -48,9 +48,12 @@ class Lbfgs:
             diagonal.fill(scale)
             self.matrix = LowRank(diagonal, self._pairs[0, :0], _alternating(0))
 
-    def update(self, step: Array, change: Array, cut: bool = False, measured: bool = False) -> None:
-        """Learn that the gradient changed by `change` over `step`, which may have been `cut`."""
-        damping, memory, old = 0.0 if measured else _DAMPING, self._memory, self.matrix
+    def update(self, step: Array, change: Array, length: float = 1.0) -> None:
+        """Learn that the gradient changed by `change` over `step`, which is `length` times B's own.
+
+        A longer step has shown that B is too stiff, so it is damped less.
+        """
+        damping, memory, old = _DAMPING / max(length, 1.0), self._memory, self.matrix
         if self._seen == memory and self._unlimited and type(old) is LowRank:
             self._dense = DenseBfgs(old)
         if self._dense is not None:
@@ -68,7 +71,7 @@ class Lbfgs:
             self._seen,
             (step, change, damping),
             (self._shapes, shapes.CLEARLY_BETTER),
-            self._blend + (_STIFFEN if cut else -0.1),
+            self._blend + (_STIFFEN if length < 1.0 else -0.1),
             (old.diagonal, old.factors),
             (new.diagonal, new.factors),
         )

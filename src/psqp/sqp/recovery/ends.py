@@ -2,96 +2,103 @@
 
 import math
 
-from psqp.options import DEFAULT_TOL
 from psqp.sqp.errors import row_violations
-from psqp.sqp.magnitudes import FAR_LARGER
 from psqp.sqp.penalty import SATURATED
 from psqp.sqp.phase import End
-from psqp.sqp.progress import NO_GAIN, SETTLED, Progress
+from psqp.sqp.progress import Progress
 from psqp.sqp.recovery.infeasibility import stationarity
 from psqp.sqp.recovery.rescaling import is_outgrown
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
 from psqp.sqp.step.directions import Direction
 from psqp.sqp.stopping.diagnosis import Diagnosis
+from psqp.sqp.stopping.measurer import Measurer
 from psqp.sqp.stopping.verdict import Verdict
 from subsolvers.subproblem import NEAR_CAP
 
-# The steps within which a restart must beat a known stationary point of the violation.
-_RESTART_STEPS = 100
-# The error of a point that counts as stationary once no step improves it.
-STATIONARY_WHEN_STUCK = 1e-4
+# Within so many steps, a restart must get below this share of a known minimum of the violation.
+_RESTART_STEPS, _RESTART_GAIN = 100, 0.9
+# The relative error at which the violation is stationary, and the same once the phase is stuck.
+_STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
+# It is not while the subproblem promises to remove this share of it.
+_PROMISING = 1e-3
+# A step is blocked if it leaves the first share of the violation, although the weight of the scaled
+# gradient or the step itself is below the second. So many of them in a row end the phase.
+_MOST_LEFT, _NEGLIGIBLE, _BLOCKED_STEPS = 0.9, 1e-3, 3
 
 
-class NoEarlyEnds:
+class Ends:
     """The thesis's method goes on until it converges or its search fails."""
 
-    def begin(self) -> None:
-        pass
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
 
-    def after_step(self, direction: Direction, length: float) -> End | None:
+    def before_step(self, direction: Direction) -> End | None:
         return None
 
-    def goal_is_met(self) -> bool:
-        return False
+    def after_step(self, direction: Direction) -> End | None:
+        return None if self._progress.length else End.STUCK
 
-    def at_stationary_violation(self, direction: Direction, stuck: bool = False) -> bool:
-        return False
+    def at_goal(self) -> End | None:
+        return None
 
 
-class EarlyEnds(NoEarlyEnds):
+class EarlyEnds(Ends):
     def __init__(
         self,
         state: State,
-        verdict: Verdict,
-        progress: Progress,
         scaler: Scaler,
+        verdict: Verdict,
+        measurer: Measurer,
         diagnosis: Diagnosis,
+        progress: Progress,
     ) -> None:
-        self._state, self._verdict, self._progress = state, verdict, progress
-        self._scaler, self._diagnosis, self._blocked = scaler, diagnosis, 0
+        super().__init__(progress)
+        self._state, self._scaler, self._verdict = state, scaler, verdict
+        self._measurer, self._diagnosis, self._blocked = measurer, diagnosis, 0
 
-    def begin(self) -> None:
-        self._blocked = 0
+    def before_step(self, direction: Direction) -> End | None:
+        if self._is_at_stationary_violation(direction):
+            return End.STATIONARY_VIOLATION
+        return End.PLATEAU if self._measurer.plateau() is not None else None
 
-    def after_step(self, direction: Direction, length: float) -> End | None:
+    def after_step(self, direction: Direction) -> End | None:
         state, progress = self._state, self._progress
-        if state.evaluator.forward_step:
-            self._diagnosis.sharpen_if_blurred(length, self._verdict.aim)
-        if not state.restoring:
-            if self._is_blocked(direction, length):
-                return End.BLOCKED
-        elif self.goal_is_met():
-            return End.GOAL_MET
-        elif progress.steps >= _RESTART_STEPS:
+        self._diagnosis.sharpen_if_blurred(progress, self._verdict.aim)
+        if end := self.at_goal():
+            return end
+        if self._is_blocked(direction):
+            return End.BLOCKED
+        if state.restoring and progress.steps >= _RESTART_STEPS:
             violation = row_violations(state.evaluator, state.point.c).sum()
-            if violation > NO_GAIN * state.phase.to_beat:
+            if violation > _RESTART_GAIN * state.phase.to_beat:
                 return End.NO_BETTER
         if state.phase.may_rescale and is_outgrown(state, self._scaler, progress.steps):
             return End.OUTGROWN
-        return End.STUCK if progress.stuck else None
+        return End.STUCK if progress.exhausted else None
 
-    def goal_is_met(self) -> bool:
-        """Tell whether a restoration has done enough, and there is an objective to follow."""
+    def at_goal(self) -> End | None:
+        """End a restoration that has done enough, if there is an objective to follow."""
         state = self._state
+        if not (state.restoring and state.errors.gradient_size > 0.0):
+            return None
         met = state.model.violation <= state.phase.goal or self._verdict.feasible()
-        return met and state.errors.gradient_size > 0.0
+        return End.GOAL_MET if met else None
 
-    def at_stationary_violation(self, direction: Direction, stuck: bool = False) -> bool:
-        state, tolerance = self._state, STATIONARY_WHEN_STUCK if stuck else DEFAULT_TOL
+    def _is_at_stationary_violation(self, direction: Direction) -> bool:
+        state = self._state
         saturated = state.restoring and state.penalty.largest_dual >= SATURATED
-        if not saturated or self._verdict.feasible():
+        if not saturated or direction.decrease > _PROMISING * state.model.violation:
             return False
-        promising = direction.decrease > 10 * STATIONARY_WHEN_STUCK * state.model.violation
-        return not promising and stationarity(state) <= tolerance
+        tolerance = _STATIONARY_WHEN_STUCK if self._progress.stuck else _STATIONARY
+        return not self._verdict.feasible() and stationarity(state) <= tolerance
 
-    def _is_blocked(self, direction: Direction, length: float) -> bool:
+    def _is_blocked(self, direction: Direction) -> bool:
         """Tell whether steps in a row have left most of the violation, though f hardly counts."""
         state, model, penalty = self._state, self._state.model, self._state.penalty
-        futile = (
-            penalty.largest_dual >= NEAR_CAP and direction.violation > NO_GAIN * model.violation
-        )
-        move = state.meter.last_step if length == 1.0 else math.inf
-        weak = futile and FAR_LARGER * min(penalty.rho * model.gradient_size, move) < 1.0
-        self._blocked = self._blocked + 1 if weak and not self._verdict.feasible() else 0
-        return self._blocked >= SETTLED
+        futile = penalty.largest_dual >= NEAR_CAP and not state.restoring
+        futile &= direction.violation > _MOST_LEFT * model.violation
+        move = state.meter.last_step if self._progress.length >= 1.0 else math.inf
+        weak = futile and min(penalty.rho * model.gradient_size, move) < _NEGLIGIBLE
+        self._blocked = (self._blocked + 1) * (weak and not self._verdict.feasible())
+        return self._blocked >= _BLOCKED_STEPS

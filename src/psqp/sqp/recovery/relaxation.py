@@ -8,8 +8,6 @@ moved outwards the branches join. Moving them back by stages follows the objecti
 import numpy as np
 
 from psqp.evaluation.point import evaluate, nearby
-from psqp.options import DEFAULT_TOL
-from psqp.sqp.magnitudes import FAR_STEP
 from psqp.sqp.state import State
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr
@@ -18,6 +16,10 @@ from subsolvers.linalg.matrices import Array, Csr
 _STAGES = 1.0, 0.1, 0.01, 0.001
 # A stage must end this share of |f| below the solution, or the relaxation is given up.
 GAIN = 0.001
+# That curvature is taken from a point this share of the sizes away.
+_SAMPLE_MOVE = 0.3
+# A scaled row has no interior if no move takes it further inside than this.
+_NO_INTERIOR = 1e-6
 
 
 def _widths(state: State) -> tuple[Array, Array] | None:
@@ -29,14 +31,14 @@ def _widths(state: State) -> tuple[Array, Array] | None:
     values = point.x, point.c, sizes, state.scaling.rows
     if not (_STAGES and _without_interior(jacobian, values, evaluator.limits, marks)):
         return None
-    other = evaluate(evaluator, nearby(evaluator, point.x, FAR_STEP, sizes, seed=0))
+    other = evaluate(evaluator, nearby(evaluator, point.x, _SAMPLE_MOVE, sizes, seed=0))
     if other is None or type(other.jacobian) is not Csr:
         return None
     if other.jacobian.indices is jacobian.indices:
         change = jacobian.with_data(np.abs(other.jacobian.data - jacobian.data))
     else:
         change = Csr.of(abs(other.jacobian.to_scipy() - jacobian.to_scipy()))
-    below, above = marks * change.matvec(np.maximum(sizes, np.abs(point.x))) / FAR_STEP
+    below, above = marks * change.matvec(np.maximum(sizes, np.abs(point.x))) / _SAMPLE_MOVE
     return (below, above) if below.any() or above.any() else None
 
 
@@ -62,8 +64,8 @@ def _without_interior(
             j, slope = jacobian.indices[entry], jacobian.data[entry]
             down, up = -slope * min(x[j] - xl[j], sizes[j]), slope * min(xu[j] - x[j], sizes[j])
             least, most = least + min(down, up), most + max(down, up)
-        if (most - cl[i]) * scales[i] <= DEFAULT_TOL:
+        if (most - cl[i]) * scales[i] <= _NO_INTERIOR:
             at_lower[i], found = 1.0, True
-        if (cu[i] - least) * scales[i] <= DEFAULT_TOL:
+        if (cu[i] - least) * scales[i] <= _NO_INTERIOR:
             at_upper[i], found = 1.0, True
     return found

@@ -8,7 +8,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.options import DEFAULT_TOL
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.scaling.units import Units, without_entries
 from subsolvers.compiled import direct
@@ -23,6 +22,8 @@ _OF_VIOLATION = 1e-2
 _OF_SIZE = 1e-3
 # The random products that estimate the norm of an operator's rows.
 _PROBES = 4
+# A row adds rounding to the violation if it is within this share of its terms from a limit.
+_NEARLY_ACTIVE = 1e-6
 
 Rows = tuple[Array, Array, Array]  # the scales, and the scaled lower and upper limits
 
@@ -35,6 +36,7 @@ class Linearization:
     c: Array
     gradient: Array
     jacobian: Jacobian
+    sets: Intervals  # the limits of the rows
     room: Intervals  # the steps that stay within the bounds
     violation: float  # in the l1 norm
     noise: float  # the rounding error of the violation
@@ -54,16 +56,17 @@ class Scaling:
         self.units, self.variables = units, units.variables
         self.columns = units.variables * evaluator.free
         self.objective, self.rows = float(objective), rows
-        self._evaluator, self._bounds = evaluator, (evaluator.xl, evaluator.xu)
-        self.sets = Intervals(rows * evaluator.cl, rows * evaluator.cu)
-        self._rows = rows, self.sets.lower, self.sets.upper
+        self._evaluator = evaluator
+        self._sets = Intervals(rows * evaluator.cl, rows * evaluator.cu)
+        self._rows = rows, self._sets.lower, self._sets.upper
 
     @classmethod
     def at(cls, evaluator: Evaluator, point: Point, units: Units) -> "Scaling":
         """Bring the largest entry of each gradient at `point`, in these units, to about one."""
         jacobian, variables = point.jacobian, units.variables
         if isinstance(jacobian, Csr):
-            limits, rows = (evaluator.cl, evaluator.cu), np.empty(evaluator.m)
+            near, rows = evaluator.near_limits(point.x, point.c), np.empty(evaluator.m)
+            limits = near[0, evaluator.n :], near[1, evaluator.n :]
             fit = np.maximum(units.functions, 1.0) if evaluator.hides_terms else units.functions
             _row_scales(jacobian, variables, point.c, limits, fit, rows)
         else:
@@ -100,11 +103,15 @@ class Scaling:
         matrix = jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape)
         data, c, n = np.empty(len(matrix.data)), np.empty(len(point.c)), len(x)
         gradient, below, above = np.empty(n), np.empty(n), np.empty(n)
+        near, sets = evaluator.near_limits(x, point.c), self._sets
+        if near is not evaluator.limits:
+            sets = Intervals(*(self.rows * near[:, n:]))
         violation, terms, gradient_size, x_size, entry_size = _linearize(
             matrix,
             (x, point.c, point.gradient),
-            self._bounds,
+            near,
             self.variables,
+            evaluator.lengths.table,
             self.objective,
             self._rows,
             (data, c, gradient, below, above),
@@ -119,6 +126,7 @@ class Scaling:
             c,
             gradient,
             scaled,
+            sets,
             Intervals(below, above),
             violation,
             EPSILON * terms + (float(self.rows @ evaluator.noise[1:]) if evaluator.noisy else 0.0),
@@ -189,14 +197,15 @@ def _weighted_change(old: Array, new: Array, weights: Array, rows: Rows) -> floa
 def _linearize(
     jacobian: Csr,
     point: tuple[Array, Array, Array],
-    bounds: tuple[Array, Array],
+    limits: Array,
     variables: Array,
+    lengths: Array,
     objective: float,
     rows: Rows,
     out: tuple[Array, Array, Array, Array, Array],
 ) -> tuple[float, float, float, float, float]:
     """Fill `out`; return the violation, the size of its terms, and those of ∇f, x and J."""
-    (x, c, gradient), (scales, lower, upper), (xl, xu) = point, rows, bounds
+    (x, c, gradient), (scales, lower, upper), (xl, xu) = point, rows, (limits[0], limits[1])
     (data, indices, indptr, _), (scaled_data, scaled_c, scaled_gradient, below, above) = (
         jacobian,
         out,
@@ -212,10 +221,11 @@ def _linearize(
             terms += abs(value * x[column])
         outside = max(lower[i] - scaled_c[i], scaled_c[i] - upper[i])
         violation += max(outside, 0.0)
-        size += terms if outside > -DEFAULT_TOL * terms else 0.0  # The others add no rounding.
+        size += terms if outside > -_NEARLY_ACTIVE * terms else 0.0  # The others add no rounding.
     x_size = 1.0
     for j in range(len(x)):
         scaled_gradient[j] = objective * gradient[j] * variables[j] if xl[j] < xu[j] else 0.0
         below[j], above[j] = (xl[j] - x[j]) / variables[j], (xu[j] - x[j]) / variables[j]
-        x_size = max(x_size, abs(x[j]) / variables[j])
+        extent = min(abs(x[j]), lengths[0, j] + abs(x[j] - lengths[1, j]))
+        x_size = max(x_size, extent / variables[j])
     return violation, size, largest(scaled_gradient), min(x_size, 1e150), entry_size

@@ -5,10 +5,12 @@ import numpy as np
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.options import Options
-from psqp.sqp.magnitudes import FAR_LARGER
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.units import Units
 from subsolvers.linalg.matrices import Array, Csr
+
+# With CG, the user's units stay unless the fit is off from them by this factor.
+_TOLERATED = 1e3
 
 
 class Scaler:
@@ -55,10 +57,11 @@ class Scaler:
             units = units._replace(variables=sizes, sizes=sizes)
         if self._preconditioned or not isinstance(point.jacobian, Csr):
             common = float(np.median(units.variables))
-            common = 1.0 if 1 / FAR_LARGER <= common <= FAR_LARGER else common
+            common = 1.0 if 1 / _TOLERATED <= common <= _TOLERATED else common
             sizes = np.minimum(units.sizes, common)
             units = units._replace(variables=np.full(len(sizes), common), sizes=sizes)
-        return units
+            return units
+        return units._replace(variables=self._evaluator.lengths.capped(units.variables, point.x))
 
 
 class Unscaled(Scaler):

@@ -6,7 +6,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.magnitudes import EPSILON, FAR_LARGER, MANY_VARIABLES
+from psqp.sqp.magnitudes import EPSILON
 from subsolvers.compiled import allocating, routine
 from subsolvers.linalg.equilibration import Hints, fit_scales
 from subsolvers.linalg.matrices import Array, Csr, Indices
@@ -25,7 +25,9 @@ _NEGLIGIBLE = 1e-5
 # A modeller's own units know the curvature, and the fit does not. So they stay if the standard
 # deviation of the fitted scales' logarithms is at most this, or a decade more with many variables
 # and an exact Hessian.
-_SPREAD = 0.8 * np.log(10)
+_SPREAD, _MANY_VARIABLES = 0.8 * np.log(10), 200
+# In a new fit, a variable counts as at least this share of its earlier unit.
+_LEAST_SHARE = 1e-3
 # A unit that stays must be within this factor of the fitted one.
 _TOLERATED = 100
 # A common factor is put on the user's units only if it suits this share of the variables better.
@@ -33,8 +35,9 @@ _MINORITY = 0.25
 # The user's units also stay if they were chosen by blocks of up to this many variables, as on a
 # mesh, whose derivatives differ by up to this multiple of n without any fault in the units.
 _LONGEST_STRIDE = 30
-# The share of the fitted scales that must then be within a factor e of the one a stride before.
-_REPEATING = 0.7
+# The share of the fitted scales that must then be within a factor e of the one a stride before,
+# and the most of them that are looked at.
+_REPEATING, _SAMPLES = 0.7, 200
 
 
 class Units(NamedTuple):
@@ -69,7 +72,8 @@ class Units(NamedTuple):
             jacobian = without_entries(m, n)
         before = np.zeros(n + m + 1) if earlier is None else np.concatenate(earlier[1:3])
         values = point.gradient, point.x, point.c, point.f
-        entries, sizes, weights = _equations(jacobian, *values, evaluator.limits, before)
+        limits = evaluator.near_limits(point.x, point.c)
+        entries, sizes, weights = _equations(jacobian, *values, limits, before)
         matrix = Csr(*entries, n)
         fitted, functions = fit_scales(matrix, Hints(sizes, weights))
         variables, first_rows, judged = evaluator.x_scale, functions[:m], functions
@@ -79,7 +83,7 @@ class Units(NamedTuple):
             first_rows, largest_term = earlier.first_rows, np.abs(point.gradient * point.x).max()
             judged = np.maximum(functions, np.concatenate((first_rows, (largest_term,))))
         if variables is None:
-            known = point.x, evaluator.limits, before
+            known = point.x, limits, before
             variables = _choose(matrix, fitted, judged, known, bool(evaluator.has_hessian))
         return cls(variables, variables, functions, first_rows)
 
@@ -125,7 +129,7 @@ def _equations(
             magnitude_weights[n + i] = 2.0 * (count - indptr[i])
     for j in range(n):
         # Variables vanish near a solution too, which is no reason for units of another order.
-        magnitudes[j] = max(abs(x[j]), before[j] / FAR_LARGER) if x[j] else 0.0
+        magnitudes[j] = max(abs(x[j]), _LEAST_SHARE * before[j]) if x[j] else 0.0
         magnitude_weights[j] = np.sqrt(max(1.0, magnitude_weights[j]))
     for k in range(n + m):
         value, distance_weights[k] = (x[k], _BOUND_WEIGHT) if k < n else (c[k - n], _HINT_WEIGHT)
@@ -176,7 +180,7 @@ def _choose(
         mean += logs[k] / count
     for k in range(count):
         spread += (logs[k] - mean) ** 2 / count
-    wide = exact and n > MANY_VARIABLES and spread <= (_SPREAD + np.log(10)) ** 2
+    wide = exact and n > _MANY_VARIABLES and spread <= (_SPREAD + np.log(10)) ** 2
     trusted = wide or _repeats(logs[:count])
     if not (before[0] or trusted or spread <= _SPREAD**2):
         return fitted
@@ -230,7 +234,7 @@ def _raise_the_unseen(matrix: Csr, x: Array, fitted: Array, shares: Array) -> No
 def _repeats(logs: Array) -> bool:
     """Tell whether, at some stride, most of the values are near the one before."""
     for stride in range(1, min(_LONGEST_STRIDE, 2 * len(logs) // _LONGEST_STRIDE) + 1):
-        near, count = 0, min(len(logs) - stride, MANY_VARIABLES)
+        near, count = 0, min(len(logs) - stride, _SAMPLES)
         for sample in range(count):
             k = sample * (len(logs) - stride) // count
             near += abs(logs[k + stride] - logs[k]) <= 1.0

@@ -26,6 +26,8 @@ from subsolvers.subproblem import Subproblem, Subsolver
 _SHIFT_DECAY = 0.7
 # The model's decrease must keep this share of the decrease in linearised violation.
 _FAIR_SHARE = 0.1
+# A step may violate linear rows by this share of their tolerance.
+_LINEAR_SHARE = 0.01
 
 
 @dataclass(slots=True)
@@ -67,10 +69,13 @@ class Directions:
         self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
         self._interior = self._driver.solver.name == "al"
         self._dense = self._interior and evaluator.n <= ALWAYS_DENSE
-        self._forcing = Forcing(method, self._stops_early(), self._interior, self._dense)
         self._method, self._deadline = method, evaluator.deadline
         self._feasibility_tol = options.feasibility_tol or DEFAULT_FEASIBILITY_TOL
         self._shift, self._preconditioner = method.first_shift, options.preconditioner
+
+    def begin(self) -> None:
+        """Start a phase, whose scaled values cannot be compared with those of the last."""
+        self._forcing = Forcing(self._method, self._stops_early(), self._interior, self._dense)
 
     def find(self, state: State) -> Direction:
         model, rule = state.model, self._method.rule
@@ -85,7 +90,7 @@ class Directions:
             state.hessian(),
             model.jacobian,
             model.c,
-            state.scaling.sets,
+            model.sets,
             model.room,
             proximal + self._regularisation(state),
             model.noise,
@@ -143,7 +148,7 @@ class Directions:
     def _demand(self, state: State) -> Demand:
         model, allowed, fall = state.model, math.inf, 0.0
         if state.evaluator.linear and not state.restoring:
-            tolerated = 0.01 * self._feasibility_tol * min(0.1, state.scaling.rows.min())
+            tolerated = _LINEAR_SHARE * self._feasibility_tol * min(0.1, state.scaling.rows.min())
             allowed = max(model.violation, tolerated) + 10 * model.noise
         else:
             fall = self._DEEPEST_FALL

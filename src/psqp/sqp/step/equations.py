@@ -8,11 +8,9 @@ import math
 
 import numpy as np
 
-from psqp.evaluation.point import Point, differentiate
+from psqp.evaluation.point import differentiate
 from psqp.sqp.magnitudes import ROUNDED
-from psqp.sqp.progress import NO_GAIN, PATIENCE
-from psqp.sqp.scaling.scaled import Scaling
-from psqp.sqp.state import State
+from psqp.sqp.state import State, Step
 from subsolvers.compiled import direct, kernel
 from subsolvers.linalg.lu import ShortestSolution
 from subsolvers.linalg.matrices import Array, Csr
@@ -24,57 +22,36 @@ _SHORTEST = 1e-2
 # If Newton's step fails, Levenberg and Marquardt's follow: for a singular Jacobian, and for one
 # whose soft directions lead out of the model's reach.
 _DAMPINGS = 0.0, 1e-5, 1e-2
+# The method has failed if the violation keeps this share of its size for so many steps, or if even
+# the linearised equations do.
+_CONTRACTION, _PATIENCE = 0.9, 10
 
 
 class Newton:
-    """Takes the steps of a restoration while it can, and leaves the rest to the subproblems.
+    """Takes the steps of one phase. With spare equations they are Gauss and Newton's."""
 
-    Without a degree of freedom the two take turns from phase to phase, as they find different
-    basins. With more equations than variables the steps are Gauss and Newton's, and the subproblems
-    have the first turn, since they alone can show that no solution exists.
-    """
-
-    def __init__(self, state: State, allowed: bool) -> None:
-        self._state, self._allowed, self._phases = state, allowed, 0
-        self._scaling: Scaling | None = None
+    def __init__(self, state: State) -> None:
+        evaluator = state.evaluator
+        self._state, self._least, self._idle = state, math.inf, 0
+        self._marks = evaluator.cl == evaluator.cu, evaluator.free
+        self._system = ShortestSolution(*self._marks)
 
     def applies(self) -> bool:
-        """Tell whether this phase restores, and only equations are violated."""
-        state, evaluator = self._state, self._state.evaluator
-        if not (state.restoring and self._allowed and type(state.model.jacobian) is Csr):
-            return False
-        if state.scaling is not self._scaling:
-            self._scaling, self._phases = state.scaling, self._phases + (not state.levelled)
-            self._first, self._least, self._idle = state.point, math.inf, 0
-            rows, free = evaluator.cl == evaluator.cu, evaluator.free
-            equations, variables = np.count_nonzero(rows), np.count_nonzero(free)
-            waits = equations >= variables and self._phases % 2 == (equations > variables)
-            self._failed = bool(waits or state.levelled or not (equations and variables))
-            self._system, self._marks = ShortestSolution(rows, free), (rows, free)
-        return not self._failed and _inequalities_hold(state.point.c, evaluator.cl, evaluator.cu)
+        """Tell whether only equations are violated."""
+        evaluator = self._state.evaluator
+        return inequalities_hold(self._state.point.c, evaluator.cl, evaluator.cu)
 
-    def keep_turn(self) -> None:
-        """Take the steps of the next phase too."""
-        self._phases -= 1
-
-    def step(self) -> float:
-        """Move, and return the step's length. After a failure, go back to the phase's start.
-
-        The steps on the way may have gone far along a nearly singular direction.
-        """
+    def step(self) -> Step | None:
         state, self._idle = self._state, self._idle + 1
-        if state.model.violation < NO_GAIN * self._least:
+        if state.model.violation < _CONTRACTION * self._least:
             self._least, self._idle = state.model.violation, 0
-        for damping in _DAMPINGS if self._idle < PATIENCE else ():
+        for damping in _DAMPINGS if self._idle < _PATIENCE else ():
             system = ShortestSolution(*self._marks, damping) if damping else self._system
             if (found := self._search(system)) is not None:
-                state.move(*found)
-                return found[1]
-        self._failed = True
-        state.replace(self._first)
-        return 0.0
+                return found
+        return None
 
-    def _search(self, system: ShortestSolution) -> tuple[Point, float] | None:
+    def _search(self, system: ShortestSolution) -> Step | None:
         state, evaluator, point = self._state, self._state.evaluator, self._state.point
         x, sizes, jacobian, scales = point.x, state.sizes, point.jacobian, state.scaling.rows
         limits, weights = evaluator.limits, np.empty(len(x))
@@ -85,23 +62,23 @@ class Newton:
         step, length = system.solve(evaluator.cl - point.c), 1.0
         size = _relative_norm(step, sizes)
         left = _share_left(jacobian, step, point.c, evaluator.cl, evaluator.cu, scales)
-        while length >= _SHORTEST and 0.0 < size < math.inf and left < NO_GAIN:
+        while length >= _SHORTEST and 0.0 < size < math.inf and left < _CONTRACTION:
             trial = np.empty(len(x))
             _stop_short(x, step, length, max(_TO_THE_BOUND, 1 - size), sizes, limits, trial)
             f, c = evaluator.values(trial)
             if math.isfinite(f + (violation := state.scaling.violation(c))):
                 passes = violation <= (1 - length / 2) * state.model.violation
-                if not passes and _inequalities_hold(c, evaluator.cl, evaluator.cu):
+                if not passes and inequalities_hold(c, evaluator.cl, evaluator.cu):
                     again = system.solve(evaluator.cl - c)
                     passes = _relative_norm(again, sizes) <= (1 - length / 4) * size
                 if passes and (new := differentiate(evaluator, trial, f, c)):
-                    return new, length
+                    return Step(new, length)
             length /= 2
         return None
 
 
 @kernel
-def _inequalities_hold(c: Array, lower: Array, upper: Array) -> bool:
+def inequalities_hold(c: Array, lower: Array, upper: Array) -> bool:
     violated = 0
     for i in range(len(c)):
         violated += lower[i] < upper[i] and not lower[i] <= c[i] <= upper[i]

@@ -3,7 +3,7 @@
 import math
 
 from psqp.sqp.presets import Method
-from psqp.sqp.scaling.scaled import Linearization, Scaling
+from psqp.sqp.scaling.scaled import Linearization
 from psqp.sqp.state import State
 from subsolvers.al.elastic import LOOSEST_GAP
 
@@ -30,7 +30,7 @@ class Forcing:
         if early and interior:
             self._loosest = _LOOSEST_INTERIOR_GAP
         self._finished, self._always_tight = method.loosest_gap, dense
-        self._last: tuple[Scaling, Linearization, float, float] | None = None
+        self._last: tuple[Linearization, float, float] | None = None
 
     def gap(self, state: State) -> float:
         if self._always_tight:
@@ -41,12 +41,12 @@ class Forcing:
 
     def remember(self, state: State, value: float) -> None:
         """Keep J(d; ρ) of the subproblem that was just solved, at the state's rho."""
-        self._last = state.scaling, state.model, state.penalty.rho, value
+        self._last = state.model, state.penalty.rho, value
 
     def _model_error(self, state: State) -> float:
-        if self._last is None or self._last[0] is not state.scaling:
+        if self._last is None:
             return math.inf
-        (_, before, rho, value), model = self._last, state.model
+        (before, rho, value), model = self._last, state.model
         reached, promised = rho * (model.f - before.f) + model.violation, before.violation - value
         # A step that promised nothing was solved too roughly.
         return abs(reached - value) / promised if promised > 0.0 else 0.0

@@ -1,132 +1,238 @@
-"""The search along a step, on the merit function φ = ρf + violation.
-
-A trial passes by Armijo's rule. While the run makes progress it may also pass one of two weaker
-tests, since φ rejects good steps along curved rows: the Maratos effect.
-"""
+"""The search along a step, on the merit function φ = ρf + violation."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from psqp.evaluation.point import Point, differentiate
-from psqp.sqp.magnitudes import EPSILON, FAR_LARGER
-from psqp.sqp.progress import NO_GAIN, PATIENCE, Progress
-from psqp.sqp.scaling.scaled import Linearization, Scaling
-from psqp.sqp.scaling.units import Units
-from psqp.sqp.state import State
+from psqp.evaluation.point import differentiate, far_values
+from psqp.sqp.magnitudes import EPSILON
+from psqp.sqp.progress import Progress
+from psqp.sqp.scaling.scaled import Linearization
+from psqp.sqp.state import State, Step
 from psqp.sqp.step.directions import Direction, Directions
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array
 
 # The share of the promised decrease that a trial must achieve, which is Armijo's usual value.
 _ARMIJO = 1e-4
-_MAX_TRIALS = 30
+_MOST_TRIALS = 30
+# A search ends once even this many times the promised decrease would be lost in noise.
+_HOPELESS = 100.0
 # A rejected length is multiplied by at least this, or by half of this while restoring.
-LEAST_CUT = 0.2
-# No step may make x, or the violation, this many times larger than it has been.
+_LEAST_CUT = 0.2
+# No first trial may make x this many times larger than it has been in this phase.
 _MOST_GROWTH = 10.0
-# A change this many times what the model promised is not the model's doing.
-_UNFORESEEN = 100.0
+# The weaker tests may accept a trial until so many steps are idle.
+_LENIENT_STEPS = 10
+# A weighted merit function may accept this factor on the violation.
+_WEIGHTED_GROWTH = 10.0
+# The funnel narrows by this factor, and a trial must achieve what is left to 1 of its promise.
+_FUNNEL_SHARE = 0.9
+# A trial in the funnel may raise f by this many times its size, or its promised change.
+_FUNNEL_RISE = 100.0
+# A step onto a bound is refused if it makes the rows steeper by this factor.
+_SINGULAR = 1e3
+# Steps grow and shrink by this factor in the search for the basin's extent. A step that is longer
+# than that beside all before it is tested for a leap.
+_STRIDE = 4.0
+# f is a parabola along a step if it departs from one by less than this share of its change.
+_PARABOLIC = 0.1
+# That needs no test if the slopes at both ends give the change to this share of its quadratic part.
+_QUADRATIC = 0.01
+# A step is lengthened if f falls by the first share of its linear model, and for as long as φ
+# falls by the second, up to the third factor.
+_STRAIGHT, _STILL_FALLING, _LONGEST = 0.95, 0.6, 1e6
 
 
-class Step(NamedTuple):
-    """An accepted point, and what the search met on the way."""
+class _Trial(NamedTuple):
+    """A point along the step. `fall` is that of the scaled f, and `change` that of φ."""
 
-    point: Point
-    model: Linearization
-    length: float
-    curved: bool  # the rows' curvature spoilt a trial
-    unbounded: bool  # a trial lowered φ by going above the ceiling on the violation
+    x: Array
+    f: float
+    c: Array
+    violation: float
+    fall: float
+    change: float
 
 
-class LineSearch:
-    """Backtracks along x + αd + α²e, where e corrects for curved rows or residuals.
+class Backtracking:
+    """The thesis's search halves the step until Armijo's rule holds.
 
-    At each length, e is improved while that halves the violation. A step that is too long for any
-    correction would otherwise be cut until the rows' curvature hardly shows.
-    A point where a value or a derivative is not finite, or nearly so, is rejected like any other.
+    A point where a value or a derivative is not finite is rejected like any other.
     """
 
-    def __init__(self, directions: Directions, progress: Progress, safeguards: bool) -> None:
-        self._directions, self._progress, self._safeguards = directions, progress, safeguards
-        self._scaling: Scaling | None = None
-        self._units: Units | None = None
-        self._reach = self._funnel = 0.0
+    def __init__(self, state: State) -> None:
+        self._state = state
 
-    def run(self, state: State, direction: Direction, polishing: bool) -> Step | None:
-        """Return the accepted step, or None if there is none. Polishing gets three trials."""
+    def run(self, direction: Direction) -> Step | None:
+        """Return the accepted step, or None if there is none."""
+        noise, length = self._noise(), 1.0
+        for _ in range(_MOST_TRIALS if direction.decrease > -noise else 0):
+            if (trial := self._trial(direction.step, length)) is None:
+                break
+            good = trial.change <= noise - _ARMIJO * length * direction.decrease
+            if good and (point := differentiate(self._state.evaluator, *trial[:3])):
+                return Step(point, length)
+            if _HOPELESS * length * direction.decrease < noise:
+                break
+            length /= 2
+        return None
+
+    def _noise(self) -> float:
+        """Return the change of φ that rounding and noise can cause."""
+        state, rho = self._state, self._state.penalty.rho
+        measured = 3 * rho * state.scaling.objective * float(state.evaluator.noise[0])
+        return 10 * (EPSILON * rho * abs(state.model.f) + state.model.noise) + measured
+
+    def _trial(self, move: Array, length: float) -> _Trial | None:
+        """Evaluate x + length·move. Return None if that is x itself."""
+        state = self._state
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
-        rho, step = state.penalty.rho, direction.step
-        merit, noise = rho * model.f + model.violation, EPSILON * rho * abs(model.f) + model.noise
-        noise = 10 * noise + (evaluator.noisy and 3 * rho * scaling.objective * evaluator.noise[0])
+        trial = np.empty(len(x))
+        if not _advance(x, move, length, scaling.variables, evaluator.limits, trial):
+            return None
+        f, c = far_values(evaluator, trial) if length > 1.0 else evaluator.values(trial)
+        violation, fall = scaling.violation(c), model.f - scaling.objective * f
+        change = violation - model.violation - state.penalty.rho * fall
+        return _Trial(trial, f, c, violation, fall, change if math.isfinite(change) else math.nan)
+
+
+class LineSearch(Backtracking):
+    """Backtracks along x + αd + α²e, where e corrects for curved rows or residuals.
+
+    φ rejects good steps along curved rows, which is the Maratos effect. So e is improved at each
+    length while that halves the violation, and two weaker tests may accept a trial while the phase
+    makes progress. A long step is shortened until it stays in its basin, and a step along which f
+    hardly curves is lengthened.
+    """
+
+    def __init__(self, state: State, directions: Directions, progress: Progress) -> None:
+        super().__init__(state)
+        self._directions, self._progress = directions, progress
+        self._largest_x = self._longest_step = 0.0
+        # The funnel is a limit on the violation that only falls.
+        self._funnel = max(math.sqrt(state.evaluator.m), state.model.violation / _FUNNEL_SHARE**2)
+
+    def run(self, direction: Direction) -> Step | None:
+        state, noise, step = self._state, self._noise(), direction.step
         if not (direction.decrease > -noise and direction.size > 0.0):
             return None
-        self._follow(state)
-        guarded = self._safeguards and not (state.restoring and evaluator.linear)
-        lenient = guarded and self._progress.idle < PATIENCE
-        length = min(1.0, _MOST_GROWTH * self._reach / direction.size) if guarded else 1.0
-        correctable = guarded and not evaluator.linear
+        self._largest_x = max(self._largest_x, state.model.x_size)
+        self._funnel /= 1 + self._progress.settled
+        length = min(1.0, _MOST_GROWTH * self._largest_x / direction.size)
         correction, uncorrected, curved, unbounded = None, math.inf, False, False
-        for _ in range(3 if polishing else _MAX_TRIALS):
+        for count in range(_MOST_TRIALS):
             move = step if correction is None else step + length * correction
-            trial = np.empty(len(x))
-            if not _advance(x, move, length, scaling.variables, evaluator.limits, trial):
+            if (trial := self._trial(move, length)) is None:
                 return None
-            f, c = evaluator.values(trial)
-            violation, expected = scaling.violation(c), length * direction.decrease
-            change = rho * scaling.objective * f + violation - merit
-            finite = math.isfinite(change)
-            good = finite and change <= noise - _ARMIJO * expected
-            if spoilt := finite and not good and violation - direction.violation > change / 2:
-                curved, good = True, lenient and _lowers_weighted_merit(state, f, c, violation)
-            if lenient and finite and not (good or state.restoring):
-                good = self._enters_funnel(state, direction, length, f, violation)
-            if good and violation > max(state.ceiling, model.violation):
-                good, unbounded = False, change < 0.0
-            if good and (point := differentiate(evaluator, trial, f, c)):
-                new = scaling.linearize(point)
-                if not (guarded and _is_singular(state, trial, new)):
-                    return Step(point, new, length, curved, unbounded)
-            miss = change + expected if state.fits else violation
-            bent = finite if state.fits else correctable and spoilt
+            expected = length * direction.decrease
+            good = trial.change <= noise - _ARMIJO * expected
+            spoilt = not good and trial.violation - direction.violation > trial.change / 2
+            good, curved = (
+                good or self._is_excused(direction, length, trial, spoilt),
+                curved or spoilt,
+            )
+            if good and trial.violation > max(state.ceiling, state.model.violation):
+                good, unbounded = False, trial.change < 0.0
+            if good and self._may_leap(direction, correction, length, trial):
+                length /= _STRIDE
+                continue
+            if good and not count:
+                length, trial = self._lengthened(direction, length, trial)
+            if good and (point := differentiate(state.evaluator, *trial[:3])):
+                model = state.scaling.linearize(point)
+                if not _is_singular(state, trial.x, model):
+                    self._longest_step = max(self._longest_step, length * direction.size)
+                    return Step(point, length, model, curved, unbounded)
+            miss = trial.change + expected if state.fits else trial.violation
+            bent = state.fits or (spoilt and not state.evaluator.linear)
             if bent and not good and miss < uncorrected / 2:
-                better = self._directions.correct(state, direction, move, length, trial)
+                better = self._directions.correct(state, direction, move, length, trial.x)
                 if better is not None:
                     correction, uncorrected = better, miss
                     continue
-            if _UNFORESEEN * expected < noise:
+            if _HOPELESS * expected < noise:
                 return None
             # The minimiser of the parabola through the two values and the first slope.
-            cut = 0.5 * expected / (change + expected) if guarded and 0 < change < math.inf else 0.5
-            length *= min(max(cut, LEAST_CUT / (1 + state.restoring)), 0.5)
+            cut = 0.5 * expected / (trial.change + expected) if trial.change > 0.0 else 0.5
+            length *= min(max(cut, _LEAST_CUT / (1 + state.restoring)), 0.5)
             uncorrected = math.inf
         return None
 
-    def _follow(self, state: State) -> None:
-        """Update the largest x so far, and the funnel: a limit on the violation that only falls."""
-        scaling, model = state.scaling, state.model
-        if scaling is not self._scaling:
-            self._reach = self._reach if scaling.units is self._units else 0.0
-            self._funnel = max(math.sqrt(len(model.c)), model.violation / NO_GAIN**2)
-            self._scaling, self._units = scaling, scaling.units
-        self._reach = max(self._reach, model.x_size)
-        if self._progress.settled:
-            self._funnel /= 2
+    def _is_excused(self, direction: Direction, length: float, trial: _Trial, spoilt: bool) -> bool:
+        """Apply the two weaker tests to a trial that Armijo's rule rejects."""
+        state = self._state
+        if self._progress.idle >= _LENIENT_STEPS or math.isnan(trial.change):
+            return False
+        if spoilt and _lowers_weighted_merit(state, trial.f, trial.c, trial.violation):
+            return True
+        return not state.restoring and self._enters_funnel(direction, length, trial)
 
-    def _enters_funnel(
-        self, state: State, direction: Direction, length: float, f: float, violation: float
-    ) -> bool:
+    def _enters_funnel(self, direction: Direction, length: float, trial: _Trial) -> bool:
         """Accept a trial within the funnel that lowers f or the violation (Kiessling et al.)."""
-        model, promised, share = state.model, -length * direction.slope, 1 - NO_GAIN
-        fall = model.f - state.scaling.objective * f
-        lowers_f = fall >= share * promised > _ARMIJO * model.violation * model.violation
+        model, promised, share = self._state.model, -length * direction.slope, 1 - _FUNNEL_SHARE
+        violation, narrower = trial.violation, _FUNNEL_SHARE * self._funnel
+        lowers_f = trial.fall >= share * promised > _ARMIJO * model.violation * model.violation
         lowers_violation = violation <= (1 - share * length) * model.violation > 0.0
-        lowers_violation &= -fall <= _UNFORESEEN * max(1.0, abs(model.f), abs(promised))
-        if accepted := (lowers_f or lowers_violation) and violation <= NO_GAIN * self._funnel:
+        lowers_violation &= -trial.fall <= _FUNNEL_RISE * max(1.0, abs(model.f), abs(promised))
+        if accepted := (lowers_f or lowers_violation) and violation <= narrower:
             grows = violation > model.violation
-            self._funnel = NO_GAIN * self._funnel if grows else (self._funnel + violation) / 2
+            self._funnel = narrower if grows else (self._funnel + violation) / 2
         return accepted
+
+    def _may_leap(
+        self, direction: Direction, correction: Array | None, length: float, trial: _Trial
+    ) -> bool:
+        """Tell whether an unusually long step crosses a stretch where f is no parabola.
+
+        A lower f at its end then says little. A peak that is thrown out of its data lowers f too.
+        """
+        promised = -length * direction.slope
+        bend = promised - trial.fall
+        usual = length * direction.size <= _STRIDE * self._longest_step
+        if usual or abs(bend) <= (1 - _STRAIGHT) * abs(promised) or promised <= 0.0:
+            return False
+        state = self._state
+        if (
+            not state.evaluator.uses_differences
+        ):  # The gradient is needed anyway if the trial stays.
+            gradient = state.evaluator.derivatives(*trial[:3])[0]
+            mean = (gradient + state.point.gradient) @ (trial.x - state.point.x) / 2
+            if abs(state.scaling.objective * mean + trial.fall) <= _QUADRATIC * abs(bend):
+                return False
+        inner = length / _STRIDE
+        move = direction.step if correction is None else direction.step + inner * correction
+        if (nearer := self._trial(move, inner)) is None:
+            return False
+        linear, quadratic = promised / _STRIDE, bend / _STRIDE**2
+        allowed = _PARABOLIC * (linear + abs(quadratic)) + self._noise() / self._state.penalty.rho
+        return not abs(nearer.fall - linear + quadratic) <= allowed
+
+    def _lengthened(
+        self, direction: Direction, length: float, trial: _Trial
+    ) -> tuple[float, _Trial]:
+        """Go on along a step on which f falls as its linear model does, while no limit is met."""
+        model, promised = self._state.model, -length * direction.slope
+        straight = (
+            trial.fall >= _STRAIGHT * promised > 0.0 and trial.change < -_HOPELESS * self._noise()
+        )
+        violation = max(model.violation, trial.violation)
+        while straight and (longer := _STRIDE * length) <= _LONGEST:
+            move, expected = longer * direction.step, longer * direction.decrease
+            # A violation of this size is negligible beside the fall.
+            allowed = (1 - _STRAIGHT) * length * direction.decrease
+            rows = model.sets.distance(model.c + model.jacobian.matvec(move))
+            within = max(violation, rows + model.room.distance(move)) <= allowed
+            further = self._trial(direction.step, longer) if within else None
+            if (
+                further is None
+                or not further.change <= -_STILL_FALLING * expected
+                or further.violation > allowed
+            ):
+                break
+            length, trial = longer, further
+        return length, trial
 
 
 def _is_singular(state: State, x: Array, model: Linearization) -> bool:
@@ -134,7 +240,7 @@ def _is_singular(state: State, x: Array, model: Linearization) -> bool:
 
     Such a bound guards a logarithm or a root, whose linear model there holds for no distance.
     """
-    if model.entry_size <= FAR_LARGER * max(1.0, state.model.entry_size):
+    if model.entry_size <= _SINGULAR * max(1.0, state.model.entry_size):
         return False
     evaluator = state.evaluator
     return bool((((x == evaluator.xl) | (x == evaluator.xu)) & (x != state.point.x)).any())
@@ -146,7 +252,7 @@ def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -
     φ weighs every row like the one with the largest multiplier.
     """
     assert state.penalty.duals is not None
-    if violation > _MOST_GROWTH * state.model.violation + math.sqrt(len(c)):
+    if violation > _WEIGHTED_GROWTH * state.model.violation + math.sqrt(len(c)):
         return False
     weights = np.minimum(1.0, 2 * np.abs(state.penalty.duals.multipliers))
     objective = state.penalty.rho * state.scaling.objective * (f - state.point.f)

@@ -4,13 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from psqp.sqp.magnitudes import FAR_LARGER
 from psqp.sqp.penalty import SATURATED
 from psqp.sqp.state import State
 from subsolvers.dust import Demand, Outcome, PenaltyDriver
 from subsolvers.linalg.matrices import Csr
 from subsolvers.linalg.packed import largest
 from subsolvers.subproblem import Estimate, Subproblem
+
+# The first rho may be too high for the least-squares multipliers, so theirs is this much lower.
+_HEADROOM = 1e3
+# Multipliers have drifted if a fresh solve gives ones that are smaller by this factor.
+_DRIFT = 1e3
 
 
 def are_missed(state: State, first: Estimate) -> bool:
@@ -22,7 +26,7 @@ def are_missed(state: State, first: Estimate) -> bool:
     evaluator = state.evaluator
     if not (state.uses_exact and evaluator.m) or state.fits or evaluator.linear:
         return False
-    lower, upper = evaluator.limits
+    lower, upper = evaluator.near_limits(state.point.x, state.point.c)
     if ((lower < upper) & (np.isfinite(lower) | np.isfinite(upper))).any():
         return False
     return first.shifted or largest(first.step) > state.model.x_size
@@ -40,12 +44,12 @@ def solve_with_estimate(
         return first
     flat = hessian.with_data(np.zeros(len(hessian.data)))
     on_rows = problem.offset.clip(sets.lower, sets.upper)
-    low = rho / FAR_LARGER  # The first rho may be too high for these multipliers.
+    low = rho / _HEADROOM
     projection = replace(problem, hessian=flat, proximal=low, offset=on_rows)
     last = driver.solve(projection, low, None, demand, 0.0, True)
     spent = [first, last]
     if largest(last.estimate.multipliers) < SATURATED:
-        state.penalty.guess(FAR_LARGER * last.estimate.multipliers)
+        state.penalty.guess(_HEADROOM * last.estimate.multipliers)
         problem.hessian = state.hessian()
         spent.append(first := driver.solve(problem, rho, None, demand, state.model.violation))
     return first._replace(factorizations=sum(each.factorizations for each in spent))
@@ -63,5 +67,5 @@ def solve_without_drift(
         return None
     exact = replace(problem, offset=problem.offset.clip(problem.sets.lower, problem.sets.upper))
     outcome = driver.solve(exact, state.penalty.rho, None, demand, 0.0, True)
-    smaller = FAR_LARGER * largest(outcome.estimate.multipliers) < state.penalty.largest_dual
+    smaller = _DRIFT * largest(outcome.estimate.multipliers) < state.penalty.largest_dual
     return outcome if smaller else None

@@ -3,13 +3,14 @@
 Vectors are in the scaled variables, and values in the user's units of f.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from psqp.evaluation.columns import DenseColumns
 from psqp.evaluation.point import Point, evaluate
-from psqp.sqp.magnitudes import HALF_DIGITS
+from psqp.evaluation.probe import Reading, probe
+from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS
 from psqp.sqp.scaling.units import without_entries
 from psqp.sqp.state import State
 from subsolvers.al.elastic import PINNED
@@ -18,27 +19,46 @@ from subsolvers.linalg.matrices import Array, Csr, Hessian, LowRank, Mask
 from subsolvers.linalg.packed import largest
 from subsolvers.linalg.systems import WeightedSystem
 
+# The first step of a probe as a share of the sizes, about the cube root of the gradients' relative
+# error: for given gradients, for differenced ones, and for noisy functions.
+_GIVEN, _DIFFERENCED, _NOISY = 1e-5, 1e-3, 3e-2
+# The shortest step, in units of the last place of x.
+_SHORTEST_STEP = 64
+# A misfit below this share of the second difference does no harm to a curvature.
+_HARMLESS = 1e-6
+# The ratio of a clear response to its noise.
+_CLEAR = 1e5
+# A limit is active within this share of the distance that a move of x by its size covers. If its
+# multiplier presses against it, the second share will do.
+_ACTIVE, _PRESSED = 1e-8, 1e-5
+# The largest factor that may be needed, in flops for each entry of the Jacobian and variable.
+_FLOPS = 1e4
+_ONE_LINE = DenseColumns((1, 1))
 
-class Probe(NamedTuple):
-    product: Array
-    mismatch: float  # the error of the gradients' prediction of the value, over the prediction
+
+class Product(NamedTuple):
+    """The Hessian times a direction, by the change of the gradient over `step` times that."""
+
+    vector: Array
+    step: float
+    rough: bool = False
 
 
 class Curvature:
     """Products with the Hessian, by the exact one or by the gradient at a point nearby.
 
     Attributes:
-        sizes, slope: The variables' sizes, and the gradient r of the Lagrangian.
+        slope: The gradient r of the Lagrangian.
+        sizes, lengths: How far each variable may have to move, and how far the functions stay
+            parabolas in it. A measured length shortens only the second.
         below, above: The room to the lower and upper limits, of the rows and then the variables.
         reach: How far each of them moves if x moves by its size.
         active, held: Which of these are at a limit, and which would cost over `least` to leave.
     """
 
-    def __init__(self, state: State, least: float = 0.0, squared: bool = False) -> None:
-        """With `squared`, probes see f²/(2f₀) in place of f, which has the same slope here."""
+    def __init__(self, state: State, least: float = 0.0) -> None:
         evaluator, point, scaling = state.evaluator, state.point, state.scaling
         self._state, self.point, self.y = state, point, state.multipliers
-        self._squared = squared
         self.units, self.m, size = scaling.variables, evaluator.m, evaluator.m + evaluator.n
         table, jacobian = np.empty((4, size)), point.jacobian
         self.active, self.held = np.empty(size, bool), np.empty(size, bool)
@@ -51,7 +71,8 @@ class Curvature:
             (table, self.active, self.held),
         )
         self.below, self.above, self.reach = table[0], table[1], table[2]
-        self.sizes = self.reach[self.m :]
+        self.sizes, self.lengths = self.reach[self.m :], state.sizes / self.units
+        self._shortening = 1.0
         self.slope = table[3, self.m :] if type(jacobian) is Csr else self._slope_at(point)
         self._hessian: Hessian | None = None
 
@@ -62,29 +83,71 @@ class Curvature:
         self._hessian = self._hessian if self._hessian is not None else state.hessian()
         return np.asarray(self._hessian.matvec(direction)) * state.unscale
 
-    def probe(self, direction: Array, length: float) -> Probe | None:
-        """Difference the gradient over this share of the sizes, on the side with more room."""
-        point, m, evaluator = self.point, self.m, self._state.evaluator
+    def probe(self, direction: Array) -> Product | None:
+        """Find a step along which the Lagrangian is a parabola, and difference the gradient there.
+
+        The two gradients predict the change of its value, and their error is the misfit.
+        """
+        evaluator, products = self._state.evaluator, dict[float, Array]()
+        first = (
+            _NOISY if evaluator.noisy else _DIFFERENCED if evaluator.uses_differences else _GIVEN
+        )
+        if not (signed := self._fitted(direction, first * self._shortening)):
+            return None
+        x, moves = self.point.x, np.abs(direction) * self.units
+        stencil = evaluator.difference_steps
+        # The error of each entry of a differenced gradient.
+        blur = self._state.errors.noise * self.units / np.where(stencil > 0.0, stencil, np.inf)
+
+        def read(steps: Array) -> Reading:
+            step = float(np.copysign(steps[0], signed))
+            if (other := self._at(step * direction)) is None:
+                return Reading(*np.array([np.nan, np.nan, np.inf, 1.0]).reshape(4, 1, 1))
+            slope, move = self._slope_at(other), (other.x - x) / self.units
+            products[abs(step)] = (slope - self.slope) * (np.abs(slope - self.slope) > blur) / step
+            change = other.f - self.point.f + self.y @ (other.c - self.point.c)
+            misfit, second = (
+                abs(change - (self.slope + slope) @ move / 2),
+                (slope - self.slope) @ move,
+            )
+            noise = self._state.errors.noise + EPSILON * np.abs(slope / self.units) @ np.abs(
+                other.x
+            )
+            noise += blur @ np.abs(move) + _HARMLESS * abs(second) + 1e-300
+            found = self.slope @ move / step, second / step**2, misfit, noise
+            return Reading(*np.array(found).reshape(4, 1, 1))
+
+        steps, most = np.array([abs(signed)]), np.abs(direction / self.lengths).argmax()
+        shortest = _SHORTEST_STEP * np.spacing(np.abs(x[most, None])) / moves[most]
+        with np.errstate(all="ignore"):
+            found = probe(read, steps, shortest, steps, _ONE_LINE, _CLEAR)
+        if (step := float(found.steps[0])) not in products:
+            return None
+        self._shortening *= min(1.0, 30 * step / abs(signed))
+        return Product(products[step], step, bool(found.rough.any()))
+
+    def secant(self, direction: Array, share: float) -> Array | None:
+        """Difference the gradient over this share of the lengths."""
+        step = self._fitted(direction, share)
+        other = self._at(step * direction) if step else None
+        return None if other is None else (self._slope_at(other) - self.slope) / step
+
+    def _fitted(self, direction: Array, share: float) -> float:
+        """Return the multiple of `direction` that is this share of the lengths, or as much of it
+        as the bounds allow. It is negative if the other side has more room."""
+        m, moved = self.m, direction != 0.0
         with np.errstate(all="ignore"):
             rooms = np.array([self.above[m:], self.below[m:]]) / np.abs(direction)
-        moved, length = direction != 0.0, length / np.abs(direction / self.sizes).max()
+        length = share / np.abs(direction / self.lengths).max()
         ahead, behind = (
             np.where(side, *rooms)[moved].min() for side in (direction > 0, direction < 0)
         )
-        length = min(length, ahead) if ahead >= min(length, behind) else -min(length, behind)
-        for step in (length, 0.01 * length) if length else ():
-            x = np.clip(point.x + step * direction * self.units, evaluator.xl, evaluator.xu)
-            if (other := evaluate(evaluator, x)) is not None:
-                if self._squared:
-                    ratio = other.f / point.f
-                    f = (ratio * other.f + point.f) / 2
-                    other = replace(other, f=f, gradient=ratio * other.gradient)
-                slope, move = self._slope_at(other), (x - point.x) / self.units
-                change = other.f - point.f + self.y @ (other.c - point.c)
-                predicted = (self.slope + slope) @ move / 2
-                size = abs(self.slope @ move) + abs(slope @ move) + 100 * self._state.errors.noise
-                return Probe((slope - self.slope) / step, abs(change - predicted) / (size + 1e-300))
-        return None
+        return float(min(length, ahead) if ahead >= min(length, behind) else -min(length, behind))
+
+    def _at(self, move: Array) -> Point | None:
+        evaluator = self._state.evaluator
+        x = np.clip(self.point.x + move * self.units, evaluator.xl, evaluator.xu)
+        return evaluate(evaluator, x)
 
     def _slope_at(self, point: Point) -> Array:
         return np.asarray(self.units * (point.gradient + point.jacobian.rmatvec(self.y)))
@@ -119,8 +182,15 @@ def _survey(
             reach[i] += rows[i] * abs(jacobian.data[entry]) * units[j] * reach[m + j]
             force[m + j] += jacobian.data[entry] * y[i] * units[j]
     for k in range(m + n):
-        active[k] = min(below[k], above[k]) <= HALF_DIGITS * reach[k]
+        slack = below[k] if (force[k] > 0.0) == (k >= m) else above[k]
+        pressed = slack <= _PRESSED * reach[k] and abs(force[k]) * reach[k] > least
+        active[k] = pressed or min(below[k], above[k]) <= _ACTIVE * reach[k]
         held[k] = active[k] and (abs(force[k]) * reach[k] > least or below[k] + above[k] <= 0.0)
+
+
+def plain_metric(curvature: Curvature) -> LowRank:
+    """Return the diagonal matrix that measures a step in the variables' lengths."""
+    return LowRank(curvature.lengths**-2, np.empty((0, len(curvature.lengths))), np.empty(0))
 
 
 class Tangents:
@@ -134,6 +204,14 @@ class Tangents:
         else:
             self._stiffness = largest(hessian.diagonal + (hessian.factors**2).sum(axis=0))
         self._norms = jacobian.with_data(jacobian.data**2).matvec(np.ones(jacobian.columns))
+
+    @classmethod
+    def if_cheap(
+        cls, hessian: LowRank | Csr, jacobian: Csr, system: WeightedSystem
+    ) -> "Tangents | None":
+        forecast = system.foresee(hessian, jacobian)
+        cheap = forecast.flops <= _FLOPS * (jacobian.columns + len(jacobian.data))
+        return cls(hessian, jacobian, system) if cheap and forecast.fits else None
 
     def hold(self, held: Mask) -> bool:
         """Factor for these rows and bounds. Return False if that fails."""

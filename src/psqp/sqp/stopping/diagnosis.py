@@ -7,7 +7,8 @@ import numpy as np
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.magnitudes import DIFFERENCE_STEP, FAR_LARGER, FAR_STEP, HALF_DIGITS, NEIGHBOURHOOD
+from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS, ROUNDED
+from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array, Csr, Mask
 
@@ -20,6 +21,18 @@ _CLEAR_SIGNAL = 30.0
 _SAME_NOISE = 5.0
 # The longest direction, in widths of the box, whose table still fits.
 _WIDEST = 1 / (8 * SPACINGS[-1])
+# As shares of the sizes: the far step, and the distance at which noise must be found again.
+_FAR_STEP, _ASIDE = 0.3, 0.1
+# Nothing is examined twice within this share of the sizes.
+_SAME_POINT = 1e-5
+# The steps are tested again once a variable has fallen to this share of its own.
+_LOST = 0.1
+# A length is short below the first share of its size, where a parabola misses by the second.
+_SHORT_LENGTH, _PARABOLIC = 0.01, 0.01
+# A length below this share of its size may be that of a ripple.
+_RIPPLE = 1e-5
+# A step that the search cuts below this share shows that the sizes may be too long.
+_DEEP_CUT = 1e-3
 
 
 class Cause(Enum):
@@ -27,7 +40,7 @@ class Cause(Enum):
 
     KINK = (
         "There is a kink in {} near x. Restate abs, min and max with extra variables and "
-        "constraints; x may well be the solution."
+        "constraints."
     )
     WRONG_DERIVATIVE = (
         "The gradient of {} does not match its values. Find the entry with psqp.check_derivatives."
@@ -35,7 +48,7 @@ class Cause(Enum):
     NOISE = "The values of {} are noisy, or jump, near x. Compute them more accurately."
     NO_MULTIPLIERS = (
         "No multipliers exist: the gradient of {} vanishes, jumps, or depends on those of the "
-        "other active limits, as at a kink or a cusp. x may well be the solution."
+        "other active limits, as at a kink or a cusp."
     )
 
 
@@ -50,7 +63,9 @@ class Diagnosis:
         self._state = state
         self._examined: Array | None = None
         self._noisy_at = state.point.x
-        self._seed, self._shortening = 0, 1.0
+        self._verified: Array | None = None
+        self._measured: Array | None = None
+        self._seed = 0
         self.cause: Cause | None = None
         self.culprit = 0
 
@@ -60,20 +75,81 @@ class Diagnosis:
         name = known.name(known.n + self.culprit - 1) if self.culprit else "the objective"
         return self.cause.value.format(name) if self.cause else ""
 
-    def sharpen_differences(self) -> bool:
-        """Go from forward to central differences. Return False if there are none to sharpen."""
-        evaluator = self._state.evaluator
-        return evaluator.uses_differences and evaluator.refine_differences() and self._again()
+    def sharpen(self) -> bool:
+        """Make the differences central and test their steps, unless that was done at this point.
 
-    def sharpen_if_blurred(self, length: float, aim: float) -> None:
-        """Do so after a very short step, or once their error hides the gain and the `aim`."""
-        state, errors, step = self._state, self._state.errors, self._state.evaluator.forward_step
-        if step:
-            rounding = state.evaluator.precision * (abs(state.point.f) + errors.leverage) / step
-            blur = 3 * (state.evaluator.n * rounding + step * errors.stiffness)
-            wanted = max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale)
-            if FAR_LARGER * length < 1.0 or (wanted < blur and not state.restoring):
-                self.sharpen_differences()
+        Returns whether the derivatives have been computed again.
+        """
+        state, evaluator = self._state, self._state.evaluator
+        if not evaluator.uses_differences:
+            return False
+        if (last := self._verified) is not None and self._is_near(last):
+            x = np.abs(state.point.x)
+            lost = (x < _LOST * evaluator.difference_steps) & (x < np.abs(last) / 2)
+            if not (lost.any() and state.point.f):
+                return False
+        self._verified = state.point.x
+        before = evaluator.lengths.table.copy()
+        evaluator.verify_differences()
+        self._again()
+        self._rule_out_ripples(before)
+        return True
+
+    def _rule_out_ripples(self, before: Array) -> None:
+        """Go back to the lengths of `before` if far shorter ones are those of a ripple.
+
+        A ripple looks like noise from afar, and changes its function by no more over a length.
+        """
+        state, lengths = self._state, self._state.evaluator.lengths.table
+        found, sizes, point = lengths.copy(), state.sizes, state.point
+        lengths[:] = before
+        if (short := sizes < _RIPPLE * state.sizes).any():
+            table = self._tabulate(direction := self._direction())
+            nearby = self._sample(point.x + short * direction * sizes / state.sizes)
+            small = np.abs(nearby - np.append(point.f, point.c)) < _CLEAR_SIGNAL * table.noise
+            if small.any() and self._adopt(table):
+                self._again()
+                return
+        lengths[:] = found
+
+    def sharpen_if_blurred(self, progress: Progress, aim: float) -> None:
+        """Do so once steps fail, or the error of forward differences hides the gain and `aim`."""
+        state, errors, evaluator = self._state, self._state.errors, self._state.evaluator
+        step = evaluator.forward_step
+        if progress.stuck or (progress.length < _DEEP_CUT and step):
+            if self.sharpen() and step:
+                progress.reset()
+        elif step and not state.restoring:
+            rounding = evaluator.precision * (abs(state.point.f) + errors.leverage) / step
+            blur = 3 * (evaluator.n * rounding + step * errors.stiffness)
+            if max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < blur:
+                self.sharpen()
+
+    def measure_lengths(self) -> None:
+        """Probe each variable in all functions, once at a point."""
+        state = self._state
+        if not self._is_near(self._measured):
+            self._measured = state.point.x
+            if self.sharpen() or not self._are_parabolas():
+                before = state.evaluator.lengths.table.copy()
+                state.evaluator.measure_lengths(state.point.x, state.meter.sizes)
+                self._rule_out_ripples(before)
+
+    def _are_parabolas(self) -> bool:
+        """Move all variables at once, which spares a probe of each if no length is short."""
+        point, move = self._state.point, _SHORT_LENGTH * self._direction()
+        near, far = (self._sample(point.x + t * move) - np.append(point.f, point.c) for t in (1, 2))
+        slopes, terms = _slopes(point, move)
+        rounding = ROUNDED * np.abs(np.append(point.f, point.c))
+        with np.errstate(invalid="ignore"):
+            misfits = np.abs(2 * near - far / 2 - slopes)
+            return bool((misfits <= _PARABOLIC * (terms + np.abs(far)) + rounding).all())
+
+    def _is_near(self, x: Array | None) -> bool:
+        state = self._state
+        return x is not None and bool(
+            (np.abs(state.point.x - x) <= _SAME_POINT * state.sizes).all()
+        )
 
     def _again(self) -> bool:
         state = self._state
@@ -83,63 +159,55 @@ class Diagnosis:
     def examine(self, step: Array | None = None) -> bool:
         """Tabulate the functions along a failed scaled `step`, mixed with a random direction.
 
-        Returns whether that has changed the noise that is known, or the difference steps.
+        Returns whether that has changed the noise that is known.
         """
-        state = self._state
-        if (
-            self._examined is not None
-            and (np.abs(state.point.x - self._examined) <= SPACINGS[0] * self._state.sizes).all()
-        ):
+        if self._is_near(self._examined):
             return False
-        self._examined, direction = state.point.x, self._direction()
+        self._examined = self._state.point.x
+        return self._adopt(self._find_cause(step)) and self._again()
+
+    def finds_wrong_derivative(self) -> bool:
+        if not self._state.evaluator.differenced.all():
+            self._find_cause(None)
+        return self.cause is Cause.WRONG_DERIVATIVE
+
+    def _find_cause(self, step: Array | None) -> Table:
+        state, direction = self._state, self._direction()
         step = None if step is None else step * state.scaling.variables
         if step is not None and (length := np.abs(step / self._state.sizes).max()) > 0.0:
             direction = self._fitted(0.75 * step / length + 0.25 * direction)
-        table, shortening = self._tabulate(direction)
+        table = self._tabulate(direction)
         predicted, terms = _slopes(state.point, direction)
         mismatch = np.abs(table.slopes - predicted)
         wrong = mismatch > table.slope_errors + _WRONG_SLOPE * (terms + np.abs(table.slopes))
         wrong &= ~state.evaluator.differenced
         leverages = np.abs(np.append(0.0, state.multipliers)) * terms
+        # Lengths shrink towards a kink, until a table no longer crosses it.
+        stretch = np.maximum(np.abs(state.point.x), state.meter.sizes) / state.sizes
+        hidden = stretch.max() * _RIPPLE > 1.0 and not table.noise.any()
         findings = {
-            Cause.KINK: table.kinked,
+            Cause.KINK: (
+                self._tabulate(self._fitted(direction * stretch)) if hidden else table
+            ).kinked,
             Cause.WRONG_DERIVATIVE: wrong,
             Cause.NOISE: table.noise,
             Cause.NO_MULTIPLIERS: (leverages == leverages.max()) & state.errors.degenerate,
         }
         self.cause = next((cause for cause, found in findings.items() if found.any()), None)
         self.culprit = int(np.argmax(findings[self.cause] != 0)) if self.cause else 0
-        shorter = shortening < self._shortening and state.evaluator.uses_differences
-        if shorter:
-            self._shortening = shortening
-            state.evaluator.shorten_differences(shortening)
-        return (self._adopt(table) or shorter) and self._again()
+        return table
 
     def audit(self) -> bool:
-        """Before a verdict that rests on differences or on noise, test them with other steps.
+        """Before a verdict that rests on noise or on differences of zero, test them again.
 
-        Returns whether that has changed the noise that is known, or the difference steps.
+        Returns whether that has changed the noise that is known.
         """
         evaluator = self._state.evaluator
-        if evaluator.noisy:
+        if evaluator.noisy or (
+            self._state.restoring and np.isinf(evaluator.difference_errors).any()
+        ):
             return self.examine()
-        if not evaluator.uses_differences:
-            return False
-        if not self._passes_spot_check() and (self.sharpen_differences() or self.examine()):
-            return True
-        return self._zeros_hide_noise()
-
-    def _passes_spot_check(self) -> bool:
-        """Compare the differenced slopes along one line with those from two further points."""
-        point, direction = self._state.point, self._direction()
-        here = np.append(point.f, point.c)
-        near, far = (self._sample(point.x + k * DIFFERENCE_STEP * direction) - here for k in (1, 2))
-        predicted, terms = _slopes(point, direction)
-        with np.errstate(invalid="ignore"):
-            mismatch = np.abs((4 * near - far) / (2 * DIFFERENCE_STEP) - predicted)
-            curvature = np.abs(far - 2 * near) / (10 * DIFFERENCE_STEP) ** 2
-            allowed = DIFFERENCE_STEP * (terms + curvature)
-        return bool((mismatch <= allowed)[self._state.evaluator.differenced].all())
+        return evaluator.uses_differences and self._zeros_hide_noise()
 
     def _zeros_hide_noise(self) -> bool:
         """Take a long step in the variables on which f, or a whole row, seems not to depend."""
@@ -153,49 +221,49 @@ class Diagnosis:
             flat[0] = evaluator.differenced[0]
         if not (flat.any() and direction.any()):
             return False
-        if (self._sample(point.x + FAR_STEP / 10 * direction) == here)[flat].all():
+        if (self._sample(point.x + SPACINGS[-1] * direction) == here)[flat].all():
             return False
-        return self._adopt(self._tabulate(direction)[0]) and self._again()
+        return self._adopt(self._tabulate(direction), direction != 0.0) and self._again()
 
-    def _adopt(self, table: Table) -> bool:
+    def _adopt(self, table: Table, moved: Mask | bool = True) -> bool:
         """Take over the table's noise, if it is news and the functions rise clearly above it.
 
         An integrator's values are smooth between its jumps, so a clean table clears known noise
-        only if that was measured far away.
+        only if that was measured far away. The table has `moved` these variables.
         """
         evaluator, point = self._state.evaluator, self._state.point
         known, far_away = (
             evaluator.noise,
-            np.abs(point.x - self._noisy_at) > FAR_STEP * self._state.sizes,
+            np.abs(point.x - self._noisy_at) > _FAR_STEP * self._state.sizes,
         )
         clean = (table.slopes != 0.0) & far_away.any()
         noise = np.where((table.noise > 0.0) | clean, table.noise, known)
         if ((noise <= _SAME_NOISE * known) & (known <= _SAME_NOISE * noise)).all():
             return False
-        far = [self._sample(point.x + sign * FAR_STEP * self._direction()) for sign in (1, -1, 1)]
+        far = [self._sample(point.x + sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
         if (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise).any():
             return False
-        if self._is_only_here((noise > 0.0) & (known == 0.0) & ~table.jumps, noise, changes):
+        if self._is_only_here((noise > 0.0) & (known == 0.0) & ~table.jumps, noise, changes, moved):
             self.cause = Cause.KINK
             return False
         evaluator.adopt_noise(noise)
         self._noisy_at = point.x
         return True
 
-    def _is_only_here(self, new: Mask, noise: Array, changes: Array) -> bool:
+    def _is_only_here(self, new: Mask, noise: Array, changes: Array, moved: Mask | bool) -> bool:
         """Tell whether a function is smooth further away, so that its noise is kinks that meet."""
         new = new & (noise > HALF_DIGITS * changes)  # Rounding there would hide less.
         if not new.any():
             return False
-        table = self._tabulate(self._direction(), NEIGHBOURHOOD * self._direction())[0]
+        table = self._tabulate(self._direction() * moved, _ASIDE * self._direction())
         return bool((new & (table.noise == 0.0)).any())
 
-    def _tabulate(self, direction: Array, offset: Array | float = 0.0) -> tuple[Table, float]:
+    def _tabulate(self, direction: Array, offset: Array | float = 0.0) -> Table:
         evaluator, point = self._state.evaluator, self._state.point
         magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._state.sizes)[1]
-        magnitudes[0] += self._state.errors.stiffness
-        rounding = np.finfo(float).eps * magnitudes
+        magnitudes[0] += 10 * SPACINGS[0] * self._state.errors.stiffness
+        rounding = EPSILON * magnitudes
         box = evaluator.xl, evaluator.xu
         return tabulate(self._sample, point.x + offset, direction, box, rounding)
 

@@ -3,15 +3,17 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from psqp.evaluation.point import Point
 from psqp.sqp.errors import Errors
-from psqp.sqp.magnitudes import NEIGHBOURHOOD
+from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
-from psqp.sqp.stopping.conditions import NEARLY
 from psqp.sqp.stopping.verdict import Pass, Verdict
 from subsolvers.linalg.matrices import Array
+
+# A second look has come back once it is within this share of the sizes.
+_SAME_PLACE = 0.01
+# A pass lapses once f has fallen by this many times the gain that was allowed.
+_REFUTED = 10.0
 
 
 @dataclass(slots=True)
@@ -27,8 +29,8 @@ class Candidate:
 
     @classmethod
     def of(cls, state: State, measured: float | None = None) -> "Candidate":
-        weights, sizes = state.penalty.weights, state.meter.sizes
-        return cls(state.point, weights, state.unscale, state.errors, sizes, measured)
+        weights = state.penalty.weights
+        return cls(state.point, weights, state.unscale, state.errors, state.sizes, measured)
 
     @property
     def accuracy(self) -> float:
@@ -38,8 +40,7 @@ class Candidate:
 
     @property
     def box(self) -> tuple[Array, Array]:
-        x = self.point.x
-        return x, NEIGHBOURHOOD**2 * np.maximum(np.abs(x), self.sizes)
+        return self.point.x, _SAME_PLACE * self.sizes
 
 
 class Incumbent:
@@ -49,44 +50,48 @@ class Incumbent:
         best: The feasible point with the lowest objective, or else the least infeasible one.
         solution: The most polished point that has passed, unless f has fallen since.
         meets_demands: Whether that is also within the tolerances that the user has set.
-        at_zero: Whether the solution is the zero of a norm, below which nothing can lie.
     """
 
     def __init__(self, state: State, verdict: Verdict) -> None:
-        self._state, self._verdict = state, verdict
-        self.best: Candidate | None = None
-        self._rank, self.at_zero, self.wait = (math.inf, math.inf), False, 0
+        self._state, self._verdict, self._rank = state, verdict, (math.inf, math.inf)
+        self.best = Candidate.of(state)
         self.forget()
+        self.remember()
 
     def forget(self) -> None:
         """Drop the solution."""
         self.solution: Candidate | None = None
-        self.meets_demands, self._shortfall, self.wait = False, math.inf, 0
-        self.passed = Pass(-math.inf, 0.0, math.inf)
+        self._passed: Pass | None = None
+        self.meets_demands, self._shortfall = False, math.inf
 
     def restore(self, solution: Candidate) -> None:
         """Take back a solution that had ended the run."""
         self.solution, self.meets_demands = solution, True
 
-    def offer(self, settled: bool) -> bool:
-        """Keep the iterate if it is the best of a kind. Return True if the run can end."""
-        state, verdict = self._state, self._verdict
-        f, feasible = state.point.f, verdict.feasible()
-        if (rank := (0.0 if feasible else state.errors.violation, f)) <= self._rank:
-            self.best, self._rank = Candidate.of(state), rank
-        if not feasible:
-            return False
-        if f < self.passed.level - NEARLY * self.passed.allowed:
+    def remember(self) -> None:
+        """Keep the iterate if it is the best so far. Points of a relaxed problem never are."""
+        state, passed = self._state, self._passed
+        violation = 0.0 if self._verdict.feasible() else state.errors.violation
+        if (violation, state.point.f) <= self._rank and not state.phase.relaxed:
+            self.best, self._rank = Candidate.of(state), (violation, state.point.f)
+        if passed and not violation and state.point.f < passed.f - _REFUTED * passed.allowed:
             self.forget()
-        self.passed = verdict.first_order() or self.passed
-        if f > self.passed.level + self.passed.allowed:
-            return False
-        demanded, shortfall = verdict.meets_demands(), verdict.shortfall(self.passed)
+
+    def has_passed(self) -> bool:
+        """Tell whether the iterate is as low as a point that has passed for good."""
+        passed = self._passed
+        return passed is not None and self._state.point.f <= passed.f + passed.allowed
+
+    def offer(self, passed: Pass | None, progress: Progress) -> bool:
+        """Keep the iterate if it is the most polished solution. Return True if the run can end."""
+        verdict = self._verdict
+        self._passed = passed if passed and passed.final else self._passed
+        if self._passed is None or not (verdict.feasible() and self.has_passed()):
+            return progress.stuck and self.meets_demands
+        demanded, shortfall = verdict.meets_demands(), verdict.shortfall()
         if (demanded, -shortfall) >= (self.meets_demands, -self._shortfall):
-            self.solution = Candidate.of(state, self.passed.accuracy)
+            self.solution = Candidate.of(self._state, self._passed.accuracy)
             self.meets_demands, self._shortfall = demanded, shortfall
-        if demanded and shortfall <= 1.0:
-            return True
-        if self.solution is None or not (self.meets_demands and settled):
-            return False
-        return verdict.is_polished_enough(self.solution.errors)
+        assert self.solution is not None
+        will_do = progress.settled and verdict.will_do_once_settled(self.solution.errors)
+        return self.meets_demands and (self._shortfall <= 1.0 or will_do or progress.stuck)

@@ -1,157 +1,80 @@
-"""Newton's step by the measured curvature, and when it is taken."""
+"""The search along Newton's step by the measured curvature."""
 
-import math
+import numpy as np
 
-from psqp.evaluation.point import Point
-from psqp.sqp.magnitudes import FAR_LARGER, NEIGHBOURHOOD
-from psqp.sqp.progress import Progress
-from psqp.sqp.state import State
-from psqp.sqp.stopping import conditions
-from psqp.sqp.stopping.conditions import NEARLY, Fall
-from psqp.sqp.stopping.diagnosis import Cause, Diagnosis
-from psqp.sqp.stopping.incumbent import Candidate, Incumbent
-from psqp.sqp.stopping.newton_check import DIRECTIONS, Measurement, NewtonCheck
-from psqp.sqp.stopping.verdict import Pass, Verdict
+from psqp.evaluation.point import evaluate, far_values
+from psqp.sqp.state import State, Step
+from psqp.sqp.stopping.newton_model import NewtonModel
 from subsolvers.linalg.matrices import Array
 
-
-class NoMeasuredStep:
-    def step_to_zero(self, fallback: Array) -> bool:
-        return False
-
-    def is_due(self) -> bool:
-        return False
-
-    def take(self, fallback: Array) -> float:
-        return 0.0
+# The factor on a rejected length, and the tries at each that take x back onto curved rows.
+_CUT, _CORRECTIONS = 0.2, 3
+# Those few cuts leave this share of the promise.
+_SHORTEST = 0.05
+# The step is doubled, up to this length, if f falls by that many times the model's decrease.
+_LONGEST, _OUTDONE = 1e6, 1.1
+# A variable is tried at zero once it is below this share of its way from the start.
+_VANISHED = 1e-7
 
 
-class MeasuredStep(NoMeasuredStep):
-    def __init__(
-        self,
-        state: State,
-        verdict: Verdict,
-        incumbent: Incumbent,
-        progress: Progress,
-        diagnosis: Diagnosis,
-        may_be_norm: bool,
-    ) -> None:
-        self._state, self._verdict, self._incumbent = state, verdict, incumbent
-        self.progress, self._diagnosis, self._check = progress, diagnosis, NewtonCheck(state)
-        self.tol, self._own_tol, self._may_be_norm = verdict.tol, verdict.own_tol, may_be_norm
+def search(state: State, model: NewtonModel, least: float, allowed: float) -> Step | None:
+    """Return a point along the step at which f has fallen by half of `least`, if there is one.
 
-    def step_to_zero(self, fallback: Array) -> bool:
-        """Apply (5), once; True if x has moved. A norm has a kink at zero, but f² is smooth."""
-        state, check, tol = self._state, self._check, self.tol
-        errors, f = state.errors, state.point.f
-        if not (self._may_be_norm and 0.0 < f <= tol * errors.slopes and self.progress.was_cut):
-            return False
-        if (
-            state.phase.relaxed
-            or state.restoring
-            or state.uses_exact
-            or not self._verdict.feasible(errors)
-        ):
-            return False
-        found, self._may_be_norm = check.measure(0.0, fallback, squared=True), False
-        if not (found.complete and found.agrees and found.decrease <= tol * found.softest / NEARLY):
-            return False
-        if not 0.0 <= NEARLY * check.value_along(found, 1.0) <= f:
-            return False
-        if not (check.value_along(found, 2.0) > 0.0 and (step := check.search(found, 0.0))):
-            return False
-        state.move(*step)
-        if self._verdict.feasible(state.errors):
-            self._incumbent.at_zero = True
-            self._incumbent.restore(Candidate.of(state, state.point.f / errors.slopes))
-        return True
+    A step that promises less than the `allowed` gain is cut only a few times.
+    """
+    curvature, step = model.curvature, model.step
+    if not model.decrease > least:
+        return None
+    change = np.concatenate((state.model.jacobian.matvec(step), step))
+    room = np.where(change > 0, curvature.above, curvature.below)
+    blocking = ~curvature.active & (np.abs(change) > 0.0)
+    longest = float((room[blocking] / np.abs(change[blocking])).min(initial=_LONGEST))
+    gain, x = _trial(state, model, length := min(1.0, longest), least / 2)
+    while not gain > least / 2:
+        length *= _CUT
+        if not 2 * length * model.decrease > min(allowed, max(least, _SHORTEST * model.decrease)):
+            return None
+        gain, x = _trial(state, model, length, least / 2)
+    while length >= 1.0 and gain > _OUTDONE * model.decrease and 2 * length <= longest:
+        further = _trial(state, model, 2 * length, gain)
+        if not further[0] > gain:
+            break
+        length, (gain, x) = 2 * length, further
+    point = evaluate(state.evaluator, _with_zeros(state, x)) or evaluate(state.evaluator, x)
+    return None if point is None else Step(point, length)
 
-    def is_due(self) -> bool:
-        """Tell whether the iterate looks solved, though (2) cannot show it."""
-        state, tol = self._state, self.tol
-        if self._incumbent.solution or state.phase.relaxed or state.restoring:
-            return False
-        self._incumbent.wait -= 1
-        if not self._verdict.feasible(state.errors) or self._incumbent.wait > 0:
-            return False
-        if state.errors.optimality <= self._own_tol and state.meter.last_step == math.inf:
-            self._check.probe_stiffness()
-        errors = state.errors
-        # At a singular minimum of zero the steps never settle, since f keeps falling. The check
-        # then waits only until it costs fewer gradients than the steps have.
-        affordable = state.uses_exact or self.progress.steps > DIRECTIONS
-        creeps = affordable and errors.scale < tol * errors.stiffness
-        creeps &= state.evaluator.n > DIRECTIONS and errors.optimality <= NEARLY * tol
-        if self.progress.settled or creeps:
-            return errors.error <= math.sqrt(tol)
-        if state.fits:  # The check needs no evaluation.
-            return errors.error <= tol
-        soon = 0.0 < errors.gain < NEARLY**2 * tol * errors.scale  # The next step will pass (2).
-        return errors.error <= tol and errors.optimality <= self._own_tol and not soon
 
-    def take(self, fallback: Array) -> float:
-        """Apply (3) and (4), and move along Newton's step if that gains. Return its length."""
-        state, found = self._state, self._measure_curvature(fallback)
-        if not found.agrees and self._is_misled(found):
-            return 0.0
-        fall = conditions.measured_fall(state, found, self.tol)
-        step = self._search(found, fall)
-        if fall.is_small:  # (3)
-            falls = step and fall.gain > fall.allowed
-            self._passes(fall.limit, fall.relative, found.decrease if falls else 0.0)
-        elif fall.may_be_hidden and not step:  # (4)
-            self._passes(fall.allowed, state.errors.error)
-        if step is None:
-            return 0.0
-        self._check.teach()
-        state.move(*step)
-        return step[1]
+def _trial(state: State, model: NewtonModel, length: float, wanted: float) -> tuple[float, Array]:
+    """Return the fall of f less the price of leaving the rows, and the point."""
+    evaluator, point, curvature = state.evaluator, state.point, model.curvature
+    held = model.held[: curvature.m] & (model.tangents is not None)
+    move = length * model.step
+    for _ in range(_CORRECTIONS if held.any() and not evaluator.linear else 1):
+        x = np.clip(point.x + move * curvature.units, evaluator.xl, evaluator.xu)
+        f, c = far_values(evaluator, x)
+        drift = np.abs(curvature.y * (c - point.c)) @ held
+        strayed = state.scaling.violation(c) - state.model.violation
+        gain = point.f - f - drift - max(strayed, 0.0) * state.unscale / state.penalty.rho
+        # Far from the rows, f may fall faster than any price rises.
+        gain = (
+            gain
+            if strayed * state.unscale <= length * model.decrease * state.penalty.rho
+            else -np.inf
+        )
+        lagrangian = point.f - f - curvature.y @ (c - point.c)
+        if not gain <= wanted < lagrangian or model.tangents is None:
+            break
+        move = move - model.tangents.restore(state.scaling.rows * (c - point.c))
+    return float(gain) if np.isfinite(gain) else -np.inf, x
 
-    def _measure_curvature(self, fallback: Array) -> Measurement:
-        """Find Δ and Q, and renew S or K where the steps have not shown them."""
-        state, check, tol = self._state, self._check, self.tol
-        if not state.fits or state.evaluator.forward_step or check.is_ill_conditioned():
-            self._diagnosis.sharpen_differences()
-        calls, allowed = state.evaluator.njev, conditions.allowance(state.errors, tol)
-        found = check.measure(allowed, fallback)
-        settled = found.decrease <= allowed or self.progress.settled or not state.fits
-        if found.sampled and NEARLY * found.decrease >= abs(state.point.f):
-            check.probe_stiffness()
-            state.widen_scale(check.rise_beyond_model(found))
-        elif settled and not (state.errors.degenerate or self._is_sound()):
-            check.probe_stiffness()  # The last steps may have met only soft directions.
-        self._incumbent.wait = (
-            state.evaluator.njev - calls + 1
-        )  # so that checks never cost more than steps
-        return found
 
-    def _is_misled(self, found: Measurement) -> bool:
-        """Find out why the probes' values contradict their gradients. False if that is harmless."""
-        state, diagnosis = self._state, self._diagnosis
-        # A norm has its kink and its minimum where it is zero.
-        at_zero = abs(state.point.f) < self.tol * found.softest
-        if diagnosis.examine(found.step):
-            return True
-        if diagnosis.cause is not None:
-            return not (diagnosis.cause is Cause.KINK and at_zero)
-        # Probes and differences that are long beside x itself have measured another region.
-        if too_long := 0.0 < state.extent < NEIGHBOURHOOD:
-            state.meter.distrust_sizes()
-        return too_long
+def _with_zeros(state: State, x: Array) -> Array:
+    """Set the variables that are heading for zero to exactly that, if f is then lower.
 
-    def _search(self, found: Measurement, fall: Fall) -> tuple[Point, float] | None:
-        """Search along Newton's step. At a point that passes, only one that would show in x."""
-        state, tol = self._state, self.tol
-        length = abs(found.step * state.scaling.variables / state.sizes).max()
-        if fall.gain > fall.allowed:
-            shows = fall.gain > fall.limit or length > tol / NEARLY**2
-            return self._check.search(found, fall.allowed) if shows else None
-        least = max(tol * fall.allowed, state.errors.noise + found.unresolved)
-        shows = length > NEARLY * tol and FAR_LARGER * fall.gain > fall.allowed
-        return self._check.search(found, least) if shows else None
-
-    def _is_sound(self) -> bool:
-        return conditions.multipliers_are_sound(self._state, self.tol)
-
-    def _passes(self, allowed: float, accuracy: float, fall: float = 0.0) -> None:
-        self._incumbent.passed = Pass(self._state.point.f - fall, allowed, accuracy)
+    Numbers get denser towards zero, so steps alone would approach it until they underflow.
+    """
+    evaluator, violation = state.evaluator, state.scaling.violation
+    vanishing = np.abs(x) <= _VANISHED * np.maximum(np.abs(evaluator.x0), state.meter.sizes)
+    zeros = np.clip(np.where(vanishing, 0.0, x), evaluator.xl, evaluator.xu)
+    (f, c), (lower, rows) = evaluator.values(x), evaluator.values(zeros)
+    return zeros if lower < f and violation(rows) <= violation(c) + state.model.noise else x

@@ -1,43 +1,116 @@
-"""Whether the iterate is a solution. Nothing here changes the run."""
+"""Whether the iterate is a solution, by the formulas of docs/stopping.md. This only reads."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from psqp.options import DEFAULT_FEASIBILITY_TOL, DEFAULT_TOL, Options
 from psqp.sqp.errors import Errors
-from psqp.sqp.magnitudes import FAR_LARGER
+from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
-from psqp.sqp.stopping import conditions
-from psqp.sqp.stopping.conditions import NEARLY
+
+# A solution is polished until its violation is below this share of the tolerance.
+_POLISHED_ROWS = 0.1
+# Without an objective, x is only as accurate as the equations are. Newton's method converges
+# quadratically, so three more digits cost about one step.
+_POLISHED_EQUATIONS = 1e-4
+# Once progress has settled, an `optimality` of this many times `tol` will do.
+_SETTLED_OPTIMALITY = 10.0
+# Where multipliers may not exist, the first-order errors must be within this many times `tol`.
+_DEGENERATE_ERROR = 10.0
+# The errors of differences are bounds, of which this share is taken to be real.
+_BLUR_SHARE = 0.01
+# A stationary violation may count as feasible below the first share of the relative tolerance. It
+# does so at once within the second multiple of the absolute one.
+_TOLERABLE, _NEAR_MISS = 0.1, 10.0
+# The error at which a relaxed problem counts as solved.
+_STAGE_ERROR = 1e-3
+
+
+class Measurement(NamedTuple):
+    """What is known of the fall that f has left at the iterate.
+
+    Attributes:
+        gain: That fall, by Newton's step on the measured curvature or by a first-order bound.
+        unresolved: The change of f over a move of x at the limit of its resolution.
+        rough: Whether some probe found no parabola, so that the gain means nothing.
+        flat: Whether the iterate is on a plateau.
+        improvable: Whether a lower point has been found, or is still to be expected.
+        blurred: Whether Newton's step gains nothing, and is shorter than the differences' steps.
+        short: Whether that step is small beside x and its way, in a large or a stuck run.
+    """
+
+    gain: float
+    unresolved: float = 0.0
+    rough: bool = False
+    flat: bool = False
+    improvable: bool = False
+    blurred: bool = False
+    short: bool = False
 
 
 class Pass(NamedTuple):
-    """The f of a point that has passed, the gain that was allowed there, and its accuracy."""
+    """A point has passed with this f, by a gain below `allowed` that is `accuracy` of its scale.
 
-    level: float
+    It is not `final` while a lower point is known.
+    """
+
+    f: float
     allowed: float
     accuracy: float | None
+    final: bool = True
 
 
 class Verdict:
-    """
+    """Compares what has been measured with the tolerances.
+
     Attributes:
-        tol: The tolerance of the relative conditions. Only `optimality` has the tighter `own_tol`.
+        tol: The relative tolerance on the gain. Only `optimality` can have a tighter one.
         aim: The accuracy to which a solution is polished, if the user asked for one.
     """
 
     def __init__(self, state: State, options: Options, method: Method) -> None:
-        self._state, self.own_tol, self.tol = state, method.tol, max(method.tol, DEFAULT_TOL)
-        tighter = method.tol if method.tol < DEFAULT_TOL else math.inf
-        self.aim = min(options.aim or math.inf, tighter)
+        self._state, self.tol = state, max(method.tol, DEFAULT_TOL)
+        self._optimality_tol = method.tol
+        self.aim = min(options.aim or math.inf, method.tol if method.tol < self.tol else math.inf)
         self._feasibility_tol = options.feasibility_tol or DEFAULT_FEASIBILITY_TOL
         self._relative_feasibility = max(self._feasibility_tol, DEFAULT_FEASIBILITY_TOL)
         self._demands = options.tol or math.inf, options.feasibility_tol or math.inf
 
-    @property
-    def _allowed_excess(self) -> float:
-        return self._state.phase.tolerated or self._feasibility_tol
+    def on(self, found: Measurement | None) -> Pass | None:
+        """Judge a feasible iterate by its measurement."""
+        if found is None or found.flat or not self._multipliers_exist():
+            return None
+        errors, f = self._state.errors, self._state.point.f
+        allowed = self.allowance() + found.unresolved
+        if found.rough:  # A norm has a kink at its zero, below which nothing lies.
+            allowed = min(allowed + EPSILON * errors.stiffness, self.tol**2 * errors.spread)
+            gain, passes = f, 0.0 <= f < allowed
+        else:
+            gain = found.gain
+            passes = gain <= allowed or found.blurred or self.vanishes(found)
+        # Where the minimum is zero, the gain can only be compared with the range of f.
+        scale = errors.scale if gain <= self.tol * errors.scale else errors.spread
+        accuracy = gain / (scale + gain + 1e-300)
+        return Pass(f, max(allowed, gain), accuracy, not found.improvable) if passes else None
+
+    def vanishes(self, found: Measurement) -> bool:
+        """Tell whether x has nearly reached a minimum of zero, which it may approach slowly."""
+        errors = self._state.errors
+        stationary = errors.optimality <= _SETTLED_OPTIMALITY * self.tol
+        return found.short and stationary and found.gain <= self.tol**2 * errors.spread
+
+    def polished_gain(self) -> float:
+        """Return the gain that is left once x itself is right to `tol`."""
+        errors = self._state.errors
+        return self.tol**2 * errors.scale + errors.noise
+
+    def allowance(self) -> float:
+        """Return the gain that counts as none."""
+        errors = self._state.errors
+        return self.tol * errors.scale + errors.noise
 
     def feasible(self, errors: Errors | None = None) -> bool:
         errors = errors or self._state.errors
@@ -50,60 +123,59 @@ class Verdict:
         One that is sizeable in the user's units counts only as a last resort.
         """
         errors = self._state.errors
-        near = last_resort or errors.excess <= NEARLY * self._feasibility_tol
-        small = NEARLY * errors.infeasibility <= self._relative_feasibility
-        return near and small and not self.feasible()
+        near = last_resort or errors.excess <= _NEAR_MISS * self._feasibility_tol
+        return near and errors.infeasibility <= _TOLERABLE * self._relative_feasibility
 
-    def first_order(self) -> Pass | None:
-        state = self._state
-        allowed = conditions.allowance(state.errors, self.tol)
-        gain = conditions.first_order_gain(state)
-        if not state.evaluator.has_objective or (
-            gain <= allowed and conditions.multipliers_are_sound(state, self.tol)
-        ):
-            return Pass(state.point.f, allowed, gain / (state.errors.scale + 1e-300))
-        return None
+    def ends_a_stage(self) -> bool:
+        return self._state.distance <= _STAGE_ERROR
 
     def meets_demands(self) -> bool:
+        """Tell whether the iterate is within the tolerances that the user has set."""
         errors = self._state.errors
         return errors.optimality <= self._demands[0] and errors.violation <= self._demands[1]
 
-    def shortfall(self, passed: Pass) -> float:
-        """Return the factor by which a solution falls short of being polished."""
-        state, errors = self._state, self._state.errors
-        # Differences make each step dear, so a point that meets (2) is polished only for an aim.
-        enough = state.evaluator.uses_differences and errors.gain <= self.own_tol * errors.scale
-        enough |= (
-            state.fits
-            and state.evaluator.uses_differences
-            and FAR_LARGER * (passed.accuracy or 0.0) <= self.own_tol
-        )
-        # On equations alone the last steps converge fastest, and the rows are all that x has.
-        margin = NEARLY if errors.gradient_size else NEARLY * FAR_LARGER
+    def shortfall(self) -> float:
+        """Return the factor by which the iterate falls short of being polished."""
+        errors = self._state.errors
+        margin = _POLISHED_ROWS if errors.gradient_size else _POLISHED_EQUATIONS
         return max(
-            errors.optimality / (self.aim if enough else min(self.own_tol, self.aim)),
-            margin * errors.infeasibility / self._relative_feasibility,
-            NEARLY * errors.excess / self._allowed_excess,
+            errors.optimality / min(self._optimality_tol, self.aim),
+            errors.infeasibility / (margin * self._relative_feasibility),
+            errors.excess / (_POLISHED_ROWS * self._allowed_excess),
             max(errors.error, errors.excess) / self.aim,
         )
 
-    def is_polished_enough(self, errors: Errors) -> bool:
-        """Tell whether a solution will do once progress has ended."""
-        evaluator = self._state.evaluator
-        inexact = evaluator.noisy or evaluator.uses_differences
-        stationary = inexact or errors.optimality <= NEARLY * self.own_tol
-        return stationary and NEARLY * errors.excess <= self._allowed_excess
+    def will_do_once_settled(self, errors: Errors) -> bool:
+        inexact = self._state.evaluator.uses_differences
+        stationary = inexact or errors.optimality <= _SETTLED_OPTIMALITY * self._optimality_tol
+        return stationary and errors.excess <= _POLISHED_ROWS * self._allowed_excess
+
+    @property
+    def _allowed_excess(self) -> float:
+        return self._state.phase.tolerated or self._feasibility_tol
+
+    def _multipliers_exist(self) -> bool:
+        """Huge multipliers inflate the measured curvature, so first order must then hold too."""
+        state, errors = self._state, self._state.errors
+        if not errors.degenerate:
+            return errors.optimality <= 1.0
+        # They also magnify the error of differences.
+        y = np.abs(state.multipliers)
+        blur = float(y[y > 0.0] @ state.evaluator.difference_errors[1:][y > 0.0])
+        blur *= _BLUR_SHARE / max(1.0, errors.gradient_size)
+        return bool(max(errors.optimality, blur) <= _DEGENERATE_ERROR * self.tol)
 
 
 class AbsoluteVerdict(Verdict):
     """The thesis's test, on the two measures in the user's units."""
 
+    def on(self, found: Measurement | None) -> Pass | None:
+        state = self._state
+        passes = state.errors.optimality <= self._optimality_tol
+        return Pass(state.point.f, 0.0, None) if passes else None
+
     def feasible(self, errors: Errors | None = None) -> bool:
         return (errors or self._state.errors).violation <= self._feasibility_tol
 
-    def first_order(self) -> Pass | None:
-        state = self._state
-        return Pass(state.point.f, 0.0, None) if state.errors.optimality <= self.own_tol else None
-
-    def shortfall(self, passed: Pass) -> float:
+    def shortfall(self) -> float:
         return 0.0

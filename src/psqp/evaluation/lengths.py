@@ -1,0 +1,31 @@
+"""What probes have found out about the variables' lengths."""
+
+import numpy as np
+
+from subsolvers.linalg.matrices import Array
+
+
+class Lengths:
+    """For each variable, a distance over which the functions stop being parabolas.
+
+    The magnitude of a variable is usually a fair guess of that. It is far too large for a date or a
+    map coordinate, so a measured length caps it.
+
+    Attributes:
+        table: The lengths, which are infinite until measured, and the x at which they were.
+        known: Whether any has been measured.
+    """
+
+    def __init__(self, n: int) -> None:
+        self.table, self.known = np.array([np.full(n, np.inf), np.zeros(n)]), False
+
+    def record(self, x: Array, lengths: Array) -> None:
+        measured = lengths < np.inf
+        self.table[:, measured] = lengths[measured], x[measured]
+        self.known |= bool(measured.any())
+
+    def capped(self, sizes: Array, x: Array) -> Array:
+        """Return the sizes, but at most the length plus the distance from where that was found."""
+        if not self.known:
+            return sizes
+        return np.minimum(sizes, self.table[0] + np.abs(x - self.table[1]))

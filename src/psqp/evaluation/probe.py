@@ -1,0 +1,144 @@
+"""Slopes and curvatures along lines, with their errors, at steps that are found by trial.
+
+A parabola through nearby values gives the slope and the curvature. If its step is too short, the
+function's response drowns in noise. If it is too long, the function is no parabola. No guess from
+|x| or |f| is safe, so `probe` changes each step until neither holds. This follows the idea of Gill,
+Murray, Saunders and Wright (1983).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from psqp.evaluation.columns import Columns
+from subsolvers.linalg.matrices import Array, Mask
+
+# A step is too long if the misfit over the noise passes this power of the clear response over the
+# noise. The next step aims at the root of that, where the two errors of the slope are balanced.
+_TOO_LONG = 0.6
+# The least and the largest factor on a step in one trial, and the most trials.
+_DEEPEST_CUT, _MOST_GROWTH, _TRIALS = 1e-4, 1e3, 7
+# A parabola explains nothing once its misfit is this share of the response.
+_NO_FIT = 0.1
+
+
+class Reading(NamedTuple):
+    """What one step along each line shows. Each array has an entry for a line and a function.
+
+    Attributes:
+        slopes, curvatures: The first and second derivative of the parabola.
+        misfits: How far the function departs from the parabola, or zero if that was not looked at.
+        noise: The error of one value.
+    """
+
+    slopes: Array
+    curvatures: Array
+    misfits: Array
+    noise: Array
+
+
+class Probe(NamedTuple):
+    """The best reading, with its step for each line.
+
+    Attributes:
+        steps: Those of the reading. Its slopes err by about (misfits + noise)/steps, and its
+            curvatures by that over the steps once more.
+        lengths: The distance over which some function stops being a parabola, if the first step
+            was too long for it, and otherwise infinity.
+        rough: The entries for which no step gave a parabola, as with noise or a kink.
+    """
+
+    reading: Reading
+    steps: Array
+    lengths: Array
+    rough: Mask
+
+
+def probe(
+    read: Callable[[Array], Reading],
+    steps: Array,
+    shortest: Array,
+    longest: Array,
+    columns: Columns,
+    clear: Array | float,
+) -> Probe:
+    """Find a step for each line at which some response is `clear` times its noise.
+
+    `read` evaluates the lines whose steps are not zero, and `columns` lays out its entries. A line
+    that is flat up to its `longest` step gets zeros for its slopes and curvatures.
+    """
+    best = last = read(steps)
+    tried, lengths, active = steps, np.full(len(steps), np.inf), steps > 0.0
+    shortening, failed = np.zeros((2, len(steps)), bool)
+    for _ in range(_TRIALS):
+        factors, long = _factors(last, columns.of_columns(tried), columns, clear)
+        new = np.minimum(np.maximum(tried * factors, shortest), np.maximum(longest, tried))
+        shorter = columns.columns_of(long)
+        active &= np.where(shorter, 2 * new < tried, (new > 2 * tried) & ~shortening)
+        if not active.any():
+            break
+        trial = read(new * active)
+        worse, hopeful, found = _compare(last, trial, *map(columns.of_columns, (tried, new)))
+        better = active & ~columns.columns_of((long & worse) | ~np.isfinite(trial.slopes))
+        lengths = np.where(
+            better & shorter, columns.column_minima(np.where(long, found, np.inf)), lengths
+        )
+        best, last = _merged(columns, better, trial, best), _merged(columns, active, trial, last)
+        steps, tried = np.where(better, new, steps), np.where(active, new, tried)
+        shortening, failed = shortening | (shorter & active), np.where(active, ~better, failed)
+        active &= better | columns.columns_of(long & hopeful)
+    change = response(best, columns.of_columns(steps))
+    unexplained = best.misfits >= np.maximum(clear**_TOO_LONG * best.noise, _NO_FIT * change)
+    rough = unexplained & columns.of_columns(failed | (steps < 2 * shortest))
+    return Probe(best, steps, lengths, rough)
+
+
+@np.errstate(all="ignore")
+def response(reading: Reading, steps: Array | float) -> Array:
+    """Return the first or the second difference, whichever is larger."""
+    return np.maximum(np.abs(reading.slopes) * steps, np.abs(reading.curvatures) * steps**2)
+
+
+@np.errstate(all="ignore")
+def _factors(
+    reading: Reading, steps: Array, columns: Columns, clear: Array | float
+) -> tuple[Array, Mask]:
+    """Return the factor that each step needs, and the entries for which it is too long."""
+    slopes, curvatures, misfits, noise = reading
+    misfits = misfits / noise
+    first, second = np.abs(slopes) * steps, np.abs(curvatures) * steps**2
+    # By this factor the step could shrink and leave a clear response.
+    spare = np.nan_to_num(np.maximum(first / (clear * noise), np.sqrt(second / (clear * noise))))
+    long = misfits > (limit := clear**_TOO_LONG)
+    # Where the parabola explains nothing, the misfit may grow with a higher power than the third.
+    powers = np.where(reading.misfits < _NO_FIT * np.maximum(first, second), 1 / 3, 1 / 6)
+    fitting = 1 / columns.column_maxima((misfits / np.sqrt(limit)) ** powers)
+    others = columns.column_maxima(spare * ~long)
+    # A function that vanishes at x to a high order finds every step too long. It must not push the
+    # response of the other functions into their noise.
+    cut = np.maximum(fitting, np.where(others > 1.0, 1 / others, _DEEPEST_CUT))
+    growth = np.where(others < 1.0, np.minimum(3 / others, fitting), 1.0)
+    factors = np.where(columns.columns_of(long), cut, growth)
+    return factors.clip(_DEEPEST_CUT, _MOST_GROWTH), long
+
+
+@np.errstate(all="ignore")
+def _compare(old: Reading, new: Reading, before: Array, after: Array) -> tuple[Mask, Mask, Array]:
+    """Return where a shorter step is no better, where a still shorter one may be, and the length.
+
+    A smooth function's misfit falls with the cube of the step, a kink's with the step itself, and
+    noise not at all. A step far beyond the length may need several cuts before any improvement.
+    """
+    ratio, change = after / before, response(new, after)
+    silent = change <= new.noise  # Rounded values no longer change.
+    worse = silent | ~(new.misfits <= old.misfits * ratio**1.5 + 10 * new.noise)
+    hopeful = ~(new.misfits < _NO_FIT * change) | (new.misfits < old.misfits * ratio**0.5)
+    # At the length, the misfit would match the first or the second difference.
+    first, second = np.abs(old.slopes) * before, np.abs(old.curvatures) * before**2
+    length = before * np.fmax(np.fmax(np.sqrt(first / old.misfits), second / old.misfits), 1.0)
+    return worse, hopeful & ~silent, length
+
+
+def _merged(columns: Columns, chosen: Mask, new: Reading, old: Reading) -> Reading:
+    return Reading(*np.where(columns.of_columns(chosen), new, old))

@@ -1,0 +1,177 @@
+"""When the curvature is measured for the verdict, and what is made of it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from psqp.evaluation.point import Point
+from psqp.sqp.progress import Progress
+from psqp.sqp.state import State, Step
+from psqp.sqp.step.directions import Direction
+from psqp.sqp.stopping import measured_step, plateaus
+from psqp.sqp.stopping.curvature import Curvature
+from psqp.sqp.stopping.diagnosis import Diagnosis
+from psqp.sqp.stopping.incumbent import Incumbent
+from psqp.sqp.stopping.newton_model import NewtonModel
+from psqp.sqp.stopping.verdict import Measurement, Verdict
+from subsolvers.linalg.matrices import Array, Mask
+from subsolvers.linalg.systems import WeightedSystem
+
+# Up to so many degrees of freedom, the curvature is measured in all that matter to tol².
+_FEW_DIRECTIONS = 10
+# Once progress has settled, a point looks solved at this relative first-order error.
+_SETTLED_ERROR = 1e-3
+# Where the directions span too little, the first-order error must be within this many times `tol`.
+_SAMPLED_ERROR = 10.0
+# The step of a large problem is short below this share of both x and its way from the start.
+_SHORT_STEP = 0.03
+
+
+class NoMeasurer:
+    """The thesis's verdict needs no measurement."""
+
+    def measure_if_due(self, progress: Progress, direction: Direction | None) -> Measurement | None:
+        return None
+
+    def better(self) -> Step | None:
+        return None
+
+    def plateau(self) -> Mask | None:
+        return None
+
+
+class Measurer(NoMeasurer):
+    """Measures a point that looks solved. Its evaluations never outnumber those of the steps."""
+
+    def __init__(
+        self, state: State, verdict: Verdict, incumbent: Incumbent, diagnosis: Diagnosis
+    ) -> None:
+        self._state, self._verdict, self._incumbent = state, verdict, incumbent
+        self._diagnosis, self._not_before, self._stuck = diagnosis, 0, False
+        self._point: Point | None = None  # the last one that was measured
+        self.model: NewtonModel | None = None
+        self._found, self._following = plateaus.Walk(), state.point
+
+    @cached_property
+    def _system(self) -> WeightedSystem:
+        return WeightedSystem()
+
+    def better(self) -> Step | None:
+        """Return the lower point that the measurement of the iterate has found, if any."""
+        return self._found.lower if self._point is self._state.point else None
+
+    def plateau(self) -> Mask | None:
+        """Return the variables that the measurement of the iterate has found on a plateau."""
+        return self._found.plateau if self._point is self._state.point else None
+
+    def measure_if_due(self, progress: Progress, direction: Direction | None) -> Measurement | None:
+        """`direction` is the subproblem's at this point, if that has been solved."""
+        state, verdict = self._state, self._verdict
+        if not verdict.feasible():
+            return None
+        if direction is not None:
+            self._renew_errors()
+        if not state.evaluator.has_objective:
+            return Measurement(0.0)
+        known = self._point is state.point and self._stuck == progress.stuck
+        if known or self._incumbent.has_passed() or not self._is_due(progress):
+            return None
+        calls = state.evaluator.njev
+        self._diagnosis.sharpen()
+        found = self._measure(None if direction is None else direction.step, progress.stuck)
+        self._not_before = 2 * state.evaluator.njev - calls
+        return found
+
+    def _renew_errors(self) -> None:
+        """Take the new multipliers, or none where they are huge although ∇f has vanished."""
+        state = self._state
+        state.measure()
+        if state.errors.degenerate and state.errors.slopes <= self._verdict.tol * state.unscale:
+            state.penalty.guess(0.0 * state.penalty.weights)
+            state.measure()
+
+    def _is_due(self, progress: Progress) -> bool:
+        state, errors, tol = self._state, self._state.errors, self._verdict.tol
+        if state.restoring:
+            return errors.gradient_size == 0.0
+        # After a measured step that stays within the probes, the model can be used again.
+        if progress.stuck or (state.point is self._following and self._model_holds()):
+            return True
+        vanishes = errors.scale <= tol**2 * errors.spread and errors.error <= _SETTLED_ERROR
+        if errors.gap > self._verdict.allowance():
+            return False
+        polished = self._verdict.shortfall() <= 1.0
+        if (polished or progress.settled) and errors.gain <= self._verdict.allowance():
+            return True
+        near = polished and (
+            errors.error <= tol
+            or vanishes
+            or not (progress.steps or state.evaluator.uses_differences)
+        )
+        near |= progress.settled and errors.error <= _SETTLED_ERROR
+        return near and state.evaluator.njev >= self._not_before
+
+    def _model_holds(self) -> bool:
+        return self.model is not None and self.model.holds_at_iterate()
+
+    def _measure(self, fallback: Array | None, stuck: bool) -> Measurement | None:
+        """Find the gain that is left. If the point would pass with it, look for a plateau too."""
+        state, verdict, allowed = self._state, self._verdict, self._verdict.allowance()
+        curvature = Curvature(state, allowed)
+        if self.model is None or not self.model.moves_to(curvature):
+            self.model = NewtonModel(state, curvature, self._system)
+        model, freedom = self.model, state.evaluator.n - np.count_nonzero(curvature.active)
+        few = (0 < freedom <= _FEW_DIRECTIONS or state.fits) and not state.restoring
+        least = verdict.polished_gain() if few or verdict.shortfall() > 1.0 else allowed
+        if few or state.errors.gain > least:
+            model.solve(allowed, least, fallback)
+            if model.tangents is None and fallback is None:
+                return None
+            found, better = self._by_newtons_step(model, least, few, stuck)
+        else:  # The first-order bound suffices, and one probe shows that the functions are smooth.
+            if freedom > 0 and not state.restoring:
+                model.add_random_direction()
+            found, better = Measurement(state.errors.gain), None
+        counts = np.append(True, curvature.active[: curvature.m])
+        kinked = np.isinf(state.evaluator.difference_errors[counts]).any()
+        found = found._replace(rough=bool(model.rough or kinked))
+        self._point, self._stuck, self._found = state.point, stuck, plateaus.Walk(better)
+        if better or not verdict.on(found):
+            return found
+        if found.rough and self._diagnosis.finds_wrong_derivative():
+            return None
+        if few and not curvature.active[: curvature.m].any():
+            model.span_all()
+        lower, plateau, _ = self._found = plateaus.walk(
+            state, model, allowed, stuck and model.decrease > least
+        )
+        return found._replace(flat=plateau is not None, improvable=found.improvable or bool(lower))
+
+    def _by_newtons_step(
+        self, model: NewtonModel, least: float, few: bool, stuck: bool
+    ) -> tuple[Measurement, Step | None]:
+        """Return what the model says, and a lower point if its step gains more than `least`."""
+        state, verdict, errors = self._state, self._verdict, self._state.errors
+        gain = model.decrease + model.gap
+        sampled = model.sampled or model.tangents is None
+        if not (model.complete or (sampled and errors.error <= _SAMPLED_ERROR * verdict.tol)):
+            gain = max(gain, errors.gain)
+        found = Measurement(gain, short=(stuck or not few) and self._is_short(model))
+        if model.decrease <= least or (not few and verdict.vanishes(found)):
+            return found, None
+        unresolved = model.unresolved()
+        if model.decrease <= least + unresolved:
+            return found._replace(unresolved=unresolved), None
+        better = measured_step.search(state, model, least + unresolved, verdict.allowance())
+        model.teach()
+        self._following = better.point if better and few else self._following
+        reach = np.minimum(state.evaluator.difference_steps, _SHORT_STEP * state.sizes)
+        inside = (np.abs(model.step) * model.curvature.units <= reach).all()
+        blurred = bool(inside and gain <= 2 * model.decrease and not better)
+        improvable = bool(better) or not (stuck or blurred)
+        return found._replace(unresolved=unresolved, improvable=improvable, blurred=blurred), better
+
+    def _is_short(self, model: NewtonModel) -> bool:
+        x, units = self._state.point.x, model.curvature.units
+        extents = np.abs(x / units).max(), np.abs((x - self._state.evaluator.x0) / units).max()
+        return bool(np.abs(model.step).max() <= _SHORT_STEP * min(extents))

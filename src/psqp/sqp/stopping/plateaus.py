@@ -1,0 +1,217 @@
+"""Walks along the directions in which f is flat, which tell a plateau from a minimum.
+
+Far from its data a peak's position has no slope and no curvature, and neither has a variable that
+is never used. They differ at a distance, where only the peak changes f.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from psqp.evaluation.point import evaluate, far_values
+from psqp.sqp.magnitudes import EPSILON
+from psqp.sqp.state import State, Step
+from psqp.sqp.stopping.newton_model import NewtonModel
+from subsolvers.linalg.matrices import Array, Csr, Mask
+
+# A variable is faint if a move by its length changes f by less than the allowed gain. Among more
+# than so many variables, each gets a smaller share of that.
+_MANY = 1e3
+# A direction is soft if its curvature gives less than this many times that gain over a length.
+_SOFT = 1e3
+# An active row does not hold a variable that changes it by less than this share of its terms.
+_LOOSE = 1e-4
+# Up to so many faint variables are walked one by one, and more of them together.
+_MOST_WALKS = 4
+# The distances of a walk, in sizes. The last ones find a variable whose size is far too small.
+_DISTANCES, _FAR_DISTANCES = (0.3, 1, 3, 10, 30, 100, 1e3), tuple(np.logspace(6, 30, 7))
+# A side is open if f is flat as far as this.
+_OPEN = 100.0
+# The Lagrangian follows its slope if it departs from that by less than this share.
+_LINEAR = 0.1
+# A walk may violate the scaled rows by this share of its own length.
+_STRAYED = 1e-9
+# x creeps along a valley if it has grown fourfold while f fell by less than the first share of its
+# scale. The valley bends if the straight way back rises by the second multiple of that fall.
+_CREEPING, _WALL = 1e-2, 10.0
+# Multiples of the noise of f: two heights on the edge of a flat stretch, and the least real change.
+_HIGH, _MIDDLE, _LOW = 1e9, 1e5, 30.0
+_MOST_BISECTIONS = 40
+# A minimum is zero if f is at most this many times the gain of Newton's step.
+_NEARLY_ZERO = 10.0
+
+
+class Walk(NamedTuple):
+    """The outcome: a lower point, or the variables that are on a plateau, or neither.
+
+    Attributes:
+        constant: Whether f has never changed.
+    """
+
+    lower: Step | None = None
+    plateau: Mask | None = None
+    constant: bool = False
+
+    @property
+    def is_near(self) -> bool:
+        return self.lower is not None and self.lower.length <= _OPEN
+
+
+def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> Walk:
+    """Walk along the valley that x has crept through, and along the faint variables.
+
+    The run is `unfinished` if Newton's step promises a gain that no search could find.
+    """
+    point, errors = state.point, state.errors
+    # The zero of a sum of squares needs no other evidence.
+    zero = point.f == 0.0 and is_zero(state, model)
+    if zero and not (errors.spread or model.rates.any()):
+        return Walk()
+    # An f that has underflowed to zero shows nothing of its own rounding.
+    noise = errors.noise + zero * EPSILON * errors.spread
+    faint, curvature = _faint(state, model, allowed + _LOW * noise), model.curvature
+    # Only a slope, or a difference that may hide one, is a reason to go very far.
+    very_far = state.evaluator.uses_differences or curvature.slope[faint].any()
+    along = partial(_along, state, allowed, noise, _DISTANCES + _FAR_DISTANCES * bool(very_far))
+    weights = np.random.default_rng(0).uniform(0.8, 1.0, len(faint))
+    downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * faint
+    walks = [along(downhill)]
+    if np.count_nonzero(faint) > 1 and not (walks[0].constant or walks[0].is_near):
+        singly = (np.arange(len(faint)) == j for j in faint.nonzero()[0][:_MOST_WALKS])
+        walks += [
+            along((point.x - state.evaluator.x0) * faint),
+            *(along(downhill * j) for j in singly),
+        ]
+    # Where no limit holds, a variable that has stopped mattering has been lost on the way. And if
+    # none has ever mattered, nothing shows a minimum.
+    lost = faint & (state.trail.first.gradient != 0.0) | faint.all()
+    free = not (curvature.active.any() or is_zero(state, model) or (faint.all() and curvature.m))
+    walks += [Walk(plateau=lost)] * bool(walks[0].constant and lost.any() and free)
+    walks.append(_by_slope(state, model, allowed, downhill))
+    walks.append(_along_valley(state, model, allowed, noise, unfinished))
+    # A lower point that is very far away is a poor way off a plateau.
+    return max(walks, key=lambda each: (each.is_near, each.plateau is not None, bool(each.lower)))
+
+
+def is_zero(state: State, model: NewtonModel) -> bool:
+    """Tell whether the minimum is zero, as that of a perfect fit is. Nothing lies below it then."""
+    f = state.point.f
+    return math.copysign(1.0, f) > 0.0 and f <= state.errors.noise + _NEARLY_ZERO * model.decrease
+
+
+def _faint(state: State, model: NewtonModel, allowed: float) -> Mask:
+    """Return the variables that change neither f nor an active row."""
+    curvature, n, jacobian = model.curvature, state.evaluator.n, state.model.jacobian
+    effects, m = (np.abs(curvature.slope) + model.rates) * curvature.lengths, curvature.m
+    # A bound holds a variable only if the slope is known to press against it.
+    room = np.where(curvature.slope > 0.0, curvature.below[m:], curvature.above[m:])
+    inwards = (room > curvature.lengths) & (curvature.slope != 0.0)
+    unknown = (curvature.slope == 0.0) & state.evaluator.free & state.evaluator.differenced[0]
+    faint = (~curvature.active[m:] | inwards | unknown) & (effects <= min(1.0, _MANY / n) * allowed)
+    if not faint.any() or type(jacobian) is not Csr:
+        return np.zeros(n, bool)
+    rows = curvature.active[:m] / (curvature.reach[:m] + 1e-300)
+    shares = jacobian.with_data(np.abs(jacobian.data)).rmatvec(rows) * curvature.lengths
+    return np.asarray(faint & (n * shares <= _LOOSE))
+
+
+def _by_slope(state: State, model: NewtonModel, allowed: float, line: Array) -> Walk:
+    """Go as far as the slope needs for a clear gain, and see whether the Lagrangian has made it.
+
+    That finds a variable whose size is far too small, where others must move too to keep a row.
+    """
+    curvature, point = model.curvature, state.point
+    slope, active = (
+        float(curvature.slope @ (line / curvature.units)),
+        curvature.active[: curvature.m],
+    )
+    if not (active.any() and -slope * _FAR_DISTANCES[-1] > allowed):
+        return Walk()
+    f, c = far_values(state.evaluator, x := _at(state, line, -_LOW * allowed / slope))
+    agrees = abs((point.f - f - curvature.y @ (c - point.c)) / (_LOW * allowed) - 1) < _LINEAR
+    inside = state.scaling.violation(np.where(active, point.c, c)) <= state.model.violation
+    lower = evaluate(state.evaluator, x) if agrees and inside else None
+    return Walk(Step(lower, 1.0) if lower else None)
+
+
+def _along_valley(
+    state: State, model: NewtonModel, allowed: float, noise: float, unfinished: bool
+) -> Walk:
+    """Judge a long last stretch of the way that has gained almost nothing.
+
+    If it bends, no straight step can show where it leads, and it may have no end.
+    """
+    point, earlier, errors = state.point, state.trail.earlier, state.errors
+    if earlier is None or not 0.0 <= (fall := earlier.f - point.f) <= _CREEPING * errors.spread:
+        return Walk()
+    way, units = point.x - earlier.x, model.curvature.units
+    creeps = _LOW * errors.noise < fall <= _CREEPING * errors.scale
+    if creeps and (unfinished or _rise(state, way, -0.5) > _WALL * fall + allowed):
+        return Walk(plateau=np.abs(way) >= state.sizes / 2)
+    soft = model.soft_part(way / units, _SOFT * (allowed + _LOW * noise)) * units
+    long = (np.abs(soft) >= state.sizes / 2).any()
+    return _along(state, allowed, noise, _DISTANCES, soft) if long else Walk()
+
+
+def _along(
+    state: State, allowed: float, noise: float, distances: tuple[float, ...], line: Array
+) -> Walk:
+    """Go both ways along the line, until f changes clearly or a row is violated."""
+    if not line.any():
+        return Walk()
+    highest, seen = max(allowed, _HIGH * noise), dict[float, float]()
+
+    def rise(distance: float) -> float:
+        return seen.setdefault(distance, _rise(state, line, distance))
+
+    def extent(side: float) -> float:
+        """Return the first distance at which f is not flat."""
+        clear = (t for t in distances if not -allowed <= rise(side * t) <= highest)
+        return next(clear, math.inf)
+
+    ahead = extent(1.0)
+    behind = ahead if min(seen.values()) < -allowed else extent(-1.0)
+    (near, side), (far, _) = sorted([(ahead, 1.0), (behind, -1.0)])
+    edge = far > _OPEN * max(near, 1.0) and rise(side * near) > highest
+    fades = edge and _fades(lambda t: rise(side * t), near, noise)
+    lower = [(change, t) for t, change in seen.items() if change < -allowed]
+    if lower and (point := evaluate(state.evaluator, _at(state, line, min(lower)[1]))):
+        return Walk(Step(point, abs(min(lower)[1])))
+    shares = np.abs(line / state.sizes)
+    return Walk(None, shares >= _LOOSE * shares.max() if fades else None, near == math.inf)
+
+
+def _fades(rise: Callable[[float], float], outside: float, noise: float) -> bool:
+    """Tell whether f sinks into its noise as a tail does, and not at an edge as max(0, x)² does.
+
+    A tail needs a similar distance for each factor by which it falls. A power is gone a little
+    beyond the place where it has fallen to a ten-thousandth.
+    """
+    floor, start = rise(-_OPEN / 3 * outside), -outside
+
+    def place_of(level: float, outside: float) -> float:
+        inside = start
+        for _ in range(_MOST_BISECTIONS):
+            height = rise(middle := (inside + outside) / 2) - floor
+            if level / 3 <= height <= 3 * level:
+                return middle
+            inside, outside = (inside, middle) if height > level else (middle, outside)
+        return math.nan
+
+    high = place_of(_HIGH * noise, outside)
+    middle = place_of(_MIDDLE * noise, high) if math.isfinite(high) else high
+    return math.isfinite(middle) and rise(middle - 0.3 * (high - middle)) - floor > _LOW * noise
+
+
+def _at(state: State, line: Array, distance: float) -> Array:
+    return np.clip(state.point.x + distance * line, state.evaluator.xl, state.evaluator.xu)
+
+
+def _rise(state: State, line: Array, distance: float) -> float:
+    """Return the change of f at this multiple of the line, or NaN where a row is violated."""
+    (f, c), model = far_values(state.evaluator, _at(state, line, distance)), state.model
+    strayed = state.scaling.violation(c) - 2 * model.violation - model.noise
+    return f - state.point.f if strayed <= _STRAYED * model.x_size * abs(distance) else math.nan

@@ -1,0 +1,106 @@
+"""The test behind the status `UNBOUNDED`: a feasible ray is followed, and f never stops falling."""
+
+import math
+
+import numpy as np
+
+from psqp.evaluation.point import far_values
+from psqp.sqp.errors import row_violations
+from psqp.sqp.state import State
+from subsolvers.compiled import direct
+from subsolvers.linalg.matrices import Array, Mask
+
+# A ray is tried each time that some variable has moved by so many times its size, if the iterate is
+# within the second share of its rows' terms from their limits.
+_FAR, _NEARLY_FEASIBLE = 100.0, 1e-3
+# The slope along the move must still promise this share of the fall that the move has brought.
+_STEEP = 0.01
+# A variable takes part in the ray if it has moved by this share of itself.
+_TAKES_PART = 1e-3
+# It leads the ray if it has this share of the largest growth.
+_LEADING = 0.1
+# The factor between two points of the ray, and the x beyond which powers soon overflow.
+_STRIDE, _END = 1e3, 1e100
+# Along the ray, the rows may be violated by the first share of their terms, and f must fall by the
+# second share of its own.
+_VIOLATED, _FALLS = 1e-7, 1e-5
+# The relative change of x that shows those terms.
+_NUDGE = 1e-3
+# A curve has no end if x has grown by this factor along it.
+_LONG_CURVE = 1e12
+
+
+class Rays:
+    """Watches the iterates move outwards, and goes on the way that they have come.
+
+    Curved rows may admit no straight ray. There the iterates themselves must follow the curve.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state, self._anchor, self._sizes = state, state.point, state.sizes
+        self._curve = 1.0  # the factor by which x has grown along curved rows
+
+    def lead_down_for_ever(self) -> bool:
+        state, anchor, point = self._state, self._anchor, self._state.point
+        errors, evaluator = state.errors, state.evaluator
+        if (
+            max(errors.infeasibility, errors.excess) > _NEARLY_FEASIBLE
+            or state.restoring
+            or state.phase.relaxed
+        ):
+            return False
+        if (growth := _farthest(point.x, anchor.x, sizes := self._sizes)) < _FAR:
+            return False
+        self._anchor, self._sizes = point, np.maximum(np.abs(point.x), self._sizes)
+        move = (point.x - anchor.x) * (np.abs(point.x - anchor.x) >= _TAKES_PART * np.abs(point.x))
+        unlimited = np.isinf(np.where(move > 0, evaluator.xu, evaluator.xl))
+        steep = -point.gradient @ (move * unlimited) > _STEEP * (anchor.f - point.f) > 0.0
+        bends = steep and self._only_curves(move, unlimited)
+        self._curve = self._curve * growth if bends else 1.0
+        if self._curve >= _LONG_CURVE or not steep:
+            return bool(steep)
+        # Variables that merely swing about their optimum would spoil the ray.
+        leading = np.abs(move) >= _LEADING * growth * sizes
+        return any(self._falls_along(move * unlimited * part) for part in (True, leading))
+
+    def _only_curves(self, move: Array, unlimited: Mask) -> bool:
+        """Tell whether the ray leaves rows that are active now, and never meets another limit."""
+        evaluator, point = self._state.evaluator, self._state.point
+        growing = np.abs(move) >= np.abs(point.x) / 2
+        if not evaluator.m or (growing & ~unlimited).any():
+            return False
+        near, far = (self._broken(point.x + t * move * unlimited)[1] for t in (_STRIDE, _END**0.5))
+        return bool(
+            near.any() and (self._state.penalty.weights[far] != 0.0).all() and (near == far).all()
+        )
+
+    def _falls_along(self, move: Array) -> bool:
+        """Tell whether each stride is feasible, and lowers f by half as much as the one before."""
+        point = self._state.point
+        last, fall = point.f, 0.0
+        while 0.0 < np.abs(move).max() < _END and last > -math.inf:
+            move = _STRIDE * move
+            f, broken, terms = self._broken(point.x + move)
+            if broken.any() or not last - f >= np.fmax(fall / 2, _FALLS * terms * (f > -math.inf)):
+                return False
+            last, fall = f, last - f
+        return fall > 0.0
+
+    def _broken(self, x: Array) -> tuple[float, Mask, float]:
+        """Return f, the rows that are violated beside their terms, and the terms of f."""
+        evaluator = self._state.evaluator
+        nudge = 1 + _NUDGE * np.random.default_rng(0).uniform(-1, 1, len(x))
+        f, c = far_values(evaluator, x)
+        nudged = far_values(evaluator, (nudge * x).clip(evaluator.xl, evaluator.xu))
+        with np.errstate(all="ignore"):
+            allowed = _VIOLATED * np.maximum(np.abs(nudged[1] - c) / _NUDGE, 1.0)
+            holds = (row_violations(evaluator, c) <= allowed) & np.isfinite(c)
+        return f, ~holds, abs(nudged[0] - f) / _NUDGE
+
+
+@direct
+def _farthest(x: Array, anchor: Array, sizes: Array) -> float:
+    farthest = 0.0
+    for j in range(len(x)):
+        farthest = max(farthest, abs(x[j] - anchor[j]) / sizes[j])
+    return farthest

@@ -1,0 +1,38 @@
+"""The points at which the iterates last moved by their own size."""
+
+from collections import deque
+
+from psqp.evaluation.point import Point
+from subsolvers.compiled import direct
+from subsolvers.linalg.matrices import Array
+
+_KEPT = 3
+
+
+class Trail:
+    """Marks an iterate whenever some variable has moved by its size since the last mark.
+
+    Attributes:
+        marks: The latest marks, oldest first. The run's `first` point is none.
+    """
+
+    def __init__(self, first: Point) -> None:
+        self.marks, self.first, self._last = deque[Point](maxlen=_KEPT), first, first
+
+    def follow(self, point: Point, units: Array) -> None:
+        if _has_left(point.x, self._last.x, units):
+            self.marks.append(point)
+            self._last = point
+
+    @property
+    def earlier(self) -> Point | None:
+        """A point from which some variable has grown about fourfold, if one has."""
+        return self.marks[0] if len(self.marks) == _KEPT else None
+
+
+@direct
+def _has_left(x: Array, mark: Array, units: Array) -> bool:
+    left = False
+    for j in range(len(x)):
+        left |= abs(x[j] - mark[j]) >= max(abs(mark[j]), units[j])
+    return left
