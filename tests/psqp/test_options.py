@@ -55,7 +55,7 @@ def test_an_unknown_name_gets_the_nearest(make, typo, meant):
         ("time_limit", -1),
         ("tol", 0),
         ("tol", np.nan),
-        ("feasibility_tol", None),
+        ("feasibility_tol", 0),
         ("rho", np.inf),
         ("memory", 0),
         ("verbose", 3),

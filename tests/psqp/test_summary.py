@@ -93,7 +93,10 @@ def test_the_log_shows_the_phase_and_explains_a_jump(capsys):
     problem = psqp.Problem(lambda x: x[0], [1.0], constraints=lambda x: x**2 + 1, cu=0)
     psqp.solve(problem, {"verbose": 2})
     log = capsys.readouterr().out
-    assert all(word in log for word in ("optimise", "restore", "[a restart from a random point]"))
+    assert all(
+        word in log
+        for word in ("[optimise: the start]", "[restore: ", "a restart from a random point, since")
+    )
 
 
 def test_the_search_for_a_short_conflict_keeps_the_time_limit(monkeypatch):

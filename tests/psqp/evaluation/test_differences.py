@@ -105,9 +105,9 @@ def test_single_precision_values_get_a_longer_step():
     assert found[0, 0] == pytest.approx(np.e, rel=1e-3)
 
 
-def test_the_step_can_be_set_for_each_variable():
+def test_the_first_step_can_be_set_for_each_variable():
     _, points = jacobian(chain, [0.0, 10.0], {"difference_step": [1e-3, 1e-2]})
-    assert_allclose(points[1:] - points[0], [[1e-3, 0], [0, 1e-1]])
+    assert_allclose(points[1:3] - points[0], [[1e-3, 0], [0, 1e-1]])
 
 
 def test_objective_and_constraints_see_each_point_together():

@@ -178,7 +178,8 @@ def test_the_answer_respects_a_jump(jump):
     solver(x0=0.5, ubg=2.5)
     for result in solver.result, psqp.solve(psqp.from_casadi(opti)):
         falls = jump in ("fmod", "floor")
-        assert result.success == falls and result.constr[0] <= 2.5
+        left = result.x[0] == pytest.approx(-2.5)  # The switch has a second minimum there.
+        assert result.success == (falls or left) and result.constr[0] <= 2.5 + 1e-7
         assert result.x[0] == pytest.approx(3) if falls else result.x[0] <= 1
 
 

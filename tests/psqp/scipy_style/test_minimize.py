@@ -386,7 +386,8 @@ def test_no_point_is_evaluated_twice_or_outside_the_bounds(run, jac, start):
     )
     assert result.success
     for log in logs:
-        assert len(set(log[:-1])) == len(log[:-1])  # The last call returns to the result.
+        # Only a call for derivatives, and the last call, return to an earlier point.
+        assert {x for x in log[:-1] if log[:-1].count(x) > 1} <= set(logs[-1])
         assert (np.array(log) >= [0, -0.5]).all() and (np.array(log) <= [1, 2]).all()
     assert len(logs[-2]) < len(logs[-3])  # Only what lacks a derivative is differenced.
 
@@ -418,7 +419,9 @@ def test_what_is_ignored_against_expectation_gets_a_warning(changes, message):
 
 def test_the_history_is_plotted_in_one_call(tmp_path):
     pytest.importorskip("matplotlib")
-    result = psqp.minimize(**TUTORIAL | {"fun": lambda x: 50 * rosen(x), "jac": None, "x0": [1, 2]})
+    result = psqp.minimize(
+        **TUTORIAL | {"fun": lambda x: 50 * rosen(x), "jac": None, "x0": [1, 2]}, rho=100
+    )
     figure = psqp.plot_history(result, tmp_path / "run.png")
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
     curve, *dots = ({*map(tuple, line.get_xydata())} for line in figure.axes[2].lines)

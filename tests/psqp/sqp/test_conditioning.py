@@ -61,7 +61,7 @@ def test_a_convex_problem_gives_its_solution_or_no_success(seed, rows, derivativ
     problem, error = convex_problem(seed, rows, derivatives)
     result = psqp.solve(problem, {"maxfev": 30_000})
     assert result.status not in (psqp.Status.INFEASIBLE, psqp.Status.UNBOUNDED)
-    assert not result.success or error(result.x) < 1e-4
+    assert result.success and error(result.x) < 1e-4
 
 
 def test_nearly_all_are_solved():
@@ -81,8 +81,7 @@ def test_a_polynomial_fit_from_a_start_of_ones(times, degree, derivatives, order
         np.ones(degree + 1),
         jac=derivatives and (lambda p: 2 * (powers @ p - values) @ powers),
     )
-    assert result.success or degree == 2
-    assert not result.success or result.fun == pytest.approx({2: 16 / 35, 3: 2 / 35}[degree], 1e-5)
+    assert result.success and result.fun == pytest.approx({2: 16 / 35, 3: 2 / 35}[degree], 1e-5)
 
 
 @pytest.mark.parametrize("derivatives", [False, True])
@@ -93,7 +92,7 @@ def test_the_floor_of_a_steep_valley(derivatives):
     result = psqp.minimize(
         lambda x: (x[0] - 1) ** 2 + (1e8 * (x[1] - x[0])) ** 2, [5, 9], jac=derivatives and gradient
     )
-    assert not result.success or result.fun < 1e-6
+    assert result.success and result.fun < 1e-6
 
 
 def test_a_curved_valley():
@@ -105,7 +104,7 @@ def test_a_curved_valley():
         result = psqp.minimize(
             lambda b: ((b[0] * np.exp(b[1] / (kelvin + b[2])) - ohms) ** 2).sum(), [2, 4e5, 2.5e4]
         )
-    assert not result.success or result.fun == pytest.approx(87.945855)
+    assert result.success == (result.fun == pytest.approx(87.945855))
 
 
 def test_many_soft_directions():
@@ -127,4 +126,4 @@ def test_the_walls_of_a_curved_valley_do_not_pass_for_a_minimum(given):
         [0.9, 0.81],
         jac=gradient if given else None,
     )
-    assert not result.success or result.fun < 1e-6
+    assert result.fun < 1e-5 and (result.success or not given)

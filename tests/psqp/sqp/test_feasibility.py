@@ -6,7 +6,10 @@ import pytest
 import psqp
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import evaluate
-from psqp.sqp import loop, start
+from psqp.sqp import start
+from psqp.sqp.parts import assemble
+from psqp.sqp.progress import Progress
+from psqp.sqp.stopping.verdict import Measurement
 
 
 def run_at(x, first, factor):
@@ -21,7 +24,7 @@ def run_at(x, first, factor):
         cu=0,
     )
     evaluator = Evaluator(problem, options := psqp.Options())
-    run = loop._Run(evaluator, start.first_point(evaluator), options, None, None)
+    run = assemble(evaluator, start.first_point(evaluator), options, None, None)
     run.state.replace(evaluate(evaluator, np.array(x)))
     return run
 
@@ -29,11 +32,13 @@ def run_at(x, first, factor):
 @pytest.mark.parametrize(("first", "feasible"), [([1e14, 2e14, 0], True), ([1, 2, 0], False)])
 def test_the_rounding_of_variables_that_have_run_off_excuses_no_violation(first, feasible):
     run = run_at([1e14, 1e14 + 0.05, 1], first, 1e-4)
-    assert run.test.feasible(run.state.errors) == feasible
+    assert run.verdict.feasible() == feasible
 
 
 @pytest.mark.parametrize(("violation", "ends"), [(5e-8, False), (5e-9, True)])
 def test_a_point_that_passes_after_idle_steps_still_has_its_rows_polished(violation, ends):
     run = run_at([1, 1 + violation, 1], [1, 2, 0], 1.0)
-    run.test.progress.settled = True
-    assert run.test.judge() == ends and run.test.solution is not None
+    progress = Progress(run.state)
+    progress.settled = True
+    assert run.incumbent.offer(run.verdict.on(Measurement(0.0)), progress) == ends
+    assert run.incumbent.solution is not None

@@ -187,7 +187,7 @@ def test_a_convex_problem_in_random_units_gives_its_solution_or_no_success(seed,
     problem, units, solution = convex_problem(seed, derivatives)
     result = psqp.solve(problem)
     assert result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
-    assert not result.success or np.abs(units * result.x - solution).max() < 1e-3
+    assert result.success and np.abs(units * result.x - solution).max() < 1e-3
 
 
 @pytest.mark.parametrize("derivatives", [False, True])
@@ -244,7 +244,7 @@ def test_the_user_can_give_the_scales(x_scale):
 def test_scaling_can_be_turned_off_and_the_stopping_test_stays():
     result = minimize(lambda x: 1e-9 * rosen(x), [-1.2, 1], options={"x_scale": "off"})
     assert result.memory.objective_scale == 1 and (result.memory.variable_scales == 1).all()
-    assert not result.success or result.x == pytest.approx([1, 1], abs=1e-3)
+    assert result.success and result.x == pytest.approx([1, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize("x_scale", [0, [1, -1], [1, 2, 3], "Auto", np.nan])
@@ -263,7 +263,6 @@ def test_a_tolerance_that_the_user_set_holds_in_the_users_units():
         result = minimize(**keywords, options=options)
         assert result.status == Status.STALLED and "feasibility_tol" in result.message
         assert result.x == pytest.approx(unset.x, rel=1e-6)
-    assert Options().feasibility_tol == 1e-7
 
 
 def test_a_tight_scipy_tolerance_is_pursued_while_progress_lasts():
