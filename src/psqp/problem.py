@@ -22,7 +22,8 @@ class Problem:
         jacobian: J(x), shape (m, n), as an array, a sparse matrix or a `LinearOperator`; or a
             difference scheme.
         cl, cu: The limits of c. None or ±inf means no limit; a scalar serves every row.
-        xl, xu: The bounds of x, likewise. No function is ever called outside them.
+        xl, xu: The bounds of x, likewise. No function is called outside them, except to find the
+            part of a fixed variable in a conflict.
         hessian: `hessian(x, y, weight)`, the whole symmetric matrix weight·∇²f + Σ y_i·∇²c_i.
         jacobian_sparsity: The pattern of J, which makes differences cheap on large problems.
         linear: True if c is affine. J is then evaluated once, and the iterates stay feasible.

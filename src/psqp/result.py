@@ -9,7 +9,7 @@ from psqp.statement import OfStoredNegative, Statement
 from psqp.summary import Text, summary
 from subsolvers.linalg.matrices import Array
 
-_HIDDEN = "memory", "statement", "spread"
+_HIDDEN = "memory", "statement", "slopes", "spread"
 
 
 class Status(IntEnum):
@@ -82,13 +82,13 @@ class Result(OptimizeResult):
         rho: The final penalty parameter.
         history: A list of `Iteration`.
         conflict: For `INFEASIBLE`, pairs of a limit and how far it alone would have to give.
-        memory, statement: The solver's own data for a warm start, and for the summary.
+        memory, statement, slopes: The solver's own data for a warm start, and for the summary.
     """
 
     def summary(self, most: int = 20) -> str:
         """Return a short table: the status, the objective, and up to `most` active limits.
 
-        A shadow price is the change of the objective when the limit is raised by one.
+        A shadow price is the rate at which the objective changes as the limit is raised.
         """
         return Text(summary(self, most))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.matrices import Array, Indices, Mask
 
 
 class _Fields(NamedTuple):
@@ -52,6 +52,28 @@ class Statement(_Fields):
 
 class OfStoredNegative(Statement):
     """Marks a stored maximum of an .nl model, until its `Result` has changed the signs."""
+
+
+class Slopes(NamedTuple):
+    """The constraints' derivatives at a result's x, which tell what limits are dependent.
+
+    Attributes:
+        jacobian: The data, the indices and the row pointers of J.
+        sizes, lengths: The variables' units, and their measured lengths or infinity.
+        unmeasured: The fixed variables that differences could not move.
+    """
+
+    jacobian: tuple[Array, Indices, Indices]
+    sizes: Array
+    lengths: Array
+    unmeasured: Mask
+
+    def in_units(self, factors: Array) -> "Slopes":
+        """Return those of the problem whose x and c are the present ones over these factors."""
+        (data, columns, starts), n = self.jacobian, len(self.sizes)
+        data = data * factors[columns] / factors[n:].repeat(starts[1:] - starts[:-1])
+        sizes, lengths = self.sizes / abs(factors[:n]), self.lengths / abs(factors[:n])
+        return Slopes((data, columns, starts), sizes, lengths, self.unmeasured)
 
 
 def checked_names(argument: str, names: Any, count: int) -> list[str] | None:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from psqp.prices import prices
 from psqp.statement import Statement
 
-# A row with a multiplier is active within this share of its limit, or of 1.
-_ACTIVE = 1e-4
+_WITHOUT_SLOPES = "The Jacobian is not at hand, so the prices take the limits to be independent."
 
 
 def summary(result: Mapping[str, Any], most: int) -> str:
@@ -29,24 +29,25 @@ def summary(result: Mapping[str, Any], most: int) -> str:
         rows = [
             (f"{known.name(j)} = {x[j]:.8g}", e) for j, e in enumerate(result["standard_errors"])
         ]
-        lines += _table("Parameter", "Standard error", rows, most)
+        lines += _table("Parameter", "Standard error", rows, len(rows))
     if conflict := result.get("conflict"):
-        return "\n".join(lines + _table("Conflicting limit", "Must give by", conflict, most))
-    limits = np.where(multipliers > 0, known.limits[1], known.limits[0])
-    active = np.abs(values - limits) <= _ACTIVE * np.maximum(1.0, np.abs(values))
-    indices = np.flatnonzero(active & (multipliers != 0))
-    sign = 1.0 if known.maximize else -1.0
-    prices = [(known.limit(k, multipliers[k]), sign * multipliers[k]) for k in indices.tolist()]
-    prices.sort(key=lambda pair: -abs(pair[1]))
-    return "\n".join(lines + _table("Active limit", "Shadow price", prices, most))
+        table = _table("Conflicting limit", "Must give by", conflict[:most], len(conflict))
+        return "\n".join(lines + table)
+    if not result["success"]:
+        return "\n".join([*lines, "", "x is no solution, so it has no shadow prices."])
+    if result.get("slopes") is None:
+        lines += ["", _WITHOUT_SLOPES]
+    rows, count = prices(known, values, multipliers, result.get("slopes"), most)
+    if not count:
+        return "\n".join([*lines, "", "No limit is active."])
+    return "\n".join(lines + _table("Active limit", "Shadow price", rows, count))
 
 
-def _table(first: str, second: str, rows: list[tuple[str, float]], most: int) -> list[str]:
-    if not rows:
-        return ["", "No limit is active."]
-    width = max(len(first), *(len(text) for text, _ in rows[:most]))
-    lines = [f"{text:{width}}  {number:>{max(12, len(second))}.6g}" for text, number in rows[:most]]
-    more = [f"and {len(rows) - most} more"] if len(rows) > most else []
+def _table(first: str, second: str, rows: list[tuple[str, float]], count: int) -> list[str]:
+    """Lay out the first rows of `count`."""
+    width = max([len(first), *(len(text) for text, _ in rows)])
+    lines = [f"{text:{width}}  {number:>{max(12, len(second))}.6g}" for text, number in rows]
+    more = [f"and {count - len(rows)} more"] if count > len(rows) else []
     return ["", f"{first:{width}}  {second:>12}", *lines, *more]
 
 

@@ -16,7 +16,7 @@ from psqp.problem import Problem, as_minimisation
 from psqp.result import Status
 from psqp.statement import Statement, checked_names
 from subsolvers.compiled import clock, kernel
-from subsolvers.linalg.matrices import Array, Csr, Jacobian
+from subsolvers.linalg.matrices import Array, Csr, Jacobian, Mask
 
 # Points are remembered up to about this many numbers: a whole run of a small problem, and only
 # the current iterate and its last trial points of a large one.
@@ -194,6 +194,17 @@ class Evaluator:
             while len(self._derived) > max(1, _REMEMBERED_NUMBERS // size):
                 del self._derived[next(iter(self._derived))]
         return known.gradient, known.jacobian
+
+    @property
+    def unmeasured(self) -> Mask:
+        """The fixed variables, if some function is differenced and so has no slopes by them."""
+        return ~self.free & (self.uses_differences or any(b.differenced for b in self._blocks))
+
+    def differenced_rows(self, x: Array) -> Array:
+        """Return c(x), with zeros for the rows that have derivatives. x may be out of bounds."""
+        self._count_point()
+        parts = [b.values(x) if b.differenced else np.zeros(b.size or 0) for b in self._blocks]
+        return np.concatenate(parts)
 
     def lift_limits(self) -> None:
         """Allow the few evaluations that follow a run."""

@@ -43,6 +43,7 @@ def unscale(result: Result, scaling: Scaling) -> None:
         history=[row._replace(fun=(row.fun - shift) / weight) for row in result.history],
         statement=own,
         memory=None,
+        slopes=result.get("slopes") and result.slopes.in_units(slopes),
     )
     if result.get("conflict"):
         sides = product(range(len(values)), (-1.0, 1.0))

@@ -10,8 +10,9 @@ from psqp.sqp.parts import Parts
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.stopping.diagnosis import Cause
 from psqp.sqp.stopping.incumbent import Candidate
-from subsolvers.compiled import clock, kernel
-from subsolvers.linalg.matrices import Array
+from psqp.statement import Slopes
+from subsolvers.compiled import kernel
+from subsolvers.linalg.matrices import Array, Csr
 
 _MOST_NAMED = 6
 # An `optimality` of this many times `tol` is explained in the message.
@@ -100,8 +101,12 @@ def conclude(status: Status, parts: Parts) -> Result:
         history=history,
         memory=None if state.restoring else Memory(state.lbfgs.pairs(), *scales),
     )
+    if isinstance(point.jacobian, Csr):
+        lengths = evaluator.lengths.capped(np.full(evaluator.n, np.inf), point.x)
+        result.slopes = Slopes(point.jacobian[:3], scales[-1], lengths, evaluator.unmeasured)
     if status == Status.INFEASIBLE:
-        result.conflict = conflict(evaluator.statement, point, y, z, evaluator.deadline - clock())
+        result.conflict, result.bound_multipliers = conflict(evaluator, point, y, z, chosen.sizes)
+        result.update(nfev=evaluator.nfev, njev=evaluator.njev)
         gives = [f"{limit} by {distance:.3g}" for limit, distance in result.conflict]
         result.message += _CONFLICT.format(_listed(gives))
     return result
