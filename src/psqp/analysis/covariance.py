@@ -4,41 +4,78 @@ That is s²·Z(ZᵀJᵀJZ)⁻¹Zᵀ, where Z spans the moves that keep the activ
 squares over the degrees of freedom. JᵀJ is never formed, since that squares J's condition.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from psqp.analysis.kkt import Kkt, Limits, as_sparse, sizes_of, tangents
+from psqp.analysis.kkt import Kkt, Limits, Resolution, as_sparse, rough_sizes, tangents, with_bounds
+from psqp.analysis.rates import Samples, jitter, measure
 from psqp.analysis.squares import DENSE, ROUNDING, Squares
+from psqp.dependence import dependencies, null_combinations
+from psqp.evaluation.columns import ColouredColumns
 from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Result
 from subsolvers.linalg.matrices import Array, Csr, Mask
 
 _BLOCK = 64  # the columns of a large covariance that are found at a time
+# The solver's error in the gradient and in x, as a share of their statistical spread.
+_SOLVER_ERROR = 1e-6
+# A singular value of a differenced J may be mere error below this, so J is then measured again.
+_SUSPECT = 1e-4
+# The error of differenced constraints, as a share of their gradients.
+_ROW_ERROR = 1e-8
+# The least error of a large J that its factor resolves, and the largest that is allowed for.
+_SPARSE_ERRORS = 1e-12, 1e-6
 
 
 class Spread(NamedTuple):
-    """All that the covariance needs. `total` is s² times the degrees of freedom."""
+    """All that the covariance needs.
+
+    Attributes:
+        total, residuals: The sum of squares and its terms, or a robust loss's stand-ins for them.
+        errors: The relative error of each column of J.
+        widened: Whether the stand-ins are of a wider loss than was fitted.
+    """
 
     jacobian: Any
     active_rows: Any
     free: Mask
     total: float
+    residuals: Array | None = None
+    errors: Array | float = ROUNDING
+    widened: bool = False
 
     def columns(self) -> Iterator[tuple[Any, Array]]:
         """Yield the indices of some free variables, and their columns among the free ones."""
+        if not len(indices := self.free.nonzero()[0]):
+            return
         J, A = as_sparse(self.jacobian)[:, self.free], self.active_rows[:, self.free]
-        norms, indices = np.sqrt(J.power(2).sum(axis=0)), self.free.nonzero()[0]
-        units = 1 / np.where(norms > 0.0, norms, 1.0)
+        units = _units(J, A)
+        A = A[~np.isin(np.arange(A.shape[0]), dependencies(A, units)[1])]
+        errors = np.broadcast_to(self.errors, self.free.shape)[self.free]
         inverse = _dense if len(self.free) <= DENSE else _sparse
-        J = J @ scipy.sparse.diags_array(units) if len(indices) else J
-        for part, block, rank in inverse(J, A * units) if len(indices) else ():
-            variance = self.total / (J.shape[0] - rank) if J.shape[0] > rank else np.inf
+        J = (J * units).tocsr()
+        times, lost, rank = inverse(J, (A * units).tocsr(), errors)
+        total, shift, spare = self.total, 0.0, J.shape[0] - rank
+        if self.residuals is not None and np.isfinite(total):
+            # What one more step would remove is no noise. In an almost exact fit it is most of r.
+            fitted = J @ times((self.residuals @ J)[:, None])[:, 0]
+            total = np.square(self.residuals - fitted).sum()
+            # That step leads to the wider loss's minimum, and so is part of this fit's error.
+            shift = self.widened * (fitted @ fitted) / max(rank, 1)
+        variance = total / spare + shift if spare > 0 else np.inf
+        for first in range(0, len(units), _BLOCK):
+            part = slice(first, first + _BLOCK)
+            block = times(np.eye(len(units), len(units[part]), -first) * ~lost[part])
             with np.errstate(invalid="ignore"):
                 block = variance * block * units[:, None] * units[part]
-            yield indices[part], np.where(np.isnan(block), np.inf, block)
+            yield (
+                indices[part],
+                np.where(lost[:, None] | lost[part] | np.isnan(block), np.inf, block),
+            )
 
 
 class FitResult(Result):
@@ -52,27 +89,15 @@ class FitResult(Result):
         whole.lift_limits()
         squares.residuals.lift_limits()
         if np.isfinite(fit.grad).all():
-            jacobian, forces, curvatures = squares.linearize(x)
-            A = as_sparse(whole.derivatives(x, fit.cost, fit.constr)[1])
-            sizes = sizes_of(fit)
-            fit.jac, terms = jacobian, np.abs(fit.grad)
+            fit.jac = jacobian = squares.linearize(x)[0]
             if isinstance(jacobian, Csr):
-                J = jacobian.to_scipy()
-                fit.jac, terms = (
-                    J if sparse else J.toarray(),
-                    curvatures * (abs(J) @ sizes) @ abs(J),
-                )
-            values, y = np.append(x, fit.constr), np.append(fit.bound_multipliers, fit.multipliers)
-            limits = Limits.at(whole.limits, values, y, A, sizes, terms)
+                fit.jac = jacobian.to_scipy() if sparse else jacobian.to_scipy().toarray()
+            A = as_sparse(whole.derivatives(x, fit.cost, fit.constr)[1])
+            limits = _limits(fit, squares, whole, A)
             fit.active_mask = (np.where(limits.upper, 1, -1) * (limits.active | limits.weak))[:n]
-            free, rows = ~limits.active[:n], A[limits.active[n:]]
-            # Where the fit is almost exact, what the next step would remove is most of r.
-            forces = forces + curvatures * jacobian.matvec(squares.newton_step(x, free, rows)[0])
-            # Huber's formula, which for the linear loss is the sum of squares.
-            total = forces @ forces / max(squares.curvatures(x).mean(), ROUNDING) ** 2
-            fit.spread = Spread(jacobian, rows, free, float(total))
+            fit.spread = _spread(fit, squares, whole, ~limits.active[:n], A[limits.active[n:]])
         if n <= DENSE:
-            fit.update(standard_errors=np.sqrt(fit["covariance"].diagonal()), spread=None)
+            fit.update(standard_errors=np.sqrt(np.abs(fit["covariance"].diagonal())), spread=None)
         return fit
 
     def __missing__(self, key: str) -> Array:
@@ -89,24 +114,102 @@ class FitResult(Result):
         return found
 
 
-def _dense(J: Any, A: Any) -> Iterator[tuple[slice, Array, int]]:
-    """Yield Z(ZᵀJᵀJZ)⁻¹Zᵀ, with inf for what the data do not determine, and the rank of JZ."""
+def _limits(fit: Result, squares: Squares, whole: Evaluator, A: Any) -> Limits:
+    """Judge the limits by the curvature of the cost, and by the spread that the residuals give."""
+    x, (jacobian, forces, curvatures) = fit.x, squares.linearize(fit.x)
+    w, values = np.append(fit.bound_multipliers, fit.multipliers), np.append(x, fit.constr)
+    if isinstance(jacobian, Csr):
+        diagonal = jacobian.with_data(jacobian.data**2).rmatvec(curvatures)
+    else:  # The mean square of a few random products estimates it.
+        signs = np.random.default_rng(0).standard_normal((8, len(forces))) * np.sqrt(curvatures)
+        diagonal = np.mean([jacobian.rmatvec(each) ** 2 for each in signs], axis=0)
+    norms, scatter = np.sqrt(diagonal), np.linalg.norm(forces / (np.sqrt(curvatures) + 1e-300))
+    errors = _SOLVER_ERROR * (norms * scatter + np.abs(w) @ abs(with_bounds(A)))
+    moves = _SOLVER_ERROR * scatter / np.where(norms > 0.0, norms, np.inf)
+    known = Resolution(diagonal, errors, moves + 4 * np.spacing(np.abs(x)), rough_sizes(fit))
+    return Limits.at(whole.limits, values, w, A, known)
+
+
+def _spread(fit: Result, squares: Squares, whole: Evaluator, free: Mask, rows: Any) -> Spread:
+    x, jacobian = fit.x, squares.linearize(fit.x)[0]
+    least = squares.newton_step(x, free, rows)[1]
+    stand_ins, widened = squares.stand_ins(x, max(int(free.sum()) - rows.shape[0], 0))
+    errors = np.full(len(x), ROUNDING + _ROW_ERROR * whole.differenced[1:].any() * bool(rows.nnz))
+    residuals = squares.residuals
+    if (
+        residuals.uses_differences
+        and isinstance(jacobian, Csr)
+        and (least < _SUSPECT or len(x) > DENSE)
+    ):
+        jacobian, measured = _measured(residuals, x, jacobian, rough_sizes(fit) * free)
+        errors += measured
+    elif residuals.precision > ROUNDING:
+        errors += residuals.precision
+    return Spread(jacobian, rows, free, float(stand_ins @ stand_ins), stand_ins, errors, widened)
+
+
+def _measured(residuals: Evaluator, x: Array, J: Csr, sizes: Array) -> tuple[Csr, Array]:
+    """Difference the residuals again at the best steps. Return J, and its columns' errors."""
+
+    def values(at: Array) -> Array:
+        return residuals.values(at)[1]
+
+    r, box, columns = values(x), (residuals.xl, residuals.xu), ColouredColumns(J)
+    room = np.minimum(x - box[0], box[1] - x)
+    noise = residuals.precision * (np.abs(r) + J.with_data(np.abs(J.data)).matvec(np.abs(x)))
+    noise += jitter(values, x, np.minimum(residuals.precision**0.6 * sizes, _SOLVER_ERROR * room))
+    clear = np.full(len(r), residuals.precision**-0.75)
+    slopes, errors, _ = measure(
+        Samples(values, r, noise, clear), x, columns, box, sizes, sizes / 10
+    )
+    # At a kink, the solver's own slope is as good as any.
+    slopes, errors = np.where(
+        np.isnan(slopes), [J.data, 0 * errors], [slopes, errors * (slopes != 0)]
+    )
+    squared = [np.bincount(J.indices, each**2, len(x)) for each in (errors, slopes)]
+    return J.with_data(slopes), np.sqrt(squared[0] / (squared[1] + 1e-300))
+
+
+def _units(J: Any, A: Any) -> Array:
+    """Give J's columns the length 1. A variable outside J takes its unit from the rows of A."""
+    norms, A = np.sqrt(J.power(2).sum(axis=0)), abs(A)
+    while True:
+        terms = A @ (1 / np.where(norms > 0.0, norms, np.inf))
+        found = (1 / np.where(terms > 0.0, terms, np.inf)) @ A * (norms == 0.0)
+        if not found.any():
+            return np.asarray(1 / np.where(norms > 0.0, norms, 1.0))
+        norms = norms + found
+
+
+def _dense(J: Any, A: Any, errors: Array) -> tuple[Callable[[Array], Array], Mask, int]:
+    """Return the product with Z(ZᵀJᵀJZ)⁺Zᵀ, what the data do not determine, and the rank of JZ."""
     Z = tangents(A)
     square = np.linalg.qr(np.vstack([J @ Z, np.zeros((Z.shape[1], Z.shape[1]))]), "r")
     _, values, vectors = np.linalg.svd(square)
-    known, directions = values > ROUNDING, Z @ vectors.T
+    directions = Z @ vectors.T
+    floors = np.linalg.norm(errors[:, None] * directions, axis=0)
+    known = values > floors
     root = directions[:, known] / values[known]
-    lost = (np.abs(directions[:, ~known]) > ROUNDING**0.5).any(axis=1)
-    yield slice(None), np.where(lost | lost[:, None], np.inf, root @ root.T), int(known.sum())
+    lost = (np.abs(directions) > np.sqrt(floors))[:, ~known].any(axis=1)
+    return lambda b: root @ (root.T @ b), lost, int(known.sum())
 
 
-def _sparse(J: Any, A: Any) -> Iterator[tuple[slice, Array, int]]:
-    """The same in blocks, from the KKT matrix of min ½‖r‖² with Jx − r = 0 and Ax = 0."""
-    m, n = J.shape
+def _sparse(J: Any, A: Any, errors: Array) -> tuple[Callable[[Array], Array], Mask, int]:
+    """The same from the KKT matrix of min ½‖r‖² with Jx − r = 0 and Ax = 0."""
+    (m, n), error = J.shape, float(np.clip(errors.max(), *_SPARSE_ERRORS))
+    A = A / (np.sqrt(A.power(2).sum(axis=1)) + 1e-300)[:, None]
+    if (flat := null_combinations(scipy.sparse.vstack([J, A]).T.tocsr(), error)) is None:
+        return np.zeros_like, np.ones(n, bool), m
+    # Holding one variable of each flat direction changes nothing that the data determine.
+    pinned = (
+        scipy.linalg.qr(flat.T, mode="r", pivoting=True)[1][: flat.shape[1]] if flat.size else []
+    )
+    held = scipy.sparse.vstack([A, scipy.sparse.eye_array(n, format="csr")[pinned]])
     H = scipy.sparse.diags_array(np.repeat([0.0, 1.0], [n, m]))
-    rows = scipy.sparse.block_array([[J, -scipy.sparse.eye_array(m)], [A, None]], format="csr")
-    kkt = Kkt(H, rows, np.ones(n + m))
-    for first in range(0, n, _BLOCK):
-        part = slice(first, min(first + _BLOCK, n))
-        block, failed = kkt.solve(np.eye(sum(rows.shape), part.stop - first, -first))
-        yield part, np.where(failed, np.inf, block[:n]), n - A.shape[0]
+    rows = scipy.sparse.block_array([[J, -scipy.sparse.eye_array(m)], [held, None]], format="csr")
+    kkt, lost = Kkt(H, rows, np.ones(n + m)), np.linalg.norm(flat, axis=1) > np.sqrt(error)
+
+    def times(b: Array) -> Array:
+        return kkt.solve(np.vstack([b, np.zeros((m + rows.shape[0], b.shape[1]))]))[:n]
+
+    return times, lost | kkt.lost[:n], n - held.shape[0]

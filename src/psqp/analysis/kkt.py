@@ -11,17 +11,31 @@ from psqp.evaluation.patterns import matrix_of
 from psqp.result import Result
 from subsolvers.linalg.matrices import Array, Csr, Jacobian, Mask
 
-# A slack or a multiplier below this share of its terms counts as zero.
-_ZERO = 1e-6
+# The solver leaves no active limit farther away than this share of its terms.
+_FARTHEST = 1e-4
+# A unit beyond this multiple of the largest |x| and of 1 comes from an accidentally tiny slope.
+_LARGEST_UNIT = 1e3
+_LENGTHS = 100.0  # the most measured lengths in the size of a variable far from zero
 # The diagonal that admits a singular matrix, beside entries near 1. Refinement removes its effect.
 _REGULARISATION = 1e-13
-_REFINEMENTS, _EQUILIBRATIONS = 3, 8
-# A solve has failed if its last refinement still changes it by this share.
-_UNSETTLED = 1e-3
+# That of a row which the others make spare. It must outweigh the error of that dependence.
+_SPARE_SHIFT = 1e-4
+# A curvature counts as zero below this many times its error.
+_MARGIN = 3.0
+_REFINEMENTS, _EQUILIBRATIONS = 8, 20
+_SETTLED = 1e-10  # the relative change that ends the refinement
+# An unknown is undetermined if its share in a null vector is over the root of the matrix's error,
+# taken within these limits.
+_LEAST_SHARES = 1e-5, 1e-2
 
 
 def as_sparse(jacobian: Jacobian) -> scipy.sparse.csr_array:
     return jacobian.to_scipy() if isinstance(jacobian, Csr) else matrix_of(jacobian).tocsr()
+
+
+def with_bounds(J: Any) -> Any:
+    """Return the gradients of the variables and then of the rows."""
+    return scipy.sparse.vstack([scipy.sparse.eye_array(J.shape[1]), J], format="csr")
 
 
 def tangents(rows: Any) -> Array:
@@ -34,10 +48,33 @@ def tangents(rows: Any) -> Array:
     )
 
 
-def sizes_of(result: Result) -> Array:
-    """Return each variable's magnitude, or the unit that the solver found if that is more."""
-    units = None if result.memory is None else result.memory.variable_sizes
-    return np.asarray(np.maximum(np.abs(result.x), 1.0 if units is None else units))
+def rough_sizes(result: Result) -> Array:
+    """Return each variable's magnitude, or the unit that the solver found if that is more.
+
+    That of a variable far from zero is cut to some of its measured lengths. The sizes may still be
+    far too large, as for a trace, so they serve only as first guesses and as caps.
+    """
+    x, units = np.abs(result.x), result.memory and result.memory.variable_sizes
+    sizes = np.maximum(
+        x, 1.0 if units is None else units.clip(max=_LARGEST_UNIT * x.max(initial=1))
+    )
+    caps = _LENGTHS * result.slopes.lengths if result.get("slopes") else np.inf
+    return np.where(x > caps, caps, sizes)
+
+
+class Resolution(NamedTuple):
+    """How sharply a solution is known. Each array has an entry for a variable.
+
+    Attributes:
+        curvatures: The diagonal of the Hessian.
+        forces, moves: The errors of the Lagrangian's gradient, and of x.
+        sizes: Those of `rough_sizes`.
+    """
+
+    curvatures: Array
+    forces: Array
+    moves: Array
+    sizes: Array
 
 
 class Limits(NamedTuple):
@@ -45,7 +82,7 @@ class Limits(NamedTuple):
 
     Attributes:
         active: The equations, and the limits that hold with a multiplier.
-        upper: Whether the upper limit is the nearer one.
+        upper: Whether the upper limit is the one that holds, or is nearer.
         weak: The limits that hold without a multiplier.
     """
 
@@ -54,53 +91,79 @@ class Limits(NamedTuple):
     weak: Mask
 
     @classmethod
-    def at(
-        cls, limits: Array, values: Array, multipliers: Array, J: Any, sizes: Array, forces: Array
-    ) -> "Limits":
-        """Compare each slack with its multiplier, both relative to their terms.
-
-        `forces` are the terms of the Lagrangian's gradient, other than those of the constraints.
-        """
-        rows = abs(scipy.sparse.vstack([scipy.sparse.eye_array(len(sizes)), J], format="csr"))
-        below, above = np.abs(values - limits)
-        slack = np.minimum(below, above) / (rows @ sizes + 1e-300)
-        shares = rows / (forces + np.abs(multipliers) @ rows + 1e-300)
-        strength = np.abs(multipliers) * shares.max(axis=1).toarray().ravel()
-        equal = limits[0] == limits[1]
-        weak = (np.maximum(slack, strength) <= _ZERO) & ~equal
-        return cls(equal | ((strength > slack) & ~weak), above < below, weak)
+    def at(cls, limits: Array, values: Array, w: Array, J: Any, known: Resolution) -> "Limits":
+        """Take a limit for active if its multiplier w stands above the errors, and if x would
+        cross the limit once that force were gone. No origin and no unit enters either test."""
+        normals, equal = abs(with_bounds(J)), limits[0] == limits[1]
+        normals.eliminate_zeros()
+        below, above = values - limits[0], limits[1] - values
+        upper = np.where(equal, w > 0.0, above < below)
+        slack, force = np.minimum(below, above), np.where(upper, w, -w)
+        with np.errstate(all="ignore"):
+            strength = force * (normals / (known.forces + 1e-300)).max(axis=1).toarray()
+            reach = force * (normals.power(2) @ (1 / np.abs(known.curvatures)))
+        blur = normals @ known.moves + 4 * np.spacing(np.abs(values))
+        near = slack <= np.fmax(np.minimum(reach, _FARTHEST * (normals @ known.sizes)), blur)
+        active = equal | ((strength > 1.0) & near)
+        return cls(active, upper, ~active & (slack <= blur))
 
 
 class Kkt:
-    """Solves [H Aᵀ; A 0]·u = b by one sparse LU factor, in the units that balance it."""
+    """Solves [H Aᵀ; A 0]·u = b by one sparse LU factor, in the units that balance it.
 
-    def __init__(self, H: Any, A: Any, sizes: Array) -> None:
-        """`sizes` are those of H's variables."""
-        matrix = scipy.sparse.block_array([[H, A.T], [A, None]], format="csc")
+    Attributes:
+        lost: The unknowns that the matrix leaves open, being singular within its errors.
+    """
+
+    def __init__(
+        self, H: Any, A: Any, sizes: Array, errors: Any = None, spare: Any = slice(0)
+    ) -> None:
+        """`sizes` are those of H's variables, and `errors` those of its entries. The rows of A
+        must be independent but for the `spare` ones."""
+        n, matrix = len(sizes), scipy.sparse.block_array([[H, A.T], [A, None]], format="csc")
         largest = (abs(H) @ sizes * sizes).max(initial=0.0) or 1.0
         scales = np.append(sizes, largest / (abs(A) @ sizes + (abs(A) @ sizes == 0))) / largest**0.5
+        magnitudes = abs(matrix)
         for _ in range(_EQUILIBRATIONS):
-            norms = scales * (abs(matrix) @ scales)
+            norms = scales * (magnitudes @ scales)
             scales /= np.sqrt(np.where(norms > 0.0, norms, 1.0))
-        D, signs = (
-            scipy.sparse.diags_array(scales),
-            np.repeat([1.0, -1.0], [len(sizes), A.shape[0]]),
-        )
-        self._matrix, self._scales = D @ matrix @ D, scales[:, None]
-        self._factor = splu(
-            (self._matrix + scipy.sparse.diags_array(_REGULARISATION * signs)).tocsc()
-        )
+        # Independent rows get next to none, since those of a long chain have tiny pivots.
+        shifts = np.repeat([_REGULARISATION, -(_REGULARISATION**2)], [n, A.shape[0]])
+        shifts[n:][spare] = -_SPARE_SHIFT
+        if errors is not None:
+            shifts[:n] += _MARGIN * scales[:n] * (errors @ scales[:n])
+        D = scipy.sparse.diags_array(scales)
+        self._matrix, self._scales, self._shifts = D @ matrix @ D, scales[:, None], shifts[:, None]
+        self._factor = splu((self._matrix + scipy.sparse.diags_array(shifts)).tocsc())
+        self._random = np.random.default_rng(0).standard_normal((len(scales), 3))
+        least = np.clip(shifts.max(initial=0.0) ** 0.5, *_LEAST_SHARES)
+        self.lost = (np.abs(self._null_part(self._random)) > least).any(axis=1)
 
-    def solve(self, b: Array) -> tuple[Array, Mask]:
-        """Return a solution for each column of b, and which of the columns have none."""
+    def solve(self, b: Array) -> Array:
+        """Return a solution for each column of b. If there is none, it runs far along the null
+        vector that the column drives."""
         b = self._scales * b
         u = np.zeros(b.shape)
         for _ in range(_REFINEMENTS):
             u += (change := self._factor.solve(b - self._matrix @ u))
-        failed = ~(np.abs(change).max(axis=0) <= _UNSETTLED * np.abs(u).max(axis=0))
-        return self._scales * u, failed
+            if (np.abs(change) <= _SETTLED * np.abs(u).max(axis=0, initial=0.0)).all():
+                break
+        return np.asarray(self._scales * u)
 
-    def is_singular(self, error: float) -> bool:
-        """Tell whether it is so to within this relative error of its entries."""
-        u, failed = self.solve(np.random.default_rng(0).random(self._scales.shape) / self._scales)
-        return bool(failed[0] or error * np.abs(u / self._scales).max() > 1.0)
+    def determined(self, u: Array) -> Array:
+        """Return the columns of u without their parts along the null vectors."""
+        return u - self._scales * self._null_part(u / self._scales) if self.lost.any() else u
+
+    def blur(self, errors: Array) -> Array:
+        """Return the errors of a solution that these errors of b may cause."""
+        moves = self.determined(self.solve(errors[:, None] * self._random))
+        return np.asarray(10 * np.abs(moves).max(axis=1))
+
+    def magnitudes(self, u: Array) -> Array:
+        """Return the size of a solution as a whole, in the unit of each of its entries."""
+        return np.asarray(self._scales[:, 0] * np.abs(u / self._scales).max(initial=0.0))
+
+    def _null_part(self, u: Array) -> Array:
+        for _ in range(_REFINEMENTS):
+            u = self._factor.solve(self._shifts * u)
+        return u

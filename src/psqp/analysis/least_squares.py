@@ -12,6 +12,7 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from psqp.analysis.covariance import FitResult
+from psqp.analysis.digits import failure
 from psqp.analysis.gauss_newton import GaussNewton
 from psqp.analysis.squares import LOSSES, Loss, Squares
 from psqp.display import printing
@@ -112,10 +113,11 @@ def least_squares(
         watch = read_callback(callback)
         watch = watch and partial(_with_residuals, watch, residuals)
         result = loop.run(model.evaluator, settings, watch, warm_start)
-        if settings.verbose:
-            printing.print_summary(result)
         sparse = derivative.sparse if isinstance(derivative, _Watched) else jac_sparsity is not None
         fit = FitResult.of(result, squares, model.evaluator, sparse)
+        fit.update(failure(fit, residuals.values(residuals.x0)[1]))
+        if settings.verbose:
+            printing.print_summary(Result(fit, fun=fit.cost))
         if loss != "linear" and fit.jac is not None:
             fit.jac = _weighted(fit.jac, squares.curvatures(fit.x))
         return fit

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 from scipy.stats import qmc
 
-from psqp.analysis.kkt import sizes_of
+from psqp.analysis.distinct import distinct
 from psqp.evaluation import arguments
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import evaluate
@@ -33,8 +33,10 @@ from subsolvers.linalg.matrices import Array
 _RADII = 1.0, 3.0, 0.3, 10.0
 # Bounds so many scales apart may be mere safeguards, so every other round of starts ignores them.
 _WIDE = 100.0
-# Two solutions are the same if no variable differs by this share of its size.
-_SAME = 1e-3
+# Bounds so many scales apart stand for none, since a start out there has lost all digits of x0.
+_ENDLESS = 1e15
+# A variable's scale is at most so many times the length over which the functions are parabolas.
+_LENGTHS = 5.0
 _QUIET_SECONDS = 5.0
 
 
@@ -47,7 +49,10 @@ def multistart(
     options: Options | Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> list[Result]:
-    """Return the distinct local solutions, best first. Each has the `count` of its starts.
+    """Return the distinct local solutions, best first.
+
+    Each has the `count` of the starts that ended there, and the `value_count` of those that ended
+    at its objective value, there or elsewhere.
 
     Args:
         problem, options: As for `solve`.
@@ -73,7 +78,7 @@ def multistart(
     if len(errors) == len(outcomes):
         raise errors[0]
     results = [each for each in outcomes if isinstance(each, Result)]
-    solutions = _distinct([each for each in results if each.success])
+    solutions = distinct(problem, [each for each in results if each.success])
     if errors:
         _warn(f"{len(errors)} of {len(points)} starts raised an error, the first {errors[0]!r}")
     if not solutions:
@@ -108,17 +113,26 @@ def _points(problem: Problem, starts: Any, seed: Any) -> Array:
     x0, turns = x0.clip(xl, xu), np.arange(count - 1)[:, None]
     scales = _scales(problem, x0)
     reach = np.array(_RADII)[turns % len(_RADII)] * scales
-    whole = xu - xl <= np.where(turns // len(_RADII) % 2, _WIDE * scales, arguments.NO_LIMIT)
+    whole = xu - xl <= np.where(turns // len(_RADII) % 2, _WIDE, _ENDLESS) * scales
     low = np.where(whole, xl, np.maximum(xl, x0 - reach))
     high = np.where(whole, xu, np.minimum(xu, x0 + reach))
     return np.vstack([x0, low + _shares(count - 1, len(x0), seed) * (high - low)])
 
 
 def _scales(problem: Problem, x0: Array) -> Array:
+    """Return the variables' magnitudes or units, unless the functions vary on a shorter scale."""
     with suppress(Exception):  # A fault at x0 is that start's, or else every start will show it.
         evaluator = Evaluator(problem, Options(hessian="lbfgs"))
         if (point := evaluate(evaluator, x0)) is not None:
-            return np.asarray(np.maximum(np.abs(x0), Units.at(evaluator, point).sizes))
+            sizes = np.maximum(np.abs(x0), Units.at(evaluator, point).sizes)
+            evaluator.adopt_sizes(sizes)
+            evaluator.verify_differences()
+            evaluate(evaluator, x0)
+            evaluator.measure_lengths(x0, sizes)
+            # On a bound a function may be singular, which says nothing of its scale.
+            room = np.minimum(x0 - evaluator.xl, evaluator.xu - x0)
+            lengths = _LENGTHS * evaluator.lengths.capped(sizes, x0)
+            return np.minimum(sizes, np.where(room > 0.0, lengths, np.inf))
     return np.maximum(np.abs(x0), 1.0)
 
 
@@ -130,22 +144,6 @@ def _shares(count: int, n: int, seed: Any) -> Array:
         raise ValueError(f"seed: expected a whole number from 0, or None, got {seed!r}") from None
     sobol = qmc.Sobol(min(n, qmc.Sobol.MAXDIM), rng=random).random_base2(count.bit_length())[:count]
     return np.hstack([sobol, random.random((count, n - sobol.shape[1]))])
-
-
-def _distinct(results: list[Result]) -> list[Result]:
-    """Sort the results, and keep the best one of each solution."""
-    solutions: list[Result] = []
-    for result in sorted(
-        results, key=lambda each: each.fun * (-1 if each.statement.maximize else 1)
-    ):
-        for known in solutions:
-            if (np.abs(known.x - result.x) <= _SAME * sizes_of(known)).all():
-                known.count += 1
-                break
-        else:
-            result.count = 1
-            solutions.append(result)
-    return solutions
 
 
 class _Progress:

@@ -1,75 +1,70 @@
-"""The Hessian of the Lagrangian at a solution: the user's, or by differences of gradients."""
+"""The Hessian of the Lagrangian by differences of its gradient."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
-from psqp.analysis.kkt import as_sparse
-from psqp.evaluation.evaluator import Evaluator
-from psqp.evaluation.hessian import UserHessian
-from psqp.evaluation.patterns import matrix_of
-from psqp.evaluation.point import Point
-from psqp.options import Options
-from psqp.problem import Problem, as_minimisation
-from subsolvers.linalg.matrices import Array
+from psqp.analysis.rates import Samples, measure
+from psqp.evaluation.columns import ColouredColumns, DenseColumns
+from subsolvers.linalg.matrices import Array, Csr
 
-# The relative step. It is long, since the gradients may be differences themselves.
-_STEP = 1e-4
 # A row with more entries is guessed to be linear, and fewer variables need no guess.
 _LONG_ROW = 50
 # The guessed Hessian must predict a random product to this share of its terms.
 _AGREEMENT = 1e-5
-_OPTIONS = Options(hessian="lbfgs")
+_LONGEST_STEP = 0.1  # as a share of the sizes
+_BLOCK = 64  # the columns that are held at a time without a guess
 
 
-def central(problem: Problem, sizes: Array, options: Options = _OPTIONS) -> Evaluator:
-    """Return an evaluator whose differences are central, and fit these sizes of the variables."""
-    evaluator = Evaluator(problem, options)
-    evaluator.adopt_sizes(sizes)
-    evaluator.refine_differences()
-    return evaluator
+class Hessian(NamedTuple):
+    """The sparse matrix, the errors of its entries, and the steps that they were measured at."""
+
+    matrix: Any
+    errors: Any
+    steps: Array
 
 
-def lagrangian_hessian(
-    problem: Problem, evaluator: Evaluator, point: Point, y: Array, sizes: Array
-) -> Any:
-    """Return it as a sparse matrix.
+def differenced_hessian(
+    samples: Samples,
+    x: Array,
+    J: Any,
+    box: tuple[Array, Array],
+    sizes: Array,
+) -> Hessian:
+    """Guess that variables meet only where they share a row of J or are near neighbours.
 
-    Without the user's, its pattern is guessed: variables meet where they share a row or are near
-    neighbours. That takes a few gradients. If a product refutes the guess, each variable takes two.
+    That takes a few gradients. If a product refutes the guess, each variable takes three or more.
     """
-    x, n = point.x, len(point.x)
-    if (given := as_minimisation(problem).hessian) is not None:
-        return UserHessian(given, n)(x, y, 1.0).to_scipy()
-
-    def slope(at: Array) -> Array:
-        gradient, jacobian = evaluator.derivatives(at, *evaluator.values(at))
-        return np.asarray(gradient + jacobian.rmatvec(y))
-
-    here, above, below = slope(x), evaluator.xu - x, x - evaluator.xl
-    steps = np.minimum(_STEP * sizes, np.maximum(above, below) / 2) * np.where(above < below, -1, 1)
-
-    def product(shares: Array) -> Array:
-        """Return H·(shares·steps) to second order, from the side that has more room."""
-        move = shares.ravel() * steps
-        return 2 * (slope(x + move) - here) - (slope(x + 2 * move) - here) / 2
-
+    n, (gradient, here, noise, _) = len(x), samples
     if n > _LONG_ROW:
-        J = as_sparse(point.jacobian)
         J = J[np.diff(J.indptr) <= _LONG_ROW]
         J.data[:] = 1.0
         band = scipy.sparse.diags_array([1.0] * 5, offsets=range(-2, 3), shape=(n, n))
-        rows = Problem(None, x, constraints=slope, jacobian_sparsity=J.T @ J + band, cl=0.0)
-        rows = replace(rows, xl=evaluator.xl, xu=evaluator.xu, jacobian="3-point")
-        H = as_sparse(
-            central(rows, sizes, Options(difference_step=_STEP)).derivatives(x, 0, here)[1]
+        pattern = Csr.of(J.T @ J + band)
+        columns = ColouredColumns(pattern)
+        found = measure(samples, x, columns, box, sizes, _LONGEST_STEP * sizes)
+        H, errors = (pattern.with_data(each).to_scipy() for each in found[:2])
+        shares = np.random.default_rng(0).uniform(0.1, 0.2, n)
+        move = shares * np.where(box[1] - x < x - box[0], -found.steps, found.steps)
+        near, far = (gradient((x + k * move).clip(*box)) - here for k in (1, 2))
+        allowed = _AGREEMENT * (abs(H) @ np.abs(move)) + errors @ np.abs(move) + 10 * noise
+        if (np.abs(2 * near - far / 2 - H @ move) <= allowed).all():
+            return Hessian(H, errors * (H != 0.0), found.steps)
+
+    def block(part: slice) -> tuple[Any, Any, Array]:
+        def moved(values: Array) -> Array:
+            return gradient(np.concatenate([x[: part.start], values, x[part.stop :]]))
+
+        columns, ends = DenseColumns((n, len(x[part]))), (box[0][part], box[1][part])
+        guesses = sizes[part], _LONGEST_STEP * sizes[part]
+        slopes, errors, steps = measure(
+            samples._replace(function=moved), x[part], columns, ends, *guesses
         )
-        shares = np.random.default_rng(0).uniform(0.5, 1.0, n)
-        terms = abs(H) @ np.abs(steps) + _STEP * np.abs(point.gradient)
-        if (np.abs(product(shares) - H @ (shares * steps)) <= _AGREEMENT * terms).all():
-            return H
-    columns = matrix_of(LinearOperator((n, n), product, dtype=float))
-    return (columns / np.where(steps, steps, 1.0)).tocsr()
+        sparse = scipy.sparse.csr_array
+        return sparse(slopes.T), sparse((errors * (slopes != 0.0)).T), steps
+
+    blocks = [block(slice(first, first + _BLOCK)) for first in range(0, n, _BLOCK)]
+    matrices, all_errors, steps = zip(*blocks, strict=True)
+    join = scipy.sparse.hstack
+    return Hessian(join(matrices, "csr"), join(all_errors, "csr"), np.concatenate(steps))

@@ -1,46 +1,51 @@
-"""The derivatives of a solution by a problem's parameters, from one factor of the KKT matrix."""
+"""The derivatives of a solution by a problem's parameters."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from psqp.analysis.kkt import Kkt, Limits, as_sparse, sizes_of
-from psqp.analysis.second_derivatives import central, lagrangian_hessian
+from psqp.analysis.kkt import Limits, rough_sizes
+from psqp.analysis.one_sided import Change, Response
+from psqp.analysis.rates import EPSILON, Samples, measure
+from psqp.analysis.refinement import off_steep_bounds, refined
+from psqp.analysis.sampling import central, stacked
+from psqp.analysis.solution import Solution
+from psqp.dependence import Multipliers
 from psqp.evaluation import arguments
+from psqp.evaluation.columns import DenseColumns
 from psqp.evaluation.point import evaluate
 from psqp.problem import Problem
 from psqp.result import Result
 from subsolvers.linalg.matrices import Array
 
-# A parameter's relative step. It is long, since the derivatives may be differences themselves.
-_STEP = 1e-4
-# A result with a larger relative error is not one of this problem.
-_SOLVED = 1e-3
-# The relative error of a differenced Hessian: of given gradients, and of differenced ones.
-_ERRORS = 1e-10, 1e-6
+_Maker = Callable[[Array], Problem]
+
+# The longest step, in a parameter's sizes. Only one that has next to no effect gets that far.
+_LONGEST_STEP = 1e12
+_NOT_SOLVED = "The result does not solve make_problem(p), so its derivatives are NaN."
 _DEGENERATE = (
-    "The active set is degenerate: {} holds without a multiplier. The solution has a kink there, "
-    "and these are its derivatives on the side that leaves the limit."
+    "The active set is degenerate: {} holds without a multiplier. The derivatives that differ "
+    "between the two sides of that kink are NaN."
 )
 _SINGULAR = (
-    "The KKT matrix is singular: the active constraints are dependent, or the solution is not "
-    "unique. Only the derivatives of fun are sure to be unique."
+    "The derivatives that do not exist are NaN. The KKT matrix is singular, as the active limits "
+    "are dependent or the solution is not unique, or else a function is not smooth."
 )
 
 
 def sensitivity(make_problem: Callable[[Any], Problem], p: ArrayLike, result: Result) -> Any:
     """Return the derivatives of `x`, `fun`, `multipliers` and `bound_multipliers` by p.
 
-    Each has the shape of the result's field followed by that of p. They hold while the active set
-    stays the same. Parameters may enter the functions and the limits alike.
+    Each has the shape of the result's field followed by that of p, and is NaN where none exists.
+    Parameters may enter the functions and the limits alike.
 
     Args:
-        make_problem: Gives the `Problem` for a p. It is called twice more for each parameter.
+        make_problem: Gives the `Problem` for a p. It is called a few times for each parameter.
         p: The parameters: a number or an array.
         result: The solution of `make_problem(p)`.
     """
@@ -49,88 +54,151 @@ def sensitivity(make_problem: Callable[[Any], Problem], p: ArrayLike, result: Re
     centre = arguments.point("p", np.ravel(p))
     if not isinstance(result, Result):
         raise TypeError(f"result: expected a result of psqp, got {type(result).__name__}")
-    if not result.success:
-        _warn(f"The result is no solution, so its derivatives may mean nothing. {result.message}")
-    x, y, z = result.x, result.multipliers, result.bound_multipliers
+    n, w = len(result.x), np.append(result.bound_multipliers, result.multipliers)
 
     def make(values: Array) -> Problem:
         problem = make_problem(values.reshape(shape).copy() if shape else float(values[0]))
         if not isinstance(problem, Problem):
             raise TypeError(f"make_problem: expected a psqp.Problem, got {type(problem).__name__}")
-        if np.size(problem.x0) != len(x):
-            raise ValueError(f"result: expected {np.size(problem.x0)} variables, got {len(x)}")
+        if np.size(problem.x0) != n:
+            raise ValueError(f"result: expected {np.size(problem.x0)} variables, got {n}")
         return problem
 
-    problem, n, sizes = make(centre), len(x), sizes_of(result)
-    evaluator = central(replace(problem, x0=x), sizes)
-    if evaluator.m != len(y):
-        raise ValueError(f"result: expected {evaluator.m} constraint rows, got {len(y)}")
-    if (point := evaluate(evaluator, evaluator.x0)) is None:
-        raise ValueError("result: expected a point where the functions are finite")
-    J, H = as_sparse(point.jacobian), lagrangian_hessian(problem, evaluator, point, y, sizes)
-    values, forces = np.append(x, point.c), np.abs(point.gradient) + abs(H) @ sizes
-    slope, outside = point.gradient + y @ J + z, np.abs(values - values.clip(*evaluator.limits))
-    stationary = np.abs(slope) @ sizes <= _SOLVED * (forces + np.abs(y) @ abs(J)) @ sizes
-    feasible = (outside <= _SOLVED * np.maximum(np.append(sizes, abs(J) @ sizes), 1.0)).all()
-    if result.success and not (stationary and feasible):
-        _warn("The result does not solve make_problem(p), so its derivatives may mean nothing.")
-    limits = Limits.at(evaluator.limits, values, np.append(z, y), J, sizes, forces)
-    if limits.weak.any():
-        first = int(limits.weak.argmax())
-        _warn(_DEGENERATE.format(evaluator.statement.limit(first, limits.upper[first])))
-
-    def conditions(values: Array) -> Array:
-        return _conditions(make(values), x, y, limits, sizes)
-
-    rates = np.array([_rate(conditions, centre, k) for k in range(len(centre))]).T
-    dx, slopes, gaps, df = np.split(rates, [n, 2 * n, 2 * n + len(y)])
-    free, held = ~limits.active[:n], limits.active[n:]
-    dy = np.zeros(gaps.shape)
-    if free.any():
-        if not np.isfinite((reduced := H[free][:, free]).data).all():
-            raise ValueError("result: expected a point where the second derivatives are finite")
-        kkt = Kkt(reduced, J[held][:, free], sizes[free])
-        solution = kkt.solve(-np.vstack([slopes[free], gaps[held]]))[0]
-        dx[free], dy[held] = np.split(solution, [free.sum()])
-    error = 0.0 if problem.hessian else _ERRORS[evaluator.uses_differences]
-    if kkt.is_singular(error) if free.any() else held.any():
+    first = Solution.at(make(centre), result.x, w, rough_sizes(result))
+    rates = np.full((n + len(w) + 1, len(centre)), np.nan)
+    if not first.is_plausible(w, noise_excuses=result.success):
+        _warn(_NOT_SOLVED if result.success else f"The result is no solution. {result.message}")
+    elif not (solutions := refined(first)):
         _warn(_SINGULAR)
-    dz = -(slopes + H[:, free] @ dx[free] + J.T @ dy) * ~free[:, None]
-    fun = evaluator.sign * (df[0] + y[held] @ gaps[held])  # the envelope theorem
-    found = {"x": dx, "fun": fun, "multipliers": dy, "bound_multipliers": dz}
-    return OptimizeResult({name: d.reshape(d.shape[:-1] + shape)[()] for name, d in found.items()})
+    else:
+        found = [_derivatives(make, centre, each) for each in solutions]
+        rates = np.array([_agreed(list(each)).rates for each in zip(*found, strict=True)]).T
+        # Differences have failed to resolve a variable whose values still fall off its bound.
+        unresolved = off_steep_bounds(solutions[-1]) != solutions[-1].point.x
+        rates[: 2 * n][np.tile(unresolved, 2)] = np.nan
+        if np.isnan(rates).any():
+            _warn(_reason(solutions[-1]))
+    dx, dz, dy, df = np.split(rates, [n, 2 * n, n + len(w)])
+    dz[first.evaluator.unmeasured] = np.nan
+    fields = {
+        "x": dx,
+        "fun": first.evaluator.sign * df[0],
+        "multipliers": dy,
+        "bound_multipliers": dz,
+    }
+    return OptimizeResult({name: d.reshape(d.shape[:-1] + shape)[()] for name, d in fields.items()})
 
 
-def _conditions(problem: Problem, x: Array, y: Array, limits: Limits, sizes: Array) -> Array:
+def _derivatives(make: _Maker, p: Array, solution: Solution) -> list[Change]:
+    """Return each parameter's rates, where both of its sides and all multipliers give the same."""
+    limits, n = solution.limits, len(solution.sizes)
+    holds, equal = limits.active | limits.weak, np.equal(*solution.evaluator.limits)
+    sides = holds & (equal | ~limits.upper), holds & (equal | limits.upper)
+    choices = Multipliers(solution.J, solution.sizes, solution.w * limits.active, *sides)
+    first, second = Response(solution), None
+    if choices.open.any() and choices.known:
+        # The second derivatives depend on the multipliers, unless the limits merely repeat.
+        aim = np.random.default_rng(0).standard_normal(len(holds))
+        others = [choices.highest(side * aim, within=1.0)[0] for side in (1, -1)]
+        other = max(others, key=lambda each: np.abs(each - solution.w).sum())
+        second = Response(solution.measured_again(np.nan_to_num(other)))
+
+    def with_own_cause(response: Response, k: int, valid: list[int]) -> list[Change]:
+        cause = _cause(make, p, k, response.solution, limits)[0]
+        return [response.along(side, cause) for side in valid]
+
+    found = []
+    for k in range(len(p)):
+        cause, valid = _cause(make, p, k, solution, limits)
+        gaps, changes = cause.of_gaps(n), []
+        if choices.is_indifferent(*gaps):
+            changes += [first.along(side, cause) for side in (valid if limits.weak.any() else [1])]
+            changes += with_own_cause(second, k, valid) if second else []
+        else:  # Each side has its own multipliers, or no feasible point.
+            for side in valid:
+                w, feasible = choices.highest(side * np.nan_to_num(gaps.rates))
+                if feasible and np.isfinite(w).all():
+                    changes += with_own_cause(Response(solution.measured_again(w)), k, [side])
+        change = _agreed(changes or [Change(*np.full((2, len(cause.rates)), np.nan))])
+        change.rates[n:-1][choices.open] = np.nan
+        found.append(change)
+    return found
+
+
+def _agreed(changes: list[Change]) -> Change:
+    return reduce(Change.where_it_agrees, changes)
+
+
+def _cause(
+    make: _Maker, p: Array, k: int, at: Solution, limits: Limits
+) -> tuple[Change, list[int]]:
+    """Difference the KKT conditions by p[k]. Also return the sides that have a valid problem."""
+    base, valid, faults = _conditions(make(p), at, limits), set(), {}
+
+    @cache
+    def conditions(value: float) -> Array:
+        side, moved = 1 if value > p[k] else -1, np.concatenate([p[:k], [value], p[k + 1 :]])
+        try:
+            with np.errstate(all="ignore"):
+                found = _conditions(make(moved), at, limits)
+        except Exception as error:  # A model may refuse a parameter in any way.
+            faults[side] = error
+            return np.full(len(base), np.nan)
+        valid.add(side)
+        return found
+
+    # A parameter keeps its sign, and one that is tiny may be so by accident.
+    box = np.array([0.0 if p[k] > 0.0 else -np.inf]), np.array([0.0 if p[k] < 0.0 else np.inf])
+    size, n = np.array([max(abs(p[k]), 1.0)]), len(at.sizes)
+    noise = np.append(EPSILON * np.abs(base[:n]), at.noise)
+    clear = np.append(np.full(n, at.clear[-1]), at.clear)
+
+    def rates(part: slice) -> Array:
+        line = Samples(
+            lambda value: conditions(value[0])[part], base[part], noise[part], clear[part]
+        )
+        columns = DenseColumns((len(base[part]), 1))
+        return np.vstack(measure(line, p[k : k + 1], columns, box, size, _LONGEST_STEP * size)[:2])
+
+    # f gets a step of its own, since at a minimum of zero it responds long before the others do.
+    change = Change(*np.hstack([rates(slice(-1)), rates(slice(-1, None))]))
+    if not valid:
+        raise next(iter(faults.values()))
+    return change, [side for side in (1, -1) if side in valid or side not in faults]
+
+
+def _conditions(problem: Problem, at: Solution, limits: Limits) -> Array:
     """Move the variables that are at a bound with it. Return x, ∇L, c less its limit, and f."""
-    n, box = len(x), arguments.limits(("xl", "xu"), problem.xl, problem.xu, len(x))
-    moved = np.where(limits.active[:n], np.where(limits.upper[:n], box[1], box[0]), x)
-    evaluator = central(replace(problem, x0=moved), sizes)
+    x, n, holds = at.point.x, len(at.sizes), limits.active | limits.weak
+    lower, upper = arguments.limits(("xl", "xu"), problem.xl, problem.xu, n)
+    y, hidden, at_upper = (at.w * (at.limits.active))[n:], at.evaluator.unmeasured, limits.upper[:n]
+    if (hidden & (lower < upper)).any():  # Only now can a slope tell which bound holds.
+        freed = evaluate(central(problem, x.clip(lower, upper), at.lengths), x.clip(lower, upper))
+        at_upper = (
+            at_upper if freed is None else np.where(hidden, stacked(freed, y)[:n] < 0.0, at_upper)
+        )
+    moved = np.where(holds[:n], np.where(at_upper, upper, lower), x)
+    if not ((lower <= moved) & (moved <= upper)).all():
+        raise ValueError("make_problem: expected bounds that stay clear of x for a p nearby")
+    evaluator = central(problem, moved, at.lengths)
     if evaluator.m != len(y):
         raise ValueError(f"make_problem: expected {len(y)} rows for every p, got {evaluator.m}")
     if (point := evaluate(evaluator, evaluator.x0)) is None:
         raise ValueError("make_problem: expected functions that are finite for a p nearby")
+    found = stacked(point, y)
+    found[:n][hidden] = 0.0
+    # A row that does not hold has no say, and must not shorten the step.
     ends = np.where(limits.upper[n:], evaluator.cu, evaluator.cl)
-    gaps = point.c - np.where(limits.active[n:], ends, 0.0)
-    return np.concatenate([point.x, point.gradient + point.jacobian.rmatvec(y), gaps, [point.f]])
+    found[n:-1] = np.where(holds[n:], point.c - ends, 0.0)
+    return np.append(point.x, found)
 
 
-def _rate(function: Callable[[Array], Array], p: Array, k: int) -> Array:
-    """Difference by p[k] centrally, or to second order on the one side that has a valid problem."""
-    step = np.zeros(len(p))
-    step[k] = _STEP * (abs(p[k]) or 1.0)
-    found = {}
-    for side in (1, -1):
-        try:
-            found[side] = function(p + side * step)
-        except ValueError:
-            if side < 0 and not found:
-                raise
-    if len(found) == 2:
-        return np.asarray((found[1] - found[-1]) / (2 * step[k]))
-    side, near = found.popitem()
-    return np.asarray(
-        (4 * near - 3 * function(p) - function(p + 2 * side * step)) / (2 * side * step[k])
+def _reason(solution: Solution) -> str:
+    _, upper, weak = solution.limits
+    if not weak.any():
+        return _SINGULAR
+    return _DEGENERATE.format(
+        solution.evaluator.statement.limit(int(weak.argmax()), upper[weak][0])
     )
 
 

@@ -31,6 +31,9 @@ ROUNDING = 1e-14
 _LEAST_CURVATURE = 0.1
 # The factor by which the noise of the residuals is overstated, to lengthen their steps.
 _NOISE_MARGIN = 30.0
+# For its errors, a loss counts as at least so many standard deviations of the noise wide.
+_LEAST_WIDTH = 2.0
+_MEDIAN_OF_NORMAL = 0.6745  # of its absolute value, in standard deviations
 
 
 class Squares(Fit):
@@ -75,8 +78,24 @@ class Squares(Fit):
         """Return the second derivatives of f by each residual, which may be negative."""
         return self._loss_at(self.residuals.values(x)[1])[1]
 
-    def _loss_at(self, r: Array) -> tuple[Array, Array]:
-        z = (r / self._scale) ** 2
+    def stand_ins(self, x: Array, fitted: int) -> tuple[Array, bool]:
+        """Return the residuals that would give a plain fit the same errors, by Huber's formula.
+
+        The formula needs many residuals within the loss's scale. A narrower loss passes through
+        a few points, which hide the noise, so it is then widened. Also returns whether it was.
+        """
+        r, scale = self.residuals.values(x)[1], self._scale
+        if len(r) > fitted and (self.curvatures(x) != 1.0).any():
+            noise = np.median(np.sort(np.abs(r))[fitted:]) / _MEDIAN_OF_NORMAL
+            scale = max(scale, _LEAST_WIDTH * noise)
+        slope, curvature = self._loss_at(r, scale)
+        if not (mean := curvature.mean()) > 0.0:
+            return np.full(len(r), np.inf), False
+        correction = 1 + fitted / len(r) * curvature.var() / mean**2
+        return correction * slope * r / mean, bool(scale > self._scale)
+
+    def _loss_at(self, r: Array, scale: float | None = None) -> tuple[Array, Array]:
+        z = (r / (scale or self._scale)) ** 2
         _, slope, bend = self._loss(z)
         return slope, np.asarray(slope + 2 * z * bend)
 

@@ -268,3 +268,105 @@ def test_the_arguments_have_scipys_order():
     arguments += None, None, {}, None, 200, 0, (2.0,)
     expected = so.least_squares(*arguments).x
     assert least_squares(*arguments).x == pytest.approx(expected, abs=1e-5)
+
+
+T4, RISING = np.arange(4.0), np.array([1.0, 3, 4, 6])
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs"])
+@pytest.mark.parametrize(
+    "slope", [np.prod, np.sum, lambda b: b[0] / b[1], lambda b: np.exp(b[0] - b[1] / 100)]
+)
+def test_a_spare_parameter_leaves_the_error_of_the_others_right(slope, jac):
+    fit = least_squares(lambda b: slope(b[:2]) * T4 + b[2] - RISING, [0.3, 2, 5], jac)
+    error = np.sqrt(np.polyfit(T4, RISING, 1, cov=True)[1][1, 1])
+    assert fit.standard_errors == pytest.approx([np.inf, np.inf, error], rel=1e-4)
+
+
+def test_a_spare_parameter_among_many():
+    n, random = 302, np.random.default_rng(0)
+    y = random.standard_normal((n - 1, 3))
+    pattern = sp.csr_array(np.eye(n)[[0, *range(2, n)]] + np.eye(n - 1, n, 1) * np.eye(n)[1])
+
+    def residuals(b):
+        return (np.append(b[0] * b[1], b[2:])[:, None] - 5 - y).ravel()
+
+    fit = least_squares(residuals, np.full(n, 2.0), jac_sparsity=sp.kron(pattern, np.ones((3, 1))))
+    error = np.sqrt(y.var(axis=1, ddof=1).mean() / 3)
+    assert fit.standard_errors == pytest.approx([np.inf] * 2 + [error] * (n - 2), rel=1e-4)
+
+
+@pytest.mark.parametrize(("n", "differenced"), [(7, False), (7, True), (301, False)])
+def test_repeated_equations_change_no_error(n, differenced):
+    random, k = np.random.default_rng(0), n // 3
+    J, y = sp.vstack([sp.eye_array(n)] * 2, "csr"), random.standard_normal(2 * n)
+    A = np.eye(k, n) + 0.7 * np.eye(k, n, k)
+    twice = np.vstack([A, 3.3 * A])
+    rows = {"type": "eq", "fun": twice.dot} if differenced else so.LinearConstraint(twice, 0, 0)
+    fit = least_squares(lambda x: J @ x - y, np.ones(n), lambda x: J, constraints=rows)
+    variances = 2 * fit.cost / (n + k) * (null_space(A) ** 2).sum(axis=1) / 2
+    assert fit.standard_errors == pytest.approx(np.sqrt(variances), rel=1e-5)
+
+
+def test_a_parameter_that_only_a_constraint_determines():
+    tie = {"type": "eq", "fun": lambda b: b[2] - 1e9 * b[0]}
+    fit = least_squares(lambda b: b[0] * T4 + b[1] - RISING, [1, 1, 1e9], constraints=tie)
+    errors = np.sqrt(np.polyfit(T4, RISING, 1, cov=True)[1].diagonal())
+    assert fit.standard_errors == pytest.approx([*errors, 1e9 * errors[0]], rel=1e-4)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1), (1e7, 1), (0, 1e-9)])
+@pytest.mark.parametrize("room", [0.01, -0.01])
+def test_a_bound_is_active_in_any_coordinates_only_if_it_holds(origin, unit, room):
+    def residuals(b):
+        return b[0] * T4 + (b[1] - origin) / unit - RISING
+
+    upper = [np.inf, origin + unit * (1.1 + room)]  # The free line has the intercept 1.1.
+    fit = least_squares(residuals, [1, origin + unit / 2], bounds=(-np.inf, upper))
+    errors = np.sqrt(np.polyfit(T4, RISING, 1, cov=True)[1].diagonal())
+    errors = errors if room > 0 else [np.sqrt(2 * fit.cost / 3 / (T4 @ T4)), 0]
+    assert fit.active_mask.tolist() == [0, room < 0]
+    assert fit.standard_errors / [1, unit] == pytest.approx(errors, rel=1e-3)
+
+
+@pytest.mark.parametrize(("loss", "f_scale"), [("huber", 0.01), ("cauchy", 0.1), ("cauchy", 0.01)])
+def test_robust_error_bars_cover_the_truth_when_the_noise_exceeds_f_scale(loss, f_scale):
+    random, X = np.random.default_rng(7), np.vander(np.linspace(-1, 1, 40), 2)
+    given = {"jac": lambda b, y: X, "loss": loss, "f_scale": f_scale}
+    data = X @ [2, 1] + random.standard_normal((50, 40))
+    fits = [least_squares(lambda b, y: X @ b - y, [1, 1], args=(y,), **given) for y in data]
+    misses = np.array([fit.x - [2, 1] for fit in fits])
+    errors = np.array([fit.standard_errors for fit in fits])
+    assert (np.abs(misses) < 1.96 * errors).mean() >= 0.88
+    assert np.median(errors / misses.std(axis=0)) < 2
+
+
+def test_a_wide_robust_loss_has_the_errors_of_a_plain_fit():
+    wide = least_squares(decay, [1, 1, 0], loss="soft_l1", f_scale=100)
+    plain = least_squares(decay, [1, 1, 0])
+    assert wide.standard_errors == pytest.approx(plain.standard_errors, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("residuals", "word"),
+    [
+        (lambda b: b[0] * np.exp(400 * b[1] * T4 / 3) - [8, 4, 2, 1], "squares overflow"),
+        (lambda b: 1e200 * (b[0] * T4 + b[1] - RISING), "squares overflow"),
+        (lambda b: 1e-200 * (b[0] * T4 + b[1] - RISING), "squares underflow"),
+    ],
+)
+def test_squares_beyond_the_range_of_numbers_are_named(residuals, word):
+    with np.errstate(all="ignore"):
+        fit = least_squares(residuals, [1, 1])
+    assert not fit.success and word in fit.message
+
+
+@pytest.mark.parametrize("derivatives", [False, True])
+@pytest.mark.parametrize(("first", "degree"), [(2000, 5), (2000, 6), (1.7e9, 2)])
+def test_columns_too_close_to_resolve_give_no_success_above_the_minimum(first, degree, derivatives):
+    t, y = first + np.arange(21.0), np.sin(np.arange(21) / 3)
+    powers = np.vander(t, degree + 1)
+    jac = (lambda p: powers) if derivatives else "2-point"
+    fit = least_squares(lambda p: powers @ p - y, np.ones(degree + 1), jac, maxiter=100)
+    least = np.polynomial.Polynomial.fit(t, y, degree)(t) - y
+    assert not fit.success or 2 * fit.cost == pytest.approx(least @ least, rel=1e-2)

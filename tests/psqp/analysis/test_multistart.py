@@ -96,3 +96,74 @@ def test_only_long_runs_show_progress(monkeypatch, capsys):
 def test_bad_input_is_named(given):
     with pytest.raises(ValueError, match=f"{next(iter(given))}: expected"):
         multistart(CAMEL, **given)
+
+
+def wavy(origin, unit, **bounds):
+    def objective(x):
+        u = (x[0] - origin) / unit
+        return np.sin(3 * u) + u**2 / 10
+
+    return Problem(objective, [origin + 3 * unit], **bounds)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1), (1e4, 1), (-1e7, 1), (0, 1e-7), (1, 1e-5)])
+def test_the_same_solutions_in_any_coordinates(origin, unit):
+    found = multistart(wavy(origin, unit, xl=origin - 4 * unit, xu=origin + 4 * unit), 64)
+    grid = np.linspace(-4, 4, 80001)
+    f = np.pad(np.sin(3 * grid) + grid**2 / 10, 1, constant_values=np.inf)
+    minima = grid[(f[1:-1] < f[:-2]) & (f[1:-1] < f[2:])]
+    assert sorted((each.x[0] - origin) / unit for each in found) == pytest.approx(minima, abs=1e-2)
+    assert all(each.value_count == each.count for each in found)
+
+
+@pytest.mark.parametrize("bounds", [{}, {"xl": -1e20, "xu": 1e20}])
+def test_starts_far_from_zero_spread_by_the_functions_length(bounds):
+    points = module._points(wavy(1e6, 1, **bounds), 30, 0) - 1e6
+    assert 3 < points.std() < np.abs(points).max() < 300
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1), (1e5, 1), (0, 1e-5)])
+def test_roots_are_told_apart_by_the_violation_between_them(origin, unit):
+    def rows(x):
+        u = (x - origin) / unit
+        return [u @ u - 2, u[0] - u[1]]
+
+    box = {"xl": origin - 3 * unit, "xu": origin + 3 * unit}
+    problem = Problem(None, origin + unit * np.array([2, 1]), constraints=rows, cl=0, cu=0, **box)
+    roots = sorted((each.x[0] - origin) / unit for each in multistart(problem, 10))
+    assert roots == pytest.approx([-1, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem(lambda x: (x**4).sum(), [1.0, 2.0]),
+        Problem(lambda x: x @ x - 2 * x.sum() + 2, [3.0, 2.0]),
+        Problem(np.sum, [1.0, 2.0], constraints=np.sum, cl=1, xl=0, xu=3),
+        Problem(np.sum, [1.0, 2.0], constraints=lambda x: x @ x, cu=1),
+    ],
+)
+def test_a_flat_minimum_a_face_and_a_point_of_a_curved_row_are_one_solution_each(problem):
+    assert len(multistart(problem, 10)) == 1
+
+
+def test_both_ends_of_a_concave_function_are_solutions():
+    found = multistart(Problem(lambda x: -(x[0] ** 2), [1.0], xl=-0.1, xu=2), [1, -0.05, 0.5])
+    assert [(each.x[0], each.count) for each in found] == [
+        pytest.approx((2, 2)),
+        pytest.approx((-0.1, 1)),
+    ]
+
+
+def test_symmetric_solutions_share_the_count_of_their_value():
+    def energy(x):
+        """Three charges on a circle, which may be turned and swapped."""
+        return (1 / np.abs(np.sin((x - np.roll(x, 1)) / 2))).sum()
+
+    found = multistart(Problem(energy, [0.0, 1.0, 3.0], xl=-7, xu=7), 12)
+    lowest = [each for each in found if each.fun == pytest.approx(2 * 3**0.5)]
+    assert len(lowest) > 3
+    assert {each.value_count for each in lowest} == {sum(each.count for each in lowest)}
+    first, second, third = multistart(CAMEL)[:3]
+    assert first.value_count == second.value_count == first.count + second.count
+    assert third.fun > first.fun + 0.5
