@@ -52,8 +52,6 @@ WITHOUT = {
     "Newton's step": constant("step.equations._DAMPINGS", ()),
     "Recovery": constant("step.adaptation._MOST_RISES", 0),
     "Diagonal": constant("hessians.diagonal.CLEARLY_BETTER", math.inf),
-    "First step": constant("step.line_search._PARABOLIC", math.inf),
-    "Lengthening": constant("step.line_search._LONGEST", 0.0),
     "Correction": constant("step.directions.Directions.correct", nowhere),
     "Watchdog": constant("step.line_search._LENIENT_STEPS", 0),
     "Damping": constant("step.adaptation._DEEP_CUT", 0.0),
