@@ -10,8 +10,6 @@ from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import are_finite
 
-# CUTEst writes "no limit" as 1e20, and Ipopt's users as anything from 1e19.
-NO_LIMIT = 1e19
 DOUBLE = np.dtype(np.float64)
 
 

@@ -11,8 +11,9 @@ from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 
-# A solution is polished until its violation is below this share of the tolerance.
-_POLISHED_ROWS = 0.1
+# A solution is polished until its violation is below these shares of the tolerance, in the user's
+# units and beside the rows' terms.
+_POLISHED_ROWS, _POLISHED_TERMS = 0.1, 0.01
 # Without an objective, x is only as accurate as the equations are. Newton's method converges
 # quadratically, so three more digits cost about one step.
 _POLISHED_EQUATIONS = 1e-4
@@ -137,7 +138,7 @@ class Verdict:
     def shortfall(self) -> float:
         """Return the factor by which the iterate falls short of being polished."""
         errors = self._state.errors
-        margin = _POLISHED_ROWS if errors.gradient_size else _POLISHED_EQUATIONS
+        margin = _POLISHED_TERMS if errors.gradient_size else _POLISHED_EQUATIONS
         return max(
             errors.optimality / min(self._optimality_tol, self.aim),
             errors.infeasibility / (margin * self._relative_feasibility),
