@@ -50,6 +50,7 @@ WITHOUT = {
     "Scaling": constant("parts.Scaler", unscaled),
     "Rescaling": constant("plan._MOST_RESCALINGS", 0),
     "Newton's step": constant("step.equations._DAMPINGS", ()),
+    "First ρ": constant("penalty._FEW_ROWS", math.inf),
     "Recovery": constant("step.adaptation._MOST_RISES", 0),
     "Diagonal": constant("hessians.diagonal.CLEARLY_BETTER", math.inf),
     "Correction": constant("step.directions.Directions.correct", nowhere),

@@ -9,6 +9,8 @@ from subsolvers.subproblem import Estimate
 
 # A multiplier this near its cap belongs to a row that the step leaves violated.
 SATURATED = 0.99
+# The multipliers of a discretised problem grow with its rows, so beyond this many rho starts lower.
+_FEW_ROWS = 3.0
 
 
 class Penalty:
@@ -26,14 +28,15 @@ class Penalty:
         self._adapts = adapts
         self._changes: tuple[RhoChange, ...] = ()
 
-    def begin(self, rows: Array) -> None:
+    def begin(self, rows: Array, restoring: bool) -> None:
         """Forget the multipliers and the damping, for a problem with these row scales."""
         self._rows, self.weights = rows, np.zeros(len(rows))
         self._last_weights = self.weights
         self.duals: Estimate | None = None
         self.damping = self.largest_dual = 0.0
-        if self._adapts and self.rho != self.first_rho:
-            self.change(self.first_rho, "start")
+        rho = self.first_rho * (1.0 if restoring else min(1.0, _FEW_ROWS / max(1, len(rows))))
+        if self._adapts and self.rho != rho:
+            self.change(rho, "start")
 
     def adopt(self, estimate: Estimate, rho: float, changes: list[tuple[int, str, float]]) -> None:
         """Take over a subproblem's multipliers, and the rho that its `changes` led to."""

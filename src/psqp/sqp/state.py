@@ -86,7 +86,7 @@ class State:
         self.unscale = 0.0 if self.restoring else 1.0 / scaling.objective
         self.uses_exact = self._exact is not None and not self.restoring
         self.steps: deque[Array] = deque(maxlen=self._kept_steps)
-        self.penalty.begin(scaling.rows)
+        self.penalty.begin(scaling.rows, self.restoring)
         self.meter.begin(scaling.units)
         self.evaluator.adopt_sizes(scaling.units.sizes)
         first_step = self._first_step * max(1.0, _FIRST_SHARE * self.model.x_size)

@@ -99,10 +99,10 @@ def test_the_steps_of_cg_hardly_grow_with_the_grid(subsolver):
 
 
 @BOTH
-def test_a_first_rho_that_is_far_too_high_is_lowered_within_the_first_subproblem(subsolver):
+def test_a_first_rho_that_is_far_too_high_costs_few_steps_of_cg(subsolver):
     options = {"subsolver": subsolver, "preconditioner": squared_inverse(24, calls := [])}
     result = psqp.solve(without_matrices(control(24)), {**options, "rho": 100.0})
-    assert result.success and result.history[1].rho_changes and len(calls) < 24**2 * 5
+    assert result.success and result.history[1].rho_changes and len(calls) < 500
 
 
 @BOTH
