@@ -103,12 +103,11 @@ class Differences:
 
     def adopt_noise(self, noise: Array) -> None:
         """Use central differences from now on, with steps that rise above this noise, if any."""
-        self.refine()
-        self._longer = 0.0 * self._longer
-        self._noise, self._stretch[:], self._flat[:], self._capped[:] = noise, 1.0, False, False
-        # If any function is noisy, the steps suit those alone.
-        clear = self._columns.of_rows(np.where(noise > 0.0, _ABOVE_NOISE, np.inf))
-        self._clear, self.errors = clear if noise.any() else self._clear_of_rounding, 0.0
+        self.verify()
+        self._noise, self._stretch[:], self.errors = noise, 1.0, 0.0
+        self._clear = self._columns.of_rows(
+            np.where(noise > 0.0, _ABOVE_NOISE, self._clear_of_rounding)
+        )
 
     def refine(self) -> None:
         """Go from forward to central differences."""
@@ -161,16 +160,17 @@ class Differences:
         return np.where(taken & np.isfinite(slopes), slopes, found.reading.slopes)
 
     def _probe_faint(self, x: Array, base: Array, found: Probe) -> Array:
-        """Find those steps. A large constant in one function makes it faint beside the others."""
+        """Find those steps. Noise or a large constant makes a function faint."""
         columns, reading = self._columns, found.reading
         heard = response(reading, columns.of_columns(found.steps)) > self._clear * reading.noise
-        self._faint = (columns.row_sums(heard * 1.0) == 0.0) & (base != 0.0) & ~np.any(self._noise)
+        deaf = (columns.row_sums(heard * 1.0) == 0.0) & (base != 0.0)
+        self._faint = deaf | (self._noise > 0.0)
         longest = self._longest(x, np.maximum(self._widest, 1.0))
         masked = columns.columns_of(columns.of_rows(self._faint) & ~heard)
         masked &= (_LONGER * found.steps < longest) & (found.lengths == np.inf)
         self._longer = np.maximum(_LONGER * found.steps, longest / _LONGER**2) * masked
         if self._longer.any():
-            clear = columns.of_rows(np.where(self._faint, self._clear, np.inf))
+            clear = np.where(columns.of_rows(self._faint), self._clear, np.inf)
             reading, steps, *_ = self._probe(
                 x, base, self._longer, True, reading.slopes, longest, clear
             )
@@ -247,8 +247,6 @@ class Differences:
                 self._clear,
             )
         shortest = _SHORTEST_STEP * np.spacing(np.abs(x))
-        if np.any(self._noise):  # A ripple that counts as noise must not be resolved after all.
-            shortest = np.maximum(shortest, self._guess(x, self._step))
         found = probe(read, step, shortest, longest, columns, clear)
         self._lengths.record(x, found.lengths)
         return found

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import odeint, solve_ivp
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import brentq, rosen, rosen_der
 
 import psqp
 from psqp import Problem, Status, minimize
@@ -147,3 +147,16 @@ def test_map_coordinates_are_not_taken_for_noise(spread):
     result = minimize(misfit, origin + 0.15 * spread)
     assert result.success
     assert_allclose(result.x, place, rtol=0, atol=1e-4 * spread)
+
+
+@pytest.mark.parametrize("origin", [1e3, 1e5, 1e6])
+def test_the_long_steps_for_a_noisy_row_do_not_spoil_a_smooth_objective(origin):
+    def fun(x):
+        a, b = x - origin
+        return np.exp(a) + b**4 + b**2
+
+    row = {"type": "eq", "fun": lambda x: (x - origin).sum() - 1 + 1e-5 * jitter(x)}
+    with np.errstate(over="ignore"):
+        result = minimize(fun, [origin + 1, origin + 2], constraints=row)
+    b = brentq(lambda b: 4 * b**3 + 2 * b - np.exp(1 - b), 0, 1)
+    assert result.success and result.x - origin == pytest.approx([1 - b, b], abs=0.01)

@@ -261,7 +261,8 @@ class Diagnosis:
 
     def _tabulate(self, direction: Array, offset: Array | float = 0.0) -> Table:
         evaluator, point = self._state.evaluator, self._state.point
-        magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, self._state.sizes)[1]
+        extents = np.maximum(np.abs(point.x), self._state.sizes)  # x itself is rounded too.
+        magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, extents)[1]
         magnitudes[0] += 10 * SPACINGS[0] * self._state.errors.stiffness
         rounding = EPSILON * magnitudes
         box = evaluator.xl, evaluator.xu
