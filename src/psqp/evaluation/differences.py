@@ -103,8 +103,9 @@ class Differences:
 
     def adopt_noise(self, noise: Array) -> None:
         """Use central differences from now on, with steps that rise above this noise, if any."""
-        self.verify()
+        self.refine()
         self._noise, self._stretch[:], self.errors = noise, 1.0, 0.0
+        self._flat[:], self._capped[:] = False, False
         self._clear = self._columns.of_rows(
             np.where(noise > 0.0, _ABOVE_NOISE, self._clear_of_rounding)
         )
@@ -198,7 +199,8 @@ class Differences:
 
     def _probe_all(self, x: Array, base: Array, share: Any) -> Probe:
         guess = self._guess(x, share)
-        found = self._probe(x, base, guess * self._stretch, self._verifies, 0.0)
+        first = np.minimum(guess * self._stretch, np.maximum(guess, self._longest(x, self._widest)))
+        found = self._probe(x, base, first, self._verifies, 0.0)
         self.steps, (slopes, curvatures, misfits, noise) = found.steps, found.reading
         flat = ~self._columns.columns_of((slopes != 0.0) | (curvatures != 0.0))
         # A length that was found shortens the next guess by itself.

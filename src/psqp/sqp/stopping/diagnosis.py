@@ -248,6 +248,7 @@ class Diagnosis:
             self.cause = Cause.KINK
             return False
         evaluator.adopt_noise(noise)
+        evaluator.verify_differences()
         self._noisy_at = point.x
         return True
 
