@@ -305,10 +305,9 @@ class Plan(OnePhase):
             return (may_look and self._second_look(end)) or status
         if state.phase.relaxed and end is End.SOLVED and doubt.is_worth_tightening(state.point.f):
             return self._next_look(doubt, state.point, state.phase.last_iteration)
-        unfinished = end in (End.ITERATION_LIMIT, End.STUCK) and self._has_found_lower(doubt)
-        if unfinished and state.phase.last_iteration < (last := self._maxiter - 1):
-            self._restarts, self._stuck_at = list(_RESTART_MOVES), math.inf
-            reason = "the second look has found a lower point"
+        lower = self._has_found_lower(doubt)
+        if end is End.ITERATION_LIMIT and lower and state.phase.last_iteration < self._maxiter - 1:
+            reason, last = "the second look has found a lower point", self._maxiter - 1
             return replace(state.phase, reason=reason, start=None, last_iteration=last, known=None)
         return self._settle(status)
 
