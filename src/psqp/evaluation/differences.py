@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeWarning
 
 from psqp.evaluation.columns import Columns
 from psqp.evaluation.lengths import Lengths
-from psqp.evaluation.probe import Probe, Reading, probe, response
+from psqp.evaluation.probe import LEAST_ULPS, Probe, Reading, probe, response
 from psqp.evaluation.sampler import Sampler
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -31,9 +31,8 @@ _CURVATURE_ONLY = 1e-3
 _LONGEST_STEP, _FIRST_SIZE = 0.1, 10.0
 # The first of the longer steps for a faint function, as a multiple of the usual ones.
 _LONGER = 100.0
-# The shortest step, in units of the last place of x.
-_SHORTEST_STEP = 64
-# The share of the step at which the parabola is tested. Rounded values fit no irrational one.
+# The parabola is tested at this share of the step. It is irrational, so that rounded values do not
+# fit by chance.
 _TEST_POINT = 0.381966
 # Functions such as log and sqrt vary on the scale of the distance to a bound. A step keeps within
 # this share of that distance, but is cut by no more than the second factor.
@@ -161,7 +160,7 @@ class Differences:
         return np.where(taken & np.isfinite(slopes), slopes, found.reading.slopes)
 
     def _probe_faint(self, x: Array, base: Array, found: Probe) -> Array:
-        """Find those steps. Noise or a large constant makes a function faint."""
+        """Find longer steps for the functions that are noisy, or hidden by a large constant."""
         columns, reading = self._columns, found.reading
         heard = response(reading, columns.of_columns(found.steps)) > self._clear * reading.noise
         deaf = (columns.row_sums(heard * 1.0) == 0.0) & (base != 0.0)
@@ -248,7 +247,7 @@ class Differences:
                 self._longest(x, self._widest) * ~(self._flat | self._capped),
                 self._clear,
             )
-        shortest = _SHORTEST_STEP * np.spacing(np.abs(x))
+        shortest = LEAST_ULPS * np.spacing(np.abs(x))
         found = probe(read, step, shortest, longest, columns, clear)
         self._lengths.record(x, found.lengths)
         return found

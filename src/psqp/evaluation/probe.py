@@ -19,6 +19,8 @@ from subsolvers.linalg.matrices import Array, Mask
 _TOO_LONG = 0.6
 # The least and the largest factor on a step in one trial, and the most trials.
 _DEEPEST_CUT, _MOST_GROWTH, _TRIALS = 1e-4, 1e3, 7
+# No step is shorter than this many units in the last place of x.
+LEAST_ULPS = 64
 # A parabola explains nothing once its misfit is this share of the response.
 _NO_FIT = 0.1
 

@@ -28,8 +28,10 @@ _RESTORATIONS, _FIRST_GOAL = 3, 0.01
 _RESTORING_DAMPING = 0.01
 # The restarts' moves as shares of the sizes. The first leaves a saddle, and the others a basin.
 _RESTART_MOVES = 0.01, 0.3, 1.0, 3.0
-# The most times that a run is rescaled because it has outgrown its scaling.
-_MOST_RESCALINGS, _IN_VAIN = 20, 7
+# A run is rescaled at most this many times because it has outgrown its scaling.
+_MOST_RESCALINGS = 20
+# A rescaling that follows a phase without a clear fall of f counts as this many.
+_IN_VAIN = 7
 # The first-order error below which a feasible point that is stuck twice is given up.
 _STATIONARY = 1e-4
 # A second look may take as many iterations as the run has so far, and at least the first number.
@@ -261,7 +263,7 @@ class Plan(OnePhase):
         state, evaluator, point = self._state, self._state.evaluator, None
         while point is None and self._restarts:
             count, move = len(_RESTART_MOVES) - len(self._restarts), self._restarts.pop(0)
-            # The last one does not trust the units.
+            # The last restart takes each size to be at least 1, in case the units are too small.
             sizes = np.maximum(state.scaling.variables, not self._restarts)
             centre = (state.point.x, self._x0)[count % 2]
             point = evaluate(evaluator, nearby(evaluator, centre, move, sizes, count))

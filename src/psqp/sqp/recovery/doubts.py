@@ -19,12 +19,14 @@ _RUN_OFF = 100.0
 # A direction is flat below this share of the curvature that its variables have one by one. The
 # second is what differences can resolve.
 _FLAT, _FLAT_BY_DIFFERENCES = 1e-8, 1e-5
-# So is one along which f changes by less than this share of its scale over a length.
+# A direction is also flat if f changes along it by less than this share of its scale over a length.
 _SLIGHT = 1e-3
 # A valley bends if f rises along it by this many times what its curvature gives over a length.
 _WALL = 10.0
-# f is a parabola along it if one fits, to the second share, at the first share of the way behind x.
-_BEHIND, _PARABOLIC = 0.3, 0.02
+# A valley is also sampled behind x, at this share of the distance ahead.
+_BEHIND = 0.3
+# The valley is straight if both samples fit one parabola to this relative error.
+_PARABOLIC = 0.02
 # The variables that have this share of the direction start again at one of these shares of x0.
 _TAKES_PART, _TOWARDS_ZERO = 1e-4, (0.1, 0.01, 0.001)
 

@@ -20,7 +20,7 @@ from subsolvers.subproblem import NEAR_CAP
 _RESTART_STEPS, _RESTART_GAIN = 100, 0.9
 # The relative error at which the violation is stationary, and the same once the phase is stuck.
 _STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
-# It is not while the subproblem promises to remove this share of it.
+# The violation is not stationary while the subproblem promises to remove this share of it.
 _PROMISING = 1e-3
 # A step is blocked if it leaves the first share of the violation, although the weight of the scaled
 # gradient or the step itself is below the second. So many of them in a row end the phase.

@@ -9,7 +9,7 @@ import numpy as np
 
 from psqp.evaluation.columns import DenseColumns
 from psqp.evaluation.point import Point, evaluate
-from psqp.evaluation.probe import Reading, probe
+from psqp.evaluation.probe import LEAST_ULPS, Reading, probe
 from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS
 from psqp.sqp.scaling.units import without_entries
 from psqp.sqp.state import State
@@ -22,8 +22,6 @@ from subsolvers.linalg.systems import WeightedSystem
 # The first step of a probe as a share of the sizes, about the cube root of the gradients' relative
 # error: for given gradients, for differenced ones, and for noisy functions.
 _GIVEN, _DIFFERENCED, _NOISY = 1e-5, 1e-3, 3e-2
-# The shortest step, in units of the last place of x.
-_SHORTEST_STEP = 64
 # A misfit below this share of the second difference does no harm to a curvature.
 _HARMLESS = 1e-6
 # The ratio of a clear response to its noise.
@@ -118,7 +116,7 @@ class Curvature:
             return Reading(*np.array(found).reshape(4, 1, 1))
 
         steps, most = np.array([abs(signed)]), np.abs(direction / self.lengths).argmax()
-        shortest = _SHORTEST_STEP * np.spacing(np.abs(x[most, None])) / moves[most]
+        shortest = LEAST_ULPS * np.spacing(np.abs(x[most, None])) / moves[most]
         with np.errstate(all="ignore"):
             found = probe(read, steps, shortest, steps, _ONE_LINE, _CLEAR)
         if (step := float(found.steps[0])) not in products:

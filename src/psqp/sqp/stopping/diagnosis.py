@@ -25,7 +25,7 @@ _WIDEST = 1 / (8 * SPACINGS[-1])
 _FAR_STEP, _ASIDE = 0.3, 0.1
 # Nothing is examined twice within this share of the sizes.
 _SAME_POINT = 1e-5
-# The steps are tested again once a variable has fallen to this share of its own.
+# The difference steps are tested again once a variable has fallen to this share of its step.
 _LOST = 0.1
 # A length is short below the first share of its size, where a parabola misses by the second.
 _SHORT_LENGTH, _PARABOLIC = 0.01, 0.01

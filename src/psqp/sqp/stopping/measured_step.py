@@ -9,7 +9,7 @@ from subsolvers.linalg.matrices import Array
 
 # The factor on a rejected length, and the tries at each that take x back onto curved rows.
 _CUT, _CORRECTIONS = 0.2, 3
-# Those few cuts leave this share of the promise.
+# A step whose gain is already allowed is cut until it promises this share of that gain.
 _SHORTEST = 0.05
 # The step is doubled, up to this length, if f falls by that many times the model's decrease.
 _LONGEST, _OUTDONE = 1e6, 1.1

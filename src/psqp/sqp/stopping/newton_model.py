@@ -120,7 +120,7 @@ class NewtonModel:
             y, slope = y + change, slope + jacobian.rmatvec(change)
             wrong, left = self._remainders(slope, y)
             least = max(enough, self.decrease)
-            # Only BFGS expects anything, and other directions cost no evaluation.
+            # BFGS predicts the gain of the next direction. An exact Hessian uses the bound instead.
             expected = (
                 left if self._state.uses_exact else abs(slope @ direction) / 2 / self._state.unscale
             )

@@ -17,7 +17,7 @@ _FAR, _NEARLY_FEASIBLE = 100.0, 1e-3
 _STEEP = 0.01
 # A variable takes part in the ray if it has moved by this share of itself.
 _TAKES_PART = 1e-3
-# It leads the ray if it has this share of the largest growth.
+# A variable leads the ray if it has this share of the largest growth.
 _LEADING = 0.1
 # The factor between two points of the ray, and the x beyond which powers soon overflow.
 _STRIDE, _END = 1e3, 1e100

@@ -160,7 +160,7 @@ class Verdict:
         state, errors = self._state, self._state.errors
         if not errors.degenerate:
             return errors.optimality <= 1.0
-        # They also magnify the error of differences.
+        # Huge multipliers also magnify the error of differences.
         y = np.abs(state.multipliers)
         blur = float(y[y > 0.0] @ state.evaluator.difference_errors[1:][y > 0.0])
         blur *= _BLUR_SHARE / max(1.0, errors.gradient_size)
