@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from subsolvers.penalty_rules import PenaltyRule
+    from subsolvers.subproblem import Subsolver
 
 # What None means for `tol` without a preset, and for `feasibility_tol`.
 DEFAULT_TOL, DEFAULT_FEASIBILITY_TOL = 1e-6, 1e-7
 _AUTOMATIC_SCALE = None, "auto", "jac"  # the first and the last are SciPy's words for it
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
-    "subsolver": ("auto", "cd", "irwa", "adal", "al"),
+    "subsolver": ("auto", "cd", "irwa", "adal", "al", "thesis-irwa", "thesis-adal"),
     "hessian": ("auto", "lbfgs", "exact"),
     "penalty_update": ("dust", "steering", "fixed"),
     "preset": (None, "thesis"),
 }
+# The options that also take a class of the user's, with the interface that it must implement.
+OWN_CLASSES = {"subsolver": "Subsolver", "penalty_update": "PenaltyRule"}
+_WITHOUT_PRECONDITIONER = "cd", "al", "thesis-irwa", "thesis-adal"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +47,15 @@ class Options:
             It is a success whether or not it gets there.
         x_scale: The typical magnitude of the variables, one number or one a variable. "auto" finds
             it from the problem, and "off" scales neither variables nor functions.
-        subsolver: "auto", "cd", "irwa", "adal" or "al".
+        subsolver: "auto", "cd", "irwa", "adal", "al", "thesis-irwa", "thesis-adal", or a class
+            that implements `subsolvers.Subsolver`.
         hessian: "lbfgs", "exact", or "auto" for exact Hessians where the problem has them.
-        penalty_update: "dust", "steering" or "fixed".
+        penalty_update: "dust", "steering", "fixed", or a subclass of `subsolvers.PenaltyRule`.
+        beta_phi: The share of the best possible decrease from which DUST counts a step as nearly
+            optimal. None leaves this and the next three to the preset.
+        beta_v: The share of the best possible decrease in violation that such a step must give.
+        theta: The factor by which rho falls if it does not.
+        omega: The first ω, which keeps those two shares defined at a feasible point.
         preset: "thesis" for the method and parameters of section 7.4 of Wang's thesis.
         rho: The first penalty parameter, the weight of the objective against the violation.
         memory: The number of L-BFGS pairs. None lets the solver choose.
@@ -62,9 +76,13 @@ class Options:
     feasibility_tol: float | None = None
     aim: float | None = None
     x_scale: str | float | Sequence[float] | None = "auto"
-    subsolver: str = "auto"
+    subsolver: str | Callable[[], Subsolver] = "auto"
     hessian: str = "auto"
-    penalty_update: str = "dust"
+    penalty_update: str | Callable[[], PenaltyRule] = "dust"
+    beta_phi: float | None = None
+    beta_v: float | None = None
+    theta: float | None = None
+    omega: float | None = None
     preset: str | None = None
     rho: float = 1.0
     memory: int | None = None
@@ -84,7 +102,9 @@ class Options:
             value = getattr(self, name)
             if value is field.default:
                 continue
-            if name in _CHOICES:
+            if name in OWN_CLASSES and not isinstance(value, str):
+                _check_own_class(name, value)
+            elif name in _CHOICES:
                 _check_choice(name, value, _CHOICES[name])
             elif isinstance(field.default, bool):
                 object.__setattr__(self, name, _checked_flag(name, value))
@@ -96,6 +116,21 @@ class Options:
                 _check_preconditioner(value)
             else:
                 object.__setattr__(self, name, checked_number(name, value))
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        by_preset = self.preset == "thesis" and self.subsolver == "auto"
+        subsolver = "cd" if by_preset else self.subsolver
+        culprit = "the preset thesis uses the subsolver cd, which" if by_preset else repr(subsolver)
+        if subsolver == "cd" and self.hessian == "exact":
+            raise ValueError(
+                f"option subsolver: {culprit} needs the L-BFGS Hessian; "
+                "with hessian='exact' choose 'al', 'irwa' or 'adal'"
+            )
+        if subsolver in _WITHOUT_PRECONDITIONER and self.preconditioner is not None:
+            raise ValueError(
+                f"option subsolver: {culprit} takes no preconditioner; choose 'irwa' or 'adal'"
+            )
 
     @classmethod
     def of(cls, value: Options | Mapping[str, Any] | None) -> Options:
@@ -131,6 +166,32 @@ def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> Non
         hint = suggestion(value, filter(None, choices))
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"option {name}: expected one of {listed}, got {value!r}.{hint}")
+
+
+def _check_own_class(name: str, value: Any) -> None:
+    """Make one object of the class, or of a function such as its `partial`, and look at that."""
+    from subsolvers.penalty_rules import PenaltyRule
+
+    expected = (
+        f"option {name}: expected one of {', '.join(map(repr, _CHOICES[name]))}, "
+        f"or a class that implements subsolvers.{OWN_CLASSES[name]}, got {value!r}"
+    )
+    if not callable(value):
+        raise TypeError(f"{expected}. Give the class itself, since each run makes its own objects")
+    try:
+        inspect.signature(value).bind()
+    except TypeError as error:
+        raise TypeError(f"{expected}, which cannot be called without arguments: {error}") from None
+    made = value()
+    if name == "subsolver":
+        lacking = [part for part in ("start", "advance", "set_rho") if not hasattr(made, part)]
+    elif isinstance(made, PenaltyRule):
+        lacking = ["new_rho"] * (type(made).new_rho is PenaltyRule.new_rho)
+    else:
+        raise TypeError(f"{expected}, which is no subclass of it")
+    lacking += ["text as its name"] * (not isinstance(getattr(made, "name", None), str))
+    if lacking:
+        raise TypeError(f"{expected}, which has no {' and no '.join(lacking)}")
 
 
 def _check_preconditioner(value: Any) -> None:
@@ -173,12 +234,16 @@ def checked_number(name: str, value: Any) -> Any:
     elif name in ("maxiter", "maxfev", "memory"):
         least = 0 if name == "maxiter" else 1
         valid, expected = number.is_integer() and number >= least, f"a whole number from {least}"
+    elif name in ("beta_phi", "beta_v", "theta"):
+        valid, expected = 0 < number < 1, "a number above 0 and below 1"
+    elif name == "omega":
+        valid, expected = 0 <= number < math.inf, "a finite number from 0"
     else:
-        if not 0 < number < math.inf:
-            raise ValueError(f"option {name}: expected a positive finite number, got {value!r}")
-        return number
+        valid, expected = 0 < number < math.inf, "a positive finite number"
     if not valid:
         raise ValueError(f"option {name}: expected {expected}, got {value!r}")
+    if name not in ("verbose", "maxiter", "maxfev", "memory"):
+        return number
     return value if type(value) is int else int(number)
 
 

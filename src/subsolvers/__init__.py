@@ -7,12 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from subsolvers.contract.check import check_subsolver
+    from subsolvers.contract.checked import ContractError
     from subsolvers.graphical.hub_covariance import hub_covariance
     from subsolvers.graphical.hub_precision import hub_graphical_lasso
     from subsolvers.graphical.latent import latent_graphical_lasso
     from subsolvers.graphical.path import graphical_path
     from subsolvers.graphical.result import HubResult, LatentResult
     from subsolvers.linalg.matrices import LowRank
+    from subsolvers.penalty_rules import Dust, Fixed, InnerState, PenaltyRule, Steering
     from subsolvers.sets.basic import (
         Ball,
         Box,
@@ -22,6 +25,9 @@ if TYPE_CHECKING:
         Projection,
         SecondOrderCone,
     )
+    from subsolvers.splitting.adal import ThesisAdal
+    from subsolvers.splitting.irwa import ThesisIrwa
+    from subsolvers.subproblem import Estimate, Subproblem, Subsolver, Watch
     from subsolvers.toolbox.alternating import alternating_minimization, solve_composite
     from subsolvers.toolbox.functions import Function
     from subsolvers.toolbox.girwa import girwa
@@ -35,18 +41,31 @@ if TYPE_CHECKING:
 __all__ = [
     "Ball",
     "Box",
+    "ContractError",
+    "Dust",
+    "Estimate",
+    "Fixed",
     "Function",
     "HubResult",
+    "InnerState",
     "Intervals",
     "LatentResult",
     "LowRank",
     "Orthant",
+    "PenaltyRule",
     "Point",
     "Projection",
     "Result",
     "SecondOrderCone",
     "Status",
+    "Steering",
+    "Subproblem",
+    "Subsolver",
+    "ThesisAdal",
+    "ThesisIrwa",
+    "Watch",
     "alternating_minimization",
+    "check_subsolver",
     "constrained_lasso",
     "fermat_weber",
     "girwa",
@@ -64,13 +83,19 @@ __all__ = [
 ]
 
 _HOMES = {
+    "contract.check": ["check_subsolver"],
+    "contract.checked": ["ContractError"],
     "graphical.hub_covariance": ["hub_covariance"],
     "graphical.hub_precision": ["hub_graphical_lasso"],
     "graphical.latent": ["latent_graphical_lasso"],
     "graphical.path": ["graphical_path"],
     "graphical.result": ["HubResult", "LatentResult"],
     "linalg.matrices": ["LowRank"],
+    "penalty_rules": ["Dust", "Fixed", "InnerState", "PenaltyRule", "Steering"],
     "sets.basic": ["Ball", "Box", "Intervals", "Orthant", "Point", "Projection", "SecondOrderCone"],
+    "splitting.adal": ["ThesisAdal"],
+    "splitting.irwa": ["ThesisIrwa"],
+    "subproblem": ["Estimate", "Subproblem", "Subsolver", "Watch"],
     "toolbox.alternating": ["alternating_minimization", "solve_composite"],
     "toolbox.functions": ["Function"],
     "toolbox.girwa": ["girwa"],

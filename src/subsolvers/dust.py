@@ -1,42 +1,21 @@
-"""The drivers that run a subsolver and choose ρ: DUST (thesis 7.2), steering, or none."""
+"""The driver that runs a subsolver, and lowers ρ on the way as a penalty rule says."""
 
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from subsolvers.compiled import clock
 from subsolvers.linalg.packed import largest
-from subsolvers.subproblem import (
-    NEAR_CAP,
-    Estimate,
-    Subproblem,
-    Subsolver,
-    Watch,
-    is_solved,
-    needs_driver,
-)
+from subsolvers.penalty_rules import LEAST_RHO, InnerState, Parameters, PenaltyRule
+from subsolvers.subproblem import NEAR_CAP, Estimate, Subproblem, Subsolver, Watch, is_solved
 
 # The feasibility subproblem usually stops well before this gap, once its level is decided.
 _FEASIBILITY_GAP = 1e-3
 # First-order solvers are slow on that nearly linear problem, and a weak bound only lowers ρ.
 _MAX_FEASIBILITY_ITERATIONS = 200
-
-
-@dataclass(frozen=True)
-class PenaltyRule:
-    """When ρ falls: by θ_ρ each time that (R_φ) holds with β_φ and (R_v) fails with β_v.
-
-    `kind` is "dust" to test that at every inner iterate, "steering" to test it between whole
-    solves, or "fixed".
-    """
-
-    kind: str = "dust"
-    beta_phi: float = 0.7
-    beta_v: float = 0.05
-    theta: float = 0.5
-    least_rho: float = 1e-12
 
 
 @dataclass(slots=True)
@@ -69,19 +48,18 @@ class PenaltyDriver:
     """Solves a sequence of subproblems with the solvers that `make_solver` returns.
 
     With `record`, an outcome's trace holds every iterate. That changes none of them.
-
-    Attributes:
-        stops_early: Whether the rule is DUST, which acts on a subproblem before it is solved. The
-            feasibility subproblem then gets at most as many iterations as the subproblem has had,
-            as in the thesis, where the two take turns.
     """
 
     def __init__(
-        self, make_solver: Callable[[], Subsolver], rule: PenaltyRule, record: bool = False
+        self,
+        make_solver: Callable[[], Subsolver],
+        rule: PenaltyRule,
+        parameters: Parameters,
+        record: bool = False,
     ) -> None:
-        self.solver, self._rule, self._record = make_solver(), rule, record
+        self.solver, self.rule = make_solver(), rule
+        self._parameters, self._record = parameters, record
         self._feasibility = _FeasibilityBound(make_solver)
-        self.stops_early = rule.kind == "dust"
 
     def solve(
         self,
@@ -96,81 +74,92 @@ class PenaltyDriver:
 
         `initial` is J(0), the violation of the zero step.
         """
-        rule, solver, bound = self._rule, self.solver, self._feasibility
+        rule, solver, bound = self.rule, self.solver, self._feasibility
+        beta_phi, beta_v, theta = self._parameters
         reference = initial + demand.shift
-        fixed = fixed or rule.kind == "fixed"
-        least = rho if fixed else max(rule.least_rho, demand.deepest_fall * rho)
-        slack = 1 - rule.beta_phi if rule.kind == "dust" else 0.0
+        least = rho if fixed else max(LEAST_RHO, demand.deepest_fall * rho)
+        slack = 1 - beta_phi if rule.stops_early else 0.0
+        stepwise = self._record or (rule.every_iterate and not fixed)
+        # A preconditioner assumes that all rows are active, which a multiplier at its cap ends.
+        guarded = problem.preconditioner is not None and not rule.exclusive
         solver.start(problem, rho, warm)
         bound.reset(problem, initial)
         done, factorizations, changes, trace = 0, 0, [], []
         while True:
             # (R_v) holds up to this violation. The zero dual gives a bound of 0 at no cost.
-            enough = min(reference - rule.beta_v * (reference - bound.dual), demand.violation)
+            enough = min(reference - beta_v * (reference - bound.dual), demand.violation)
             watch = Watch(
                 reference,
                 slack,
                 enough if rho > least else math.inf,
                 demand.violation,
                 math.nan,
-                1.0 if self._record else float(demand.iterations - done),
+                1.0 if stepwise else float(demand.iterations - done),
                 demand.deadline,
             )
             estimate = solver.advance(demand.gap, watch)
             done += estimate.iterations
             factorizations += estimate.factorizations
-            if self._record:
-                ratios = _ratios(estimate, initial, reference, bound.dual)
-                trace.append((done + bound.iterations, *ratios, rho))
             gap, violation = estimate.primal - estimate.dual, estimate.violation
-            if estimate.final and violation <= watch.enough and problem.preconditioner is None:
+            if estimate.final and violation <= watch.enough and not (stepwise or guarded):
                 break  # Nothing is left to do, and (R_v) holds.
-            if done >= demand.iterations or clock() > demand.deadline:
-                break
             size = largest(estimate.multipliers)
             target = demand.gap * (initial - estimate.dual) + problem.noise
             solved = estimate.final or is_solved(watch, target, gap, violation, size)
-            if solved:
-                doubtful = violation > watch.enough and size >= NEAR_CAP
-            else:
-                doubtful = needs_driver(watch, estimate.primal, gap, violation, size)
-            level = reference - (reference - violation) / rule.beta_v  # (R_v) needs D(w; 0) ≥ this
-            idle = solver if estimate.final else None  # A finished solver can serve for both.
-            budget = done if self.stops_early else math.inf
-            # A preconditioner assumes that all rows are active, which a multiplier at its cap ends.
-            overloaded = problem.preconditioner is not None and size >= 1.0 and rho > least
-            if overloaded or (
-                doubtful
-                and (
-                    violation > demand.violation
-                    or not bound.reaches(level, demand, idle, estimate, budget)
-                )
-            ):
+            at = InnerState(
+                rho,
+                estimate,
+                done + bound.iterations,
+                solved,
+                beta_phi,
+                beta_v,
+                theta,
+                initial,
+                demand.shift,
+                bound.dual,
+                partial(self._fails_r_v, estimate, size, watch, demand, done),
+            )
+            if self._record:
+                trace.append((at.iteration, at.gap, at.r_phi, at.r_v, rho))
+            if done >= demand.iterations or clock() > demand.deadline:
+                break
+            lower = rho
+            if rho > least:
+                lower = max(theta * rho if guarded and size >= 1.0 else self._ask(at), least)
+            if lower < rho:
                 if bound.borrowed:
                     bound.borrowed = False
                     solver.start(problem, rho, estimate)
-                rho = max(rule.theta * rho, least)
-                changes.append((done + bound.iterations, rule.kind, rho))
+                rho = lower
+                changes.append((done + bound.iterations, rule.name, rho))
                 solver.set_rho(rho)
             elif solved:
                 break
         iterations, factorizations = done + bound.iterations, factorizations + bound.factorizations
         return Outcome(estimate, rho, iterations, changes, factorizations, trace)
 
+    def _ask(self, at: InnerState) -> float:
+        rho, new = at.rho, self.rule.new_rho(at)
+        if not (isinstance(new, float | numbers.Real) and 0.0 <= float(new) <= rho):
+            raise ValueError(
+                f"{type(self.rule).__name__}.new_rho: expected it to return a number from 0 to "
+                f"at.rho, which is {rho!r}, got {new!r}"
+            )
+        return float(new)
 
-def _ratios(
-    estimate: Estimate, initial: float, reference: float, least_violation: float
-) -> tuple[float, float, float]:
-    """Return the relative gap, r_φ and r_v. A ratio is NaN where it has no positive divisor."""
-
-    def ratio(part: float, whole: float) -> float:
-        return float(part / whole) if 0.0 < whole < math.inf else math.nan
-
-    return (
-        ratio(estimate.primal - estimate.dual, initial - estimate.dual),
-        ratio(reference - estimate.primal, reference - estimate.dual),
-        ratio(reference - estimate.violation, reference - least_violation),
-    )
+    def _fails_r_v(
+        self, estimate: Estimate, size: float, watch: Watch, demand: Demand, done: int
+    ) -> bool:
+        """Apply (R_v) after `done` iterations. `size` is that of the largest multiplier."""
+        violation, reference = estimate.violation, watch.reference
+        if not (violation > watch.enough and size >= NEAR_CAP):
+            return False
+        if violation > demand.violation:
+            return True
+        level = reference - (reference - violation) / self._parameters.beta_v  # the D(w; 0) needed
+        idle = self.solver if estimate.final else None  # A finished solver can serve for both.
+        budget = done if self.rule.stops_early else math.inf
+        return not self._feasibility.reaches(level, demand, idle, estimate, budget)
 
 
 class _FeasibilityBound:

@@ -40,8 +40,7 @@ class Penalty:
 
     def adopt(self, estimate: Estimate, rho: float, changes: list[tuple[int, str, float]]) -> None:
         """Take over a subproblem's multipliers, and the rho that its `changes` led to."""
-        if changes:
-            self._changes += tuple(map(RhoChange._make, changes))
+        self._changes += tuple(map(RhoChange._make, changes))
         self.damping *= rho / self.rho
         self._last_weights = self.weights
         self.duals, self.rho, self.weights = estimate, rho, np.empty(len(self._rows))

@@ -1,10 +1,16 @@
 """The two variants of the method: ours, and that of section 7.4 of the thesis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from typing import Any
 
 from psqp.options import DEFAULT_TOL, Options
-from subsolvers.dust import PenaltyRule
+from subsolvers.penalty_rules import Dust, Fixed, PenaltyRule, Steering
+from subsolvers.subproblem import Subsolver
+
+_RULES: dict[Any, Callable[[], PenaltyRule]] = {"dust": Dust, "steering": Steering, "fixed": Fixed}
+# The options whose None or "auto" leaves the choice to the preset.
+_LEFT_TO_PRESET = "maxiter", "tol", "subsolver", "hessian", "beta_phi", "beta_v", "theta", "omega"
 
 
 @dataclass(frozen=True)
@@ -12,32 +18,40 @@ class Method:
     """What the options leave to the preset.
 
     Attributes:
-        first_shift: The first ω, which keeps DUST's ratios defined at a feasible point.
+        rule: The penalty rule of one run. It may have a state, so each `Method.of` makes one.
+        omega: The first ω, which keeps DUST's ratios defined at a feasible point.
         loosest_gap: The relative duality gap of a finished solve, far from a solution. The thesis
             stops as soon as (R_φ) holds.
         first_step: The multiple of the gradient that a phase's first step is, before BFGS has a
             pair. With 1 it starts from the identity matrix.
         hessian: What the option `hessian="auto"` means.
-        plain_sweeps: If it is not zero, coordinate descent does without CG, and does so many sweeps
+        plain_sweeps: If it is not None, coordinate descent does without CG, and does so many sweeps
             between two looks at the clock.
-        adapts_rho: Whether rules other than DUST may change rho between subproblems.
+        adapts_rho: Whether rules other than that one may change rho between subproblems.
     """
 
     maxiter: int = 3000
     tol: float = DEFAULT_TOL
-    subsolver: str = "auto"
-    rule: PenaltyRule = PenaltyRule(beta_v=0.5, theta=0.1)  # noqa: RUF009
-    first_shift: float = 1e-6
+    subsolver: str | Callable[[], Subsolver] = "auto"
+    rule: PenaltyRule = Dust()  # noqa: RUF009
+    beta_phi: float = 0.7
+    beta_v: float = 0.5
+    theta: float = 0.1
+    omega: float = 1e-6
     loosest_gap: float = 1e-2
     first_step: float = 2.0
     hessian: str = "auto"
-    plain_sweeps: int = 0
+    plain_sweeps: int | None = None
     adapts_rho: bool = True
 
     @staticmethod
     def of(options: Options) -> "Method":
-        chosen = options.subsolver, options.hessian, options.penalty_update
-        return _method(options.preset, options.maxiter, options.tol, *chosen)
+        preset, update = _PRESETS[options.preset], options.penalty_update
+        given = {name: getattr(options, name) for name in _LEFT_TO_PRESET}
+        chosen = {name: value for name, value in given.items() if value not in (None, "auto")}
+        rule = _RULES.get(update, update)()  # type: ignore[operator]
+        adapts_rho = preset.adapts_rho and not rule.exclusive
+        return replace(preset, rule=rule, adapts_rho=adapts_rho, **chosen)
 
 
 _PRESETS = {
@@ -46,8 +60,9 @@ _PRESETS = {
         maxiter=100,
         tol=1e-3,
         subsolver="cd",
-        rule=PenaltyRule(beta_v=0.05, theta=0.5),
-        first_shift=1e-2,
+        beta_v=0.05,
+        theta=0.5,
+        omega=1e-2,
         loosest_gap=0.3,
         first_step=1.0,
         hessian="lbfgs",
@@ -55,24 +70,3 @@ _PRESETS = {
         adapts_rho=False,
     ),
 }
-
-
-@lru_cache(maxsize=64)
-def _method(
-    preset: str | None,
-    maxiter: int | None,
-    tol: float | None,
-    subsolver: str,
-    hessian: str,
-    update: str,
-) -> Method:
-    base = _PRESETS[preset]
-    return replace(
-        base,
-        maxiter=base.maxiter if maxiter is None else maxiter,
-        tol=tol or base.tol,
-        subsolver=base.subsolver if subsolver == "auto" else subsolver,
-        hessian=base.hessian if hessian == "auto" else hessian,
-        rule=replace(base.rule, kind=update),
-        adapts_rho=base.adapts_rho and update != "fixed",
-    )

@@ -25,10 +25,13 @@ from psqp.sqp.state import State
 from psqp.sqp.trail import Trail
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
+from subsolvers.contract.checked import Checked
 from subsolvers.coordinate_descent import CoordinateDescent
 from subsolvers.linalg.fill import ALWAYS_DENSE
 from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.splitting.adal import ThesisAdal
 from subsolvers.splitting.intervals.solver import IntervalAdal, IntervalIrwa
+from subsolvers.splitting.irwa import ThesisIrwa
 from subsolvers.subproblem import Estimate, Subsolver
 
 # The relative moves away from a start where something is not finite.
@@ -37,12 +40,8 @@ _NUDGES = 1e-8, 1e-4, 1e-2, 1.0
 # dominate the cost of a sparse one, the more so once they outgrow the processor's caches.
 _MEMORY = (200, 20), (50_000, 6), (500_000, 4), (np.inf, 3)
 _GIVEN = "warm_start['multipliers']"
-_SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
-    "cd": CoordinateDescent,
-    "al": AugmentedLagrangian,
-    "irwa": IntervalIrwa,
-    "adal": IntervalAdal,
-}
+# The subsolvers that cope with an indefinite Hessian, and so get an exact one unasked.
+_INDEFINITE = "auto", "al", "irwa", "adal"
 
 
 def with_warm_point(problem: Problem, warm_start: Any) -> tuple[Problem, Array]:
@@ -76,25 +75,25 @@ def first_point(evaluator: Evaluator) -> Point | None:
 
 
 def choose_subsolver(method: Method, point: Point, options: Options) -> Callable[[], Subsolver]:
-    name, matrix = method.subsolver, isinstance(point.jacobian, Csr)
-    if name == "cd" and options.hessian == "exact":
-        raise ValueError('option subsolver: "cd" needs the L-BFGS Hessian, got hessian="exact"')
-    if name in ("cd", "al") and not matrix:
+    name = method.subsolver
+    if name in ("cd", "al") and not isinstance(point.jacobian, Csr):
         raise ValueError(
             f'option subsolver: "{name}" needs the Jacobian as a matrix, got a LinearOperator; '
             'use "irwa", "adal" or "auto"'
         )
-    if name in ("cd", "al") and options.preconditioner is not None:
-        raise ValueError(
-            f'option subsolver: "{name}" takes no preconditioner; use "irwa", "adal" or "auto"'
-        )
-    if name == "auto":
-        return (
-            Automatic.for_size(len(point.x)) if may_factor(method, point, options) else IntervalAdal
-        )
-    if name == "cd" and method.plain_sweeps:
-        return partial(CoordinateDescent, sweeps=method.plain_sweeps)
-    return _SUBSOLVERS[name]
+    if not isinstance(name, str):
+        return partial(Checked, name)
+    factors = may_factor(method, point, options)
+    by_name: dict[str, Callable[[], Subsolver]] = {
+        "auto": Automatic.for_size(len(point.x)) if factors else IntervalAdal,
+        "cd": partial(CoordinateDescent, sweeps=method.plain_sweeps),
+        "al": AugmentedLagrangian,
+        "irwa": IntervalIrwa,
+        "adal": IntervalAdal,
+        "thesis-irwa": ThesisIrwa,
+        "thesis-adal": ThesisAdal,
+    }
+    return by_name[name]
 
 
 def may_factor(method: Method, point: Point, options: Options) -> bool:
@@ -106,7 +105,7 @@ def may_factor(method: Method, point: Point, options: Options) -> bool:
 def empty_state(evaluator: Evaluator, point: Point, options: Options, method: Method) -> State:
     """Return a state that has its models, and has yet to `begin`."""
     by_al = may_factor(method, point, options)
-    usable = evaluator.has_hessian if by_al else method.subsolver != "cd"
+    usable = evaluator.has_hessian if by_al else method.subsolver in _INDEFINITE
     exact = None
     if evaluator.user_hessian and (
         method.hessian == "exact" or (usable and method.hessian == "auto")

@@ -1,5 +1,6 @@
-"""IRWA and ADAL, the subsolvers that need only products with the matrices.
+"""IRWA and ADAL, the subsolvers that need only products with the matrices, in three versions.
 
-The toolbox's take any convex sets: they iterate on a `stacked` problem, take a `weighted_step`, and
-prove a `duality_gap`. Those of psqp, for intervals and indefinite Hessians, are in `intervals`.
+`irwa` and `adal`, which psqp runs, are compiled for `intervals` and take indefinite Hessians. The
+`thesis-` and `block-` versions are `general`: they take any convex sets, iterate on a `stacked`
+problem, take a `weighted_step`, and prove a `duality_gap`.
 """

@@ -52,6 +52,12 @@ def woodbury(matrix: LowRank) -> Product | None:
     return inverse.matvec if definite else None
 
 
+def factor_budget(hessian: LowRank | Csr, jacobian: Csr) -> float:
+    """Return the most flops for which a factorisation is better than CG."""
+    entries = hessian.factors.size if isinstance(hessian, LowRank) else len(hessian.data)
+    return _PRODUCTS_PER_FACTORIZATION * (len(jacobian.data) + entries + jacobian.columns)
+
+
 class Reweighted:
     """Solves (H + ÃᵀWÃ)x = r, where Ã holds the rows of a `Stacked` problem.
 
@@ -78,8 +84,7 @@ class Reweighted:
         if self._factorize is False:
             return
         if isinstance(jacobian, Csr) and isinstance(hessian, LowRank | Csr):
-            entries = hessian.factors.size if isinstance(hessian, LowRank) else len(hessian.data)
-            budget = _PRODUCTS_PER_FACTORIZATION * (len(jacobian.data) + entries + stacked.n)
+            budget = factor_budget(hessian, jacobian)
             if self._factorize is None and self._worth_analysing is None:
                 self._worth_analysing = may_factor(hessian, jacobian, budget)
             if self._factorize or self._worth_analysing:

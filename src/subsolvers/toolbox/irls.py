@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from subsolvers.linalg.matrices import Array, Csr
 from subsolvers.sets.basic import Ball, Intervals, Point, Projection
 from subsolvers.sets.product import Product
-from subsolvers.splitting.irwa import Irwa
+from subsolvers.splitting.block_irwa import BlockIrwa
 from subsolvers.splitting.stacked import Stacked
 from subsolvers.splitting.weighted_step import Reweighted
 from subsolvers.subproblem import Estimate, Subproblem
@@ -134,7 +134,7 @@ class _WeightedStep:
         free = set_inputs.domain("domain", None, len(problem.gradient))
         self._stacked = Stacked(replace(problem, domain=free), 0.0)
         self._near = NearProblem(Stacked(problem, 0.0))
-        self._system, self._solver = Reweighted(None), Irwa()
+        self._system, self._solver = Reweighted(None), BlockIrwa()
         self._warm: Estimate | None = None
         self._curvature, self._due = 0.0, 0
         self.count, self.error = 0, 0.0

@@ -1,21 +1,28 @@
-"""The exact penalty problem, by any of the four subsolvers."""
+"""The exact penalty problem, by any of the subsolvers."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subsolvers.splitting.adal import Adal
-from subsolvers.splitting.irwa import Irwa
+from subsolvers.linalg.fill import may_factor
+from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.sets.basic import Intervals
+from subsolvers.splitting.adal import THESIS_MU, BlockAdal, ThesisAdal
+from subsolvers.splitting.block_irwa import BlockIrwa
+from subsolvers.splitting.general import THESIS_PATIENCE, GeneralSolver
+from subsolvers.splitting.irwa import THESIS_RELAXATION, ThesisIrwa
 from subsolvers.splitting.stacked import Stacked
+from subsolvers.splitting.weighted_step import factor_budget
 from subsolvers.subproblem import Estimate, Subproblem
 from subsolvers.toolbox import inputs, set_inputs
-from subsolvers.toolbox.explicit import ExplicitSolver
+from subsolvers.toolbox.compiled_methods import CompiledMethod
 from subsolvers.toolbox.horizon import NearProblem
 from subsolvers.toolbox.rays import descent_ray
 from subsolvers.toolbox.result import Progress, Result, Status, ratio
 
-_METHODS = ("irwa", "adal", "cd", "al")
+_METHODS = ("irwa", "adal", "cd", "al", "block-irwa", "block-adal", "thesis-irwa", "thesis-adal")
+_BLOCK: dict[str, type[GeneralSolver]] = {"irwa": BlockIrwa, "adal": BlockAdal}
 _ROUNDING = 1e-14
 
 
@@ -48,21 +55,24 @@ def solve_penalty(
         A: (m, n): dense, sparse or `LinearOperator`.
         sets: The C_i: one set or a list, which cover the m rows in order.
         domain: A set such as a `Box` or `Ball`, or None.
-        method: "irwa" or "adal"; or, for intervals only, "cd" or "al".
+        method: psqp's "irwa", "adal", "cd" or "al", for intervals. For any sets there are
+            "block-irwa" and "block-adal", and the published "thesis-irwa" and "thesis-adal". The
+            first two leave a problem to their "block-" versions if it has other sets, is not
+            factored, or makes them stall. The result's `method` names the one that ended the solve.
         stop: "gap" ends at a duality gap of `tol` times the best possible decrease from x = 0;
             where no dual bound exists, relative KKT residuals stand in. "step" ends when
             ‖Δx‖ ≤ `tol` and the method's own residual is at most `residual_tol` (default `tol`).
         warm_start: An earlier result for a problem of this size.
-        accelerated, factorize: Options of "irwa" and "adal". The first turns on Nesterov's
-            extrapolation. The second forces a factorisation (True) or CG (False).
-        relaxation, reduction: ε⁰ and η; given ε⁰, "irwa" runs exactly as in the thesis.
-        mu: Given μ, "adal" runs exactly as in the thesis.
+        accelerated: Whether the "block-" and "thesis-" methods use Nesterov's extrapolation.
+        factorize: Forces a factorisation (True) or CG (False) in any version of IRWA and ADAL.
+        relaxation, reduction: ε⁰ and η of "thesis-irwa", which "irwa" stands for if ε⁰ is given.
+        mu: μ of "thesis-adal", which "adal" stands for if μ is given.
     """
     inputs.choice("stop", stop, ("gap", "step"))
     progress = Progress(tol, max_iterations, time_limit)
     residual_share = tol / (inputs.optional("residual_tol", residual_tol) or tol)
-    solver = _solver(method, accelerated, factorize, relaxation, reduction, mu)
     problem = read_problem(g, H, A, b, sets, domain)
+    solver = _solver(problem, method, accelerated, factorize, relaxation, reduction, mu)
     whole = Stacked(problem, 1.0)
     near, x = NearProblem(whole), whole.origin()
     reference = whole.value(x)
@@ -84,8 +94,7 @@ def solve_penalty(
             error = max(solver.step_norm, residual_share * solver.residual)
         else:
             error = _relative_error(stacked, estimate, reference, gap)
-        if not isinstance(solver, ExplicitSolver):
-            progress.inner_iterations = solver.system.cg_steps
+        progress.inner_iterations = solver.cg_steps
         status = progress.record(estimate.primal, error, gap, None, estimate.iterations)
         x = estimate.step
         if ray is not None:
@@ -93,13 +102,18 @@ def solve_penalty(
         elif status is None and estimate.final:
             closed = gap is not None and gap <= _ROUNDING * _magnitude(stacked, estimate)
             status = Status.CONVERGED if closed else Status.STALLED
-        if status is not None:
+        if status is Status.STALLED and solver.name in _BLOCK and progress.may_continue:
+            # The compiled pair is made for psqp's scaled subproblems, and may stall on others.
+            solver = _BLOCK[solver.name](accelerated, factorize)
+            solver.start(near.problem, 1.0, None)
+        elif status is not None:
             return progress.result(
                 status,
                 x,
                 multipliers=estimate.multipliers,
                 bound_multipliers=estimate.bound_multipliers,
                 direction=ray,
+                method=solver.name,
             )
 
 
@@ -118,22 +132,47 @@ def read_problem(g: Any, H: Any, A: Any, b: Any, sets: Any, domain: Any) -> Subp
 
 
 def _solver(
+    problem: Subproblem,
     method: str,
     accelerated: bool,
     factorize: bool | None,
     relaxation: float | None,
     reduction: float,
     mu: float | None,
-) -> Irwa | Adal | ExplicitSolver:
+) -> GeneralSolver | CompiledMethod:
     inputs.choice("method", method, _METHODS)
     for name, value, owner in (("relaxation", relaxation, "irwa"), ("mu", mu, "adal")):
-        if inputs.optional(name, value) and method != owner:
-            raise ValueError(f"{name} belongs to method {owner!r}, but the method is {method!r}")
+        if inputs.optional(name, value) and method.removeprefix("thesis-") != owner:
+            raise ValueError(
+                f"{name} belongs to method {owner!r} or 'thesis-{owner}', "
+                f"but the method is {method!r}"
+            )
     if inputs.positive("reduction", reduction) >= 1:
         raise ValueError(f"reduction must be below 1, but is {reduction!r}")
-    if method == "irwa":
-        return Irwa(accelerated, relaxation, reduction, factorize)
-    return Adal(accelerated, mu, factorize) if method == "adal" else ExplicitSolver(method)
+    if relaxation or method == "thesis-irwa":
+        first = relaxation or THESIS_RELAXATION
+        return ThesisIrwa(first, reduction, accelerated, factorize, THESIS_PATIENCE)
+    if mu or method == "thesis-adal":
+        return ThesisAdal(mu or THESIS_MU, accelerated, factorize)
+    intervals = isinstance(problem.sets, Intervals) and isinstance(problem.domain, Intervals)
+    if method in ("cd", "al") and not intervals:
+        raise ValueError(
+            f"method {method!r} needs sets and a domain made of intervals; "
+            "for other blocks use 'irwa' or 'adal'"
+        )
+    if method in ("cd", "al") or (method in _BLOCK and intervals and _factors(problem, factorize)):
+        return CompiledMethod(method)
+    return _BLOCK[method.removeprefix("block-")](accelerated, factorize)
+
+
+def _factors(problem: Subproblem, factorize: bool | None) -> bool:
+    """Tell whether IRWA and ADAL factor. The compiled ones' CG is too rough for a tight gap."""
+    hessian, jacobian = problem.hessian, problem.jacobian
+    if not (isinstance(jacobian, Csr) and isinstance(hessian, LowRank | Csr)):
+        return False
+    if factorize is not None:
+        return factorize
+    return may_factor(hessian, jacobian, factor_budget(hessian, jacobian))
 
 
 def _warm(result: Result | None, stacked: Stacked) -> Estimate | None:

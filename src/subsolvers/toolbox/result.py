@@ -55,6 +55,7 @@ class Result:
         shift: The shortest s for which lower ≤ Ax + s ≤ upper has a solution.
         direction: A unit vector along which the objective falls without bound. With `INFEASIBLE`,
             it does so on the shifted rows.
+        method: The method of `solve_penalty` that ended the solve.
     """
 
     status: Status
@@ -68,6 +69,7 @@ class Result:
     z: Array | None = field(default=None, repr=False)
     shift: Array | None = field(default=None, repr=False)
     direction: Array | None = field(default=None, repr=False)
+    method: str | None = field(default=None, repr=False)
     _caution: str = field(default="", repr=False)
 
     @property

@@ -17,8 +17,9 @@ from subsolvers.al import solver as solver_module
 from subsolvers.al.active_set import ActiveSet, can_improve
 from subsolvers.al.elastic import FAILURE
 from subsolvers.al.solver import AugmentedLagrangian
-from subsolvers.dust import Demand, PenaltyDriver, PenaltyRule
+from subsolvers.dust import Demand, PenaltyDriver
 from subsolvers.linalg.matrices import Csr
+from subsolvers.penalty_rules import Dust, Parameters, Steering
 from subsolvers.sets.basic import Intervals
 from subsolvers.subproblem import Subproblem, Watch
 
@@ -121,10 +122,10 @@ def test_dust_lowers_rho_at_inner_iterates_and_so_saves_factorisations():
     problem = replace(problem, proximal=1e-8)
     initial = problem.sets.distance(problem.offset)
     early, late = (
-        PenaltyDriver(AugmentedLagrangian, PenaltyRule(kind, beta_v=0.5, theta=0.1)).solve(
+        PenaltyDriver(AugmentedLagrangian, rule(), Parameters(0.7, 0.5, 0.1)).solve(
             problem, 1.0, None, Demand(1e-5, 1e-9), initial
         )
-        for kind in ("dust", "steering")
+        for rule in (Dust, Steering)
     )
     assert 0.09 * late.rho < early.rho <= late.rho < 1
     assert early.changes[0][0] < late.changes[0][0]
@@ -155,7 +156,8 @@ def test_the_deadline_is_overrun_by_at_most_one_factorisation(monkeypatch, gap):
     problem = banded(0, curvature=(-1.0, 1.0))
     initial = problem.sets.distance(problem.offset)
     for allowed in (-0.5, 0.5, 2.5, 5.5):
-        driver, times[:] = PenaltyDriver(AugmentedLagrangian, PenaltyRule()), [0.0]
+        driver = PenaltyDriver(AugmentedLagrangian, Dust(), Parameters(0.7, 0.05, 0.5))
+        times[:] = [0.0]
         outcome = driver.solve(problem, 1.0, None, Demand(gap, deadline=allowed), initial)
         assert outcome.factorizations == times[-1] == allowed + 0.5
 

@@ -1,4 +1,4 @@
-"""IRWA and ADAL under the contract of a subsolver."""
+"""IRWA and ADAL for general sets, with singular Hessians, operators and tiny steps."""
 
 from dataclasses import replace
 
@@ -12,11 +12,12 @@ from scipy.sparse.linalg import aslinearoperator
 from subsolvers import Intervals, LowRank
 from subsolvers.linalg.fill import may_factor
 from subsolvers.linalg.matrices import Csr
-from subsolvers.splitting.adal import Adal
-from subsolvers.splitting.irwa import Irwa
+from subsolvers.splitting.adal import BlockAdal
+from subsolvers.splitting.block_irwa import BlockIrwa
+from subsolvers.splitting.irwa import ThesisIrwa
 from subsolvers.subproblem import Estimate, Subproblem
 
-SOLVERS = pytest.mark.parametrize("make", [Irwa, Adal])
+SOLVERS = pytest.mark.parametrize("make", [BlockIrwa, BlockAdal])
 KINDS = ["regular", "infeasible", "rank-deficient", "zero-row", "semidefinite"]
 
 
@@ -94,7 +95,7 @@ def test_the_thesis_irwa_lowers_its_smoothed_objective(reference, accelerated):
     """Lemma 4.2.2 and (4.1.1)."""
     g, H, A, b, sets, _ = reference.problem(2)
     free = Intervals(np.full(len(g), -np.inf), np.full(len(g), np.inf))
-    solver = Irwa(accelerated, relaxation=10.0, reduction=0.9)
+    solver = ThesisIrwa(10.0, 0.9, accelerated, factorize=None)
     solver.start(subproblem((g, H, A, b, sets, free)), 1.0, None)
     values = [(solver.advance(0.0).primal, solver.smoothed) for _ in range(200)]
     assert np.diff([smoothed for _, smoothed in values]).max() <= 1e-12

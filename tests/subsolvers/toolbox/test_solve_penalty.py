@@ -113,6 +113,30 @@ def test_the_thesis_settings(reference, options, accelerated):
     assert result.objective - result.gap - 1e-7 <= reference.penalty(*data) <= result.objective
 
 
+@MATRIX_FREE
+def test_the_result_names_the_version_that_ran(reference, method):
+    g, H, A, *rest = data = reference.problem(3)
+    published = {"relaxation": 10.0} if method == "irwa" else {"mu": 1.0}
+    for problem, options, prefix in (
+        (data, {}, ""),
+        (data, {"method": f"block-{method}"}, "block-"),
+        (data, {"factorize": False}, "block-"),
+        ((g, H, aslinearoperator(A), *rest), {}, "block-"),
+        (block_problem(1), {}, "block-"),
+        (data, {"method": f"thesis-{method}"}, "thesis-"),
+        (data, published, "thesis-"),
+    ):
+        result = solve_penalty(*problem, **{"method": method, "tol": 0.1} | options)
+        assert result.success and result.method == prefix + method
+
+
+@MATRIX_FREE
+def test_the_block_version_finishes_where_the_compiled_one_stalls(method):
+    result = solve_penalty([-0.5], None, [[1.0]], [0.0], Intervals(-np.inf, 1e120), method=method)
+    assert result.success and result.method == f"block-{method}"
+    assert result.x == pytest.approx([1e120])
+
+
 def test_a_frozen_thesis_irwa_stalls(reference):
     result = solve_penalty(*reference.problem(4), relaxation=1e-12)
     assert result.status is Status.STALLED and result.iterations < 5000

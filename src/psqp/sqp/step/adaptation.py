@@ -3,6 +3,7 @@
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State, Step
 from psqp.sqp.step.directions import Direction
+from subsolvers.penalty_rules import LEAST_RHO
 from subsolvers.subproblem import NEAR_CAP
 
 # The largest factor of one rise of rho. It rises at most so many times, so that the convergence
@@ -26,7 +27,7 @@ class Update:
     """
 
     def __init__(self, state: State, method: Method) -> None:
-        self._state, self._least_rho = state, method.rule.least_rho
+        self._state = state
         self._adapts_rho, self._rises, self._pause = method.adapts_rho, 0, 0
 
     def __call__(self, direction: Direction, step: Step) -> None:
@@ -45,14 +46,14 @@ class Update:
 
     def _adapt_rho(self, step: Step) -> None:
         penalty, self._pause = self._state.penalty, self._pause - 1
-        if step.unbounded and penalty.rho > self._least_rho:
-            penalty.change(max(penalty.rho / _RHO_FALL, self._least_rho), "growth")
+        if step.unbounded and penalty.rho > LEAST_RHO:
+            penalty.change(max(penalty.rho / _RHO_FALL, LEAST_RHO), "growth")
             self._pause = _PAUSE_STEPS
         if self._pause > 0 or self._rises >= _MOST_RISES:
             return
         highest = penalty.first_rho
         if step.curved:  # The objective may have become far flatter than where it was scaled.
-            highest /= min(1.0, max(self._state.model.gradient_size, self._least_rho))
+            highest /= min(1.0, max(self._state.model.gradient_size, LEAST_RHO))
         rise = min(NEAR_CAP / (penalty.largest_dual + 1e-300), _RHO_RISE)
         if (rho := min(rise * penalty.rho, highest)) >= _LEAST_RISE * penalty.rho:
             self._rises += 1

@@ -20,6 +20,7 @@ from subsolvers.dust import Demand, Outcome, PenaltyDriver
 from subsolvers.linalg.fill import ALWAYS_DENSE
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import dot, largest
+from subsolvers.penalty_rules import LEAST_RHO, Parameters
 from subsolvers.subproblem import Subproblem, Subsolver
 
 # ω falls by this factor in each iteration, so that it cannot hide a violation for long.
@@ -66,19 +67,20 @@ class Directions:
         evaluator: Evaluator,
         options: Options,
     ) -> None:
-        self._driver = PenaltyDriver(make_solver, method.rule, options.record_inner)
+        parameters = Parameters(method.beta_phi, method.beta_v, method.theta)
+        self._driver = PenaltyDriver(make_solver, method.rule, parameters, options.record_inner)
         self._interior = self._driver.solver.name == "al"
         self._dense = self._interior and evaluator.n <= ALWAYS_DENSE
         self._method, self._deadline = method, evaluator.deadline
         self._feasibility_tol = options.feasibility_tol or DEFAULT_FEASIBILITY_TOL
-        self._shift, self._preconditioner = method.first_shift, options.preconditioner
+        self._shift, self._preconditioner = method.omega, options.preconditioner
 
     def begin(self) -> None:
         """Start a phase, whose scaled values cannot be compared with those of the last."""
         self._forcing = Forcing(self._method, self._stops_early(), self._interior, self._dense)
 
     def find(self, state: State) -> Direction:
-        model, rule = state.model, self._method.rule
+        model = state.model
         force = state.penalty.rho * (model.gradient_size or FLAT_SCALE)
         # H_0, over the curvature at which the gradient would move x by its size. BFGS is definite,
         # so where a dense factor solves with it, H_0 need not bias the step.
@@ -108,11 +110,9 @@ class Directions:
         step, gain = estimate.step, model.violation - estimate.violation
         slope, size = _slope_and_size(step, model.gradient)
         allowed = (1 - _FAIR_SHARE) * (gain + demand.shift)
-        if rho * slope > allowed > 0.0 and rule.kind != "fixed":
-            state.penalty.change(
-                max(allowed / slope, min(rule.least_rho, rho)), "share", iterations
-            )
-        inner = tuple(map(InnerIteration._make, trace)) if trace else ()
+        if rho * slope > allowed > 0.0 and not self._method.rule.exclusive:
+            state.penalty.change(max(allowed / slope, min(LEAST_RHO, rho)), "share", iterations)
+        inner = tuple(map(InnerIteration._make, trace))
         effort = Effort(self._driver.solver.name, iterations, factorizations, inner)
         decrease = gain - state.penalty.rho * slope
         return Direction(
@@ -176,7 +176,7 @@ class GuardedDirections(Directions):
     _DEEPEST_FALL = 1e-3
 
     def _stops_early(self) -> bool:
-        return self._driver.stops_early
+        return self._method.rule.stops_early
 
     def _regularisation(self, state: State) -> float:
         """Return Levenberg and Marquardt's term, which an exact Hessian needs far from the rows.

@@ -26,7 +26,7 @@ class Forcing:
 
     def __init__(self, method: Method, early: bool, interior: bool, dense: bool) -> None:
         self._early = early and not interior
-        self._loosest = 1.0 - method.rule.beta_phi if early else method.loosest_gap
+        self._loosest = 1.0 - method.beta_phi if early else method.loosest_gap
         if early and interior:
             self._loosest = _LOOSEST_INTERIOR_GAP
         self._finished, self._always_tight = method.loosest_gap, dense

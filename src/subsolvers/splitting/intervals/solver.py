@@ -15,10 +15,9 @@ from subsolvers.splitting.intervals.gap import Quality
 from subsolvers.splitting.intervals.krylov import Krylov
 from subsolvers.splitting.intervals.row_system import Budget, diagonal_matrix
 from subsolvers.splitting.intervals.springs import Data, Iterate, set_units
+from subsolvers.splitting.weighted_step import factor_budget
 from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Watch
 
-# A factorisation is worth this many products with the matrices, as it is exact.
-_PRODUCTS_PER_FACTORIZATION = 5000
 _FLOPS_PER_CALL = 2e7  # some milliseconds, before the clock and Ctrl-C get a turn
 _FLOPS_PER_ROW = 200  # of an iteration, beside the factorisation
 # The weight of an equation, in units, at which W⁻¹ is nothing beside a fine grid's AG⁻¹Aᵀ.
@@ -136,8 +135,7 @@ class _IntervalSolver:
         if isinstance(self._factorize, bool):
             return self._factorize
         if type(hessian) not in self._decided:
-            entries = hessian.factors.size if isinstance(hessian, LowRank) else len(hessian.data)
-            budget = _PRODUCTS_PER_FACTORIZATION * (len(jacobian.data) + entries + jacobian.columns)
+            budget = factor_budget(hessian, jacobian)
             self._decided[type(hessian)] = fill.may_factor(hessian, jacobian, budget)
         return self._decided[type(hessian)]
 

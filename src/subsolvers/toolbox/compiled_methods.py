@@ -1,6 +1,8 @@
-"""Fits `cd` and `al`, which want explicit and definite matrices, to any convex problem."""
+"""Fits psqp's four compiled subsolvers to convex problems with intervals, whatever their H."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,19 +11,27 @@ from subsolvers.coordinate_descent import CoordinateDescent
 from subsolvers.linalg.matrices import Csr, LowRank
 from subsolvers.sets.basic import Intervals
 from subsolvers.splitting.duality_gap import Certificate
+from subsolvers.splitting.intervals.solver import IntervalAdal, IntervalIrwa
 from subsolvers.splitting.stacked import Stacked
-from subsolvers.subproblem import Estimate, Subproblem
+from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Subsolver, Watch
 from subsolvers.toolbox import inputs
 
 _LARGEST_DECOMPOSED = 5000  # order of a Hessian whose eigenvectors `cd` may compute
 _QUICKLY_DECOMPOSED = 500
 # The proximal term of a singular H, over the problem's natural stiffness. Sweeps need it large.
-_PROXIMAL = {"cd": 0.1, "al": 1e-6}
-_PATIENCE = {"cd": 2000, "al": 10}
+_PROXIMAL = {"cd": 0.1, "al": 1e-6, "irwa": 1e-3, "adal": 1e-3}
+# Calls without a smaller gap, after which an estimate is final.
+_PATIENCE = {"cd": 2000, "al": 10, "irwa": 100, "adal": 150}
+_SOLVERS: dict[str, Callable[[], Subsolver]] = {
+    "cd": CoordinateDescent,
+    "al": AugmentedLagrangian,
+    "irwa": partial(IntervalIrwa, factorize=True),
+    "adal": partial(IntervalAdal, factorize=True),
+}
 _INNER_GAP = 1e-3  # share of a proximal step's decrease that may be left when the next one starts
 
 
-def with_matrices(problem: Subproblem) -> Subproblem:
+def _with_matrices(problem: Subproblem) -> Subproblem:
     """Return the problem with its operators formed."""
     hessian = problem.hessian
     if not isinstance(hessian, LowRank):
@@ -29,25 +39,22 @@ def with_matrices(problem: Subproblem) -> Subproblem:
     return replace(problem, hessian=hessian, jacobian=inputs.explicit("A", problem.jacobian))
 
 
-class ExplicitSolver:
-    """Runs `cd` or `al`, by proximal steps if H is singular, and certifies the result.
+class CompiledMethod:
+    """Runs `cd`, `al`, `irwa` or `adal`, by proximal steps if H is singular, and proves the gap.
 
     Attributes:
         step_norm, residual: The last changes of x and of the multipliers.
     """
 
+    cg_steps = 0
+
     def __init__(self, name: str) -> None:
-        self.name = name
-        self._solver = CoordinateDescent() if name == "cd" else AugmentedLagrangian()
-        self._certificate = Certificate()
+        self.name, self._solver, self._certificate = name, _SOLVERS[name](), Certificate()
+        # Each linear solve of IRWA and ADAL gets a record in the history.
+        self._watch = Watch(iterations=1.0) if name in ("irwa", "adal") else UNWATCHED
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
-        if not (isinstance(problem.sets, Intervals) and isinstance(problem.domain, Intervals)):
-            raise ValueError(
-                f"method {self.name!r} needs sets and a domain made of intervals; "
-                "for other blocks use 'irwa' or 'adal'"
-            )
-        problem = with_matrices(problem)
+        problem = _with_matrices(problem)
         self._stacked = stacked = Stacked(problem, rho)
         self._certificate.load(stacked, _PATIENCE[self.name])
         self._x, self._multipliers = stacked.warm_start(warm)
@@ -67,7 +74,7 @@ class ExplicitSolver:
         assert isinstance(sets, Intervals)
         regularised = self._problem.proximal > 0
         # The inner gap is relative to the decrease from 0, which says little of a proximal step.
-        inner = self._solver.advance(gap * 1e-6 if regularised else gap)
+        inner = self._solver.advance(gap * 1e-6 if regularised else gap, self._watch)
         x = inner.step
         multipliers = np.append(inner.multipliers, inner.bound_multipliers)[: sets.size]
         anchors = np.where(multipliers > 0, sets.upper, np.where(multipliers < 0, sets.lower, 0.0))
