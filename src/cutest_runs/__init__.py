@@ -7,15 +7,17 @@ from cutest_runs.errors import UsageError
 
 if TYPE_CHECKING:
     from cutest_runs.api import list_problems, load, report, run, table
+    from cutest_runs.solvers.contract import Limits, Outcome
 
-__all__ = ["UsageError", "list_problems", "load", "report", "run", "table"]
+__all__ = ["Limits", "Outcome", "UsageError", "list_problems", "load", "report", "run", "table"]
 
 
 def __getattr__(name: str) -> Any:
-    """Load the functions on first use, since the command often needs none of them."""
+    """Load the names on first use, since the command often needs none of them."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("cutest_runs.api"), name)
+    home = "solvers.contract" if name in ("Limits", "Outcome") else "api"
+    return getattr(import_module(f"{__name__}.{home}"), name)
 
 
 def __dir__() -> list[str]:

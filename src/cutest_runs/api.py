@@ -1,9 +1,9 @@
 """The commands as functions. Each imports what it needs, so that importing the package is free."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cutest_runs.errors import UsageError, needs_extra, require
 from cutest_runs.presentation.latex import PAGE_WIDTH
@@ -43,6 +43,7 @@ def run(
     solvers: str | Iterable[str],
     out: PathLike,
     *,
+    sweep: Mapping[str, Any] | None = None,
     source: str = Settings.source,
     tol: float = Settings.tol,
     maxiter: int = Settings.maxiter,
@@ -67,7 +68,10 @@ def run(
     Args:
         problems: Suites, names such as "LUKVLE1:N=100", list files, and the user's own problems:
             "model.py", "model.py:name", .nl and .SIF files, and folders of such.
-        solvers: Names such as "psqp", "ipopt-lbfgs" and "IRWA=psqp:subsolver=irwa".
+        solvers: Names such as "psqp", "ipopt-lbfgs" and "IRWA=psqp:subsolver=irwa", and the
+            user's own code, as in "mine.py:solve" and "psqp:subsolver=mine.py:Mine".
+        sweep: Lists of values by option, such as {"theta": [0.1, 0.5]}. Each of psqp's solvers runs
+            at every combination.
         source: "pycutest", "s2mpj", or "auto" for the first of these that works.
         tol, maxiter: The optimality tolerance and iteration limit of every solver.
         time_limit: Seconds for each solve, in place of the suite's.
@@ -89,7 +93,8 @@ def run(
     limits = tol, maxiter, time_limit, memory_limit
     variant = perturb, rescale, units, derivatives
     settings = Settings(source, *limits, *variant, repeats, keep_solutions, shift)
-    keys = set(run_batch(problems, solvers, out, settings, jobs, scheduler, progress, setup_limit))
+    manner = jobs, scheduler, progress, setup_limit
+    keys = set(run_batch(problems, solvers, out, settings, *manner, sweep))
     frame = load(out)
     asked = [key in keys for key in zip(frame["problem"], frame["solver"], strict=True)]
     return frame[asked].reset_index(drop=True)
@@ -98,20 +103,22 @@ def run(
 @needs_extra("cutest")
 def load(*folders: PathLike) -> "DataFrame":
     """The folders' trials in the order planned, with the fields of results.jsonl and `run`, the
-    folder's name."""
+    folder's name. Each swept option has a column too, such as `sweep_theta`."""
     from cutest_runs.presentation.comparison import compare
     from cutest_runs.records.results import BLANK
 
     comparison = compare(folders)
+    swept = dict.fromkeys(f"sweep_{name}" for each in comparison.entrants for name in each.swept)
     records = [
         {"run": name, **run.records[problem, solver]}
+        | {f"sweep_{option}": value for option, value in run.swept(solver).items()}
         for name, run in zip(comparison.names, comparison.runs, strict=True)
         for problem in run.manifest["problems"]
         for solver in run.manifest["solvers"]
         if (problem, solver) in run.records
     ]
     pandas = require("pandas", "cutest")
-    frame = pandas.DataFrame(records, columns=["run", *BLANK])
+    frame = pandas.DataFrame(records, columns=["run", *BLANK, *swept])
     # A column without any value, such as the peers' rho, is numeric all the same.
     return frame.astype({name: float for name in BLANK if frame[name].isna().all()})
 

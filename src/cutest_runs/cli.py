@@ -17,6 +17,7 @@ from cutest_runs.presentation.grid import Grid, cell
 from cutest_runs.presentation.latex import PAGE_WIDTH
 from cutest_runs.records.settings import SETUP_LIMIT, Settings
 from cutest_runs.solvers import NAMES, parse_options
+from cutest_runs.solvers.sweeps import parse_sweep
 from cutest_runs.sources import SOURCES
 from cutest_runs.suites import KINDS, SUITES, catalogue
 from psqp.plugins import ampl
@@ -26,9 +27,9 @@ PROBLEM_HELP = "a name like HS71 or LUKVLE1:N=100, or your own FILE.py[:NAME], F
 PROBLEMS_HELP = f"a suite ({', '.join(SUITES)}); {PROBLEM_HELP}; a folder of such; or a list file"
 # The options of psqp that `solve` has a flag for; --option reaches all.
 SOLVE_FLAGS = {
-    "subsolver": "auto, cd, irwa, adal or al",
+    "subsolver": "auto, cd, irwa, adal, al, thesis-irwa, thesis-adal, or your own FILE.py:NAME",
     "hessian": "lbfgs or exact (default: exact only where your own file gives a Hessian)",
-    "penalty_update": "dust, steering or fixed",
+    "penalty_update": "dust, steering, fixed, or your own FILE.py:NAME",
     "preset": "thesis, for the method and parameters of the thesis",
     "tol": "the optimality tolerance",
     "maxiter": "the limit on iterations",
@@ -111,6 +112,7 @@ def _run(arguments: argparse.Namespace) -> None:
         arguments.scheduler,
         not arguments.quiet,
         arguments.setup_limit,
+        parse_sweep(arguments.sweep),
     )
     if arguments.totals and not arguments.quiet:
         print(write_headline(compare([arguments.out])))
@@ -178,8 +180,12 @@ def _describe_list(add: Any) -> None:
 def _describe_run(add: Any) -> None:
     default = " (default: %(default)s)"
     add("problems", nargs="+", help=PROBLEMS_HELP)
-    solvers = f"{', '.join(NAMES)}, or psqp:OPTION=VALUE,...; TITLE= before it names it"
+    solvers = (
+        f"{', '.join(NAMES)}, psqp:OPTION=VALUE,... or FILE.py:NAME; TITLE= before it names it"
+    )
     add("--solver", action="append", help=solvers + "; repeat for more (default: psqp)")
+    sweep = "run each of psqp's solvers at these values; repeat for every combination"
+    add("--sweep", action="append", default=[], metavar="OPTION=VALUE,...", help=sweep)
     add("--out", required=True, metavar="DIR", help="the run folder")
     add("--source", choices=SOURCES, default=Settings.source, help="of problems" + default)
     add("--tol", type=float, default=Settings.tol, help="the optimality tolerance" + default)

@@ -17,12 +17,12 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def describe(error: BaseException, file: str | None = None) -> str:
-    """An exception in one line, with its last place in the user's `file`, or else anywhere."""
+def describe(error: BaseException, *files: str | None) -> str:
+    """An exception in one line, with its last place in the user's `files`, or else anywhere."""
     if isinstance(error, UsageError):
         return str(error)
     places = traceback.extract_tb(error.__traceback__)
-    own = [place for place in places if place.filename == file]
+    own = [place for place in places if place.filename in files]
     place = (own or places)[-1]
     where = f"{os.path.basename(place.filename)}, line {place.lineno}"
     return f"{type(error).__name__}: {error} (in {place.name}, {where})"

@@ -48,12 +48,13 @@ def solve_one(
 ) -> bool:
     """Solve the problem with psqp's `options`, print the result, and say whether it converged."""
     solver = psqp_solver(options)
+    solver.check_own_code()
     if save is not None:
         _check_destination(save)
     spec, problem = _set_up(name, source, positive_number("setup_limit", setup_limit))
 
     verbose = max(SUMMARY, options.get("verbose", ITERATION_TABLE))
-    settings = replace(psqp.Options(**options), verbose=verbose)
+    settings = replace(psqp.Options(**solver.loaded_options()), verbose=verbose)
     try:
         duals = getattr(problem.stated, "warm_start", None)  # An .nl file may have some.
         result = psqp.solve(as_psqp_problem(problem, solver.exact), settings, warm_start=duals)
@@ -63,7 +64,8 @@ def solve_one(
     except OSError:
         raise
     except Exception as error:
-        raise UsageError(f"{spec.label}: {describe(error, spec.path)}") from error
+        files = spec.path, *(code.path for code in solver.own_code)
+        raise UsageError(f"{spec.label}: {describe(error, *files)}") from error
 
     # These lines continue psqp's own summary.
     print(f"  rho          {result.rho:.3g}")

@@ -32,9 +32,11 @@ PUBLIC = {
     "subsolvers": "Ball Box Function Intervals LowRank Orthant Point Projection Result "
     "SecondOrderCone Status alternating_minimization constrained_lasso fermat_weber girwa irls "
     "l1_regression ripadm solve_composite solve_penalty solve_qp twin_svm HubResult LatentResult "
-    "graphical_path hub_covariance hub_graphical_lasso latent_graphical_lasso",
+    "graphical_path hub_covariance hub_graphical_lasso latent_graphical_lasso ContractError Dust "
+    "Estimate Fixed InnerState PenaltyRule Steering Subproblem Subsolver ThesisAdal ThesisIrwa "
+    "Watch check_subsolver",
     "subsolvers.toolbox.result": "Record Result Status",
-    "cutest_runs": "UsageError list_problems load report run table",
+    "cutest_runs": "Limits Outcome UsageError list_problems load report run table",
     "cutest_runs.problem": "CutestProblem MissingProblem",
     "cutest_runs.sources": "SOURCES choose load version",
     "cutest_runs.suites": "KINDS SUITES Spec catalogue resolve",

@@ -1,7 +1,7 @@
 """A batch: every solver on every problem, recorded in a folder and resumed from it."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +12,14 @@ from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedC
 
 from cutest_runs.errors import UsageError, printable
 from cutest_runs.execution.cluster import ClusterPool
+from cutest_runs.execution.host import Host, HostLost
 from cutest_runs.execution.local import LocalPool, default_jobs
 from cutest_runs.execution.trial import Trial
 from cutest_runs.records.folder import Journal, open_journal
 from cutest_runs.records.results import Record
 from cutest_runs.records.settings import SETUP_LIMIT, Settings, positive_number, whole_number
 from cutest_runs.solvers import Solver, parse_solver
+from cutest_runs.solvers.sweeps import expand
 from cutest_runs.sources.digests import digest, imported_digests
 from cutest_runs.suites import Spec, resolve
 
@@ -36,10 +38,10 @@ def resolve_problems(items: PathLike | Iterable[PathLike]) -> list[Spec]:
     return specs
 
 
-def resolve_solvers(names: str | Iterable[str], derivatives: bool) -> list[Solver]:
+def resolve_solvers(given: Iterable[Solver], derivatives: bool) -> list[Solver]:
     """The solvers, each once. Raises UsageError for one that cannot run."""
     solvers: dict[str, Solver] = {}
-    for solver in map(parse_solver, [names] if isinstance(names, str) else names):
+    for solver in given:
         if (namesake := solvers.setdefault(solver.label, solver)) != solver:
             raise UsageError(
                 f"solvers: {solver.label!r} names both {namesake.definition} and "
@@ -55,6 +57,16 @@ def resolve_solvers(names: str | Iterable[str], derivatives: bool) -> list[Solve
     return list(solvers.values())
 
 
+def _check_own_code(solvers: list[Solver]) -> None:
+    """Run the user's files in a process apart, where they can change nothing that a trial uses."""
+    with closing(Host()) as host:
+        for solver in (solver for solver in solvers if solver.own_code):
+            try:
+                host.call(solver.check_own_code)
+            except HostLost as error:
+                raise UsageError(f"solver {solver.definition}: on loading it, {error}") from None
+
+
 def run_batch(
     problems: PathLike | Iterable[PathLike],
     solver_names: str | Iterable[str],
@@ -64,15 +76,19 @@ def run_batch(
     scheduler: str | None = None,
     progress: bool = True,
     setup_limit: float = SETUP_LIMIT,
+    sweep: Mapping[str, Any] | None = None,
 ) -> list[tuple[str, str]]:
     """Run the trials that `out` lacks, and return the (problem, solver) of all the batch's."""
     specs = resolve_problems(problems)
-    solvers = resolve_solvers(solver_names, settings.derivatives)
+    names = [solver_names] if isinstance(solver_names, str) else solver_names
+    swept, places = expand(list(map(parse_solver, names)), {} if sweep is None else sweep)
+    solvers = resolve_solvers(swept, settings.derivatives)
     if jobs is not None and scheduler is not None:
         raise UsageError("jobs is for local runs; on a scheduler each worker thread is one job")
     jobs = default_jobs() if jobs is None else whole_number("jobs", jobs, least=1)
     setup_limit = positive_number("setup_limit", setup_limit)
     terms = {spec.label: _terms(spec) for spec in specs}
+    _check_own_code(solvers)
 
     console = Console(stderr=True, quiet=not progress, markup=False, highlight=False, emoji=False)
     needs = settings.source, solvers
@@ -85,7 +101,7 @@ def run_batch(
         environment = pool.survey()
         settings = replace(settings, source=environment.source)
         definitions = {solver.label: solver.definition for solver in solvers}
-        with open_journal(Path(out), settings, environment, terms, definitions) as journal:
+        with open_journal(Path(out), settings, environment, terms, definitions, places) as journal:
             specs = [_on_terms(spec, journal.terms[spec.label]) for spec in specs]
             # Problem by problem, so that a drift in the machine's speed falls on all solvers alike.
             trials = {

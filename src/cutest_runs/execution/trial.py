@@ -1,6 +1,7 @@
 """One solver on one problem: load, warm up, time the solve, and judge it."""
 
 import gc
+import json
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,14 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from cutest_runs import sources, variants
-from cutest_runs.errors import describe
+from cutest_runs.errors import UsageError, describe
 from cutest_runs.execution.host import tell, telling_logs
 from cutest_runs.execution.isolation import Announce, Facts, isolate
 from cutest_runs.execution.metering import Metered
 from cutest_runs.execution.setup_news import SetupNews
-from cutest_runs.execution.warmup import touch_pages, warm_up
+from cutest_runs.execution.warmup import touch_pages, try_own_code, warm_up
 from cutest_runs.problem import CutestProblem, MissingProblem, Vector
-from cutest_runs.records.results import BLANK, Record, is_plainly_wrong, plain, thin_history
+from cutest_runs.records.results import (
+    BLANK,
+    Record,
+    complete,
+    is_plainly_wrong,
+    plain,
+    thin_history,
+)
 from cutest_runs.records.settings import SETUP_LIMIT, Settings
 from cutest_runs.solvers import Solver
 from cutest_runs.solvers.contract import Limits
@@ -62,6 +70,11 @@ class Trial:
         """The seconds after which a solve is killed."""
         return GRACE_SECONDS + (1 + GRACE_SHARE) * self.limits.time_limit
 
+    @property
+    def files(self) -> list[str | None]:
+        """The user's files, in which an error's place is looked for."""
+        return [self.spec.path, *(code.path for code in self.solver.own_code)]
+
     def record(self, **facts: object) -> Record:
         """A whole record from whatever has become known."""
         spec = self.spec
@@ -79,6 +92,8 @@ def run_trial(trial: Trial) -> Record:
         if not facts and (line := news.at(elapsed)):
             tell(line)
 
+    for code in trial.solver.own_code:
+        code.confirm()
     if spec not in _given_up:
         _import_source(trial.settings.source)
         with telling_logs():
@@ -112,22 +127,39 @@ def _run(trial: Trial, announce: Announce) -> Record:
         if lacking := _lacking(solver, problem):
             return facts | {"status": "UNSUPPORTED", "message": lacking}
         _evaluate_once(problem, solver)
+        solver.check_own_code()
     except MissingProblem as error:
         return {"status": "MISSING", "message": str(error)}
     except Exception as error:
-        return {"status": "SETUP_ERROR", "message": describe(error, trial.spec.path)}
+        return {"status": "SETUP_ERROR", "message": describe(error, *trial.files)}
 
     announce(facts, UNTIMED_LIMIT)
     warm_up(solver, settings.derivatives)  # Done already, unless this process could not be forked.
     # A collection in mid-solve would otherwise be charged for walking the set-up's objects.
     gc.freeze()
     sparse = problem.n * max(problem.n, problem.m) > DENSE_ENTRIES
-    touch_pages(solver, sparse, settings.derivatives)
+    if solver.own_code:
+        # The user's code may hang, so even its toy problem has no more time than a solve.
+        announce({}, trial.allowance)
+        with _compilations(announce, trial.allowance):
+            try_own_code(solver, settings.derivatives)
+    else:
+        touch_pages(solver, sparse, settings.derivatives)
     try:
-        return _fastest(trial, posed, announce)
+        return _storable(trial, _fastest(trial, posed, announce))
     except Exception as error:
         status = "MEMORY_LIMIT" if isinstance(error, MemoryError) else "ERROR"
-        return {"status": status, "message": describe(error, trial.spec.path)}
+        return {"status": status, "message": describe(error, *trial.files)}
+
+
+def _storable(trial: Trial, facts: Record) -> Record:
+    """The facts, unless what the user's solver reports would make the folder unreadable."""
+    if trial.solver.function is not None:
+        try:
+            complete(json.loads(json.dumps(trial.record(**facts))))
+        except (TypeError, ValueError) as error:
+            raise UsageError(f"{trial.solver.name} returned a faulty Outcome: {error}") from None
+    return facts
 
 
 class _Posed(NamedTuple):

@@ -17,6 +17,8 @@ TINY, SPARSE = 2, 40
 # Generous, because a cold compilation happens inside these solves.
 WHOLE_SOLVE = Limits(tol=1e-6, maxiter=30, time_limit=3600.0)
 FEW_STEPS = Limits(tol=1e-6, maxiter=3, time_limit=3600.0)
+# The user's code is tried within the time after which a trial is killed.
+BRIEF_TRY = Limits(tol=1e-6, maxiter=3, time_limit=0.5)
 
 
 class Circles(CutestProblem):
@@ -55,11 +57,15 @@ class Circles(CutestProblem):
 
 @cache
 def warm_up(solver: Solver, derivatives: bool = True) -> None:
-    """Take the solver down each of its paths, once in a process."""
+    """Take the solver down each of its paths, once in a process. The user's code is not run."""
     if solver.name == "psqp":
         # A kernel that is not loaded here would load again in each trial.
         subsolver = dict(solver.options).get("subsolver", "auto")
-        import_module("psqp.compilation").compile_for(subsolver)
+        # The subsolvers that are written in Python need only the kernels of the iteration.
+        compiled = subsolver in ("auto", "cd", "irwa", "adal", "al")
+        import_module("psqp.compilation").compile_for(subsolver if compiled else "cd")
+    if solver.own_code:
+        return
     for size in (TINY, SPARSE):
         _attempt(solver, size, WHOLE_SOLVE)
     if not derivatives:
@@ -72,6 +78,11 @@ def touch_pages(solver: Solver, sparse: bool, derivatives: bool) -> None:
     if sparse:
         _attempt(solver, SPARSE, FEW_STEPS)
     _attempt(solver, TINY, WHOLE_SOLVE, derivatives)
+
+
+def try_own_code(solver: Solver, derivatives: bool) -> None:
+    """Let the user's code take a few steps, in which it imports and compiles what it needs."""
+    _attempt(solver, TINY, BRIEF_TRY, derivatives)
 
 
 def _attempt(solver: Solver, size: int, limits: Limits, derivatives: bool = True) -> None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class Entrant:
     def definition(self) -> str:
         """The solver and its options, whatever it is called."""
         return str(self.run.manifest["definitions"][self.solver])
+
+    @property
+    def swept(self) -> dict[str, Any]:
+        return self.run.swept(self.solver)
 
     def time_limit(self, problem: str) -> float:
         manifest = self.run.manifest

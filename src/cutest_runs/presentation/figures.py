@@ -1,5 +1,6 @@
 """Performance profiles and histories, drawn with Matplotlib."""
 
+import colorsys
 import io
 import math
 import textwrap
@@ -10,17 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from cutest_runs.errors import printable
-from cutest_runs.presentation.comparison import Comparison, performance_ratios
+from cutest_runs.presentation.comparison import Comparison, Entrant, performance_ratios
 from cutest_runs.records.results import Record
 
 MEASURES = {"time": "Wall time", "iterations": "Iterations", "evaluations": "Evaluations"}
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers do the same in print.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#882255")
+# The golden section of the colour circle, by which further hues stay apart however many there are.
+HUE_STEP = 0.382
 MARKERS = "os^Dv<>PX"
 # Curves that coincide take turns on top, each for a stripe of so many line widths.
 LINE_WIDTH, STRIPE = 1.8, 4.0
@@ -35,7 +39,10 @@ LETTER_WIDTH, KEY_WIDTH, LINE_HEIGHT = 0.075, 0.75, 0.19
 
 
 def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+    """A colour of its own for each solver, of which a sweep has more than there are `COLOURS`."""
+    if index < len(COLOURS):
+        return COLOURS[index]
+    return to_hex(colorsys.hsv_to_rgb(index * HUE_STEP % 1, 0.85, (0.55, 0.85)[index % 2]))
 
 
 def _style(index: int) -> dict[str, Any]:
@@ -169,20 +176,24 @@ SHEETS = {
 }
 
 
-def history_sheet(comparison: Comparison, problems: Sequence[str], sheet: Sheet) -> Figure:
-    """One small plot for each problem."""
+def history_sheet(
+    comparison: Comparison, problems: Sequence[str], sheet: Sheet, only: Sequence[Entrant] = ()
+) -> Figure:
+    """One small plot for each problem, with the curves of all entrants or `only` of some."""
+    wanted = {entrant.label for entrant in only or comparison.entrants}
+    drawn = [pair for pair in enumerate(comparison.entrants) if pair[1].label in wanted]
     across = min(SHEET_WIDTH, len(problems))
-    down, count = math.ceil(len(problems) / across), len(comparison.entrants)
+    down, count = math.ceil(len(problems) / across), len(drawn)
     figure = Figure(figsize=(max(6.0, 2.8 * across), 0.8 + 2.0 * down), layout="constrained")
     labels: dict[int, str] = {}
     for place, problem in enumerate(problems):
         axes = figure.add_subplot(down, across, place + 1)
-        for index, entrant in enumerate(comparison.entrants):
+        for turn, (index, entrant) in enumerate(drawn):
             if curve := sheet.curve(entrant.records.get(problem)):
                 x, y = curve
-                places = x[0] + (x[-1] - x[0]) * _shares(index, count, MARKERS_A_HISTORY)
+                places = x[0] + (x[-1] - x[0]) * _shares(turn, count, MARKERS_A_HISTORY)
                 places = np.asarray(x)[np.searchsorted(x, places, side="right") - 1]
-                _draw(axes, x, y, places, _style(index), (index, count), sheet.values is _rho)
+                _draw(axes, x, y, places, _style(index), (turn, count), sheet.values is _rho)
                 labels[index] = entrant.label
         _finish_panel(axes, problem)
         axes.set_xlabel(sheet.across if place + across >= len(problems) else "")

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from cutest_runs.presentation.comparison import Comparison, Entrant, won_and_lost
 from cutest_runs.presentation.details import result, why
+from cutest_runs.presentation.sweeps import sweeps_of
 
 # Trials that ended without an answer from the solver. Their reasons need the user's attention.
 MISHAPS = {"ERROR", "CRASHED", "KILLED", "MEMORY_LIMIT", "MISSING", "SETUP_ERROR", "UNSUPPORTED"}
@@ -12,9 +13,10 @@ SUMMARY_LENGTH = 8
 
 
 def definitions(comparison: Comparison) -> list[str]:
-    """What the solvers are that the user has named."""
+    """What the solvers are that the user has named. The first combination stands for a sweep."""
+    later = {entrant.label for sweep in sweeps_of(comparison) for entrant in sweep.entrants[1:]}
     named = [entrant for entrant in comparison.entrants if entrant.solver != entrant.definition]
-    return [f"{entrant.label} is {entrant.definition}." for entrant in named]
+    return [f"{each.label} is {each.definition}." for each in named if each.label not in later]
 
 
 def failures(comparison: Comparison, summary: bool) -> list[str]:

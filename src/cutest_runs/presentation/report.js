@@ -28,9 +28,14 @@ function showSummary() {
 
   const line = (tag, texts) =>
     html("tr", {}, ...texts.map((text, k) => html(tag, k ? { class: "number" } : {}, text)));
-  for (const id of ["totals", "details"]) {
-    const body = data[id].lines.map((cells) => line("td", cells.map((cell) => cell[TEXT])));
-    byId(id).append(line("th", data[id].header), ...body);
+  const rows = ({ header, lines }) => [line("th", header), ...lines.map((cells) => line("td", cells.map((cell) => cell[TEXT])))];
+  for (const id of ["totals", "details"]) byId(id).append(...rows(data[id]));
+  for (const { caption, grid, rho } of data.sweeps) {
+    const table = html("div", { class: "scroll" }, html("table", {}, ...rows(grid)));
+    byId("sweeps").append(html("h2", {}, `Sweep of ${grid.header[0]}`), html("p", {}, caption), table);
+    if (rho === null) continue;
+    const note = "The histories of ρ where they differ most. Choose a problem below for any other.";
+    byId("sweeps").append(html("p", { class: "muted" }, note), html("img", { src: rho, alt: "Histories of ρ" }));
   }
   byId("lists").append(...data.notes.map((text) => html("p", {}, text)));
   for (const [heading, names] of data.lists) {

@@ -17,6 +17,7 @@ from cutest_runs.presentation.details import (
     stacked,
 )
 from cutest_runs.presentation.formats import FORMATS, Format
+from cutest_runs.presentation.sweeps import sweeps_of
 from cutest_runs.presentation.totals import details, headline, totals
 from cutest_runs.records.settings import positive_number
 
@@ -58,15 +59,24 @@ def write_tables(
         if max(map(len, blocks[0].splitlines())) > width:
             blocks = [style.table(stacked(comparison, chosen))]
     blocks += [style.table(headline(comparison)), style.table(details(comparison))]
+    blocks += _sweeps(comparison, style)
     for heading, names in remarks.named_problems(comparison):
         blocks.append(style.paragraph(f"{heading} ({len(names)}): {' '.join(names) or 'none'}"))
     return "\n\n".join(blocks + _notes(comparison, style, summary))
 
 
 def write_headline(comparison: Comparison) -> str:
-    """For the terminal: the headline, and whatever kept trials from running."""
+    """For the terminal: the headline, each sweep, and whatever kept trials from running."""
     style = FORMATS["terminal"]
-    return "\n\n".join([style.table(headline(comparison)), *_notes(comparison, style, True)])
+    # A headline with a column for each combination would only repeat the grids, and be too wide.
+    only_sweeps = all(entrant.swept for entrant in comparison.entrants)
+    blocks = [] if only_sweeps else [style.table(headline(comparison))]
+    return "\n\n".join(blocks + _sweeps(comparison, style) + _notes(comparison, style, True))
+
+
+def _sweeps(comparison: Comparison, style: Format) -> list[str]:
+    pairs = ((style.paragraph(s.caption()), style.table(s.grid())) for s in sweeps_of(comparison))
+    return [block for pair in pairs for block in pair]
 
 
 def _usual_columns(comparison: Comparison, format: str) -> list[str]:

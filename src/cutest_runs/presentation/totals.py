@@ -54,10 +54,15 @@ def details(comparison: Comparison) -> Grid:
 
 
 def totals(comparison: Comparison) -> Grid:
-    """The headline and the details as one table, with each line once."""
+    """The headline, the details and the swept options as one table, with each line once."""
     first = headline(comparison)
     lines = {str(line[0].value).strip(): line for line in first.lines + details(comparison).lines}
-    return Grid(first.header, list(lines.values()))
+    entrants = comparison.entrants
+    swept = [
+        [cell(f"sweep {option}"), *(cell(each.swept.get(option)) for each in entrants)]
+        for option in dict.fromkeys(option for each in entrants for option in each.swept)
+    ]
+    return Grid(first.header, [*lines.values(), *swept])
 
 
 def _count(name: Cell, entrants: list[Entrant], test: Callable[[Record], bool]) -> Line:
@@ -128,7 +133,7 @@ def _means(comparison: Comparison) -> Iterator[Line]:
         ("factorizations", "factorisations"),
     ):
         counts = [[each.records[problem][key] for problem in common] for each in entrants]
-        means = [_mean_count(each) for each in counts]
+        means = [mean_count(each) for each in counts]
         if any(mean is not None for mean in means):
             title = Cell(f"  typical {name}", f"{name}, shifted geometric mean")
             yield [title, *(cell(mean, ".1f") for mean in means)]
@@ -144,7 +149,7 @@ def _means(comparison: Comparison) -> Iterator[Line]:
     yield [cell("share of time in evaluations"), *map(_evaluation_share, entrants)]
 
 
-def _mean_count(counts: list[int | None]) -> float | None:
+def mean_count(counts: list[int | None]) -> float | None:
     """None for a count that the solver, or the release that ran it, does not report."""
     known = [count for count in counts if count is not None]
     mean = shifted_geometric_mean(known, SHIFTS["iterations"]) if known == counts else None

@@ -6,16 +6,21 @@ import re
 from importlib import resources
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from cutest_runs.presentation import figures, remarks
 from cutest_runs.presentation.comparison import Comparison
 from cutest_runs.presentation.details import NARROW_COLUMNS, side_by_side, why
 from cutest_runs.presentation.grid import Grid
+from cutest_runs.presentation.sweeps import Sweep, sweeps_of
 from cutest_runs.presentation.totals import details, headline
 from cutest_runs.records.results import Record
 
 PLOTTED = ("iteration", "f", "violation", "optimality", "rho", "gap", "outer")
 # Digits beyond these would not show in a plot, and would triple the size of the file.
 PLOTTED_DIGITS = 4
+# The problems whose histories of ρ stand beneath a sweep's grid.
+SWEEP_PANELS = 8
 
 
 def page(comparison: Comparison) -> bytes:
@@ -31,9 +36,13 @@ def page(comparison: Comparison) -> bytes:
         ],
         "totals": _grid(headline(comparison)),
         "details": _grid(details(comparison)),
+        "sweeps": [_sweep(comparison, sweep) for sweep in sweeps_of(comparison)],
         "notes": remarks.definitions(comparison) + remarks.failures(comparison, summary=True),
         "lists": remarks.named_problems(comparison),
-        "profiles": {title: _profile(comparison, key) for key, title in figures.MEASURES.items()},
+        "profiles": {
+            title: _embedded(figures.profile(comparison, key))
+            for key, title in figures.MEASURES.items()
+        },
         "columns": NARROW_COLUMNS,
         "problems": _grid(side_by_side(comparison, NARROW_COLUMNS)),
         "solvers": [
@@ -64,8 +73,16 @@ def _grid(grid: Grid) -> dict[str, Any]:
     return {"header": grid.header, "groups": grid.groups, "numeric": numeric, "lines": grid.lines}
 
 
-def _profile(comparison: Comparison, measure: str) -> str:
-    image = figures.render(figures.profile(comparison, measure), "svg")
+def _sweep(comparison: Comparison, sweep: Sweep) -> dict[str, Any]:
+    image = None
+    if problems := sweep.most_varied(SWEEP_PANELS):
+        rho = figures.SHEETS["rho"]
+        image = _embedded(figures.history_sheet(comparison, problems, rho, sweep.entrants))
+    return {"caption": sweep.caption(), "grid": _grid(sweep.grid()), "rho": image}
+
+
+def _embedded(figure: Figure) -> str:
+    image = figures.render(figure, "svg")
     return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
 
 

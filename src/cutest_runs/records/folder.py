@@ -15,6 +15,7 @@ from cutest_runs.errors import UsageError
 from cutest_runs.records.environment import Environment
 from cutest_runs.records.results import AMOUNT, NUMBER, Record, complete
 from cutest_runs.records.settings import Settings
+from cutest_runs.solvers.own import DIGEST_MARK
 
 # Raise it only for a change that older releases would misread; new fields are not one.
 FORMAT = 1
@@ -32,6 +33,10 @@ class Run:
     path: Path
     manifest: dict[str, Any]
     records: dict[tuple[str, str], Record]
+
+    def swept(self, solver: str) -> dict[str, Any]:
+        """The values that a sweep has given the solver's options, if any."""
+        return dict(self.manifest["sweep"].get(solver, {}).get("values", {}))
 
 
 def read_run(path: str | os.PathLike[str]) -> Run:
@@ -81,11 +86,13 @@ def open_journal(
     environment: Environment,
     problems: dict[str, dict[str, Any]],
     solvers: Mapping[str, str],
+    sweep: Mapping[str, Any] | None = None,
 ) -> Iterator[Journal]:
     """Start or resume the run in `path`, holding its lock.
 
-    `solvers` maps each label to its definition. A resumed run may gain problems and solvers, and
-    keeps the terms of the problems that it has. Any other difference raises UsageError.
+    `solvers` maps each label to its definition, and `sweep` to its place in a sweep. A resumed run
+    may gain problems and solvers, and keeps the terms of the problems that it has. Any other
+    difference raises UsageError.
     """
     wanted: dict[str, Any] = {
         "format": FORMAT,
@@ -94,6 +101,7 @@ def open_journal(
         "machine": environment.machine,
         "solvers": list(solvers),
         "definitions": dict(solvers),
+        "sweep": dict(sweep or {}),
         "problems": problems,
     }
     if path.exists() and not path.is_dir():
@@ -119,7 +127,9 @@ def open_journal(
 
 def _merge(path: Path, found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
     differences = [
-        f"{name} was {found[part][name]}, now {value}"
+        f"the file {name} has changed"
+        if part == "versions" and value.startswith(DIGEST_MARK)
+        else f"{name} was {found[part][name]}, now {value}"
         for part in ("settings", "versions", "definitions")
         for name, value in wanted[part].items()
         if found[part].get(name, value) != value
@@ -131,7 +141,8 @@ def _merge(path: Path, found: dict[str, Any], wanted: dict[str, Any]) -> dict[st
             f"{path} was made differently: {'; '.join(differences)}. "
             "Repeat its settings to resume it, or choose another folder"
         )
-    merged = found | {part: found[part] | wanted[part] for part in ("versions", "definitions")}
+    growing = "versions", "definitions", "sweep"
+    merged = found | {part: found[part] | wanted[part] for part in growing}
     merged["problems"] = dict(found["problems"])
     for name, terms in wanted["problems"].items():
         place = {key: terms[key] for key in ("path", "imports") if key in terms}
@@ -169,7 +180,7 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     definitions = {label: label for label in manifest["solvers"]} | manifest.get("definitions", {})
     settings = manifest["settings"]
     settings |= {name: value for name, value in LATER_SETTINGS.items() if name not in settings}
-    return manifest | {"definitions": definitions}
+    return {"sweep": {}} | manifest | {"definitions": definitions}
 
 
 def _fault(manifest: dict[str, Any]) -> str | None:
@@ -179,6 +190,10 @@ def _fault(manifest: dict[str, Any]) -> str | None:
         return "solvers must be a list of names"
     if not isinstance(manifest.get("definitions", {}), dict):
         return "definitions must be a JSON object"
+    if not isinstance(sweep := manifest.get("sweep", {}), dict) or not all(
+        map(_is_place, sweep.values())
+    ):
+        return "sweep must give each of its solvers a text as its base, and a JSON object of values"
     if not is_amount(manifest["settings"].get("time_limit")):
         return "the setting time_limit must be a number of seconds, or null"
     for name, terms in manifest["problems"].items():
@@ -192,6 +207,13 @@ def _fault(manifest: dict[str, Any]) -> str | None:
                 f"the problem {name} must have a JSON object as its imports, and a text as its path"
             )
     return None
+
+
+def _is_place(place: Any) -> bool:
+    values = place.get("values") if isinstance(place, dict) else None
+    if not (values and isinstance(values, dict) and isinstance(place.get("base"), str)):
+        return False
+    return not any(isinstance(value, list | dict) for value in values.values())
 
 
 def _write_manifest(path: Path, manifest: dict[str, Any]) -> None:

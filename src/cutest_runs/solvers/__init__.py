@@ -1,4 +1,4 @@
-"""The solvers of a batch, by name: psqp with any options, and its peers.
+"""The solvers of a batch, by name: psqp with any options, its peers, and the user's own.
 
 Each has a module that meets the `contract`, and is imported only when it is used.
 """
@@ -10,9 +10,10 @@ from dataclasses import dataclass, field, replace
 from importlib import import_module, metadata
 from typing import Any, NamedTuple
 
-from cutest_runs.errors import UsageError, require
+from cutest_runs.errors import UsageError, describe, require
 from cutest_runs.problem import CutestProblem
 from cutest_runs.solvers.contract import Limits, Outcome
+from cutest_runs.solvers.own import OwnCode, checked_outcome, read_reference
 
 
 class Adapter(NamedTuple):
@@ -56,14 +57,34 @@ TITLED = re.compile(rf"(.*?)=(\s*(?:{'|'.join(NAMES)})\s*(?::.*)?)|([^:=]*)=(.*)
 
 @dataclass(frozen=True)
 class Solver:
-    """psqp or a peer. Only psqp has `options`, which are (name, value) pairs sorted by name.
+    """psqp, a peer, or the user's `function`.
 
-    `title` is what the user wants it called.
+    Attributes:
+        options: psqp's, as (name, value) pairs sorted by name.
+        title: What the user wants it called.
     """
 
     name: str
     options: tuple[tuple[str, Any], ...] = ()
     title: str = field(default="", compare=False)
+    function: OwnCode | None = None
+
+    @property
+    def own_code(self) -> list[OwnCode]:
+        """Whatever it takes from the user's files."""
+        parts = self.function, *dict(self.options).values()
+        return [part for part in parts if isinstance(part, OwnCode)]
+
+    def loaded_options(self) -> dict[str, Any]:
+        """The options as psqp takes them. This runs the user's files."""
+        return {k: v.load() if isinstance(v, OwnCode) else v for k, v in self.options}
+
+    def check_own_code(self) -> None:
+        """Run the user's files, and raise UsageError unless they give what is needed."""
+        if self.function is not None:
+            self.function.check_solver()
+        elif self.own_code:
+            _check_options(self.loaded_options(), self.own_code)
 
     @property
     def definition(self) -> str:
@@ -90,26 +111,31 @@ class Solver:
         """Whether it is given the Hessian of the Lagrangian."""
         if self.name in PEERS:
             return PEERS[self.name].exact
-        return dict(self.options).get("hessian") in ("exact", "auto")
+        return self.function is not None or dict(self.options).get("hessian") in ("exact", "auto")
 
     def solve(self, problem: CutestProblem, limits: Limits) -> Outcome:
         """Run it. Adapters are imported only now, so that a missing peer costs nobody else."""
         exact = self.exact and "hessian" in problem.provides
+        if self.function is not None:
+            return checked_outcome(self.name, self.function.load()(problem, limits), problem)
         if self.name in PEERS:
             adapter = PEERS[self.name]
             solve = getattr(import_module(f"{__name__}.{adapter.module}"), adapter.function)
             return solve(problem, replace(limits, tol=adapter.looseness * limits.tol), exact)
         from cutest_runs.solvers import penalty_sqp
 
-        return penalty_sqp.solve(problem, limits, exact, dict(self.options))
+        return penalty_sqp.solve(problem, limits, exact, self.loaded_options())
 
     def versions(self) -> dict[str, str]:
-        """The versions of what it runs on. Raises UsageError if that is missing or too old."""
+        """The versions of what it runs on, which for the user's files are their digests.
+
+        Raises UsageError if something is missing or too old.
+        """
         if self.name not in PEERS:
             versions = {name: metadata.version(name) for name in ("psqp", "numba")}
             with suppress(metadata.PackageNotFoundError):  # psqp does without it.
                 versions["feral-solver"] = metadata.version("feral-solver")
-            return versions
+            return versions | dict(pair for code in self.own_code for pair in code.digests)
         name = PEERS[self.name].library
         library = require(name, "peers")
         version = library.current_uno_version() if name == "unopy" else library.__version__
@@ -124,9 +150,9 @@ class Solver:
 
 
 def parse_solver(text: str) -> Solver:
-    """Read `NAME` or `psqp:OPTION=VALUE,…`, in any letter case, and check the options.
+    """Read `NAME`, `psqp:OPTION=VALUE,…` or `FILE.py:NAME`, and check the options.
 
-    Either may follow `TITLE=`.
+    Each may follow `TITLE=`. Letter case matters only in titles and in the user's own code.
     """
     if not isinstance(text, str):
         raise UsageError(f"solvers: expected a name such as 'psqp', got {text!r}")
@@ -139,12 +165,17 @@ def parse_solver(text: str) -> Solver:
 
 
 def _parse_untitled(text: str) -> Solver:
-    name, _, settings = (part.strip() for part in text.lower().partition(":"))
+    name, _, settings = (part.strip() for part in text.partition(":"))
+    if (name := name.lower()) not in NAMES and (function := read_reference(text)):
+        return Solver(str(function), function=function)
     if name not in NAMES:
         hint = "".join(
             f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, NAMES, 1)
         )
-        raise UsageError(f"unknown solver {name!r}.{hint} The solvers are {', '.join(NAMES)}.")
+        raise UsageError(
+            f"unknown solver {name!r}.{hint} The solvers are {', '.join(NAMES)}, "
+            "and your own as FILE.py:NAME."
+        )
     if name in PEERS:
         if settings:
             raise UsageError(f"solver {text!r}: only psqp takes options")
@@ -158,37 +189,44 @@ def _parse_untitled(text: str) -> Solver:
 def parse_options(text: str) -> dict[str, Any]:
     """Read `OPTION=VALUE,…`."""
     options: dict[str, Any] = {}
-    for setting in filter(None, map(str.strip, text.lower().split(","))):
+    for setting in filter(None, map(str.strip, text.split(","))):
         key, _, value = (part.strip() for part in setting.partition("="))
         if not key or not value:
             raise UsageError(f"expected OPTION=VALUE, got {setting!r}")
-        if key in options:
+        if (key := key.lower()) in options:
             raise UsageError(f"the option {key} is given twice")
-        options[key] = _value(value)
+        options[key] = parse_value(value)
     return options
 
 
 def psqp_solver(options: dict[str, Any]) -> Solver:
-    """psqp with these options, which are checked now and not in each trial."""
-    from psqp.options import Options
+    """psqp with these options. All but the user's own code are checked now, not in each trial."""
+    from psqp.options import OWN_CLASSES
 
-    try:
-        checked = Options(**options)
-    except (TypeError, ValueError) as error:
-        raise UsageError(str(error)) from None
-    by_preset = checked.preset == "thesis" and checked.subsolver == "auto"
-    if checked.hessian == "exact" and (checked.subsolver == "cd" or by_preset):
-        culprit = "the preset thesis uses the subsolver cd, which" if by_preset else "subsolver cd"
-        raise UsageError(
-            f"{culprit} needs the L-BFGS Hessian; with hessian=exact choose al, irwa or adal"
-        )
+    own = {name for name in OWN_CLASSES if isinstance(options.get(name), OwnCode)}
+    # Until its file is run, the user's subsolver is taken for one that accepts every other option.
+    stand_ins = {"subsolver": "adal", "penalty_update": "dust"}
+    _check_options({k: stand_ins[k] if k in own else v for k, v in options.items()}, [])
     return Solver("psqp", tuple(sorted(options.items())))
 
 
-def _value(text: str) -> Any:
+def _check_options(options: dict[str, Any], own_code: list[OwnCode]) -> None:
+    from psqp.options import Options
+
+    try:
+        Options(**options)
+    except Exception as error:
+        refused = str(error).startswith(("option ", "unknown option "))
+        paths = (code.path for code in own_code)
+        raise UsageError(str(error) if refused else describe(error, *paths)) from None
+
+
+def parse_value(text: str) -> Any:
+    """Read the value of an option: a number, a word, or the user's `FILE.py:NAME`."""
     for number in (int, float):
         try:
             return number(text)
         except ValueError:
             continue
-    return {"true": True, "false": False, "none": None}.get(text, text)
+    word = text.strip().lower()
+    return read_reference(text) or {"true": True, "false": False, "none": None}.get(word, word)

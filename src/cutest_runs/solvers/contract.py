@@ -5,6 +5,12 @@ from typing import Any
 
 from cutest_runs.problem import Vector
 
+# Those of psqp, and one for any other failure.
+STATUSES = (
+    *("CONVERGED", "INFEASIBLE", "UNBOUNDED", "ITERATION_LIMIT", "TIME_LIMIT", "STALLED"),
+    *("EVALUATION_ERROR", "STOPPED", "FAILED"),
+)
+
 
 @dataclass(frozen=True)
 class Limits:

@@ -1,4 +1,4 @@
-"""Digests of a user's model, by which a resumed batch knows that it is still the same one."""
+"""Digests of a user's file, by which a resumed batch knows that it is still the same one."""
 
 import ast
 import hashlib

@@ -1,9 +1,6 @@
 """The user's own problems, from Python, .nl and SIF files."""
 
 import inspect
-import sys
-from importlib.machinery import SourceFileLoader
-from importlib.util import module_from_spec, spec_from_loader
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +8,7 @@ import psqp
 from cutest_runs.errors import UsageError, describe
 from cutest_runs.problem import CutestProblem
 from cutest_runs.sources import fortran
+from cutest_runs.sources.scripts import execute
 from cutest_runs.sources.stated import StatedProblem
 from cutest_runs.suites import Spec
 
@@ -42,7 +40,7 @@ def _from_nl(spec: Spec) -> psqp.Problem:
 
 
 def _from_python(spec: Spec) -> psqp.Problem:
-    names = _execute(str(spec.path))
+    names = execute(str(spec.path), MODULE_NAME)
     member = spec.member or _only_candidate(spec.name, names)
     if member not in names:
         raise UsageError(f"the file defines no {member!r}")
@@ -59,25 +57,6 @@ def _from_python(spec: Spec) -> psqp.Problem:
     if not isinstance(found, psqp.Problem):
         raise UsageError(f"{member} must give a psqp.Problem, got {type(found).__name__}")
     return found
-
-
-def _execute(path: str) -> dict[str, Any]:
-    """The names that the file defines. As for a script, it can import its neighbours, and it sees
-    no arguments but its own name."""
-    recipe = spec_from_loader(MODULE_NAME, SourceFileLoader(MODULE_NAME, path))
-    assert recipe is not None
-    module = sys.modules[MODULE_NAME] = module_from_spec(recipe)
-    if (folder := str(Path(path).parent)) not in sys.path:
-        sys.path.insert(0, folder)
-    arguments, sys.argv = sys.argv, [path]
-    try:
-        # Not through the loader, which would leave byte code beside the file.
-        exec(compile(Path(path).read_bytes(), path, "exec"), vars(module))
-    except SyntaxError as error:
-        raise UsageError(f"SyntaxError: {error}") from None
-    finally:
-        sys.argv = arguments
-    return vars(module)
 
 
 def _only_candidate(file: str, names: dict[str, Any]) -> str:

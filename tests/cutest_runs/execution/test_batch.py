@@ -173,9 +173,15 @@ def test_a_cluster_that_loses_a_worker(tmp_path):
             victim.kill()
             done_at_loss.append(len(lines(tmp_path)))
 
+        own = tmp_path / "own.py"  # The workers must load it themselves.
+        own.write_text(
+            "from cutest_runs.solvers import parse_solver\nsolve = parse_solver('slsqp').solve\n"
+        )
         saboteur = threading.Thread(target=lose_worker)
         saboteur.start()
-        cutest_runs.run(NAMES, "slsqp", tmp_path, scheduler=cluster.scheduler_address, **QUIET)
+        cutest_runs.run(
+            NAMES, f"{own}:solve", tmp_path, scheduler=cluster.scheduler_address, **QUIET
+        )
         saboteur.join()
         assert psutil.Process(cluster.workers[1].pid).children() == []
     assert done_at_loss[0] < len(NAMES)

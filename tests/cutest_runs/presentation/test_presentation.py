@@ -56,6 +56,40 @@ def folder(path, records, **settings):
 
 
 @pytest.fixture
+def swept(tmp_path):
+    """Three cells of a grid. P3 is left out of the means, since one combination fails on it."""
+    places = {"a": (0.1, 0.05, [10, 70]), "b": (0.1, 0.5, [0, 0]), "c": (HOSTILE, 0.5, [30, 0])}
+    records = [
+        record(
+            problem, solver, 1.0, solved=(problem, solver) != ("P3", "b"), inner_iterations=count
+        )
+        for solver, (*_, counts) in places.items()
+        for problem, count in zip(("P1", "P2", "P3"), [*counts, 999], strict=True)
+    ]
+    path = folder(tmp_path / "swept", records)
+    sweep = {
+        solver: {"base": "psqp", "values": {"theta": theta, "beta_v": beta_v}}
+        for solver, (theta, beta_v, _) in places.items()
+    }
+    manifest = json.loads((path / "run.json").read_text())
+    (path / "run.json").write_text(json.dumps(manifest | {"sweep": sweep}))
+    return path
+
+
+def test_a_sweep_is_a_grid_of_counts_and_means(swept):
+    text = cutest_runs.table(swept, format="markdown", summary=True)
+    grid = text[text.index("| psqp |") :].split("\n\n")[0].splitlines()
+    cells = [[cell.strip() for cell in line.rsplit("|", 3)[1:3]] for line in grid]
+    assert cells[0] == [r"beta\_v=0.05", r"beta\_v=0.5"] and "over the 2 that" in text
+    assert cells[3:5] == [["3", "2"], ["", "3"]]
+    assert cells[6:8] == [["30.0", "0.0"], ["", "10.0"]]  # √(20·80) − 10, and √(40·10) − 10
+    assert r"\<script\>" in grid[4] and "<script>" not in text
+    assert "sweep beta_v,0.05,0.5,0.5" in cutest_runs.table(swept, format="csv", summary=True)
+    assert r"beta\_" in cutest_runs.table(swept, format="latex", summary=True)
+    assert len({figures.colour(index) for index in range(60)}) == 60
+
+
+@pytest.fixture
 def duel(tmp_path):
     unknown = {"solved": False, "best_objective": None}
     records = [
@@ -247,7 +281,7 @@ def test_a_version_1_folder_still_opens(tmp_path):
     assert set(kinds.values()) == {b"%PDF"}
 
 
-def test_the_report_in_a_browser(duel, tmp_path):
+def test_the_report_in_a_browser(duel, swept, tmp_path):
     playwright = pytest.importorskip("playwright.sync_api")
     if (chromium := shutil.which("chromium")) is None:
         pytest.skip("chromium is not on the PATH")
@@ -277,5 +311,10 @@ def test_the_report_in_a_browser(duel, tmp_path):
         page.select_option("#filter", "false")
         assert names.all_text_contents() == ["P10"]
         assert page.evaluate("window.ran") is None
+
+        page.goto(second := cutest_runs.report(swept).as_uri())
+        assert page.locator("#sweeps td", has_text=HOSTILE[:12]).count() == 3
+        assert page.get_by_role("img", name="Histories of ρ").count() == 1
+        assert page.evaluate("window.ran") is None
     assert errors == []
-    assert [url for url in requests if not url.startswith("data:")] == [address]
+    assert [url for url in requests if not url.startswith("data:")] == [address, second]
