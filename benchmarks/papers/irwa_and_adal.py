@@ -1,6 +1,6 @@
 """The three experiments of section 4.3 of Wang's thesis: IRWA against ADAL, in CG steps.
 
-Each runs with the thesis's parameters, and with our defaults, which need none.
+Each runs as published, and in our version for general sets, which needs no parameters.
 """
 
 import time
@@ -9,9 +9,9 @@ import numpy as np
 import problems
 from common import arguments, generator, write_figure, write_table
 
-from subsolvers import LowRank, solve_penalty
-from subsolvers.splitting.adal import Adal
-from subsolvers.splitting.irwa import Irwa
+from subsolvers import LowRank, ThesisAdal, ThesisIrwa, solve_penalty
+from subsolvers.splitting.adal import BlockAdal
+from subsolvers.splitting.block_irwa import BlockIrwa
 from subsolvers.toolbox.penalty import read_problem
 
 REDUCTIONS = (0.5, 0.75, 0.9, 0.95)
@@ -20,10 +20,10 @@ MOST_CG_STEPS = 1500
 
 def solvers(relaxation, reduction, mu):
     return {
-        "IRWA, thesis": Irwa(True, relaxation, reduction, factorize=False),
-        "ADAL, thesis": Adal(True, mu, factorize=False),
-        "IRWA, default": Irwa(factorize=False),
-        "ADAL, default": Adal(factorize=False),
+        "thesis-irwa": ThesisIrwa(relaxation, reduction, patience=MOST_CG_STEPS),
+        "thesis-adal": ThesisAdal(mu),
+        "block-irwa": BlockIrwa(factorize=False),
+        "block-adal": BlockAdal(factorize=False),
     }
 
 
@@ -79,11 +79,11 @@ def third(args):
     irwa = {"stop": "step", "tol": 1e-4, "residual_tol": 1e-8, "relaxation": 1e4, "reduction": 0.7}
     adal = {"stop": "step", "tol": 0.05, "method": "adal", "mu": 1.0, "max_iterations": 150}
     methods = {
-        "IRWA, thesis": irwa,
-        "IRWA, thesis, plain": irwa | {"accelerated": False},
-        "ADAL, thesis": adal,
-        "IRWA, default": {"max_iterations": 2000},
-        "ADAL, default": {"method": "adal", "max_iterations": 2000},
+        "thesis-irwa": irwa,
+        "thesis-irwa, not accelerated": irwa | {"accelerated": False},
+        "thesis-adal": adal,
+        "block-irwa": {"method": "block-irwa", "max_iterations": 2000},
+        "block-adal": {"method": "block-adal", "max_iterations": 2000},
     }
     figures = []
     for j in range(args.count or (40 if args.full else 3)):

@@ -1,4 +1,4 @@
-"""Time IRWA, ADAL, cd and al beside OSQP and Clarabel on the subproblems of 4.3 and 6.5.
+"""Time block-irwa, block-adal, cd and al beside OSQP and Clarabel on the subproblems of 4.3 and 6.5.
 
 All are judged by the exact penalty objective J at their x, which must be within ACCURACY of the
 best possible decrease J(0) − J*. Each solver's tolerance is tightened until that holds, and the
@@ -20,6 +20,7 @@ from common import arguments, generator, write_table
 
 from subsolvers import LowRank, solve_penalty
 
+METHODS = "block-irwa", "block-adal", "cd", "al"
 ACCURACY = 1e-6
 TOLERANCES = 10.0 ** -np.arange(4, 11)
 
@@ -133,7 +134,7 @@ def row(name, data, reference, limit):
     n = len(data[0])
     best = solve_penalty(*data, method=reference, tol=1e-3 * ACCURACY).objective
     allowed = best + ACCURACY * (objective(data, np.zeros(n)) - best)
-    solvers = [partial(by_toolbox, data, method) for method in ("irwa", "adal", "cd", "al")]
+    solvers = [partial(by_toolbox, data, method) for method in METHODS]
     solvers += [partial(peer, *as_qp(data)) for peer in (by_osqp, by_clarabel)]
     return [name, *(cell(s, lambda v: objective(data, v[:n]) <= allowed, limit) for s in solvers)]
 
@@ -142,7 +143,7 @@ def load_kernels():
     """Keep compilation out of the times: forked processes inherit the loaded kernels."""
     rng = np.random.default_rng(0)
     for data in (problems.low_rank_hessian(rng, 20), penalised(problems.grid_rows(rng, 1500))):
-        for method in ("irwa", "adal", "cd", "al"):
+        for method in METHODS:
             solve_penalty(*data, method=method, max_iterations=2)
 
 
@@ -153,5 +154,5 @@ if __name__ == "__main__":
     )
     limit = args.time_limit or (60.0 if args.full else 2.0)
     load_kernels()
-    header = ["Seconds", "IRWA", "ADAL", "cd", "al", "OSQP", "Clarabel"]
+    header = ["Seconds", *METHODS, "OSQP", "Clarabel"]
     write_table(args, "timing", header, (row(*case, limit) for case in cases(args)))

@@ -54,7 +54,8 @@ def named_problems(comparison: Comparison) -> list[tuple[str, list[str]]]:
         for entrant in comparison.entrants
         if (names := sorted(p for p, record in entrant.records.items() if record[key]))
     ]
-    for entrant in comparison.entrants:
+    # A sweep would get such a list for each combination, and the table of problems marks them too.
+    for entrant in (each for each in comparison.entrants if not each.swept):
         if names := sorted(p for p in entrant.records if comparison.is_outdone(entrant, p)):
             lists.append((f"Solved by {entrant.label} at a worse minimum than another's", names))
     for entrant, reference in _pairs_across_folders(comparison):

@@ -58,7 +58,8 @@ def solve_penalty(
         method: psqp's "irwa", "adal", "cd" or "al", for intervals. For any sets there are
             "block-irwa" and "block-adal", and the published "thesis-irwa" and "thesis-adal". The
             first two leave a problem to their "block-" versions if it has other sets, is not
-            factored, or makes them stall. The result's `method` names the one that ended the solve.
+            factored, has `stop="step"`, or makes them stall. The result's `method` names the one
+            that ended the solve.
         stop: "gap" ends at a duality gap of `tol` times the best possible decrease from x = 0;
             where no dual bound exists, relative KKT residuals stand in. "step" ends when
             ‖Δx‖ ≤ `tol` and the method's own residual is at most `residual_tol` (default `tol`).
@@ -72,7 +73,7 @@ def solve_penalty(
     progress = Progress(tol, max_iterations, time_limit)
     residual_share = tol / (inputs.optional("residual_tol", residual_tol) or tol)
     problem = read_problem(g, H, A, b, sets, domain)
-    solver = _solver(problem, method, accelerated, factorize, relaxation, reduction, mu)
+    solver = _solver(problem, method, stop, accelerated, factorize, relaxation, reduction, mu)
     whole = Stacked(problem, 1.0)
     near, x = NearProblem(whole), whole.origin()
     reference = whole.value(x)
@@ -134,6 +135,7 @@ def read_problem(g: Any, H: Any, A: Any, b: Any, sets: Any, domain: Any) -> Subp
 def _solver(
     problem: Subproblem,
     method: str,
+    stop: str,
     accelerated: bool,
     factorize: bool | None,
     relaxation: float | None,
@@ -160,7 +162,9 @@ def _solver(
             f"method {method!r} needs sets and a domain made of intervals; "
             "for other blocks use 'irwa' or 'adal'"
         )
-    if method in ("cd", "al") or (method in _BLOCK and intervals and _factors(problem, factorize)):
+    # The compiled IRWA and ADAL lack the residuals of the thesis's stopping rule.
+    suited = method in _BLOCK and intervals and stop == "gap" and _factors(problem, factorize)
+    if method in ("cd", "al") or suited:
         return CompiledMethod(method)
     return _BLOCK[method.removeprefix("block-")](accelerated, factorize)
 

@@ -121,6 +121,7 @@ def test_the_result_names_the_version_that_ran(reference, method):
         (data, {}, ""),
         (data, {"method": f"block-{method}"}, "block-"),
         (data, {"factorize": False}, "block-"),
+        (data, {"stop": "step"}, "block-"),
         ((g, H, aslinearoperator(A), *rest), {}, "block-"),
         (block_problem(1), {}, "block-"),
         (data, {"method": f"thesis-{method}"}, "thesis-"),
