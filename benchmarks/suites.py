@@ -33,6 +33,7 @@ BY_RULE = ["psqp"] + [
     for name in SUBSOLVERS
     for rule in ("dust", "steering")
 ]
+PUBLISHED_AND_OURS = "irwa", "thesis-irwa", "adal", "thesis-adal"
 # Coordinate descent takes no exact Hessian.
 WITH_HESSIAN = [f"{name}=psqp:subsolver={name},hessian=exact" for name in ("al", "irwa", "adal")]
 SEEDS, UNTUNED_SEED = range(1, 17), 14  # psqp was tuned on the seeds before that one
@@ -84,6 +85,7 @@ COMPARISONS = {
     "subsolvers-exact": batch("small", *WITH_HESSIAN),
     "subsolvers-infeasible": batch("hs-infeasible", *BY_RULE),
     "subsolvers-large": batch("thesis", *BY_RULE),
+    "published": batch("hs", *(f"{name}=psqp:subsolver={name}" for name in PUBLISHED_AND_OURS)),
     "rules": batch("small", "psqp", "psqp:penalty_update=steering", "psqp:penalty_update=fixed"),
     "objectives": batch("known", "psqp", EXACT_PEERS[0], tol=1e-8),
     "perturbed": batch("small", "psqp", *LBFGS_PEERS, perturb=1),

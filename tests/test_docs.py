@@ -1,5 +1,6 @@
 """The manual's Python blocks run, page by page in one namespace, and its links lead somewhere."""
 
+import importlib
 import re
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block that begins with such a line is saved, for later blocks to import or to give to the lab.
+FILE_NAME = re.compile(r"# (\w+\.py)\n")
 FENCED = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 LOCAL_LINK = re.compile(r"\]\((?!\w+:|#)([^)#\s]+)")
 
@@ -19,7 +22,13 @@ def test_the_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    monkeypatch.syspath_prepend(tmp_path)
     for block in BLOCK.finditer(text):
+        if named := FILE_NAME.match(block[1]):
+            with open(named[1], "a", encoding="utf-8") as file:
+                file.write(block[1])
+            importlib.invalidate_caches()
+            continue
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that tracebacks give the line
         exec(compile(padding + block[1], str(page), "exec"), namespace)
 

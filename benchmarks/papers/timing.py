@@ -1,4 +1,4 @@
-"""Time block-irwa, block-adal, cd and al beside OSQP and Clarabel on the subproblems of 4.3 and 6.5.
+"""Time four methods of `solve_penalty` beside OSQP and Clarabel on the subproblems of 4.3 and 6.5.
 
 All are judged by the exact penalty objective J at their x, which must be within ACCURACY of the
 best possible decrease J(0) − J*. Each solver's tolerance is tightened until that holds, and the
