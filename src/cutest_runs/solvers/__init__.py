@@ -216,7 +216,8 @@ def _check_options(options: dict[str, Any], own_code: list[OwnCode]) -> None:
     try:
         Options(**options)
     except Exception as error:
-        refused = str(error).startswith(("option ", "unknown option "))
+        # Any other error comes from the user's constructor, and needs its place.
+        refused = not own_code or str(error).startswith("option ")
         paths = (code.path for code in own_code)
         raise UsageError(str(error) if refused else describe(error, *paths)) from None
 
