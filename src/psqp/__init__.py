@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from psqp.adapters.cyipopt import from_cyipopt
     from psqp.adapters.jax import from_jax
     from psqp.adapters.nl import from_nl
+    from psqp.analysis.curve_fit import curve_fit
     from psqp.analysis.least_squares import least_squares
     from psqp.analysis.multistart import multistart
     from psqp.analysis.sensitivity import sensitivity
@@ -31,6 +32,7 @@ __all__ = [
     "Status",
     "check_derivatives",
     "compile",
+    "curve_fit",
     "from_casadi",
     "from_cyipopt",
     "from_jax",
@@ -50,6 +52,7 @@ _HOMES = {
     "Status": "result",
     "check_derivatives": "derivative_check",
     "compile": "compilation",
+    "curve_fit": "analysis.curve_fit",
     "from_casadi": "adapters.casadi",
     "from_cyipopt": "adapters.cyipopt",
     "from_jax": "adapters.jax",

@@ -38,6 +38,7 @@ class Spread(NamedTuple):
         total, residuals: The sum of squares and its terms, or a robust loss's stand-ins for them.
         errors: The relative error of each column of J.
         widened: Whether the stand-ins are of a wider loss than was fitted.
+        variance: That of the residuals, if it is known and need not be estimated from them.
     """
 
     jacobian: Any
@@ -47,6 +48,13 @@ class Spread(NamedTuple):
     residuals: Array | None = None
     errors: Array | float = ROUNDING
     widened: bool = False
+    variance: float | None = None
+
+    def covariance(self) -> Array:
+        found = np.zeros((len(self.free), len(self.free)))
+        for columns, block in self.columns():
+            found[np.ix_(self.free, columns)] = block
+        return found
 
     def columns(self) -> Iterator[tuple[Any, Array]]:
         """Yield the indices of some free variables, and their columns among the free ones."""
@@ -66,7 +74,7 @@ class Spread(NamedTuple):
             total = np.square(self.residuals - fitted).sum()
             # That step leads to the wider loss's minimum, and so is part of this fit's error.
             shift = self.widened * (fitted @ fitted) / max(rank, 1)
-        variance = total / spare + shift if spare > 0 else np.inf
+        variance = self.variance or (total / spare + shift if spare > 0 else np.inf)
         for first in range(0, len(units), _BLOCK):
             part = slice(first, first + _BLOCK)
             block = times(np.eye(len(units), len(units[part]), -first) * ~lost[part])
@@ -79,7 +87,13 @@ class Spread(NamedTuple):
 
 
 class FitResult(Result):
-    """With many variables, `covariance` and `standard_errors` are computed when they are read."""
+    """With many variables, `covariance` and `standard_errors` are computed when they are read.
+
+    Its attribute `fitting` has the user's functions, for `multistart`. A pickle leaves that out.
+    """
+
+    def __getstate__(self) -> None:
+        return None
 
     @classmethod
     def of(cls, result: Result, squares: Squares, whole: Evaluator, sparse: bool) -> "FitResult":
@@ -97,18 +111,18 @@ class FitResult(Result):
             fit.active_mask = (np.where(limits.upper, 1, -1) * (limits.active | limits.weak))[:n]
             fit.spread = _spread(fit, squares, whole, ~limits.active[:n], A[limits.active[n:]])
         if n <= DENSE:
-            fit.update(standard_errors=np.sqrt(np.abs(fit["covariance"].diagonal())), spread=None)
+            fit.standard_errors = np.sqrt(np.abs(fit["covariance"].diagonal()))
         return fit
 
     def __missing__(self, key: str) -> Array:
         if key not in ("covariance", "standard_errors") or "spread" not in self:
             raise KeyError(key)
         n, spread = len(self.x), self.spread
-        found = np.full((n, n) if key == "covariance" else n, 0.0 if spread else np.nan)
-        for columns, block in spread.columns() if spread else ():
-            if key == "covariance":
-                found[np.ix_(spread.free, columns)] = block
-            else:
+        if key == "covariance":
+            found = spread.covariance() if spread else np.full((n, n), np.nan)
+        else:
+            found = np.full(n, 0.0 if spread else np.nan)
+            for columns, block in spread.columns() if spread else ():
                 found[columns] = np.sqrt(abs(block[spread.free.cumsum()[columns] - 1].diagonal()))
         self[key] = found
         return found

@@ -33,10 +33,10 @@ def distinct(problem: Problem, results: list[Result]) -> list[Result]:
     if not results:
         return []
     sign = -1.0 if problem.maximize else 1.0
-    results = sorted(results, key=lambda each: sign * each.fun)
+    results = sorted(results, key=lambda each: sign * _value(each))
     evaluator = Evaluator(replace(problem, x0=results[0].x), Options(hessian="lbfgs"))
     # Far starts have huge falls, and a start at a solution has none.
-    falls = np.nan_to_num([abs(each.history[0].fun - each.fun) for each in results])
+    falls = np.nan_to_num([abs(each.history[0].fun - _value(each)) for each in results])
     fall = float(np.quantile(falls, 0.25, method="lower"))
     spreads = np.ptp([each.x for each in results], axis=0) + 1e-300
     solutions: list[Result] = []
@@ -63,7 +63,7 @@ def distinct(problem: Problem, results: list[Result]) -> list[Result]:
 def _are_one(evaluator: Evaluator, worse: Result, better: Result, fall: float) -> bool:
     """Tell whether the straight way between them is feasible, and has no ridge."""
     way, ends = better.x - worse.x, np.array([worse.constr, better.constr])
-    top = evaluator.sign * worse.fun + _rounding(evaluator, worse) + _CANCELLED * fall
+    top = evaluator.sign * _value(worse) + _rounding(evaluator, worse) + _CANCELLED * fall
     noise = cache(partial(_jitter, evaluator, worse.x, way))
     allowed = _violations(evaluator, ends).max(axis=0)
     if worse.get("slopes"):
@@ -84,12 +84,12 @@ def _are_one(evaluator: Evaluator, worse: Result, better: Result, fall: float) -
 
 
 def _are_level(evaluator: Evaluator, first: Result, second: Result, fall: float) -> bool:
-    allowed = _SAME_VALUE * min(abs(first.fun), fall) + _LEFT_OVER * fall
+    allowed = _SAME_VALUE * min(abs(_value(first)), fall) + _LEFT_OVER * fall
     for each in first, second:
         w = np.append(each.bound_multipliers, each.multipliers)
         slack = np.abs(np.append(each.x, each.constr) - evaluator.limits).min(axis=0)
         allowed += _rounding(evaluator, each) + 2 * np.abs(w) @ np.where(slack < np.inf, slack, 0.0)
-    return bool(abs(first.fun - second.fun) <= allowed)
+    return bool(abs(_value(first) - _value(second)) <= allowed)
 
 
 def _values(evaluator: Evaluator, x: Array) -> tuple[float, Array]:
@@ -106,7 +106,13 @@ def _jitter(evaluator: Evaluator, x: Array, way: Array) -> float:
 
 
 def _rounding(evaluator: Evaluator, at: Result) -> float:
-    return float(_ROUNDINGS * evaluator.precision * (abs(at.fun) + np.abs(at.jac) @ np.abs(at.x)))
+    terms = abs(_value(at)) + np.abs(at.get("grad", at.jac)) @ np.abs(at.x)
+    return float(_ROUNDINGS * evaluator.precision * terms)
+
+
+def _value(result: Result) -> float:
+    """Return f. A fit has it as `cost`, with the gradient as `grad`."""
+    return float(result.get("cost", result.fun))
 
 
 def _violations(evaluator: Evaluator, c: Array) -> Array:

@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 from scipy.stats import qmc
 
+from psqp.analysis.covariance import FitResult
 from psqp.analysis.distinct import distinct
+from psqp.analysis.fitting import Fitting
 from psqp.evaluation import arguments
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import evaluate
@@ -41,7 +43,7 @@ _QUIET_SECONDS = 5.0
 
 
 def multistart(
-    problem: Problem,
+    problem: Problem | Result,
     starts: int | ArrayLike = 30,
     seed: Any = 0,
     workers: int | Callable[..., Any] | None = None,
@@ -55,20 +57,21 @@ def multistart(
     at its objective value, there or elsewhere.
 
     Args:
-        problem, options: As for `solve`.
+        problem: A `Problem`, or a result of `least_squares`, whose fit is then repeated.
+        options: As for `solve`. Those of a fit stay, unless they are named here.
         starts: Their number, which counts x0; or the points themselves, one in each row.
         seed: Of the scrambled Sobol points. They fill the bounds, and the variables' scales around
             x0 where there are none.
         workers: A number of processes, −1 for all cores, or the `map` of a pool or a Dask client.
         progress: Whether a run of over five seconds reports on standard error.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem: expected a psqp.Problem, got {type(problem).__name__}")
     check_workers(workers)
-    attempt, points = (
-        partial(_attempt, problem, Options.of(options)),
-        _points(problem, starts, seed),
-    )
+    if isinstance(problem, Problem):
+        attempt = partial(_attempt, partial(solve, options=Options.of(options)), problem)
+    else:
+        fitting = _fitting_of(problem, options)
+        attempt, problem = partial(_attempt, Fitting.run, fitting), fitting.problem()
+    points = _points(problem, starts, seed)
     pool, report = Workers(workers), _Progress(len(points))
     try:
         outcomes = pool.map(attempt, list(points), report if progress else None)
@@ -87,10 +90,25 @@ def multistart(
     return solutions
 
 
-def _attempt(problem: Problem, options: Options, x0: Array) -> Result | Exception:
+def _fitting_of(fit: Any, options: Options | Mapping[str, Any] | None) -> Fitting:
+    if not isinstance(fit, FitResult):
+        raise TypeError(
+            "problem: expected a psqp.Problem or a result of psqp.least_squares, "
+            f"got {type(fit).__name__}"
+        )
+    if (fitting := getattr(fit, "fitting", None)) is None:
+        raise ValueError("problem: a fit that was pickled or copied has lost its functions")
+    if isinstance(options, Mapping):
+        options = vars(fitting.options) | dict(options)
+    return replace(fitting, options=Options.of(options or fitting.options))
+
+
+def _attempt(
+    run: Callable[[Any], Result], task: Problem | Fitting, x0: Array
+) -> Result | Exception:
     try:
         with np.errstate(all="ignore"):  # Far starts overflow, and the solver copes with that.
-            return solve(replace(problem, x0=x0), options)
+            return run(replace(task, x0=x0))
     except Exception as error:
         return error
 

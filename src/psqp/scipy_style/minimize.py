@@ -1,7 +1,8 @@
 """`minimize`: from SciPy's arguments to a `Problem`, and from the result to SciPy's fields."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any, cast
 
@@ -33,6 +34,8 @@ def minimize(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Options | Mapping[str, Any] | None = None,
+    *,
+    variable_names: Sequence[str] | None = None,
     **more_options: Any,
 ) -> Result:
     """Minimise fun(x, *args) subject to bounds and constraints, given as to SciPy.
@@ -57,7 +60,8 @@ def minimize(
             forms by returning True or 1.
         options: `Options`, or a dict with its names, those of SLSQP and trust-constr, and
             `warm_start`, an earlier result.
-        more_options: The same as keywords, which is how SciPy passes them.
+        variable_names: What messages and the summary call the variables.
+        more_options: Options as keywords, which is how SciPy passes them.
 
     Returns:
         A `Result`. Its `multipliers` has an entry for each constraint row, in the order given.
@@ -68,6 +72,8 @@ def minimize(
     settings, warm_start = read_settings(options, more_options, tol)
     required = settings.hessian == "exact"
     problem = problem_of(fun, x0, args, jac, hess, hessp, bounds, constraints, required)
+    if variable_names is not None:
+        problem = replace(problem, variable_names=variable_names)
     result, evaluator = solve_and_keep(problem, settings, read_callback(callback), warm_start, True)
     move_inside(result, evaluator)
     evaluator.end_at(result.x)
