@@ -81,9 +81,9 @@ def control_loop():
     """Thirty steps of do-mpc on a pendulum's swing. The answer is the same loop's with Ipopt."""
     import do_mpc
 
-    from psqp.plugins.casadi import nlpsol
+    from psqp.plugins.casadi import replace_ipopt
 
-    def cost(with_psqp):
+    def cost():
         model = do_mpc.model.Model("continuous")
         angle, speed = (model.set_variable("_x", name) for name in ("angle", "speed"))
         model.set_rhs("angle", speed)
@@ -97,8 +97,6 @@ def control_loop():
         mpc.set_rterm(torque=0.01)
         mpc.bounds["lower", "_u", "torque"], mpc.bounds["upper", "_u", "torque"] = -1, 1
         mpc.setup()
-        if with_psqp:
-            mpc.S = nlpsol("S", mpc.nlp, mpc.settings.nlpsol_opts)  # psqp
         simulator.setup()
         state = mpc.x0 = simulator.x0 = np.array([2.0, 0.0])
         mpc.set_initial_guess()
@@ -107,14 +105,16 @@ def control_loop():
         assert mpc.data["success"].all()
         return (simulator.data["_x", "angle"] ** 2).sum()
 
-    return cost(True), cost(False)
+    known = cost()
+    replace_ipopt()  # psqp
+    return cost(), known
 
 
 def wing():
     """The least drag of a wing in AeroSandbox's lattice. The answer is Ipopt's."""
     import aerosandbox as asb
 
-    from psqp.plugins.casadi import solve
+    from psqp.plugins.casadi import replace_ipopt
 
     opti, places = asb.Opti(), np.linspace(0, 1, 6)
     chords, alpha = opti.variable(np.ones(6), lower_bound=0.01), opti.variable(5, lower_bound=0)
@@ -128,9 +128,11 @@ def wing():
     aero = asb.VortexLatticeMethod(asb.Airplane(wings=[surface]), flow, **lattice).run()
     opti.subject_to([aero["CL"] == 1, surface.area() == 0.25, chords[1:] <= chords[:-1]])
     opti.minimize(aero["CD"])
-    solution = solve(opti)  # psqp
-    assert solution.success and isinstance(solution(surface).area(), float)
-    return solution(aero["CD"]), opti.solve(verbose=False)(aero["CD"])
+    known = opti.solve(verbose=False)(aero["CD"])
+    replace_ipopt()  # psqp
+    solution = opti.solve()
+    assert "KKT" in solution.stats()["message"] and isinstance(solution(surface).area(), float)
+    return solution(aero["CD"]), known
 
 
 RUNS = {each.__name__: each for each in (hda, reverse_osmosis, brachistochrone, control_loop, wing)}

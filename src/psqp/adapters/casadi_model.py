@@ -71,7 +71,7 @@ class Model:
         x, f, g, p = expressions
         self.patterns = {"x": x.sparsity(), "f": f.sparsity(), "p": p.sparsity()}
         if expand:
-            x, f, g, p = _expressions_in(self._whole().expand())
+            x, f, g, p = expressions_in(self._whole().expand())
         kind = type(x)
         if x.is_dense():
             x = casadi.vec(x)
@@ -161,10 +161,10 @@ class Model:
 
 
 def _model_in(function: Any, expand: bool) -> Model:
-    return Model(_expressions_in(function), expand)
+    return Model(expressions_in(function), expand)
 
 
-def _expressions_in(function: Any) -> list[Any]:
+def expressions_in(function: Any) -> list[Any]:
     x, p = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
     return [x, *function.call([x, p], True, False), p]
 

@@ -17,6 +17,10 @@ from subsolvers.linalg.matrices import Array
 IPOPTS_INFINITY = 1e19
 
 
+class CyIpoptEvaluationError(ArithmeticError):
+    """A callback raises this where its function is undefined. The solver tries a shorter step."""
+
+
 def from_cyipopt(
     problem_obj: Any,
     x0: ArrayLike,
@@ -116,8 +120,14 @@ def _call(method: Callable[..., Any], size: int, *arguments: Any) -> Any:
     """Call the method, with cyipopt's way to refuse a point turned into ours, NaN."""
     try:
         return _flat(method(*arguments))
-    except getattr(sys.modules.get("cyipopt"), "CyIpoptEvaluationError", ()):
+    except evaluation_errors():
         return np.full(size, np.nan)
+
+
+def evaluation_errors() -> tuple[type[Exception], ...]:
+    """Return our class, and cyipopt's own if that is loaded."""
+    ours = CyIpoptEvaluationError
+    return ours, getattr(sys.modules.get("cyipopt"), ours.__name__, ours)
 
 
 def _matrix(build: Triplets, values: Callable[..., Any], *arguments: Any) -> Any:

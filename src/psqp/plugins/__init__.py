@@ -1,5 +1,5 @@
-"""psqp as the solver of other packages: `pyomo`, `casadi`, `openmdao`, `cvxpy` and `ampl`.
+"""psqp inside other packages: `pyomo`, `casadi`, `cyipopt`, `openmdao`, `cvxpy`, `ampl` and `jax`.
 
-Each module imports its own host and no other. All read their options through `settings`, and
-have a success confirmed by the host's own model through `outcomes`.
+Each module imports its own host and no other. Those that stand in for a solver read their options
+through `settings`. Where a host rewrites the model, `outcomes` has the original confirm a success.
 """

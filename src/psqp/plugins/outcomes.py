@@ -12,6 +12,17 @@ from subsolvers.linalg.matrices import Array
 _NEARLY = 10.0  # times a default tolerance
 # Two ways to evaluate a row may differ by this share of its terms.
 ROUNDING = 1e-12
+# Ipopt's codes and words, for which scripts test.
+IPOPT_STATUSES = {
+    Status.CONVERGED: (0, "Solve_Succeeded"),
+    Status.INFEASIBLE: (2, "Infeasible_Problem_Detected"),
+    Status.STALLED: (3, "Search_Direction_Becomes_Too_Small"),
+    Status.UNBOUNDED: (4, "Diverging_Iterates"),
+    Status.STOPPED: (5, "User_Requested_Stop"),
+    Status.ITERATION_LIMIT: (-1, "Maximum_Iterations_Exceeded"),
+    Status.TIME_LIMIT: (-5, "Maximum_WallTime_Exceeded"),
+    Status.EVALUATION_ERROR: (-13, "Invalid_Number_Detected"),
+}
 
 
 class Rows(NamedTuple):

@@ -23,6 +23,8 @@ from psqp.result import Result
 from psqp.sqp.loop import solve_and_keep
 from subsolvers.linalg.matrices import Array
 
+IPOPTS_TOL = 1e-8  # Ipopt's default, at which psqp aims where it replaces Ipopt
+
 _OWN = Options.__dataclass_fields__
 # Ipopt's and AMPL's names for psqp's options. Pyomo itself writes "solver" for "subsolver".
 _ALIASES = {

@@ -1,19 +1,26 @@
 """What a script has set on an `Opti`, and the solution that the `Opti` holds afterwards.
 
 CasADi has no way to read back an `Opti`'s solver, options or callback. So importing this module
-wraps the two methods that set them, to keep their arguments on the Python object.
+wraps the two methods that set them, to keep their arguments on the Python object. It also wraps
+the methods that report on a solve, since CasADi's own solver knows nothing of psqp's.
 """
 
+import json
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
+
+import numpy as np
 
 from psqp.extras import require
 from subsolvers.linalg.matrices import Array
 
 casadi = require("casadi", "casadi")
 
-_MARK = "psqp"  # an entry in the Opti's solution, which a solve by CasADi replaces
+# psqp's statistics are an entry in the Opti's solution, as the bytes of their JSON text. So copies
+# such as `opti.debug` have them too, and a solve by CasADi removes them.
+_STATS = "psqp"
+_to_function = casadi.Opti.to_function  # CasADi's own, which `replace_ipopt` diverts
 
 
 def _keep_arguments(name: str) -> None:
@@ -51,7 +58,7 @@ def _recovered_solver(opti: Any) -> tuple[Any, ...]:
     CasADi builds it, and Ipopt's options are read from its serialised form.
     """
     try:
-        solver = opti.to_function("whole", [], [opti.x]).find_function("solver")
+        solver = _to_function(opti, "whole", [], [opti.x]).find_function("solver")
         text = solver.serialize({"debug": True})
     except RuntimeError as error:
         if "You must call 'solver'" in str(error):
@@ -89,19 +96,35 @@ def shared(opti: Any) -> Any:
     return view
 
 
-def store(view: Any, x: Array, lam_g: Array) -> None:
+def store(view: Any, x: Array, lam_g: Array, stats: dict[str, Any]) -> None:
     """Make this the point that `value` uses. An `Opti` takes it in its own scaling."""
     scaled = (casadi.DM(x[: view.nx]) - view.x_linear_scale_offset) / view.x_linear_scale
     duals = casadi.DM(lam_g) * view.g_linear_scale / view.f_linear_scale
-    view.res({"x": scaled, "lam_g": duals, _MARK: casadi.DM(1)})
+    view.res({"x": scaled, "lam_g": duals, _STATS: casadi.DM(list(json.dumps(stats).encode()))})
 
 
-def store_stats(opti: Any, stats: dict[str, Any]) -> None:
-    """Let `stats` and `return_status` answer for psqp, for as long as its solution is the last."""
+def _answer_for_psqp(owner: Any, name: str, ours: Callable[..., Any]) -> None:
+    """Let `ours` replace a method that asks CasADi's solver, while psqp's solution is the last."""
+    theirs = getattr(owner, name)
 
-    def answer(name: str, ours: Any) -> Any:
+    @wraps(theirs)
+    def either(opti: Any, *arguments: Any) -> Any:
         view = casadi.OptiAdvanced(opti)
-        return ours if view.solved() and _MARK in view.res() else getattr(view, name)()
+        if (stored := view.res().get(_STATS)) is None:
+            return theirs(opti, *arguments)
+        return ours(view, json.loads(bytes(map(int, stored.nonzeros()))), *arguments)
 
-    opti.stats = partial(answer, "stats", stats)
-    opti.return_status = partial(answer, "return_status", stats["return_status"])
+    setattr(owner, name, either)
+
+
+def _show_infeasibilities(view: Any, _: Any, tol: float = 0.0, *options: Any) -> None:
+    lower, g, upper = (np.ravel(view.value(each)) for each in (view.lbg, view.g, view.ubg))
+    print(f"The constraints that are violated by more than {tol:g}:")
+    for k in np.flatnonzero(~(np.maximum(lower - g, g - upper) <= tol)).tolist():
+        print(f"g[{k}] = {g[k]:g}, outside [{lower[k]:g}, {upper[k]:g}]")
+        print(view.g_describe(k, *options))
+
+
+_answer_for_psqp(casadi.Opti, "stats", lambda _, stats: stats)
+_answer_for_psqp(casadi.Opti, "return_status", lambda _, stats: stats["return_status"])
+_answer_for_psqp(casadi.OptiAdvanced, "show_infeasibilities", _show_infeasibilities)

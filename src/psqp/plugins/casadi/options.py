@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from psqp.options import Options
+from psqp.plugins.log import TABLE
 from psqp.plugins.option_text import with_default_file
-from psqp.plugins.settings import Settings
+from psqp.plugins.outcomes import IPOPT_STATUSES
+from psqp.plugins.settings import IPOPTS_TOL, Settings
 from psqp.result import Result, Status
 
 # Options of CasADi's solvers that psqp has no use for. It evaluates its own derivatives.
@@ -27,16 +29,13 @@ _IGNORED = """ad_weight ad_weight_sp always_inline bound_consistency cache calc_
 # What keeps its meaning among the options of another solver than Ipopt.
 _OF_ANY_SOLVER = """calc_lam_p detect_simple_bounds discrete error_on_fail expand iteration_callback
     iteration_callback_ignore_errors iteration_callback_step max_iter"""
-# Ipopt's words, for which scripts test, and CasADi's own.
-_STATUSES = {
-    Status.CONVERGED: ("Solve_Succeeded", "SUCCESS"),
-    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
-    Status.UNBOUNDED: ("Diverging_Iterates", "UNKNOWN"),
-    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "LIMITED"),
-    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "LIMITED"),
-    Status.STALLED: ("Search_Direction_Becomes_Too_Small", "UNKNOWN"),
-    Status.EVALUATION_ERROR: ("Invalid_Number_Detected", "NAN"),
-    Status.STOPPED: ("User_Requested_Stop", "UNKNOWN"),
+# CasADi's own words for an outcome. It calls the others UNKNOWN.
+_UNIFIED = {
+    Status.CONVERGED: "SUCCESS",
+    Status.INFEASIBLE: "INFEASIBLE",
+    Status.ITERATION_LIMIT: "LIMITED",
+    Status.TIME_LIMIT: "LIMITED",
+    Status.EVALUATION_ERROR: "NAN",
 }
 
 
@@ -44,13 +43,18 @@ class CasadiOptions:
     """Sorts the options into CasADi's, Ipopt's and psqp's. A group is a dict or a prefix.
 
     `plugin` is the solver that the script names, and `earlier` has the options that it gave an
-    `Opti` for that solver. `options` take precedence over those.
+    `Opti` for that solver. `options` take precedence over those. With `replacing`, the script does
+    not know of psqp, and gets Ipopt's defaults.
     """
 
     def __init__(
-        self, options: Any, plugin: str | None = None, earlier: Mapping[str, Any] | None = None
+        self,
+        options: Any,
+        plugin: str | None = None,
+        earlier: Mapping[str, Any] | None = None,
+        replacing: bool = False,
     ) -> None:
-        ignored = []
+        self.replacing, ignored = replacing, []
         if earlier and plugin not in ("ipopt", "psqp"):
             ignored = [name for name in earlier if name not in _OF_ANY_SOLVER.split()]
             earlier = {name: value for name, value in earlier.items() if name not in ignored}
@@ -70,8 +74,10 @@ class CasadiOptions:
         for name in ("print_time", "record_time"):  # The time is always in the statistics.
             own.pop(name, None)
         ignored += list({name: own.pop(name) for name in _IGNORED.split() if name in own})
+        if replacing:
+            ipopts = {"tol": IPOPTS_TOL} | ipopts
         for_ipopt = with_default_file(ipopts) if plugin == "ipopt" else ipopts or None
-        self.settings = Settings(own | psqps, for_ipopt, ignored=ignored)
+        self.settings = Settings(own | psqps, for_ipopt, {"verbose": TABLE * replacing}, ignored)
 
     def check(self, result: Result) -> None:
         if self._raises and not result.success:
@@ -94,7 +100,6 @@ def _groups(options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any
 
 
 def stats_of(result: Result, seconds: float) -> dict[str, Any]:
-    status, unified = _STATUSES[result.status]
     columns = {
         "obj": "fun",
         "inf_pr": "violation",
@@ -102,9 +107,9 @@ def stats_of(result: Result, seconds: float) -> dict[str, Any]:
         "alpha_pr": "step_length",
     }
     return {
-        "success": result.success,
-        "return_status": status,
-        "unified_return_status": f"SOLVER_RET_{unified}",
+        "success": bool(result.success),
+        "return_status": IPOPT_STATUSES[result.status][1],
+        "unified_return_status": "SOLVER_RET_" + _UNIFIED.get(result.status, "UNKNOWN"),
         "message": result.message,
         "iter_count": result.nit,
         "iterations": {k: [getattr(row, v) for row in result.history] for k, v in columns.items()},

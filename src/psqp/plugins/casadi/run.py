@@ -12,14 +12,13 @@ from psqp.adapters.casadi_model import Model
 from psqp.evaluation.simple_rows import WithSimpleRows
 from psqp.plugins.casadi.options import CasadiOptions
 from psqp.plugins.outcomes import ROUNDING, Rows, confirm
-from psqp.result import Result, Status
+from psqp.plugins.watching import bound_multipliers, stopped_at_start
+from psqp.result import Result
 from psqp.statement import Statement
 from subsolvers.linalg.matrices import Array
 
 # Is given each iterate, with the fields of a result, and returns True to stop the run.
 Watch = Callable[[Result], bool]
-
-_ON_BOUND = 1e-8  # the relative distance up to which a variable is on its bound
 
 
 class Run:
@@ -49,7 +48,7 @@ class Run:
             callback = _Watcher(self._model, self, self._options, watch)
             stopped = callback.start(warm_start)
         if stopped:
-            return settings.solve(self.problem, warm_start, review=_stop, maxiter=0)
+            return stopped_at_start(settings, self.problem, warm_start)
         return settings.solve(self.problem, warm_start, callback, self._review)
 
     def _review(self, result: Result) -> None:
@@ -67,10 +66,6 @@ class Run:
         return Rows(
             values, self._row_limits, "g[{}]".format, rounding=lambda k: ROUNDING * terms()[k]
         )
-
-
-def _stop(result: Result) -> None:
-    result.update(success=False, status=Status.STOPPED, message="The callback stopped the run.")
 
 
 class _Watcher:
@@ -102,11 +97,10 @@ class _Watcher:
             return False
 
     def _completed(self, state: Any) -> Result:
-        """Add g, and as the bounds' multipliers what of the Lagrangian's gradient they can bear."""
+        """Add g and the bounds' multipliers."""
         model, p, x, y = self._model, self._p, state.x, state.multipliers.copy()
-        z = -(self._options.settings.sense * model.gradient(p, x) + model.jacobian(p, x).T @ y)
-        slack = np.where(z > 0, self._problem.xu - x, x - self._problem.xl)
-        z[slack > _ON_BOUND * np.maximum(1.0, np.abs(x))] = 0.0
+        slope = self._options.settings.sense * model.gradient(p, x) + model.jacobian(p, x).T @ y
+        z = bound_multipliers(x, slope, self._problem.xl, self._problem.xu)
         point = Result(state, constr=model.constraints(p, x), multipliers=y, bound_multipliers=z)
         if self._restore is not None:
             point.statement = Statement(len(x), np.empty((2, 0)))

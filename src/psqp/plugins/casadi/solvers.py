@@ -3,16 +3,16 @@
 import sys
 import time
 import warnings
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from psqp.adapters import casadi as adapter
-from psqp.adapters.casadi_model import Model, expressions_of
+from psqp.adapters.casadi_model import Model, expressions_in, expressions_of
 from psqp.extras import require
 from psqp.plugins.casadi import opti as held
+from psqp.plugins.casadi.numeric import NumericFunction
 from psqp.plugins.casadi.options import CasadiOptions, stats_of
 from psqp.plugins.casadi.run import Run
 from psqp.problem import Problem
@@ -21,8 +21,9 @@ from subsolvers.linalg.matrices import Array
 
 casadi = require("casadi", "casadi")
 
-_INPUTS = "x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0"
-_OUTPUTS = "x", "f", "g", "lam_x", "lam_g", "lam_p"
+# The inputs and outputs of a solver, each with the expression whose shape it has.
+_INPUTS = dict(x0="x", p="p", lbx="x", ubx="x", lbg="g", ubg="g", lam_x0="x", lam_g0="g")
+_OUTPUTS = dict(x="x", f="f", g="g", lam_x="x", lam_g="g", lam_p="p")
 _NEAR = 0.3  # the mean relative distance from the last solution, up to which a start is warm
 
 
@@ -39,47 +40,50 @@ def nlpsol(name: str, nlp: Any, options: Any = None, *more: Any) -> "Solver":
     return Solver(name, nlp, CasadiOptions(options, plugin))
 
 
-class Solver:
+class Solver(NumericFunction):
     """Solves one model for changing numbers, each time warm from the last solution if that is near.
+
+    It takes x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0, and gives x, f, g and the multipliers.
 
     Attributes:
         result: The last call's `Result`.
     """
 
     def __init__(self, name: str, nlp: Any, options: CasadiOptions) -> None:
-        self._name, self._options = name, options
-        self._model = Model(expressions_of(nlp), options.expand)
+        self._options, self._model = options, Model(expressions_of(_as_dict(nlp)), options.expand)
         self.result: Result | None = None
         self._stats: dict[str, Any] = {}
-
-    def name(self) -> str:
-        return self._name
+        patterns = self._model.patterns
+        inputs = [casadi.MX.sym(key, patterns[like]) for key, like in _INPUTS.items()]
+        outputs = [casadi.MX(patterns[like]) for like in _OUTPUTS.values()]
+        super().__init__(casadi.Function(name, inputs, outputs, list(_INPUTS), list(_OUTPUTS)))
 
     def stats(self) -> dict[str, Any]:
         if self.result is None:
             raise RuntimeError("stats: expected a call of the solver first")
         return dict(self._stats)
 
-    def call(self, inputs: Any) -> Any:
-        return self(**inputs) if isinstance(inputs, Mapping) else list(self(*inputs))
-
-    def __call__(self, *positional: Any, **named: Any) -> Any:
-        """Take x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0. Return x, f, g and the multipliers."""
+    def _evaluate(self, given: dict[str, Any]) -> dict[str, Any]:
         started, model, last = time.perf_counter(), self._model, self.result
-        given = dict(zip(_INPUTS, positional, strict=bool(positional))) | named
-        for name in given.keys() - _INPUTS:
-            raise TypeError(f"{name}: expected one of the inputs {', '.join(_INPUTS)}")
         numbers = adapter.read_numbers(given)
         numbers.setdefault("p", np.zeros(1))
-        if last is not None and last.success:
+        if last is not None and last.success and not self._options.replacing:
             numbers.setdefault("x0", last.x)
         options, run = self._options, Run(model, numbers, self._options)
         watch = None if options.callback is None else partial(_call_back, model, run.p, options)
         result = self.result = run.solve(_warm_start(run.problem, last, model, numbers), watch)
         self._stats = stats_of(result, time.perf_counter() - started)
         options.check(result)
-        outputs = _outputs(model, run.p, options, result)
-        return tuple(outputs.values()) if positional else outputs
+        return _outputs(model, run.p, options, result)
+
+
+def _as_dict(nlp: Any) -> Any:
+    """Return the expressions of a function from (x, p) to (f, g), or of an `NlpBuilder`."""
+    if isinstance(nlp, casadi.Function) and (nlp.n_in(), nlp.n_out()) == (2, 2):
+        return dict(zip("xfgp", expressions_in(nlp), strict=True))
+    if isinstance(nlp, casadi.NlpBuilder):
+        return {"x": casadi.vertcat(*nlp.x), "f": nlp.f, "g": nlp.g}
+    return nlp
 
 
 def _outputs(model: Model, p: Array, options: CasadiOptions, point: Result) -> dict[str, Any]:
@@ -90,7 +94,7 @@ def _outputs(model: Model, p: Array, options: CasadiOptions, point: Result) -> d
     values = point.x, point.fun, point.constr, z, y, lam_p
     return {
         name: casadi.DM(model.patterns[like], casadi.DM(np.ravel(value).tolist()))
-        for name, like, value in zip(_OUTPUTS, "xfgxgp", values, strict=True)
+        for (name, like), value in zip(_OUTPUTS.items(), values, strict=True)
     }
 
 
@@ -133,7 +137,12 @@ class OptiResult(Result):
         return self._solved.value_parameters()
 
     def stats(self) -> dict[str, Any]:
-        return stats_of(self, self._seconds)
+        return dict(self._solved.stats())
+
+    @property
+    def opti(self) -> Any:
+        """A copy of the `Opti`, as it was after the solve."""
+        return self._solved
 
     def __call__(self, anything: Any) -> Any:
         """Return the value. With AeroSandbox's `Opti`, that of lists and whole objects too."""
@@ -154,16 +163,23 @@ def solve(opti: Any, options: Any = None) -> OptiResult:
     """
     if not isinstance(opti, casadi.Opti):
         raise TypeError(f"opti: expected a casadi.Opti, got {type(opti).__name__}")
+    result = solve_opti(opti, CasadiOptions(options, *held.solver_of(opti)))
+    if not result.success:
+        message = f"psqp did not solve the Opti. {result.message}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def solve_opti(opti: Any, chosen: CasadiOptions) -> OptiResult:
     started, view = time.perf_counter(), held.shared(opti)
-    chosen = CasadiOptions(options, *held.solver_of(opti))
     model, numbers = adapter.read_opti(view, {}, chosen.expand)
     run, callback = Run(model, numbers, chosen), held.callback_of(opti)
 
-    def store(point: Result) -> None:
-        held.store(view, point.x, chosen.settings.sense * point.multipliers)
+    def store(point: Result, stats: dict[str, Any]) -> None:
+        held.store(view, point.x, chosen.settings.sense * point.multipliers, stats)
 
     def watch(point: Result) -> bool:
-        store(point)
+        store(point, {"iter_count": point.nit, "success": False, "return_status": "unknown"})
         if callback is not None:
             callback(point.nit)
         return chosen.callback is not None and _call_back(model, run.p, chosen, point)
@@ -171,13 +187,8 @@ def solve(opti: Any, options: Any = None) -> OptiResult:
     y = np.ravel(view.value(view.lam_g, view.initial())) if view.ng else np.zeros(0)
     warm_start = {"x": run.problem.x0, "multipliers": y} if y.any() else None
     found = run.solve(warm_start, None if callback is None and chosen.callback is None else watch)
-    store(found)
-    result = OptiResult(found)
-    result.__dict__.update(
-        _opti=opti, _solved=opti.advanced, _seconds=time.perf_counter() - started
-    )
-    held.store_stats(opti, result.stats())
+    store(found, stats_of(found, time.perf_counter() - started))
     chosen.check(found)
-    if not found.success:
-        warnings.warn(f"psqp did not solve the Opti. {found.message}", RuntimeWarning, stacklevel=2)
+    result = OptiResult(found)
+    result.__dict__.update(_opti=opti, _solved=opti.advanced)
     return result

@@ -15,10 +15,9 @@ from psqp.adapters.nl.segments import refuse_integers
 from psqp.display import printing
 from psqp.plugins import sol_files
 from psqp.plugins.pyomo.written import Written
-from psqp.plugins.settings import Settings
+from psqp.plugins.settings import IPOPTS_TOL, Settings
 
 _CALLBACK = "pyomo_socket_server"  # Pyomo's name for every function that is written in Python
-_IPOPTS_TOL = 1e-8
 _STEP = 6e-6  # of central differences, relative: the cube root of the rounding
 
 
@@ -39,7 +38,7 @@ def run(
     `written` is None if the user gave Pyomo a file in place of a model.
     """
     if as_ipopt:
-        settings = Settings(for_ipopt={"tol": _IPOPTS_TOL, **options}, defaults={"verbose": 2})
+        settings = Settings(for_ipopt={"tol": IPOPTS_TOL, **options}, defaults={"verbose": 2})
     else:
         settings = Settings(options, defaults={"verbose": 2})
         variables = written.variables if written else ()
