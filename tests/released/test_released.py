@@ -23,9 +23,12 @@ HERE = Path(__file__).parent
 
 # A name leaves this list only with an upgrade step in CHANGELOG.md.
 PUBLIC = {
-    "psqp": "Options Problem Result Status check_derivatives compile from_casadi from_cyipopt "
-    "from_jax from_nl least_squares minimize multistart plot_history sensitivity solve",
-    "psqp.plugins.casadi": "nlpsol solve",
+    "psqp": "Options Problem Result Status check_derivatives compile curve_fit from_casadi "
+    "from_cyipopt from_jax from_nl least_squares minimize multistart plot_history sensitivity "
+    "solve",
+    "psqp.plugins.casadi": "nlpsol replace_ipopt solve",
+    "psqp.plugins.cyipopt": "CyIpoptEvaluationError Problem minimize_ipopt replace_ipopt",
+    "psqp.plugins.jax": "differentiable",
     "psqp.plugins.openmdao": "PsqpDriver",
     "psqp.plugins.pyomo": "replace_ipopt",
     "psqp.result": "Iteration Memory Result RhoChange Status",

@@ -37,7 +37,7 @@ def from_jax(
     for name, function in (("objective", objective), ("constraints", constraints)):
         if function is not None:
             arguments.function(name, function)
-    derived = _Derived(objective, constraints, start, hessian)
+    derived = _Derived(objective, constraints, hessian, start)
     parts: dict[str, Any] = {
         name: part and partial(derived.call, name) for name, part in derived.parts.items()
     }
@@ -51,7 +51,7 @@ class _Derived:
     """The compiled functions. They pickle as the user's own, from which they are derived again."""
 
     def __init__(self, *given: Any) -> None:
-        self._given, self.parts = given, _derive(*given)
+        self._given, self.parts = given, derive(*given)
 
     def call(self, name: str, *point: Any) -> Any:
         return self.parts[name](*point)
@@ -60,32 +60,42 @@ class _Derived:
         return _Derived, self._given
 
 
-def _derive(objective: Any, constraints: Any, start: Any, hessian: bool) -> dict[str, Any]:
-    jax, asdex = require("jax", "jax"), require("asdex", "jax")
+def flattened(objective: Any, constraints: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return f with one number as its value, and c with one vector. Either may be absent."""
+    jnp = require("jax.numpy", "jax")
 
-    def f(x: Any) -> Any:
-        value = jax.numpy.asarray(0.0 if objective is None else objective(x), dtype=x.dtype)
+    def f(x: Any, *more: Any) -> Any:
+        value = jnp.asarray(0.0 if objective is None else objective(x, *more), dtype=x.dtype)
         if value.size != 1:
             raise ValueError(f"objective: expected one number, got shape {value.shape}")
         return value.reshape(())
 
-    def c(x: Any) -> Any:
-        values = () if constraints is None else constraints(x)
+    def c(x: Any, *more: Any) -> Any:
+        values = () if constraints is None else constraints(x, *more)
         blocks = values if isinstance(values, tuple | list) else [values]
-        return jax.numpy.hstack([x[:0], *map(jax.numpy.ravel, blocks)])
+        return jnp.hstack([x[:0], *map(jnp.ravel, blocks)])
 
-    def lagrangian(x: Any, y: Any, weight: Any) -> Any:
-        return weight * f(x) + y @ c(x)
+    return f, c
+
+
+def derive(objective: Any, constraints: Any, hessian: bool, *point: Any) -> dict[str, Any]:
+    """Return the functions of a `Problem`. Each also takes what follows x in `point`."""
+    jax, asdex = require("jax", "jax"), require("asdex", "jax")
+    f, c = flattened(objective, constraints)
+
+    def lagrangian(x: Any, y: Any, weight: Any, *more: Any) -> Any:
+        return weight * f(x, *more) + y @ c(x, *more)
 
     parts: dict[str, Any] = {}
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", asdex.DenseColoringWarning)  # Small models are dense.
-        value, values = derivatives.compiled(f, start), derivatives.compiled(c, start)
-        (m,) = jax.eval_shape(c, start).shape
+        value, values = derivatives.compiled(f, *point), derivatives.compiled(c, *point)
+        (m,) = jax.eval_shape(c, *point).shape
         if objective is not None:
-            parts |= {"objective": value, "gradient": derivatives.gradient(f, start)}
+            parts |= {"objective": value, "gradient": derivatives.gradient(f, *point)}
         if constraints is not None:
-            parts |= {"constraints": values, "jacobian": derivatives.jacobian(c, start, m)}
+            parts |= {"constraints": values, "jacobian": derivatives.jacobian(c, m, *point)}
         if hessian and all(parts.values()):
-            parts["hessian"] = derivatives.hessian(lagrangian, start, np.ones(m), np.ones(()))
+            sample = point[0], np.ones(m), np.ones(()), *point[1:]
+            parts["hessian"] = derivatives.hessian(lagrangian, *sample)
     return parts

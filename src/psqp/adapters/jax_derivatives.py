@@ -2,6 +2,8 @@
 
 asdex finds the sparsity of most functions, but not of all. JAX itself cannot differentiate a
 `while_loop` in reverse mode, nor a `custom_vjp` in forward mode. So each form is tried in turn.
+
+Each derivative is by a function's first argument, and `point` is a sample of all its arguments.
 """
 
 from collections.abc import Callable, Iterable
@@ -35,26 +37,27 @@ def compiled(function: Function, *example: Any) -> Function:
     return call
 
 
-def gradient(f: Function, x: Any) -> Function | None:
-    return _first(partial(compiled, form, x) for form in _gradients(f))
+def gradient(f: Function, *point: Any) -> Function | None:
+    return _first(partial(compiled, form, *point) for form in _gradients(f))
 
 
-def jacobian(c: Function, x: Any, m: int) -> Function | None:
-    asdex = require("asdex", "jax")
+def jacobian(c: Function, m: int, *point: Any) -> Function | None:
+    asdex, n = require("asdex", "jax"), len(point[0])
 
     def sparse(mode: str | None) -> Function:
-        colouring = asdex.jacobian_coloring(c, x, mode=mode)
-        return _sparse("J", asdex.compressed_jacobian_from_coloring(c, colouring), colouring, x)
+        colouring = asdex.jacobian_coloring(c, *point, mode=mode)
+        return _sparse(
+            "J", asdex.compressed_jacobian_from_coloring(c, colouring), colouring, *point
+        )
 
     attempts = [partial(sparse, mode) for mode in (None, "fwd", "rev")]
-    if m * len(x) > _DENSE_JACOBIAN:
-        attempts.append(partial(_operator, c, m, x))
-    modes = (_by_rows, _by_columns) if m < len(x) else (_by_columns, _by_rows)
-    return _first([*attempts, *(partial(compiled, partial(mode, c), x) for mode in modes)])
+    if m * n > _DENSE_JACOBIAN:
+        attempts.append(partial(_operator, c, m, *point))
+    modes = (_by_rows, _by_columns) if m < n else (_by_columns, _by_rows)
+    return _first([*attempts, *(partial(compiled, partial(mode, c), *point) for mode in modes)])
 
 
 def hessian(lagrangian: Function, *point: Any) -> Function | None:
-    """Return the second derivative by the first of the arguments, of which `point` is a sample."""
     asdex, n = require("asdex", "jax"), len(point[0])
 
     def sparse(mode: str | None) -> Function:

@@ -1,0 +1,151 @@
+"""Derivatives through a solve, against closed forms and against differences of solves."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import OptimizeWarning, minimize
+
+jax = pytest.importorskip("jax")
+
+import jax.numpy as jnp  # noqa: E402
+
+from psqp.analysis import solution  # noqa: E402
+from psqp.plugins.jax import differentiable  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
+def distance(x, p):
+    return jnp.sum((x - p) ** 2)
+
+
+def by_differences(function, p, step=1e-4):
+    moves = step * np.eye(len(p))
+    return np.array([(function(p + move) - function(p - move)) / (2 * step) for move in moves]).T
+
+
+@pytest.fixture(scope="module")
+def onto_ball():
+    return differentiable(distance, np.zeros(3), constraints=lambda x, p: x @ x, cu=1)
+
+
+def exactly_onto_ball(p):
+    return p / jnp.maximum(jnp.linalg.norm(p), 1)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: f,
+        jax.jacfwd,
+        jax.jacrev,
+        lambda f: jax.grad(lambda p: jnp.sin(f(p)).sum()),
+        lambda f: jax.hessian(lambda p: jnp.sin(f(p)).sum()),
+    ],
+    ids=["value", "jacfwd", "jacrev", "grad", "hessian"],
+)
+def test_a_batch_under_each_transform(onto_ball, transform):
+    batch = np.array([[1.0, -2, 0.5], [0.1, 0.2, -0.3]])
+    ours, exact = (jax.jit(jax.vmap(transform(f)))(batch) for f in (onto_ball, exactly_onto_ball))
+    assert_allclose(ours, exact, atol=1e-8)
+
+
+def test_seeded_problems_agree_with_solves():
+    rng = np.random.default_rng(3)
+    A, B = rng.standard_normal((2, 6, 6))
+
+    def objective(x, p):
+        return jnp.sum((A @ x - p[:6]) ** 2) + jnp.sum(jnp.exp(x)) + p[6] ** 2 * x @ x
+
+    def rows(x, p):
+        return x @ x - p[7] ** 2, B[:2] @ x, B[2] @ x + jnp.tanh(p[0]) * x[0] / 10
+
+    limits = {"cl": [-np.inf, -0.3, -0.3, 0], "cu": [1, 0.3, 0.3, 0], "xl": -0.6, "xu": 0.6}
+    solve = differentiable(objective, np.zeros(6), constraints=rows, **limits)
+    on_bounds = 0
+    for p in 2 * rng.standard_normal((6, 8)):
+        assert_allclose(jax.jacrev(solve)(p), by_differences(solve, p), atol=1e-6)
+        on_bounds += (np.abs(solve(p)) == 0.6).sum()
+    assert on_bounds > 2
+
+
+def test_a_thousand_parameters_take_one_factor(monkeypatch):
+    rng, factors, factor = np.random.default_rng(0), [], solution.Kkt
+    A, p = rng.standard_normal((1000, 5)), rng.standard_normal(1000)
+    monkeypatch.setattr(solution, "Kkt", lambda *given: factors.append(1) or factor(*given))
+    solve = differentiable(lambda x, p: distance(A @ x, p), np.zeros(5))
+    assert_allclose(jax.jacrev(solve)(p), np.linalg.pinv(A), atol=1e-10)
+    assert len(factors) == 1
+
+
+def test_a_tree_of_parameters_in_single_precision():
+    def objective(x, p):
+        return p["weight"] * distance(x, p["aim"].sum(axis=0)) + x @ x
+
+    with jax.enable_x64(False):
+        solve, p = differentiable(objective, [0, 0]), {"weight": 3.0, "aim": jnp.ones((4, 2))}
+        slopes = jax.grad(lambda p: solve(p).sum())(p)
+        assert solve(p | {"weight": 3}).dtype == np.float32
+    assert_allclose(slopes["weight"], 0.5, 1e-5)
+    assert_allclose(slopes["aim"], np.full((4, 2), 0.75), 1e-5)
+
+
+def test_a_failed_solve_is_nan_and_spoils_no_other():
+    solve = differentiable(distance, [2.0], constraints=lambda x, p: x**2 - p, cl=0, cu=0)
+    with pytest.warns(OptimizeWarning, match="The solve failed"):
+        x, slope = jax.vmap(jax.value_and_grad(lambda p: solve(p)[0]))(np.array([4.0, -1.0]))
+        assert_allclose([x, slope], [[2, np.nan], [0.25, np.nan]])
+        assert np.isnan(solve(-1.0))
+
+
+@pytest.mark.parametrize(
+    ("objective", "p"),
+    [(distance, [0.0, 1]), (lambda x, p: (x.sum() - p.sum()) ** 2, [1.0, 1])],
+    ids=["kink", "not unique"],
+)
+def test_a_derivative_that_does_not_exist_is_nan(objective, p):
+    solve = differentiable(objective, [1, 1], xl=0)
+    with pytest.warns(OptimizeWarning, match="no derivative"):
+        assert np.isnan(jax.jacrev(solve)(np.array(p))).all()
+    assert np.isfinite(solve(np.array(p))).all()
+
+
+def test_constraints_that_repeat_each_other_are_no_obstacle():
+    """A transport plan's sums have one spare row. At a vertex, the simplex has a spare limit."""
+
+    def sums(x, p):
+        return x.reshape(2, 2).sum(axis=0), x.reshape(2, 2).sum(axis=1)
+
+    plan, p = differentiable(distance, np.zeros(4), constraints=sums, cl=1, cu=1), np.arange(4.0)
+    assert_allclose(jax.jacrev(plan)(p), np.outer([1, -1, -1, 1], [1, -1, -1, 1]) / 4, atol=1e-8)
+    box = {"constraints": lambda x, p: x.sum(), "cl": 1, "cu": 1, "xl": 0, "xu": 1}
+    simplex = differentiable(distance, np.zeros(3), **box)
+    assert_allclose(jax.jacrev(simplex)(np.array([5.0, 1, 0])), 0, atol=1e-8)
+    total = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    p = np.array([0.9, 0.6, -1])
+    other = minimize(lambda x: ((x - p) ** 2).sum(), p, bounds=[(0, 1)] * 3, constraints=total)
+    assert_allclose(simplex(p), other.x, atol=1e-6)
+
+
+def test_a_trace_has_its_derivative_too():
+    def entropy(x, p):
+        return x @ (jnp.log(x) - 1 - p)
+
+    p = np.array([0.0, -20])
+    slopes = jax.jacfwd(differentiable(entropy, [0.5, 0.5], xl=1e-30))(p)
+    assert_allclose(np.diagonal(slopes), np.exp(p), 1e-6)
+
+
+def test_mistakes_are_named():
+    with pytest.raises(TypeError, match="xu: expected fixed numbers"):
+        jax.grad(lambda p: differentiable(distance, [0], xu=p)(p)[0])(1.0)
+    with pytest.raises(ValueError, match="objective: expected one number"):
+        differentiable(lambda x, p: x * p, [0, 0])(1.0)
+    with pytest.raises(ValueError, match=r"cl: expected shape \(2,\)"):
+        differentiable(distance, [0, 0], constraints=lambda x, p: x, cl=[0, 0, 0])(1.0)
+    with pytest.raises(ValueError, match="limits in cl or cu"):
+        differentiable(distance, [0], constraints=distance)
