@@ -18,11 +18,12 @@ from scipy.optimize import OptimizeWarning
 
 from psqp.adapters.jax import derive, flattened
 from psqp.adapters.jax_derivatives import compiled
-from psqp.analysis.linearisation import Linearisation, is_confirmed, linearise
+from psqp.analysis.linearisation import Linearisation, examined, if_regular
 from psqp.evaluation import arguments
 from psqp.extras import require
 from psqp.options import Options
 from psqp.problem import Problem
+from psqp.result import Result
 from psqp.sqp.loop import solve
 from subsolvers.linalg.matrices import Array
 
@@ -54,11 +55,7 @@ def differentiable(
     and runs in float64. If it fails, x and its derivatives are NaN, and a warning says why.
     """
     for name, value in {"x0": x0, "cl": cl, "cu": cu, "xl": xl, "xu": xu}.items():
-        if callable(value) or any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(value)):
-            raise TypeError(
-                f"{name}: expected fixed numbers, got a function or a traced value. What varies "
-                "must enter the objective or the constraints through p."
-            )
+        _refuse_traced(name, value)
     for name, function in ("objective", objective), ("constraints", constraints):
         if function is not None:
             arguments.function(name, function)
@@ -77,6 +74,14 @@ def differentiable(
         return family(tree, tuple(map(jnp.shape, leaves)), flat.dtype).solution(flat)
 
     return solution
+
+
+def _refuse_traced(name: str, values: Any) -> None:
+    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(values)):
+        raise TypeError(
+            f"{name}: expected fixed numbers, got a value that JAX is tracing. What varies must "
+            "enter the objective or the constraints through p."
+        )
 
 
 class _Family:
@@ -100,7 +105,9 @@ class _Family:
         self._n, self._p = np.size(outline.x0), np.ones(ends[-1])
         # Mistakes show now, since an error in a callback would reach the user wrapped by JAX.
         sample = [jax.ShapeDtypeStruct((size,), dtype) for size in (self._n, len(self._p))]
-        self._m = len(jax.eval_shape(lambda *at: (self._f(*at), self._c(*at)), *sample)[1])
+        traced = jax.make_jaxpr(lambda *at: (self._f(*at), self._c(*at)))(*sample)
+        _refuse_traced("objective, constraints", traced.consts)
+        self._m = traced.out_avals[1].size
         arguments.limits(("cl", "cu"), outline.cl, outline.cu, self._m)
         self._linearised = lru_cache(_KEPT)(self._linearise)
         self._point = jax.custom_jvp(partial(self._call, self._whole_point, self._n + self._m))
@@ -160,7 +167,7 @@ class _Family:
         parts: Any = {name: part and partial(at_p, part) for name, part in self._parts.items()}
         return replace(self._outline, **parts)
 
-    def _solve(self, p: Array) -> Any:
+    def _solve(self, p: Array) -> Result:
         result = solve(self._problem(p), self._options)
         if not result.success:
             _warn(f"The solve failed, so x and its derivatives are NaN. {result.message}")
@@ -175,17 +182,20 @@ class _Family:
         p = np.frombuffer(key)
         if not (result := self._solve(p)).success:
             return np.full(self._n + self._m, np.nan), None
-        system = linearise(self._problem(p), result)
-        if system is not None and not system.regular:
-            # Each parameter moves in proportion to its own magnitude.
-            way = np.random.default_rng(0).standard_normal(len(p)) * np.where(p, np.abs(p), 1.0)
-            b = self._compiled_rates(system.point, p, way)
-            if not is_confirmed(system, lambda t: self._problem(p + t * way), b, result):
-                system = None
+        system = if_regular(self._problem(p), result) or self._examined(p, result)
         if system is None:
             _warn(_NO_DERIVATIVE)
             return np.append(result.x, result.multipliers), None
         return system.point, system
+
+    def _examined(self, p: Array, result: Result) -> Linearisation | None:
+        """In the trial direction, each parameter moves in proportion to its own magnitude."""
+        way = np.random.default_rng(0).standard_normal(len(p)) * np.where(p, np.abs(p), 1.0)
+        return examined(
+            lambda length: self._problem(p + length * way),
+            lambda point: self._compiled_rates(point, p, way),
+            result,
+        )
 
     def _whole_point(self, p: Array) -> Array:
         return self._linearised(p.tobytes())[0]

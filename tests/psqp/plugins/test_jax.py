@@ -9,7 +9,7 @@ jax = pytest.importorskip("jax")
 
 import jax.numpy as jnp  # noqa: E402
 
-from psqp.analysis import solution  # noqa: E402
+from psqp.analysis import linearisation  # noqa: E402
 from psqp.plugins.jax import differentiable  # noqa: E402
 
 
@@ -74,9 +74,10 @@ def test_seeded_problems_agree_with_solves():
 
 
 def test_a_thousand_parameters_take_one_factor(monkeypatch):
-    rng, factors, factor = np.random.default_rng(0), [], solution.Kkt
+    rng, factors, factor = np.random.default_rng(0), [], linearisation.splu
     A, p = rng.standard_normal((1000, 5)), rng.standard_normal(1000)
-    monkeypatch.setattr(solution, "Kkt", lambda *given: factors.append(1) or factor(*given))
+    monkeypatch.setattr(linearisation, "splu", lambda K: factors.append(1) or factor(K))
+    monkeypatch.setattr(linearisation, "refined", None)
     solve = differentiable(lambda x, p: distance(A @ x, p), np.zeros(5))
     assert_allclose(jax.jacrev(solve)(p), np.linalg.pinv(A), atol=1e-10)
     assert len(factors) == 1
@@ -143,6 +144,8 @@ def test_a_trace_has_its_derivative_too():
 def test_mistakes_are_named():
     with pytest.raises(TypeError, match="xu: expected fixed numbers"):
         jax.grad(lambda p: differentiable(distance, [0], xu=p)(p)[0])(1.0)
+    with pytest.raises(TypeError, match="constraints: expected fixed numbers"):
+        jax.grad(lambda q: differentiable(lambda x, p: distance(x, p * q), [0])(1.0)[0])(1.0)
     with pytest.raises(ValueError, match="objective: expected one number"):
         differentiable(lambda x, p: x * p, [0, 0])(1.0)
     with pytest.raises(ValueError, match=r"cl: expected shape \(2,\)"):
