@@ -5,13 +5,14 @@
 
 Each run has a process and a copy of the folder to itself, without opty's stored solutions. psqp
 gets the two lines of `replace_ipopt`, and nothing else. With `--ipopt PYTHON`, Ipopt runs in
-another environment, so that this one can be without it.
+another environment, so that this one can be without it. Run `psqp compile` first.
 
 A call is one of the objective, the constraints, or a derivative. The seconds are those within the
 solves. An example is solved if its last solve is a success and violates no limit by more than 1e-6.
 """
 
 import argparse
+import contextlib
 import json
 import os
 import runpy
@@ -20,6 +21,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +29,7 @@ import numpy as np
 FEASIBLE = 1e-6  # the largest violation of a solution, relative to its limit or to 1
 SAME = 1e-4  # the relative difference up to which two objectives are the same
 PATTERNS = {"opty": "*/plot_*.py", "rockit": "*.py"}
+HOSTS = {"opty": "cyipopt", "rockit": "casadi"}
 COLUMNS = "calls", "iterations", "seconds"
 
 
@@ -65,10 +68,13 @@ def watch_opty(report, time_limit):
 
 
 def watch_rockit(report, time_limit):
-    """Read the counts from the statistics of each `Opti.solve`."""
+    """Read the counts from the statistics of each `Opti.solve`.
+
+    A function from `to_function` has no statistics, so one solve at its creation stands for it.
+    """
     from casadi import Opti
 
-    solve, solver = Opti.solve, Opti.solver
+    solve, solver, to_function = Opti.solve, Opti.solver, Opti.to_function
 
     def limited(opti, name, options=None, *more):
         solver(opti, name, {**(options or {}), "ipopt.max_wall_time": time_limit}, *more)
@@ -85,7 +91,12 @@ def watch_rockit(report, time_limit):
             counts = calls, stats["iter_count"], seconds
             report(stats["success"], stats["return_status"], at.value(at.f), worst, counts)
 
-    Opti.solve, Opti.solver = timed, limited
+    def after_a_solve(opti, *arguments):
+        with contextlib.suppress(RuntimeError):
+            timed(opti)
+        return to_function(opti, *arguments)
+
+    Opti.solve, Opti.solver, Opti.to_function = timed, limited, after_a_solve
 
 
 def run_here(package, solver, script, log, time_limit):
@@ -97,8 +108,7 @@ def run_here(package, solver, script, log, time_limit):
             print(json.dumps(row | dict(zip(COLUMNS, counts, strict=True))), file=file)
 
     if solver == "psqp":
-        host = {"opty": "cyipopt", "rockit": "casadi"}[package]
-        __import__(f"psqp.plugins.{host}", fromlist=["replace_ipopt"]).replace_ipopt()
+        import_module(f"psqp.plugins.{HOSTS[package]}").replace_ipopt()
     {"opty": watch_opty, "rockit": watch_rockit}[package](report, float(time_limit))
     np.random.seed(0)  # Some examples draw their start or their data.
     sys.argv, sys.path[0] = [script], "."

@@ -1,5 +1,7 @@
 """Scripts for CasADi's Ipopt give the same after `replace_ipopt` as before it."""
 
+import copy
+
 import pytest
 from numpy.testing import assert_allclose
 
@@ -43,7 +45,7 @@ def by_nlpsol(kind):
 
 def by_opti(kind):
     opti, x, _ = disc()
-    solution = (opti.copy() if kind == "copy" else opti).solve()
+    solution = copy.deepcopy(opti.copy().solve()) if kind == "copy" else opti.solve()
     opti.set_initial(solution.value_variables())
     assert solution.opti.debug.stats()["iter_count"] == solution.stats()["iter_count"]
     return solution.stats(), [solution.value(each) for each in (x, opti.f, opti.lam_g)]
@@ -53,9 +55,10 @@ def by_function(kind):
     opti, x, radius = disc()
     names = (["r", "start"], ["x", "y"]) if kind == "named" else ()
     function = opti.to_function("F", [radius, x], [x.T, radius * opti.lam_g], *names)
+    fixed = opti.to_function("G", [], [x])
     opti.minimize(0)  # The function keeps the problem as it was.
     values = function(r=2).values() if names else function(2, [1, 1])
-    return getattr(function, "stats", dict)(), [*values, *function.call([0.8, 1])]
+    return getattr(function, "stats", dict)(), [*values, *function.call([0.8, 1]), fixed()["o0"]]
 
 
 @pytest.mark.parametrize(
@@ -94,6 +97,19 @@ def test_a_failure_raises_and_can_be_examined(capsys):
     assert "iter" in capsys.readouterr().out
     with pytest.raises(RuntimeError, match="Maximum_Iterations_Exceeded"):
         opti.solve()
+
+
+def test_a_model_from_an_nl_file(tmp_path):
+    pyo = pytest.importorskip("pyomo.environ")
+    model, builder = pyo.ConcreteModel(), casadi.NlpBuilder()
+    model.x = pyo.Var([0, 1])
+    model.cost = pyo.Objective(expr=(model.x[0] - 3) ** 2 + model.x[1] ** 2)
+    model.row = pyo.Constraint(expr=model.x[0] + model.x[1] <= 1)
+    model.write(str(tmp_path / "model.nl"))
+    builder.import_nl(str(tmp_path / "model.nl"))
+    replace_ipopt()
+    found = nlpsol("S", "ipopt", builder, QUIET)(ubg=builder.g_ub)
+    assert_allclose(found["x"].elements(), [2, -1])
 
 
 def test_other_solvers_stay_casadis():

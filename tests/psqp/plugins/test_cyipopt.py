@@ -67,6 +67,16 @@ def test_the_solution_and_each_iterate_are_in_ipopts_terms(sign):
         problem.get_current_iterate()
 
 
+def test_a_dummy_jacobian_is_not_called_where_differences_are_asked_for():
+    class WithDummy(Hs71):
+        def jacobian(self, x):
+            return np.zeros(8)
+
+    problem = WithDummy()
+    problem.add_option("jacobian_approximation", "finite-difference-values")
+    assert_allclose(problem.solve(START)[0], X, 1e-6)
+
+
 def test_scaling_acts_only_with_its_option():
     problem = Hs71()
     problem.set_problem_scaling(-1)
@@ -98,6 +108,9 @@ def test_failures_have_ipopts_codes(capsys):
 
         def constraints(self, x):
             return x**2
+
+        def intermediate(self, *state):
+            return True
 
     assert Problem(1, 0, Root()).solve([50])[0] == pytest.approx(1)
     assert "iter" in capsys.readouterr().out

@@ -72,10 +72,8 @@ class OptiFunction(NumericFunction):
         self._outputs = casadi.Function(name, [view.x, view.p, view.lam_g], outputs)
         blanks = [casadi.MX(self._outputs.sparsity_out(k)) for k in range(len(outputs))]
         super().__init__(casadi.Function(name, inputs, blanks, *names))
-        used = {hash(each) for each in casadi.symvar(casadi.veccat(view.x, view.p, view.lam_g))}
-        self._symbols = [
-            each for each in casadi.symvar(casadi.veccat(*inputs)) if hash(each) in used
-        ]
+        used = set(map(hash, _symbols_in([view.x, view.p, view.lam_g])))
+        self._symbols = [each for each in _symbols_in(inputs) if hash(each) in used]
         self._split = casadi.Function(name, inputs, self._symbols)
 
     def _evaluate(self, given: dict[str, Any]) -> dict[str, Any]:
@@ -90,3 +88,7 @@ class OptiFunction(NumericFunction):
 
     def stats(self) -> dict[str, Any]:
         return dict(self._opti.stats())
+
+
+def _symbols_in(expressions: Any) -> list[Any]:
+    return [symbol for each in expressions for symbol in casadi.symvar(each)]

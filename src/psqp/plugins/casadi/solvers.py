@@ -1,5 +1,6 @@
 """`nlpsol` and `solve`, with CasADi's inputs and outputs."""
 
+import copy
 import sys
 import time
 import warnings
@@ -56,6 +57,7 @@ class Solver(NumericFunction):
         patterns = self._model.patterns
         inputs = [casadi.MX.sym(key, patterns[like]) for key, like in _INPUTS.items()]
         outputs = [casadi.MX(patterns[like]) for like in _OUTPUTS.values()]
+        name = casadi.Function.fix_name(name)
         super().__init__(casadi.Function(name, inputs, outputs, list(_INPUTS), list(_OUTPUTS)))
 
     def stats(self) -> dict[str, Any]:
@@ -150,6 +152,14 @@ class OptiResult(Result):
         if host is not None and isinstance(self._opti, host.Opti):
             return host.OptiSol(self._opti, self._solved)(anything)
         return self.value(anything)
+
+    def __deepcopy__(self, memo: Any = None) -> "OptiResult":
+        """Unlike a pickle, a copy still answers `value`."""
+        twin = OptiResult(copy.deepcopy(dict(self), memo))
+        twin.__dict__.update(vars(self))
+        return twin
+
+    __copy__ = __deepcopy__
 
     def __reduce__(self) -> Any:
         return Result, (dict(self),)

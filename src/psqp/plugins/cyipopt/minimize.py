@@ -55,6 +55,7 @@ def minimize_ipopt(
         if not isinstance(given, Mapping | None):
             raise ValueError(f"{name}: expected a dict, got {given!r}")
     fun, jac, hess, hessp = (_with_keywords(each, kwargs) for each in (fun, jac, hess, hessp))
+    fun, jac = _apart(fun, jac)
     if isinstance(constraints, list | tuple):
         constraints = [_plain(each) for each in constraints]
     else:
@@ -65,7 +66,7 @@ def minimize_ipopt(
     if method is not None:
         return scipy.optimize.minimize(fun, x0, args, method, *rest, tol, callback, options)
     settings = settings_of(_options(options or {}, tol))
-    problem: Any = problem_of(_refusing(fun, jac is True), x0, args, *rest)
+    problem: Any = problem_of(fun, x0, args, *rest)
     xl, xu = settings.limits(problem.xl, problem.xu)
     hessian = problem.hessian and partial(_from_lower_triangle, problem.hessian)
     problem = replace(problem, xl=xl, xu=xu, hessian=hessian)
@@ -105,10 +106,16 @@ def _plain(constraint: Any) -> Any:
     keywords = plain.pop("kwargs", None)
     for name in plain.keys() & {"fun", "jac", "hess"}:
         plain[name] = _with_keywords(plain[name], keywords)
-    if plain.get("jac") is True:
-        both = _Both(plain["fun"])
-        plain |= {"fun": partial(both.part, 0), "jac": partial(both.part, 1)}
+    plain["fun"], plain["jac"] = _apart(plain.get("fun"), plain.get("jac"))
     return plain
+
+
+def _apart(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """Return a function for the values, and their derivative, which `fun` has if `jac` is True."""
+    if jac is True:
+        both = _Both(fun)
+        fun, jac = partial(both.part, 0), partial(both.part, 1)
+    return _refusing(fun), jac
 
 
 class _Both:
@@ -123,16 +130,20 @@ class _Both:
         return self._pair[index]
 
 
-def _refusing(fun: Any, with_gradient: bool) -> Any:
-    """Return an objective that is NaN where `fun` refuses the point in cyipopt's way."""
+def _refusing(function: Any) -> Any:
+    """Return a function that is NaN where this one refuses the point in cyipopt's way."""
+    shape: tuple[int, ...] = ()
 
-    def objective(x: Array, *args: Any) -> Any:
+    def call(x: Array, *args: Any) -> Any:
+        nonlocal shape
         try:
-            return fun(x, *args)
+            values = function(x, *args)
         except evaluation_errors():
-            return (np.nan, np.full(len(x), np.nan)) if with_gradient else np.nan
+            return np.full(shape, np.nan)
+        shape = (np.size(values),)
+        return values
 
-    return objective if callable(fun) else fun
+    return call if callable(function) else function
 
 
 def _from_lower_triangle(hessian: Callable[..., Any], *point: Any) -> Any:

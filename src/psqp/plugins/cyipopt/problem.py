@@ -21,6 +21,8 @@ from subsolvers.linalg.matrices import Array
 
 _CALLBACKS = """objective gradient constraints jacobian jacobianstructure hessian hessianstructure
     intermediate"""
+# The options with which a script asks for differences, in place of a callback that may be a dummy.
+_APPROXIMATIONS = {"gradient_approximation": "gradient", "jacobian_approximation": "jacobian"}
 
 
 class Problem:
@@ -130,6 +132,9 @@ class _State:
         callbacks = SimpleNamespace(**self.callbacks)
         if settings.options.hessian == "lbfgs":
             callbacks.hessian = None  # Its default structure is dense, and may not fit in memory.
+        for option, name in _APPROXIMATIONS.items():
+            if self.options.get(option, "exact") != "exact":
+                setattr(callbacks, name, None)
         limits = *settings.limits(*self.bounds), *settings.limits(*self.limits)
         problem, warm_start = problem_of(callbacks, x0, *limits), self._warm_start(x0, *duals)
         self.solving = True
@@ -145,7 +150,7 @@ class _State:
         return self.iterates if self.iterates and self.iterates.showing else None
 
     def _settings(self) -> Settings:
-        settings = settings_of(self.options)
+        settings = settings_of({k: v for k, v in self.options.items() if k not in _APPROXIMATIONS})
         if settings.scaling == "user-scaling":
             settings.sense *= -1.0 if self.maximizes else 1.0
             if self.units is not None:
