@@ -94,7 +94,7 @@ def _inverse(H: Any, J: Csr, unknowns: Mask, sizes: Array) -> Callable[[Array], 
     """Factor K in units that balance it. Return None if it is singular, or nearly so."""
     if not (size := int(unknowns.sum())):
         return np.copy
-    of_rows = len(sizes) + np.repeat(np.arange(J.shape[0]), np.diff(J.indptr))
+    of_rows: Any = len(sizes) + np.repeat(np.arange(J.shape[0]), np.diff(J.indptr))
     i, j = np.concatenate([H.row, of_rows, J.indices]), np.concatenate([H.col, J.indices, of_rows])
     kept, places = unknowns[i] & unknowns[j], unknowns.cumsum() - 1
     i, j, data = places[i[kept]], places[j[kept]], np.concatenate([H.data, J.data, J.data])[kept]
