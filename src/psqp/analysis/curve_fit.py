@@ -79,9 +79,7 @@ def curve_fit(
     bounded = np.isfinite(read_box(bounds, len(start))).any()
     plain = method in (None, "lm") and not (bounded or constraints)
     if plain and 1 < data.size < len(start):
-        raise TypeError(
-            f"ydata: expected {len(start)} points for as many parameters, got {data.size}"
-        )
+        raise TypeError(f"ydata: expected a point for each of {len(start)} parameters, got fewer")
     by_columns = kwargs.pop("col_deriv", False)
     fit = least_squares(
         partial(data.residuals, f),

@@ -86,6 +86,8 @@ def test_a_failure_raises_and_an_open_parameter_warns():
         psqp.curve_fit(decay, T, Y, maxfev=2)
     with pytest.raises(RuntimeError, match="floor <= 1"):
         psqp.curve_fit(decay, T, Y, bounds=(0, 1), constraints=LinearConstraint([0, 0, 1], 2))
+    with pytest.raises(TypeError, match="a point for each of 3"):
+        psqp.curve_fit(decay, T[:2], Y[:2])
     with pytest.warns(OptimizeWarning, match="could not be estimated for spare$"):
         assert np.isinf(psqp.curve_fit(lambda t, a, spare: a * t, T, Y)[1]).all()
 

@@ -166,7 +166,7 @@ def test_minimize_takes_keywords_joint_jacobians_and_lower_triangles(form, capsy
     assert ours.success and ours.status == 0 and ours.info["psqp"].nhev and "info" not in theirs
     assert_allclose(ours.x, theirs.x, 1e-4)
     assert_allclose(H @ (ours.x - 2), 2 * ours.info["mult_g"] * ours.x, 1e-7)
-    assert not capsys.readouterr().out
+    assert not capsys.readouterr().out and "mult_g" in str(ours) and "history" not in str(ours)
     assert minimize_ipopt(scipy.optimize.rosen, [0, 0], options={"maxiter": 2}).status == -1
 
 

@@ -77,7 +77,7 @@ class OptiFunction(NumericFunction):
         self._split = casadi.Function(name, inputs, self._symbols)
 
     def _evaluate(self, given: dict[str, Any]) -> dict[str, Any]:
-        """As with Ipopt, an input that is left out is zero, and a failure does not raise."""
+        """As with Ipopt, an input that is left out is zero, and only `error_on_fail` raises."""
         opti, values = self._opti, self._split.call([given.get(k, 0) for k in self.name_in()])
         for symbol, value in zip(self._symbols, values, strict=True):
             is_parameter = opti.get_meta(symbol).type == casadi.OPTI_PAR

@@ -72,12 +72,19 @@ def minimize_ipopt(
     problem = replace(problem, xl=xl, xu=xu, hessian=hessian)
     result = settings.solve(problem, callback=read_callback(callback))
     info = info_of(result, settings)
-    return scipy.optimize.OptimizeResult(
+    return _Outcome(
         {name: result[name] for name in ("x", "fun", "success", "nit", "nfev", "njev")},
         status=info["status"],
         message=info["status_msg"],
         info=info,
     )
+
+
+class _Outcome(scipy.optimize.OptimizeResult):
+    def __repr__(self) -> str:
+        """Leave out psqp's own result, which SciPy would print with its whole history."""
+        info = {name: value for name, value in self.info.items() if name != "psqp"}
+        return repr(scipy.optimize.OptimizeResult(self, info=info))
 
 
 def _options(given: Mapping[Any, Any], tol: Any) -> dict[str, Any]:
