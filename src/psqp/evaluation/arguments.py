@@ -45,8 +45,6 @@ def vector(name: str, value: Any, size: int | None) -> Array:
     if type(value) is np.ndarray and value.dtype is DOUBLE and value.shape == (size,):
         return value.copy()
     array = real_array(name, value)
-    if array.ndim == 1 and size in (None, len(array)):
-        return array
     flat = array.size in array.shape or array.size <= 1
     if not flat or (size is not None and array.size != size):
         expected = "a vector" if size is None else f"shape ({size},)"
@@ -82,17 +80,18 @@ def limits(names: tuple[str, str], lower: Any, upper: Any, size: int) -> tuple[A
 
 
 def _limit(name: str, value: Any, size: int, absent: float) -> Array:
-    if value is None or type(value) is float:
-        filled = np.empty(size)
-        filled.fill(absent if value is None else value)
-        return filled
+    if value is None:
+        return np.full(size, absent)
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         value = np.where(np.equal(value, np.array(None)), absent, value)
     elif isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]
+    return one_or_each(name, value, size)
+
+
+def one_or_each(name: str, value: Any, size: int) -> Array:
+    """Return a vector from as many numbers, or from one number that holds for all."""
     array = real_array(name, value)
-    if array.shape == (size,):
-        return array
     return np.full(size, array.item()) if array.size == 1 else vector(name, array, size)
 
 

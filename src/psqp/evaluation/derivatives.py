@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import accumulate
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,7 @@ class Derivatives:
 
     def __init__(
         self,
-        objective: Objective | None,
+        objective: Objective,
         blocks: tuple[Function, ...],
         box: tuple[Array, Array],
         step: Any,
@@ -51,24 +50,21 @@ class Derivatives:
         self._n = n = len(box[0])
         # Each function's rows within (f, c).
         edges = list(accumulate((block.size or 0 for block in blocks), initial=1))
-        self._rows = {block: slice(edges[k], edges[k + 1]) for k, block in enumerate(blocks)}
-        if objective is not None:
-            self._rows = {objective: slice(0, 1)} | self._rows
+        self._rows = dict(zip((objective, *blocks), map(slice, [0, *edges], edges), strict=True))
         full = (edges[-1] - 1) * n <= FULL_PATTERN_ENTRIES
         self._patterns = {
             block: Pattern(block.names.derivative, (block.size or 0, n), full=full)
             for block in blocks
         }
         self._derived = [block for block in blocks if callable(block.derivative)]
-        self._gradient = objective and callable(objective.derivative) and objective.derivative
-        self._stack = Stack(n) if len(blocks) != 1 else itemgetter(0)
+        self._gradient = callable(objective.derivative) and objective.derivative
+        self._stack = Stack(n)
         self._constant: dict[Function, Jacobian] = {}
-        self._constant_whole: Jacobian | None = None
         self._linear = [block for block in blocks if block.linear]
         self._groups = self._plan_differences(step)
         self.differenced = np.zeros(edges[-1], bool)
         self._schemes = [group for group in self._groups if not group[0][0].linear]
-        if objective is not None and objective.scheme is not None:
+        if objective.scheme is not None:
             self._schemes.append(([objective], objective.scheme))
         for members, _ in self._schemes:
             for function in members:
@@ -125,25 +121,18 @@ class Derivatives:
 
         `exact` holds what the user's derivatives are known to return at x, and gets the rest.
         """
-        objective, parts = self._objective, exact
+        objective = self._objective
         # These come first, since a model may keep its last point, and differences leave x.
-        if objective and self._gradient and (objective not in exact or objective.scheme):
+        if self._gradient and (objective not in exact or objective.scheme):
             returned = self._gradient(x.copy())
             exact[objective] = arguments.vector(objective.names.derivative, returned, self._n)
         for block in self._derived:
             if block not in exact and block not in self._constant:
                 exact[block] = self._conform(block, block.derivative(x.copy()))
-        if self._groups:
-            parts = exact | self._difference(x, f, c)
-        gradient = np.zeros(self._n) if objective is None else parts[objective]
-        if self._constant_whole is not None:
-            return gradient, self._constant_whole
+        parts = exact | self._difference(x, f, c)
         for block in self._linear:
             parts[block] = self._constant.setdefault(block, parts.get(block))
-        jacobian = self._stack(list(map(parts.__getitem__, self._blocks)))
-        if len(self._linear) == len(self._blocks):
-            self._constant_whole = jacobian
-        return gradient, jacobian
+        return parts[objective], self._stack([parts[block] for block in self._blocks])
 
     def _conform(self, block: Function, jacobian: Any) -> Jacobian:
         if isinstance(jacobian, LinearOperator):
@@ -151,11 +140,11 @@ class Derivatives:
         return self._patterns[block].conform(jacobian)
 
     def _difference(self, x: Array, f: float, c: Array) -> dict[Function, Any]:
-        values = np.concatenate(([f], c))
         jacobians: dict[Function, Any] = {}
         for members, scheme in self._groups:
             if members[0] in self._constant:
                 continue
+            values = np.concatenate(([f], c))
             matrix = scheme(x, np.concatenate([values[self._rows[member]] for member in members]))
             start = 0
             for member in members:
@@ -184,9 +173,7 @@ class Derivatives:
         if function.linear:
             return _AFFINE_STEP
         step = default if function.step is None else function.step
-        if np.ndim(step) == 0 or np.size(step) == 1:
-            return step if step is None else float(np.ravel(step)[0])
-        return arguments.vector("the difference step", step, self._n)
+        return None if step is None else arguments.one_or_each("the difference step", step, self._n)
 
     def _scheme(self, members: list[Function], step: Any) -> Differences:
         first, sample = members[0], Sampler(members, self._count_point, self._workers)

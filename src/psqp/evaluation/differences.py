@@ -20,23 +20,28 @@ MAX_DENSE_ENTRIES = 25_000_000
 
 # The complex step subtracts nothing, so it can be far below rounding.
 _COMPLEX_STEP = 1e-20
-# A response is clear at this many times the rounding error, or the second many times the noise.
-_ABOVE_ROUNDING, _ABOVE_NOISE = 1e5, 100.0
+# A response is clear at this many times the rounding error.
+_ABOVE_ROUNDING = 1e5
+# The same for noise, which leaves less room for a short step.
+_ABOVE_NOISE = 100.0
 # A change by this share of a function's terms is too large for a forward step.
 _STRONG = 1e-4
 # A slope below this share of step·curvature may be the truncation error alone.
 _CURVATURE_ONLY = 1e-3
-# The longest step, as a share of the variable's size. Before the sizes are known a tiny x may be an
-# accident, and each counts as at least the second number.
-_LONGEST_STEP, _FIRST_SIZE = 0.1, 10.0
+# The longest step, as a share of the variable's size.
+_LONGEST_STEP = 0.1
+# Before the sizes are known a tiny x may be an accident, so each size counts as at least this.
+_FIRST_SIZE = 10.0
 # The first of the longer steps for a faint function, as a multiple of the usual ones.
 _LONGER = 100.0
 # The parabola is tested at this share of the step. It is irrational, so that rounded values do not
 # fit by chance.
 _TEST_POINT = 0.381966
-# Functions such as log and sqrt vary on the scale of the distance to a bound. A step keeps within
-# this share of that distance, but is cut by no more than the second factor.
-_NEAR_BOUND, _DEEPEST_CUT = 0.03, 1e-4
+# Functions such as log and sqrt vary on the scale of the distance to a bound, so a step keeps
+# within this share of that distance.
+_NEAR_BOUND = 0.03
+# A near bound leaves a step at least this share of its length.
+_DEEPEST_CUT = 1e-4
 # So many sets of differences are remembered, since their steps may be tested later.
 _RECENT = 4
 # A complex step is wrong if it is this many times the central differences' error away from them.
@@ -96,9 +101,7 @@ class Differences:
         return float(np.max(self._step)) if self._scheme == "2-point" else 0.0
 
     def adopt_sizes(self, sizes: Array) -> None:
-        # Sizes that have shrunk may have gone too far, so a probe may still lengthen its step.
-        self._widest = sizes if self._sizes is None else np.maximum(self._widest, sizes)
-        self._sizes = sizes
+        self._sizes = self._widest = sizes
 
     def adopt_noise(self, noise: Array) -> None:
         """Use central differences from now on, with steps that rise above this noise, if any."""
@@ -141,7 +144,8 @@ class Differences:
         step = np.where(weak, self._guess(x, self._step ** (2 / 3)), step * strong)
         if not step.any():
             return slopes
-        (better, curvatures, _, _), step, *_ = self._probe(x, base, step, strong, slopes)
+        found = self._probe(x, base, step, strong, slopes, self._may_reach(x), self._clear)
+        (better, curvatures, _, _), step = found.reading, found.steps
         least = _CURVATURE_ONLY * np.abs(curvatures) * columns.of_columns(step)
         replaced = columns.of_columns(step > 0.0) & np.isfinite(better)
         return np.where(replaced, better * (np.abs(better) >= least), slopes)
@@ -199,18 +203,17 @@ class Differences:
     def _probe_all(self, x: Array, base: Array, share: Any) -> Probe:
         guess = self._guess(x, share)
         first = np.minimum(guess * self._stretch, np.maximum(guess, self._longest(x, self._widest)))
-        found = self._probe(x, base, first, self._verifies, 0.0)
+        found = self._probe(x, base, first, self._verifies, 0.0, self._may_reach(x), self._clear)
         self.steps, (slopes, curvatures, misfits, noise) = found.steps, found.reading
         flat = ~self._columns.columns_of((slopes != 0.0) | (curvatures != 0.0))
-        # A length that was found shortens the next guess by itself.
-        guess = self._guess(x, share) if self._verifies else guess
-        self._stretch = np.where(flat, self._stretch, found.steps / np.where(flat, 1.0, guess))
-        self._capped |= found.lengths < np.inf
-        self._flat = flat
         if self._verifies:
             steps = self._columns.of_columns(np.where(flat, np.inf, found.steps))
             errors = np.where(found.rough, np.inf, (misfits + noise) / steps)
             self.errors = self._columns.row_sums(errors)
+            guess = self._guess(x, share)  # A length that was found has shortened it.
+        self._stretch = np.where(flat, self._stretch, found.steps / np.where(flat, 1.0, guess))
+        self._capped |= found.lengths < np.inf
+        self._flat = flat
         return found
 
     def _probe(
@@ -220,8 +223,8 @@ class Differences:
         step: Array,
         tested: Any,
         known: Any,
-        longest: Array | None = None,
-        clear: Any = None,
+        longest: Array,
+        clear: Any,
     ) -> Probe:
         """Probe the variables that have a step, and look for a misfit in the `tested` ones."""
         columns, precision = self._columns, self._precision
@@ -242,15 +245,14 @@ class Differences:
                 slopes, curvatures, np.where(columns.of_rows(terms) > 0, misfits, 0), noise
             )
 
-        if longest is None:
-            longest, clear = (
-                self._longest(x, self._widest) * ~(self._flat | self._capped),
-                self._clear,
-            )
         shortest = LEAST_ULPS * np.spacing(np.abs(x))
         found = probe(read, step, shortest, longest, columns, clear)
         self._lengths.record(x, found.lengths)
         return found
+
+    def _may_reach(self, x: Array) -> Array:
+        """Return the steps up to which a probe may lengthen its own."""
+        return np.asarray(self._longest(x, self._widest) * ~(self._flat | self._capped))
 
     def _longest(self, x: Array, sizes: Array | float) -> Array:
         sizes = self._lengths.capped(np.maximum(np.abs(x), sizes), x)

@@ -26,9 +26,10 @@ _NUMBERS_A_RECORD = 100  # what Python's own objects take
 
 _Values = tuple[float, Array, Array | None]  # f, c, and ∇f if the objective returns it with f
 
-# Many write 1e20 for infinity. A limit from the first number on counts for a step only once its
-# value has reached the second share of it.
-_HUGE, _NEAR_HUGE = 1e19, 1e-6
+# Many write 1e20 for infinity, so a limit from this size on may be meant as none.
+_HUGE = 1e19
+# Such a limit counts for a step only once its value has reached this share of it.
+_NEAR_HUGE = 1e-6
 _OUTWARDS = np.array([[-1.0], [1.0]])
 
 
@@ -77,7 +78,7 @@ class Evaluator:
     """
 
     def __init__(
-        self, problem: Problem, options: Options, spare_call: bool = False, y: Array | None = None
+        self, problem: Problem, options: Options, spare_call: bool = False, y: Any = ()
     ) -> None:
         """`spare_call` keeps one evaluation of `maxfev` for `end_at`. `y` is a warm start's."""
         if not isinstance(problem, Problem):
@@ -90,9 +91,9 @@ class Evaluator:
         _move_inside(start, self.xl, self.xu)
         self.x0, self.free = start, self.xl < self.xu
         free = int(np.count_nonzero(self.free))
-        self._objective, self._blocks = _objective_of(problem), _blocks_of(problem)
+        self._objective, self._blocks = _objective_of(problem, self.n), _blocks_of(problem)
         self.user_hessian = _hessian_of(problem, options, self.n)
-        self.has_objective = self._objective is not None
+        self.has_objective = problem.objective is not None
         self.fit = self._objective if isinstance(self._objective, Fit) else None
         self.nfev = self.njev = 0
         self._spare_call = spare_call and (options.maxfev or 0) > 1
@@ -105,7 +106,10 @@ class Evaluator:
 
         self.m = len(self.values(self.x0)[1])
         self._capacity += _REMEMBERED_NUMBERS // (2 * self.n + self.m + _NUMBERS_A_RECORD)
-        self.limit_rows(*_limits_of(self._blocks))
+        pairs = [
+            arguments.limits(b.names[2:4], b.lower, b.upper, b.size or 0) for b in self._blocks
+        ]
+        self.limit_rows(*np.concatenate([np.empty((2, 0)), *pairs], axis=1))
         named = isinstance(problem.constraints, Blocks)
         self.statement = Statement(
             self.n,
@@ -116,10 +120,10 @@ class Evaluator:
             bool(given.maximize),
         )
         self.linear = self.m > 0 and all(block.linear for block in self._blocks)
-        functions = [self._objective, *self._blocks]
-        self.precision = max((each.precision for each in functions if each), default=0.0)
-        derived = (each for each in functions if each and not each.linear)
-        self._leader = next((each for each in derived if callable(each.derivative)), None)
+        functions = self._objective, *self._blocks
+        self.precision = max(each.precision for each in functions)
+        self._curved = [each for each in functions if not each.linear]
+        self._leader = next((each for each in self._curved if callable(each.derivative)), None)
         self.lengths = self.fit.lengths if self.fit else Lengths(self.n)
         box, self.workers = (self.xl, self.xu), Workers(options.workers)
         self._derivatives = Derivatives(
@@ -135,8 +139,9 @@ class Evaluator:
         self.uses_differences, self.noisy = bool(np.count_nonzero(self.differenced)), False
         self.hides_terms = self.uses_differences and free < self.n
         self.forward_step = self._derivatives.forward_step
-        self.x_scale = _x_scale_of(options, self.n)
-        if self.x_scale is not None:
+        self.x_scale: Array | None = None
+        if not isinstance(options.x_scale, str | None):
+            self.x_scale = arguments.one_or_each("x_scale", options.x_scale, self.n)
             self.adopt_sizes(self.x_scale)
 
         self.has_hessian = self.user_hessian is not None
@@ -144,8 +149,7 @@ class Evaluator:
         if self.square or not self.has_objective:
             self.user_hessian = None
         if self.user_hessian is not None and options.hessian == "auto":
-            y = y if y is not None and len(y) == self.m else np.zeros(self.m)
-            self.has_hessian = self.user_hessian.is_affordable(self.x0, y)
+            self.has_hessian = self.user_hessian.is_affordable(self.x0, np.resize(y, self.m))
 
     @property
     def nhev(self) -> int:
@@ -156,15 +160,15 @@ class Evaluator:
         self.cl, self.cu = cl, cu
         self.limits = np.concatenate((self.xl, cl, self.xu, cu)).reshape(2, -1)
         outwards = self.limits * _OUTWARDS
-        huge = (outwards >= _HUGE) & (outwards < np.inf) & (self.limits[0] < self.limits[1])
-        self._huge = huge if huge.any() else None
+        self._huge = (outwards >= _HUGE) & (outwards < np.inf) & (self.limits[0] < self.limits[1])
+        self._any_huge = bool(self._huge.any())
 
     def near_limits(self, x: Array, c: Array) -> Array:
         """Return `limits` without the huge ones that are still far away.
 
         They would spoil the scaling and the subproblem. The search keeps to them all the same.
         """
-        if self._huge is None:
+        if not self._any_huge:
             return self.limits
         far = self._huge & (np.append(x, c) * _OUTWARDS < _NEAR_HUGE * np.abs(self.limits))
         return np.where(far, np.inf * _OUTWARDS, self.limits)
@@ -178,22 +182,22 @@ class Evaluator:
         key = x.tobytes()
         known = self._derived.get(key)
         if known is None or known.refinements < self._refinements:
-            if known is None and self._leader is not None and not self._leader.was_last_at(x):
-                self._evaluate(x)  # A model that keeps its last point differentiates there.
-            exact, objective = {} if known is None else known.exact, self._objective
-            if known is None and objective is not None and objective.derivative is True:
-                exact[objective] = self._values(x)[2]
+            exact = known.exact if known else self._prepare(x)
             gradient, jacobian = self._derivatives(x, f, c, exact)
             self.njev += 1
             known = _Derived(gradient, jacobian, self._refinements, exact)
-            if not self.uses_differences:
-                exact.clear()
             # An operator may refer to state that the user overwrites at the next point.
             entries = len(jacobian.data) if type(jacobian) is Csr else _REMEMBERED_NUMBERS
             self._derived[key], size = known, 2 * self.n + entries + _NUMBERS_A_RECORD
             while len(self._derived) > max(1, _REMEMBERED_NUMBERS // size):
                 del self._derived[next(iter(self._derived))]
         return known.gradient, known.jacobian
+
+    def _prepare(self, x: Array) -> dict[Function, Any]:
+        """Get the model ready for derivatives at x, and return those that came with its values."""
+        if self._leader is not None and not self._leader.was_last_at(x):
+            self._evaluate(x)  # A model that keeps its last point differentiates there.
+        return {self._objective: self._values(x)[2]} if self._objective.derivative is True else {}
 
     @property
     def unmeasured(self) -> Mask:
@@ -212,9 +216,8 @@ class Evaluator:
 
     def end_at(self, x: Array) -> None:
         """Make x the point of the last call, since models such as OpenMDAO's keep that point."""
-        functions = [each for each in (self._objective, *self._blocks) if each and not each.linear]
         spent = self._spare_call and self.nfev == self._maxfev
-        if spent or not all(each.was_last_at(x) for each in functions):
+        if spent or not all(each.was_last_at(x) for each in self._curved):
             self.lift_limits()
             self._evaluate(x)
 
@@ -267,8 +270,8 @@ class Evaluator:
 
     def _evaluate(self, x: Array) -> _Values:
         self._count_point()
-        f, gradient = (0.0, None) if self._objective is None else self._objective.value(x)
-        return f, self._blocks[0].values(x) if len(self._blocks) == 1 else self._blocks(x), gradient
+        f, gradient = self._objective.value(x)
+        return f, self._blocks(x), gradient
 
     def _count_point(self) -> None:
         if self.nfev == self._maxfev:
@@ -289,14 +292,16 @@ def _move_inside(x: Array, lower: Array, upper: Array) -> None:
         x[j] = min(max(x[j], lower[j]), upper[j]) + 0.0
 
 
-def _objective_of(problem: Problem) -> Objective | None:
+def _objective_of(problem: Problem, n: int) -> Objective:
+    """Return the objective, which is the constant zero if the problem has none."""
+    names = Names("objective", "gradient")
     if isinstance(problem.objective, Objective):
         return problem.objective
-    if problem.objective is None:
-        if callable(problem.gradient):
-            raise ValueError("gradient: expected None, because there is no objective")
-        return None
-    return Objective(Names("objective", "gradient"), problem.objective, problem.gradient)
+    if problem.objective is not None:
+        return Objective(names, problem.objective, problem.gradient)
+    if callable(problem.gradient):
+        raise ValueError("gradient: expected None, because there is no objective")
+    return Objective(names, lambda x: 0.0, lambda x: np.zeros(n), linear=True)
 
 
 def _blocks_of(problem: Problem) -> Blocks:
@@ -329,18 +334,3 @@ def _hessian_of(problem: Problem, options: Options, n: int) -> UserHessian | Non
     if options.hessian == "exact":
         raise ValueError('option hessian: "exact" needs Problem.hessian, which is None')
     return None
-
-
-def _x_scale_of(options: Options, n: int) -> Array | None:
-    if isinstance(options.x_scale, str | None):
-        return None
-    scales = np.ravel(options.x_scale)
-    return np.full(n, scales[0]) if len(scales) == 1 else arguments.vector("x_scale", scales, n)
-
-
-def _limits_of(blocks: Blocks) -> tuple[Array, Array]:
-    pairs = [arguments.limits(b.names[2:4], b.lower, b.upper, b.size or 0) for b in blocks]
-    if len(pairs) <= 1:
-        return pairs[0] if pairs else (np.empty(0), np.empty(0))
-    lower, upper = zip(*pairs, strict=True)
-    return np.concatenate(lower), np.concatenate(upper)

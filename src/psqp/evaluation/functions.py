@@ -14,6 +14,7 @@ from psqp.evaluation.differences import SCHEMES, NotComplex
 from psqp.evaluation.lengths import Lengths
 from subsolvers.linalg.matrices import Array, Mask
 
+_NO_ROWS = np.empty(0)
 _DOUBLE = float(np.finfo(np.float64).eps)
 
 
@@ -57,10 +58,8 @@ class Function:
         arguments.function(self.names.function, self.function)
         if callable(self.derivative):
             return
-        if isinstance(self.derivative, np.bool_):
-            self.derivative = bool(self.derivative)
-        if self.derivative is None or self.derivative is False:
-            self.derivative = "2-point"
+        if isinstance(self.derivative, bool | np.bool_ | None):
+            self.derivative = bool(self.derivative) or "2-point"
         known = isinstance(self.derivative, str) and self.derivative in SCHEMES
         joint = self.derivative is True and isinstance(self, Objective)
         if not (known or joint):
@@ -167,7 +166,7 @@ class Blocks(tuple[Function, ...]):
     """Constraints in blocks, each with its own derivative and limits, as `minimize` gets them."""
 
     def __call__(self, x: Array) -> Array:
-        return np.concatenate([block.values(x) for block in self]) if self else np.empty(0)
+        return np.concatenate([_NO_ROWS, *[block.values(x) for block in self]])
 
 
 def _has_bools(returned: Any) -> bool:

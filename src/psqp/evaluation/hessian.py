@@ -33,14 +33,15 @@ class UserHessian:
 
     def __call__(self, x: Array, y: Array, weight: float) -> Csr:
         """Return the matrix, formed from its products if need be. It must not be changed."""
-        known = self._recall(x, y, weight)
-        return self._keep(x, y, weight, self._call(x, y, weight)) if known is None else known
+        given = self.as_given(x, y, weight)
+        return given if isinstance(given, Csr) else self._keep(x, y, weight, matrix_of(given))
 
     def as_given(self, x: Array, y: Array, weight: float) -> Csr | LinearOperator:
         """Return a matrix as a call does, but leave an operator as it is."""
         if (known := self._recall(x, y, weight)) is not None:
             return known
-        if isinstance(returned := self._call(x, y, weight), LinearOperator):
+        self.calls += 1
+        if isinstance(returned := self._function(x.copy(), y.copy(), weight), LinearOperator):
             return checked_operator("hessian", returned, self._shape)
         return self._keep(x, y, weight, returned)
 
@@ -49,8 +50,11 @@ class UserHessian:
         return len(x) <= MAX_OPERATOR_SIZE or isinstance(self.as_given(x, y, 1.0), Csr)
 
     def _keep(self, x: Array, y: Array, weight: float, returned: Any) -> Csr:
-        self._last = x.tobytes(), y.copy(), weight, self._conform(returned)
-        return self._last[-1]
+        matrix = self._pattern.conform(returned)
+        if self.calls <= _CALLS_CHECKED and not self._seen_whole:
+            self._seen_whole = _has_both_triangles(matrix)
+        self._last = x.tobytes(), y.copy(), weight, matrix
+        return matrix
 
     def _recall(self, x: Array, y: Array, weight: float) -> Csr | None:
         """Return a multiple of the last matrix, if y and the weight have grown alike."""
@@ -58,21 +62,8 @@ class UserHessian:
             return None
         _, last_y, last_weight, matrix = self._last
         factor = weight / last_weight
-        if (np.abs(y - factor * last_y) > _SAME * np.abs(y)).any():
-            return None
-        return matrix if factor == 1.0 else matrix.with_data(factor * matrix.data)
-
-    def _call(self, x: Array, y: Array, weight: float) -> Any:
-        self.calls += 1
-        return self._function(x.copy(), y.copy(), weight)
-
-    def _conform(self, returned: Any) -> Csr:
-        if isinstance(returned, LinearOperator):
-            returned = matrix_of(checked_operator("hessian", returned, self._shape))
-        matrix = self._pattern.conform(returned)
-        if self.calls <= _CALLS_CHECKED and not self._seen_whole:
-            self._seen_whole = _has_both_triangles(matrix)
-        return matrix
+        alike = (np.abs(y - factor * last_y) <= _SAME * np.abs(y)).all()
+        return matrix.with_data(factor * matrix.data) if alike else None
 
 
 def _has_both_triangles(matrix: Csr) -> bool:

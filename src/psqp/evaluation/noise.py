@@ -17,8 +17,10 @@ SPACINGS = 1e-5, 1e-3, 3e-2
 _LEAST_DISTINCT = 5  # of the nine values, for a table to resolve a function
 _ORDER = 4  # of the differences from which the noise is taken (Moré and Wild, 2011)
 # A smooth function passes for noise where the spacing is too long for it. Its curvature then keeps
-# one sign, or is the first factor above the noise. The spacing is then cut by the second.
-_CURVED, _FINER = 5.0, 0.01
+# one sign, or is this many times the noise.
+_CURVED = 5.0
+# The spacing is then cut by this factor.
+_FINER = 0.01
 _EPSILON = float(np.finfo(float).eps)
 _ABOVE_ROUNDING = 100.0  # the factor by which noise must pass the rounding error to count
 _KINK_CONTRAST = 30.0  # of a kink's second differences over the others

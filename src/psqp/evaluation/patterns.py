@@ -13,7 +13,6 @@ from scipy.sparse.linalg import LinearOperator
 from psqp.evaluation import arguments
 from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr, Indices, Jacobian
-from subsolvers.linalg.recent import Recent
 
 Positions = NDArray[np.int64]
 
@@ -40,8 +39,6 @@ def _full_layout(rows: int, columns: int) -> _Layout:
 
 
 _NO_LAYOUT = _full_layout(0, 0)
-# What the first sparse input of recent solves led to: a layout, and the places of its entries.
-_recent: Recent[tuple[_Layout, Positions | None]] = Recent()
 
 
 class Pattern:
@@ -103,16 +100,9 @@ class Pattern:
         first, second = matrix.coords if kind == "coo" else (matrix.indices, matrix.indptr)
         structure = kind, len(first), first.tobytes(), second.tobytes()
         if structure != self._structure:
-            key, fresh = (self._shape, self._symmetric, structure), self._layout is _NO_LAYOUT
-            if fresh and (known := _recent.get(key)):
-                self._layout, self._scatter = known
-            else:
-                self._locate(matrix.tocoo(copy=False))
-                if fresh:
-                    _recent.put(key, (self._layout, self._scatter), len(first))
+            self._locate(matrix.tocoo(copy=False))
             self._structure = structure
-        data = matrix.data if kind == "coo" else matrix.data[: second[-1]]
-        data = arguments.real_array(self._name, data)
+        data = arguments.real_array(self._name, matrix.data[: matrix.nnz])
         if self._scatter is None:
             return data
         return np.bincount(self._scatter, data, len(self._layout.keys)).astype(float, copy=False)
@@ -158,7 +148,7 @@ class Stack:
 
     def __call__(self, parts: Sequence[Jacobian]) -> Jacobian:
         if len(parts) <= 1:
-            return parts[0] if parts else self._stacked
+            return next(iter(parts), self._stacked)
         matrices = [part for part in parts if isinstance(part, Csr)]
         if len(matrices) < len(parts):
             return _stacked_operator(parts)

@@ -18,12 +18,30 @@ class Point:
     gradient: Array
     jacobian: Jacobian
 
+    @property
+    def entries(self) -> Csr:
+        """The Jacobian as kernels take it. An operator shows no entries, and counts as zero."""
+        return entries_of(self.jacobian)
+
+    @property
+    def magnitudes(self) -> Csr:
+        """The absolute values of those entries."""
+        return self.entries.with_data(np.abs(self.entries.data))
+
+
+def entries_of(jacobian: Jacobian) -> Csr:
+    return jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape)
+
+
+def without_entries(m: int, n: int) -> Csr:
+    return Csr(np.empty(0), np.empty(0, np.int32), np.zeros(m + 1, np.int32), n)
+
 
 def differentiate(evaluator: Evaluator, x: Array, f: float, c: Array) -> Point | None:
     """Complete a point, or return None if a derivative there is not finite."""
     gradient, jacobian = evaluator.derivatives(x, f, c)
-    entries = jacobian.data if type(jacobian) is Csr else gradient
-    return Point(x, f, c, gradient, jacobian) if are_finite(gradient, entries) else None
+    point = Point(x, f, c, gradient, jacobian)
+    return point if are_finite(gradient, point.entries.data) else None
 
 
 def evaluate(evaluator: Evaluator, x: Array) -> Point | None:

@@ -17,8 +17,12 @@ from subsolvers.linalg.matrices import Array, Mask
 # A step is too long if the misfit over the noise passes this power of the clear response over the
 # noise. The next step aims at the root of that, where the two errors of the slope are balanced.
 _TOO_LONG = 0.6
-# The least and the largest factor on a step in one trial, and the most trials.
-_DEEPEST_CUT, _MOST_GROWTH, _TRIALS = 1e-4, 1e3, 7
+# The least factor on a step in one trial.
+_DEEPEST_CUT = 1e-4
+# The largest factor on a step in one trial.
+_MOST_GROWTH = 1e3
+# The most trials after the first step.
+_TRIALS = 7
 # No step is shorter than this many units in the last place of x.
 LEAST_ULPS = 64
 # A parabola explains nothing once its misfit is this share of the response.

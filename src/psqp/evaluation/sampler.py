@@ -21,8 +21,6 @@ class Sampler:
 
     def __call__(self, x: NDArray[Any]) -> NDArray[Any]:
         self._count_point()
-        if len(self._members) == 1:
-            return self._members[0].sample(x)  # type: ignore[no-any-return]
         return np.concatenate([member.sample(x) for member in self._members])
 
     def many(self, points: Iterable[NDArray[Any]]) -> list[NDArray[Any]]:

@@ -90,7 +90,7 @@ def conclude(status: Status, parts: Parts) -> Result:
     result = _result(status, evaluator, point.x, point.f, point.c)
     result.update(
         message=message,
-        jac=point.gradient if evaluator.sign > 0 else -point.gradient,
+        jac=evaluator.sign * point.gradient,
         nit=len(history) - 1,
         constr_violation=errors.violation,
         optimality=errors.optimality,
@@ -115,9 +115,8 @@ def conclude(status: Status, parts: Parts) -> Result:
 def _is_infeasible(status: Status, found: Certificate, best: Candidate, parts: Parts) -> bool:
     """A run that a limit has cut short may have left that stationary point far behind."""
     violation = row_violations(parts.state.evaluator, best.point.c).sum()
-    if status in _LIMITS and violation < found.violation / 2:
-        return False
-    return status in _GAVE_UP and not parts.verdict.feasible(best.errors)
+    left_behind = status in _LIMITS and violation < found.violation / 2
+    return status in _GAVE_UP and not left_behind and not parts.verdict.feasible(best.errors)
 
 
 def _message(status: Status, at: Candidate, parts: Parts) -> str:
@@ -129,10 +128,10 @@ def _message(status: Status, at: Candidate, parts: Parts) -> str:
         names = map(known.name, parts.plan.plateau.nonzero()[0].tolist())
         return _ON_A_PLATEAU.format(_listed(list(names)))
     if status in _EXPLAINED and diagnosis.cause is not None:
-        hope = _MAY_BE_SOLVED * (
-            diagnosis.cause in _NOT_SMOOTH and parts.verdict.feasible(at.errors)
-        )
-        return f"{message.split('. ')[0]}. {diagnosis.advice}{hope}"
+        name = known.name(known.n + diagnosis.culprit - 1) if diagnosis.culprit else "the objective"
+        hope = diagnosis.cause in _NOT_SMOOTH and parts.verdict.feasible(at.errors)
+        advice = diagnosis.cause.value.format(name) + hope * _MAY_BE_SOLVED
+        return f"{message.split('. ')[0]}. {advice}"
     if status == Status.CONVERGED and state.evaluator.noisy:
         message = _WITHIN_NOISE.format(at.accuracy)
     elif status == Status.CONVERGED and at.errors.optimality > _LARGER * parts.verdict.tol:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
-from psqp.evaluation.point import Point
+from psqp.evaluation.point import Point, without_entries
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.scaling.scaled import Scaling
-from psqp.sqp.scaling.units import OUT_OF_REACH, Units, without_entries
+from psqp.sqp.scaling.units import OUT_OF_REACH, Units
 from subsolvers.compiled import direct, routine
 from subsolvers.linalg.matrices import Array, Csr
 
@@ -24,9 +24,13 @@ _TERMS_RANGE = 100.0
 _CANCELLATION = 1e-4
 # Where ∇f vanishes, multipliers are compared with this share of the unit of f.
 _LEAST_SLOPES = 1e-4
-# Multipliers may not exist if one of them outweighs the terms of ∇f by this factor. On a mesh they
-# grow with the number of rows, so beyond so many rows the factor does too.
-_DEGENERATE, _MESH_ROWS = 1e3, 200
+# At a singular minimum the slopes and the curvature all vanish. The imbalance is then taken against
+# this share of the range of f.
+_LEAST_BALANCE = 1e-6
+# Multipliers may not exist if one of them outweighs the terms of ∇f by this factor.
+_DEGENERATE = 1e3
+# On a mesh the multipliers grow with the number of rows, so beyond so many that factor does too.
+_MESH_ROWS = 200
 # Curvature is learnt from the steps within this share of the sizes, since it changes beyond.
 _NEIGHBOURHOOD = 0.1
 # A step below this share of the sizes counts as this long, or a kink would pass for a curvature.
@@ -53,6 +57,8 @@ class Errors(NamedTuple):
         noise: N, the change of the Lagrangian that rounding and noise hide.
         stiffness: K, by how much G would grow over a move of x by its size.
         error: G/(S + K). A small one is necessary, and proves nothing.
+        imbalance: The largest term of G, over the largest change of f that a variable's slope or
+            curvature gives over its size. It is like `optimality`, but free of the user's units.
         leverage: The largest |y_i|·(terms of row i). On a mesh that grows with m, which is divided
             out if it is large.
         slopes: P = Σ|∇f_j|·s_j.
@@ -72,6 +78,7 @@ class Errors(NamedTuple):
     noise: float
     stiffness: float
     error: float
+    imbalance: float
     leverage: float
     slopes: float
     usual: float
@@ -130,16 +137,8 @@ class ErrorMeter:
             moves = np.random.default_rng(0).standard_normal((2, evaluator.n))
             moves *= np.maximum(np.abs(point.x), self.sizes)
             learnt = *learnt[:2], np.abs([jacobian.matvec(move) for move in moves]).sum(axis=0)
-            jacobian = without_entries(evaluator.m, evaluator.n)
         self.note_value(f)
-        values = (
-            point.x,
-            point.c,
-            point.gradient,
-            slope,
-            f,
-            self._highest - self._lowest,
-        )
+        values = point.x, point.c, point.gradient, slope, f, self._highest - self._lowest
         known = (
             evaluator.limits,
             self._first_rows,
@@ -148,7 +147,7 @@ class ErrorMeter:
             evaluator.hides_terms,
             evaluator.precision,
         )
-        return Errors(*_measure(jacobian, values, weights, factor, learnt, known, self._work))
+        return Errors(*_measure(point.entries, values, weights, factor, learnt, known, self._work))
 
 
 def row_violations(evaluator: Evaluator, c: Array) -> Array:
@@ -202,8 +201,9 @@ def _measure(
                 blur + _TERMS_RANGE * _ROUNDING * min(at_sizes, _TERMS_RANGE * size)
             )
             leverage = max(leverage, abs(y) * at_sizes / max(1.0, len(c) / _MESH_ROWS))
-    gain, slopes, check = gap, 0.0, 0.0 * f
+    gain, largest, slopes, check = gap, gap, 0.0, 0.0 * f
     gradient_size = terms = stiffness = 0.0
+    balanced = _LEAST_BALANCE * spread
     for j in range(n):
         size, force = max(abs(x[j]), least_sizes[j]), abs(r[j])
         slack = upper[j] - x[j] if r[j] < 0 else x[j] - lower[j]
@@ -212,6 +212,9 @@ def _measure(
         gradient_size, terms = max(gradient_size, abs(gradient[j])), terms + abs(gradient[j] * x[j])
         slopes += abs(gradient[j]) * size if lower[j] < upper[j] else 0.0
         stiffness += slope_changes[j] * min(size, slack)
+        largest = max(largest, force * min(size, slack))
+        reach = min(size, upper[j] - lower[j])
+        balanced = max(balanced, abs(gradient[j]) * reach, min(slope_changes[j] * reach, spread))
     scale = min(abs(f) + _CANCELLATION * terms, spread)
     optimality /= max(1.0, gradient_size)
     if check != 0.0:  # max() passes over a NaN, which must never look like convergence.
@@ -229,6 +232,7 @@ def _measure(
         hidden + _ROUNDING * terms + _UNDERFLOW,
         stiffness,
         gain / (scale + stiffness + 1e-300),
+        largest / (balanced + 1e-300),
         leverage,
         slopes,
         slopes + _LEAST_SLOPES * factor,

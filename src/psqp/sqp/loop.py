@@ -28,7 +28,7 @@ def run_phases(parts: Parts) -> Status:
             equations = following.mode is Mode.EQUATIONS
             following = plan.after(solve_equations(parts) if equations else run_phase(parts))
     except BudgetExhausted as error:
-        return plan.cut_short(error.status)
+        return plan.finish(error.status)
     return following
 
 
@@ -45,11 +45,12 @@ def run_phase(parts: Parts) -> End:
         if end := ends.before_step(direction):
             return end
         # 2. Search along its step, unless the verdict's measurement has found a lower point.
-        step = parts.measurer.better() or search.run(direction)
+        step = parts.measurer.found.lower or search.run(direction)
         # 3. Move, and update B. Without a step, the point stays and the phase is stuck.
-        length = 0.0 if step is None else step.length
+        length = 0.0
         if step is not None:
             parts.update(direction, step)
+            length = step.length
         progress.note(length)
         parts.incumbent.remember()
         if end := parts.monitor.record(length, direction.effort) or ends.after_step(direction):
@@ -117,7 +118,8 @@ def solve_and_keep(
     """Return the result with the evaluator, which remembers the last points."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
-    restore = y = None
+    restore = None
+    y: Any = ()
     if isinstance(problem, WithSimpleRows):
         problem, restore = problem.as_bounds()
     if warm_start is not None:

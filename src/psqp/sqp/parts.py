@@ -57,7 +57,10 @@ def _default(
     warm = start.begin(state, point, scaler, earlier)
     directions = GuardedDirections(method, subsolver, evaluator, options)
     verdict, diagnosis = Verdict(state, options, method), Diagnosis(state)
-    incumbent, monitor = Incumbent(state, verdict), Monitor(state, options, callback)
+    incumbent, monitor = (
+        Incumbent(state, verdict),
+        Monitor(state, options, method.maxiter, callback),
+    )
     measurer = Measurer(state, verdict, incumbent, diagnosis)
     factors = start.may_factor(method, point, options)
     return Parts(
@@ -71,18 +74,7 @@ def _default(
         partial(EarlyEnds, state, scaler, verdict, measurer, diagnosis),
         diagnosis,
         monitor,
-        Plan(
-            state,
-            method.maxiter,
-            scaler,
-            verdict,
-            incumbent,
-            measurer,
-            diagnosis,
-            monitor,
-            factors,
-            warm,
-        ),
+        Plan(state, scaler, verdict, incumbent, measurer, diagnosis, monitor, factors, warm),
     )
 
 
@@ -104,6 +96,6 @@ def _thesis(
         Incumbent(state, verdict),
         Ends,
         Diagnosis(state),
-        Monitor(state, options, callback),
-        OnePhase(state, method.maxiter),
+        Monitor(state, options, method.maxiter, callback),
+        OnePhase(state),
     )

@@ -55,8 +55,7 @@ class Penalty:
 
         Those of a step that had to be cut would spoil the next Hessian, and with it the next step.
         """
-        if length < 1.0:
-            self.weights = self._last_weights + length * (self.weights - self._last_weights)
+        self.weights = self.weights - max(0.0, 1.0 - length) * (self.weights - self._last_weights)
 
     def change(self, rho: float, rule: str, inner_iteration: int = 0) -> None:
         """Change rho between subproblems, keeping the multipliers y = η/ρ."""

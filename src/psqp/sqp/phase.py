@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from psqp.evaluation.point import Point
 from psqp.sqp.scaling.scaled import Scaling
-from subsolvers.linalg.matrices import Array
 
 
 class Mode(Enum):
@@ -28,9 +27,7 @@ class End(Enum):
     NEWTON_FAILED = auto()  # Newton's method does not converge on the equations.
     INEQUALITY_VIOLATED = auto()  # Newton's steps have left an inequality, which they ignore.
     STATIONARY_VIOLATION = auto()  # No step lowers the violation, and it is not zero.
-    NO_BETTER = auto()  # A restart has not improved on a known minimum of the violation.
     PLATEAU = auto()  # f has stopped depending on a variable that matters elsewhere.
-    CAME_BACK = auto()  # A second look has returned to the point that it was to check.
     UNBOUNDED = auto()  # f falls without limit along a feasible ray.
     ITERATION_LIMIT = auto()
     TIME_LIMIT = auto()
@@ -42,13 +39,11 @@ class Start(NamedTuple):
 
     Attributes:
         ceiling: The scaled violation that no step may pass.
-        damping: The first multiple of I in the subproblem, as a share of violation/‖x‖².
     """
 
     point: Point
     scaling: Scaling
     ceiling: float = math.inf
-    damping: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,22 +53,16 @@ class Phase:
     Attributes:
         reason: Why it begins, for the log.
         start: None if it goes on from the iterate with all that is known there.
-        last_iteration: The iteration of the run at which it ends.
         goal: The scaled violation at which a restoration ends.
-        to_beat: The violation of the best known stationary point, in the user's units.
         may_rescale: Whether it ends once it has outgrown its scaling.
         tolerated: A violation above `feasibility_tol` that counts as feasible, or zero.
         relaxed: Whether the rows' limits are wider than the user's.
-        known: The centre and the half-widths of a box in which it ends as `CAME_BACK`.
     """
 
     mode: Mode
     reason: str
     start: Start | None
-    last_iteration: int = 0
     goal: float = 0.0
-    to_beat: float = math.inf
     may_rescale: bool = False
     tolerated: float = 0.0
     relaxed: bool = False
-    known: tuple[Array, Array] | None = None

@@ -8,12 +8,16 @@ from psqp.sqp.state import State
 _SETTLED = 3
 # The idle steps after which a phase is stuck.
 _STUCK = 30
-# A step counts if it lowers the merit function by the first share of the violation, plus the
-# second share of the scale of f.
-_VIOLATION_GAIN, _OBJECTIVE_GAIN = 1e-3, 1e-8
-# A step is a jam, as at a kink, if the search cut it below the first share of its length and the
-# second share of the sizes. A jam counts as so many idle steps.
-_JAM_CUT, _JAM_SIZE, _JAM_STEPS = 0.1, 1e-6, 8
+# To count, a step must lower the merit function by this share of the violation.
+_VIOLATION_GAIN = 1e-3
+# It must lower it by this share of the scale of f on top of that.
+_OBJECTIVE_GAIN = 1e-8
+# A step is a jam, as at a kink, if the search has cut it below this share of its length.
+_JAM_CUT = 0.1
+# A jam is also shorter than this share of the sizes.
+_JAM_SIZE = 1e-6
+# A jam counts as so many idle steps.
+_JAM_STEPS = 8
 
 
 class Progress:

@@ -12,12 +12,13 @@ from psqp.sqp.hessians.exact import ExactHessian
 from psqp.sqp.hessians.lbfgs import Lbfgs
 from psqp.sqp.penalty import SATURATED, Penalty
 from psqp.sqp.phase import Mode, Phase
-from psqp.sqp.scaling.scaled import Linearization
 from psqp.sqp.trail import Trail
 from subsolvers.linalg.matrices import Array, Hessian
 
 # With no objective B only picks the shortest step, and must be too soft to leave a row violated.
 _RESTORING_CURVATURE = 1e-10
+# A restoration's subproblem would be nearly linear without this damping.
+_RESTORING_DAMPING = 0.01
 # A phase's first step is at least this share of the scaled x.
 _FIRST_SHARE = 0.1
 # The error of differences alone can make a step of this share of the sizes.
@@ -30,14 +31,12 @@ class Step(NamedTuple):
     """An accepted point, with the share of its direction that led there.
 
     Attributes:
-        model: Its scaled form, if that is known already.
         curved: Whether the rows' curvature spoilt a trial.
         unbounded: Whether a trial lowered φ by going above the ceiling on the violation.
     """
 
     point: Point
     length: float
-    model: Linearization | None = None
     curved: bool = False
     unbounded: bool = False
 
@@ -79,22 +78,26 @@ class State:
         self.phase = phase
         if phase.start is None:
             return
-        point, scaling, self.ceiling, damping = phase.start
+        point, scaling, self.ceiling = phase.start
         self.point, self.scaling, self.model = point, scaling, scaling.linearize(point)
         self.first, self.first_model = point, self.model
         self.restoring = phase.mode is not Mode.OPTIMISE
-        self.unscale = 0.0 if self.restoring else 1.0 / scaling.objective
         self.uses_exact = self._exact is not None and not self.restoring
         self.steps: deque[Array] = deque(maxlen=self._kept_steps)
         self.penalty.begin(scaling.rows, self.restoring)
         self.meter.begin(scaling.units)
         self.evaluator.adopt_sizes(scaling.units.sizes)
         first_step = self._first_step * max(1.0, _FIRST_SHARE * self.model.x_size)
-        self.lbfgs.reset(_RESTORING_CURVATURE if self.restoring else 1 / first_step)
-        self.penalty.damp(damping * self.model.violation / self.model.x_size**2)
         self.fits = self.uses_exact and self.evaluator.fit is not None
-        if self.fits:  # Levenberg and Marquardt's term keeps the first steps within x's size.
-            self.penalty.damp(self.penalty.rho * self.model.f / self.model.x_size**2)
+        # Levenberg and Marquardt's term keeps the first steps within the size of x.
+        if self.restoring:
+            self.unscale, curvature = 0.0, _RESTORING_CURVATURE
+            damping = _RESTORING_DAMPING * self.model.violation
+        else:
+            self.unscale, curvature = 1.0 / scaling.objective, 1 / first_step
+            damping = self.penalty.rho * self.model.f if self.fits else 0.0
+        self.lbfgs.reset(curvature)
+        self.penalty.damp(damping / self.model.x_size**2)
         self.measure()
 
     def replace(self, point: Point) -> None:
@@ -122,12 +125,12 @@ class State:
     def move(self, taken: Step) -> None:
         """Go to the point that a search accepted, and learn the curvature on the way."""
         old, point = self.point, taken.point
-        self.point, self.model = point, taken.model or self.scaling.linearize(point)
+        self.point, self.model = point, self.scaling.linearize(point)
         pair = self.meter.learn(old, point, self.penalty.weights, self.scaling)
         step = pair[0]
         self.trail.follow(point, self.meter.sizes)
         if self.meter.last_step > _SPURIOUS_STEP or not self.evaluator.uses_differences:
-            self.note_direction(step)
+            self.steps.append(step)
         self.measure()
         if self.fits and point.f < old.f:  # That term falls as ‖r‖^1.5, after Fan and Yuan (2005).
             self.penalty.damp(self.penalty.damping * (point.f / old.f) ** 0.75)
@@ -135,9 +138,6 @@ class State:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.
         elif not self.uses_exact:
             self.lbfgs.update(step, pair[1], taken.length)
-
-    def note_direction(self, step: Array) -> None:
-        self.steps.append(step)
 
     def measure(self) -> None:
         """Update the errors for the current multipliers."""

@@ -6,7 +6,8 @@ from psqp.evaluation.point import Point
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array
 
-_KEPT = 3
+# From the oldest of so many marks, some variable has grown about fourfold.
+KEPT = 3
 
 
 class Trail:
@@ -17,17 +18,12 @@ class Trail:
     """
 
     def __init__(self, first: Point) -> None:
-        self.marks, self.first, self._last = deque[Point](maxlen=_KEPT), first, first
+        self.marks, self.first, self._last = deque[Point](maxlen=KEPT), first, first
 
     def follow(self, point: Point, units: Array) -> None:
         if _has_left(point.x, self._last.x, units):
             self.marks.append(point)
             self._last = point
-
-    @property
-    def earlier(self) -> Point | None:
-        """A point from which some variable has grown about fourfold, if one has."""
-        return self.marks[0] if len(self.marks) == _KEPT else None
 
 
 @direct

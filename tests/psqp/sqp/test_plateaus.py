@@ -19,14 +19,14 @@ def test_a_ray_is_found_although_another_variable_swings_about_its_optimum(hessi
     assert result.status == Status.UNBOUNDED
 
 
-def test_a_peak_that_has_left_the_data_is_no_success():
+def test_a_peak_that_starts_beside_its_data_is_found():
     t = np.linspace(400, 500, 35)
     y = 0.38 * np.exp(-(((t - 451.5) / 4.1) ** 2) / 2)
     result = minimize(
         lambda b: ((b[0] / b[1] * np.exp(-(((t - b[2]) / b[1]) ** 2) / 2) - y) ** 2).sum(),
         [1, 10, 500],
     )
-    assert result.status == Status.STALLED and "on a plateau" in result.message
+    assert result.success and np.abs(result.x) == pytest.approx([0.38 * 4.1, 4.1, 451.5])
 
 
 def test_a_variable_that_runs_off_is_named():

@@ -1,7 +1,6 @@
 """Stationary points that are no minimum, and the second look that leaves them."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from scipy.optimize import LinearConstraint
 
 import psqp
 from psqp import Problem, minimize
-from psqp.sqp.recovery.doubts import Doubt
 
 
 def test_a_saddle_reached_from_a_symmetric_start_is_left():
@@ -52,18 +50,8 @@ def test_slight_negative_curvature_is_followed_to_the_bound():
     np.testing.assert_allclose(result.x, 1.0)
 
 
-def test_of_two_solutions_that_are_as_low_the_more_feasible_is_kept():
-    def solution(optimality, violation):
-        errors = SimpleNamespace(optimality=optimality, violation=violation)
-        return SimpleNamespace(point=SimpleNamespace(f=1.0), errors=errors)
-
-    feasible, rounded = solution(1e-20, 1e-17), solution(1e-25, 2e-6)
-    assert Doubt(rounded, 1e-9, None).is_beaten_by(feasible)
-    assert not Doubt(feasible, 1e-9, None).is_beaten_by(rounded)
-
-
 @pytest.mark.parametrize("seed", range(5))
-def test_a_stall_where_a_row_touches_a_bound_gets_a_second_look(seed):
+def test_a_point_where_a_row_touches_a_bound_is_left_behind(seed):
     """At (0, 1) the parabola touches the bound, and f goes on falling behind that point."""
     start = np.array([0.9, -0.9]) + 1e-6 * np.random.default_rng(seed).standard_normal(2)
     parabola = {"type": "eq", "fun": lambda x: x[0] ** 2 + x[1] - 1}

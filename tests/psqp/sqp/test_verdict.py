@@ -71,9 +71,9 @@ def test_the_gap_prices_the_slack_of_a_row():
 def test_newtons_gain_is_what_a_quadratic_has_left():
     state = at(X).state
     model = NewtonModel(state, Curvature(state), WeightedSystem())
-    model.solve(0.0, 0.0, None)
+    model.solve(0.0, 0.0)
     model.span_all()
-    model.solve(0.0, 0.0, None)
+    model.solve(0.0, 0.0)
     assert model.decrease == pytest.approx(F, rel=1e-6)
 
 
@@ -81,7 +81,7 @@ def test_newtons_gain_keeps_an_equation_and_a_bound():
     fixed = {"xl": [X[0], -np.inf, -np.inf], "xu": [X[0], np.inf, np.inf]}
     state, d = at(X, **row(np.ones(3), cl=X.sum(), cu=X.sum()), **fixed).state, np.array([0, 1, -1])
     model = NewtonModel(state, Curvature(state), WeightedSystem())
-    model.solve(1e-9, 1e-9, None)
+    model.solve(1e-9, 1e-9)
     assert model.decrease == pytest.approx((GRADIENT @ d) ** 2 / (d @ HESSIAN @ d) / 2, rel=1e-6)
 
 

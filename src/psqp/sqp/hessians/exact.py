@@ -1,14 +1,11 @@
 """The user's Hessian of the Lagrangian, as a subsolver can take it."""
 
-import math
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from psqp.evaluation.hessian import UserHessian
 from psqp.sqp.scaling.scaled import Scaling
 from subsolvers.linalg.matrices import Array, Csr
-from subsolvers.linalg.packed import dot
 
 
 class ExactHessian:
@@ -31,6 +28,4 @@ class ExactHessian:
 
 
 def _finite(values: Array) -> Array:
-    return (
-        values if math.isfinite(dot(values, values)) else np.where(np.isfinite(values), values, 0)
-    )
+    return np.where(np.isfinite(values), values, 0.0)

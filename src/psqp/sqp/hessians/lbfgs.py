@@ -36,17 +36,13 @@ class Lbfgs:
         self._unlimited = unlimited
         self._dense: DenseBfgs | None = None
         self._memory, self._pairs = memory, np.empty((2, memory, n))
-        self._seen, self._scale, self._blend = 0, 0.0, 0.25
-        self._shapes: Array
+        self._seen, self._blend = 0, 0.25
 
     def reset(self, scale: float) -> None:
         """Forget every pair, and become scale·I."""
-        self._has_shape = False
-        if self._seen or scale != self._scale:
-            n, self._seen, self._scale = self._pairs.shape[2], 0, scale
-            self._dense, diagonal = None, np.empty(n)
-            diagonal.fill(scale)
-            self.matrix = LowRank(diagonal, self._pairs[0, :0], _alternating(0))
+        n, self._seen, self._dense = self._pairs.shape[2], 0, None
+        self._shapes = shapes.storage(n)
+        self.matrix = LowRank(np.full(n, scale), self._pairs[0, :0], _alternating(0))
 
     def update(self, step: Array, change: Array, length: float = 1.0) -> None:
         """Learn that the gradient changed by `change` over `step`, which is `length` times B's own.
@@ -62,9 +58,7 @@ class Lbfgs:
                 self._seen, self.matrix = self._seen + 1, self._dense.matrix
             return
         assert type(old) is LowRank
-        if not self._has_shape:
-            self._shapes, self._has_shape = shapes.storage(len(step)), True
-        rank = 2 * (self._seen + 1 if self._seen < memory else memory)
+        rank = 2 * min(self._seen + 1, memory)
         new = LowRank(np.empty(len(step)), np.empty((rank, len(step))), _alternating(rank))
         scale, self._blend = _update(
             self._pairs,
@@ -76,7 +70,7 @@ class Lbfgs:
             (new.diagonal, new.factors),
         )
         if scale:
-            self._seen, self._scale, self.matrix = self._seen + 1, scale, new
+            self._seen, self.matrix = self._seen + 1, new
 
     def pairs(self) -> list[tuple[Array, Array]]:
         """Return views of the steps and their damped changes, oldest first."""

@@ -2,7 +2,6 @@
 
 import math
 
-from psqp.sqp.errors import row_violations
 from psqp.sqp.penalty import SATURATED
 from psqp.sqp.phase import End
 from psqp.sqp.progress import Progress
@@ -16,15 +15,18 @@ from psqp.sqp.stopping.measurer import Measurer
 from psqp.sqp.stopping.verdict import Verdict
 from subsolvers.subproblem import NEAR_CAP
 
-# Within so many steps, a restart must get below this share of a known minimum of the violation.
-_RESTART_STEPS, _RESTART_GAIN = 100, 0.9
-# The relative error at which the violation is stationary, and the same once the phase is stuck.
-_STATIONARY, _STATIONARY_WHEN_STUCK = 1e-6, 1e-4
+# The relative error at which the violation is stationary.
+_STATIONARY = 1e-6
+# The same error once the phase is stuck.
+_STATIONARY_WHEN_STUCK = 1e-4
 # The violation is not stationary while the subproblem promises to remove this share of it.
 _PROMISING = 1e-3
-# A step is blocked if it leaves the first share of the violation, although the weight of the scaled
-# gradient or the step itself is below the second. So many of them in a row end the phase.
-_MOST_LEFT, _NEGLIGIBLE, _BLOCKED_STEPS = 0.9, 1e-3, 3
+# A step is futile if its linearised rows keep this share of the violation.
+_MOST_LEFT = 0.9
+# It is blocked if, besides, the weight of the scaled gradient or the step itself is below this.
+_NEGLIGIBLE = 1e-3
+# So many blocked steps in a row end the phase.
+_BLOCKED_STEPS = 3
 
 
 class Ends:
@@ -60,7 +62,7 @@ class EarlyEnds(Ends):
     def before_step(self, direction: Direction) -> End | None:
         if self._is_at_stationary_violation(direction):
             return End.STATIONARY_VIOLATION
-        return End.PLATEAU if self._measurer.plateau() is not None else None
+        return End.PLATEAU if self._measurer.found.plateau is not None else None
 
     def after_step(self, direction: Direction) -> End | None:
         state, progress = self._state, self._progress
@@ -69,10 +71,6 @@ class EarlyEnds(Ends):
             return end
         if self._is_blocked(direction):
             return End.BLOCKED
-        if state.restoring and progress.steps >= _RESTART_STEPS:
-            violation = row_violations(state.evaluator, state.point.c).sum()
-            if violation > _RESTART_GAIN * state.phase.to_beat:
-                return End.NO_BETTER
         if state.phase.may_rescale and is_outgrown(state, self._scaler, progress.steps):
             return End.OUTGROWN
         return End.STUCK if progress.exhausted else None
@@ -80,18 +78,20 @@ class EarlyEnds(Ends):
     def at_goal(self) -> End | None:
         """End a restoration that has done enough, if there is an objective to follow."""
         state = self._state
-        if not (state.restoring and state.errors.gradient_size > 0.0):
-            return None
-        met = state.model.violation <= state.phase.goal or self._verdict.feasible()
+        waits = state.restoring and state.errors.gradient_size > 0.0
+        met = waits and (state.model.violation <= state.phase.goal or self._verdict.feasible())
         return End.GOAL_MET if met else None
 
     def _is_at_stationary_violation(self, direction: Direction) -> bool:
         state = self._state
-        saturated = state.restoring and state.penalty.largest_dual >= SATURATED
-        if not saturated or direction.decrease > _PROMISING * state.model.violation:
-            return False
         tolerance = _STATIONARY_WHEN_STUCK if self._progress.stuck else _STATIONARY
-        return not self._verdict.feasible() and stationarity(state) <= tolerance
+        return (
+            state.restoring
+            and state.penalty.largest_dual >= SATURATED
+            and direction.decrease <= _PROMISING * state.model.violation
+            and not self._verdict.feasible()
+            and stationarity(state) <= tolerance
+        )
 
     def _is_blocked(self, direction: Direction) -> bool:
         """Tell whether steps in a row have left most of the violation, though f hardly counts."""

@@ -7,7 +7,7 @@ import numpy as np
 from psqp.evaluation.point import Point
 from psqp.sqp.errors import row_violations
 from psqp.sqp.state import State
-from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.matrices import Array
 
 
 @dataclass
@@ -31,11 +31,9 @@ class Certificate:
         violation = float(row_violations(state.evaluator, point.c).sum())
         return cls(point, y, violation, bool(rows.min() == rows.max()))
 
-    def outranks(self, other: "Certificate | None") -> bool:
-        return other is None or (self.levelled, -self.violation) > (
-            other.levelled,
-            -other.violation,
-        )
+    def rank(self) -> tuple[bool, float]:
+        """A proof for the rows as written ranks highest, and then one of less violation."""
+        return self.levelled, -self.violation
 
 
 def stationarity(state: State) -> float:
@@ -51,7 +49,6 @@ def stationarity(state: State) -> float:
     shortfall = 1.0 - float(y @ (point.c - limits)) / total
     wanted = -jacobian.rmatvec(y)
     size = np.maximum(rho * state.meter.slope_changes, total / np.maximum(1.0, sizes))
-    if isinstance(jacobian, Csr):
-        size = np.maximum(size, jacobian.with_data(np.abs(jacobian.data)).rmatvec(np.abs(y)))
+    size = np.maximum(size, point.magnitudes.rmatvec(np.abs(y)))
     slack = np.where(wanted > 0, evaluator.xu - point.x, point.x - evaluator.xl) / sizes
     return max(shortfall, float((np.abs(wanted) * np.minimum(1.0, slack) / size).max()))

@@ -22,32 +22,19 @@ _SAMPLE_MOVE = 0.3
 _NO_INTERIOR = 1e-6
 
 
-def _widths(state: State) -> tuple[Array, Array] | None:
-    """Return how far to move each row's lower and upper limit, or None if all have an interior."""
-    evaluator, point, jacobian = state.evaluator, state.point, state.point.jacobian
-    if evaluator.linear or type(jacobian) is not Csr or state.errors.gradient_size == 0.0:
-        return None
-    sizes, marks = state.scaling.variables, np.zeros((2, evaluator.m))
-    values = point.x, point.c, sizes, state.scaling.rows
-    if not (_STAGES and _without_interior(jacobian, values, evaluator.limits, marks)):
-        return None
-    other = evaluate(evaluator, nearby(evaluator, point.x, _SAMPLE_MOVE, sizes, seed=0))
-    if other is None or type(other.jacobian) is not Csr:
-        return None
-    if other.jacobian.indices is jacobian.indices:
-        change = jacobian.with_data(np.abs(other.jacobian.data - jacobian.data))
-    else:
-        change = Csr.of(abs(other.jacobian.to_scipy() - jacobian.to_scipy()))
-    below, above = marks * change.matvec(np.maximum(sizes, np.abs(point.x))) / _SAMPLE_MOVE
-    return (below, above) if below.any() or above.any() else None
-
-
 def stages(state: State) -> list[tuple[Array, Array]]:
-    """Return the rows' limits for each stage, or none if all rows have an interior."""
-    found, evaluator = _widths(state), state.evaluator
-    if found is None:
+    """Return the rows' limits for each stage, or none if all curved rows have an interior."""
+    evaluator, point, sizes = state.evaluator, state.point, state.scaling.variables
+    marks, values = np.zeros((2, evaluator.m)), (point.x, point.c, sizes, state.scaling.rows)
+    curved = type(point.jacobian) is Csr and not evaluator.linear
+    matters = curved and state.errors.gradient_size > 0.0
+    if not (matters and _without_interior(point.entries, values, evaluator.limits, marks)):
         return []
-    return [(evaluator.cl - share * found[0], evaluator.cu + share * found[1]) for share in _STAGES]
+    other = evaluate(evaluator, nearby(evaluator, point.x, _SAMPLE_MOVE, sizes, seed=0)) or point
+    change = abs(other.entries.to_scipy() - point.entries.to_scipy())
+    below, above = marks * (change @ np.maximum(sizes, np.abs(point.x))) / _SAMPLE_MOVE
+    wider = [(evaluator.cl - share * below, evaluator.cu + share * above) for share in _STAGES]
+    return wider if below.any() or above.any() else []
 
 
 @direct

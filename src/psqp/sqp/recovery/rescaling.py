@@ -4,22 +4,21 @@ import numpy as np
 
 from psqp.evaluation.point import Point, evaluate, far_values
 from psqp.sqp.errors import row_violations
-from psqp.sqp.magnitudes import EPSILON, ROUNDED
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
-from subsolvers.linalg.matrices import Array
 
-# The factors by which x, or a derivative, may grow within a phase.
-_X_GROWTH, _SLOPE_GROWTH = 100.0, 1e3
+# The factor by which x may grow within a phase.
+_X_GROWTH = 100.0
+# The factor by which a derivative may grow within a phase.
+_SLOPE_GROWTH = 1e3
 # A unit may be longer than its variable's measured length by this factor.
 _LONGEST_UNIT = 100.0
 # A step is beyond the reach of the units at this many sizes.
 _LEAP = 1e6
-# The steps of a phase after which the units are fitted again, unless its error is below the next.
-_REVIEWS, _NEARLY_SOLVED = (10, 40, 160, 640), 1e-4
-# x has settled far below its units if it is under the first share of them, and the last step was
-# under the second share of x.
-_FAR_BELOW, _AT_REST = 1e-3, 0.1
+# The steps of a phase after which the fit of the units is reviewed.
+_REVIEWS = 10, 40, 160, 640
+# No review disturbs a phase whose relative error is below this.
+_NEARLY_SOLVED = 1e-4
 
 
 def is_outgrown(state: State, scaler: Scaler, steps: int) -> bool:
@@ -30,7 +29,6 @@ def is_outgrown(state: State, scaler: Scaler, steps: int) -> bool:
         model.x_size > _X_GROWTH * first.x_size
         or steepest > _SLOPE_GROWTH * max(1.0, first.gradient_size, first.entry_size)
         or units_are_too_long(state, scaler)
-        or shrunk_sizes(state) is not None
         or (
             steps in _REVIEWS
             and state.distance > _NEARLY_SOLVED
@@ -40,21 +38,12 @@ def is_outgrown(state: State, scaler: Scaler, steps: int) -> bool:
 
 
 def units_are_too_long(state: State, scaler: Scaler) -> bool:
-    if not state.evaluator.lengths.known:
-        return False
-    too_long = (state.scaling.variables > _LONGEST_UNIT * state.sizes).any()
-    return bool(too_long) and scaler.would_change(state.point, state.scaling)
-
-
-def shrunk_sizes(state: State, at_rest: bool = False) -> Array | None:
-    """Return shorter sizes of the variables if x has settled far below them, but not at zero."""
-    meter = state.meter
-    step = 0.0 if at_rest else meter.last_step
-    if state.restoring or state.evaluator.x_scale is not None or step > _AT_REST * _FAR_BELOW:
-        return None
-    extent = float((np.abs(state.point.x) / meter.sizes).max())
-    settled = step < _AT_REST * extent and (EPSILON if at_rest else ROUNDED) < extent < _FAR_BELOW
-    return extent * meter.sizes if settled else None
+    """Tell whether some unit is far beyond its measured length, and a new fit would change it."""
+    return (
+        state.evaluator.lengths.known
+        and bool((state.scaling.variables > _LONGEST_UNIT * state.sizes).any())
+        and scaler.would_change(state.point, state.scaling)
+    )
 
 
 def leap_to_rows(state: State) -> Point | None:

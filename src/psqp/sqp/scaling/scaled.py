@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.sqp.magnitudes import EPSILON
-from psqp.sqp.scaling.units import Units, without_entries
+from psqp.sqp.scaling.units import Units
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 from subsolvers.linalg.packed import largest
@@ -74,15 +74,20 @@ class Scaling:
             size = math.sqrt(
                 np.mean([np.mean(jacobian.matvec(variables * z) ** 2) for z in probes])
             )
-            rows = np.full(evaluator.m, 1.0 / size if size > 0.0 else 1.0)
+            rows = np.full(evaluator.m, 1.0 / (size or 1.0))
         size = largest(point.gradient * variables * evaluator.free)
         fitted = float(units.functions[-1])
-        size = max(size, _OF_SIZE * fitted) if size else fitted
+        size = max(size or fitted, _OF_SIZE * fitted)
         return cls(evaluator, units, 1.0 / max(size, 1e-300), rows)
 
-    def for_restoring(self, rows: Array | None = None) -> "Scaling":
-        """Return this scaling without the objective, and with other `rows` if given."""
-        return Scaling(self._evaluator, self.units, 0.0, self.rows if rows is None else rows)
+    def for_restoring(self) -> "Scaling":
+        """Return this scaling without the objective."""
+        return Scaling(self._evaluator, self.units, 0.0, self.rows)
+
+    def as_written(self) -> "Scaling":
+        """The same with one scale for all rows, so that they keep the user's proportions."""
+        common = np.exp(np.log(self.rows).mean())
+        return Scaling(self._evaluator, self.units, 0.0, np.full(len(self.rows), common))
 
     def hessian(self, matrix: Csr) -> Csr:
         """Convert a Hessian from the user's variables, with zero for whatever is not finite."""
@@ -100,7 +105,7 @@ class Scaling:
 
     def linearize(self, point: Point) -> Linearization:
         evaluator, jacobian, x = self._evaluator, point.jacobian, point.x
-        matrix = jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape)
+        matrix = point.entries
         data, c, n = np.empty(len(matrix.data)), np.empty(len(point.c)), len(x)
         gradient, below, above = np.empty(n), np.empty(n), np.empty(n)
         near, sets = evaluator.near_limits(x, point.c), self._sets
@@ -129,7 +134,7 @@ class Scaling:
             sets,
             Intervals(below, above),
             violation,
-            EPSILON * terms + (float(self.rows @ evaluator.noise[1:]) if evaluator.noisy else 0.0),
+            EPSILON * terms + float(self.rows @ evaluator.noise[1:]),
             gradient_size,
             x_size,
             entry_size,

@@ -7,7 +7,7 @@ from psqp.evaluation.point import Point
 from psqp.options import Options
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.units import Units
-from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.matrices import Csr
 
 # With CG, the user's units stay unless the fit is off from them by this factor.
 _TOLERATED = 1e3
@@ -26,13 +26,10 @@ class Scaler:
         self._units: Units | None = None
         self._preconditioned = options.preconditioner is not None
 
-    def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
-        """Return the scaling at `point`, for the given `sizes` of the variables or else a fit.
-
-        With `anew`, the earlier fit does not count.
-        """
+    def at(self, point: Point, anew: bool = False) -> Scaling:
+        """Return the scaling at `point`. With `anew`, the earlier fit does not count."""
         evaluator = self._evaluator
-        fit = self._units = self._fit(point, None if anew else self._units, sizes)
+        fit = self._units = self._fit(point, None if anew else self._units)
         if self.scales:
             return Scaling.at(evaluator, point, fit)
         units = Units.given(evaluator)._replace(sizes=fit.sizes, first_rows=fit.first_rows)
@@ -46,21 +43,18 @@ class Scaler:
         """Tell whether a fit at `point` contradicts the units of `scaling`."""
         return bool((self._fit(point, self._units).variables != scaling.variables).any())
 
-    def _fit(self, point: Point, earlier: Units | None, sizes: Array | None = None) -> Units:
+    def _fit(self, point: Point, earlier: Units | None) -> Units:
         """Fit the units. With an operator or a preconditioner, CG needs the user's proportions."""
         units = Units.at(self._evaluator, point, earlier)
         if self._units is not None:  # At a restart's random point the rows may be enormous.
             units = units._replace(first_rows=self._units.first_rows)
         if self._evaluator.x_scale is not None:
             return units
-        if sizes is not None:
-            units = units._replace(variables=sizes, sizes=sizes)
         if self._preconditioned or not isinstance(point.jacobian, Csr):
             common = float(np.median(units.variables))
             common = 1.0 if 1 / _TOLERATED <= common <= _TOLERATED else common
             sizes = np.minimum(units.sizes, common)
-            units = units._replace(variables=np.full(len(sizes), common), sizes=sizes)
-            return units
+            return units._replace(variables=np.full(len(sizes), common), sizes=sizes)
         return units._replace(variables=self._evaluator.lengths.capped(units.variables, point.x))
 
 
@@ -71,6 +65,6 @@ class Unscaled(Scaler):
         super().__init__(evaluator, options)
         self.scales = False
 
-    def at(self, point: Point, anew: bool = False, sizes: Array | None = None) -> Scaling:
+    def at(self, point: Point, anew: bool = False) -> Scaling:
         evaluator = self._evaluator
         return Scaling(evaluator, Units.given(evaluator), 1.0, np.ones(evaluator.m))

@@ -22,10 +22,13 @@ _HINT_WEIGHT = 0.5
 _NO_BOUND = 1e9
 # Near a solution derivatives vanish, so a new fit passes over an entry below this share of its row.
 _NEGLIGIBLE = 1e-5
+# A term below this share of its function's terms is taken for the rounding of a zero.
+_ROUNDED_TERM = 1e-13
 # A modeller's own units know the curvature, and the fit does not. So they stay if the standard
-# deviation of the fitted scales' logarithms is at most this, or a decade more with many variables
-# and an exact Hessian.
-_SPREAD, _MANY_VARIABLES = 0.8 * np.log(10), 200
+# deviation of the fitted scales' logarithms is at most this.
+_SPREAD = 0.8 * np.log(10)
+# With an exact Hessian and more than so many variables, that deviation may be a decade larger.
+_MANY_VARIABLES = 200
 # In a new fit, a variable counts as at least this share of its earlier unit.
 _LEAST_SHARE = 1e-3
 # A unit that stays must be within this factor of the fitted one.
@@ -35,9 +38,10 @@ _MINORITY = 0.25
 # The user's units also stay if they were chosen by blocks of up to this many variables, as on a
 # mesh, whose derivatives differ by up to this multiple of n without any fault in the units.
 _LONGEST_STRIDE = 30
-# The share of the fitted scales that must then be within a factor e of the one a stride before,
-# and the most of them that are looked at.
-_REPEATING, _SAMPLES = 0.7, 200
+# The share of the fitted scales that must then be within a factor e of the one a stride before.
+_REPEATING = 0.7
+# The most scales that are looked at for that.
+_SAMPLES = 200
 
 
 class Units(NamedTuple):
@@ -67,13 +71,16 @@ class Units(NamedTuple):
 
         An operator shows no entries, so there the gradient, x and the bounds decide.
         """
-        n, m, jacobian = evaluator.n, evaluator.m, point.jacobian
-        if type(jacobian) is not Csr:
-            jacobian = without_entries(m, n)
+        n, m, (data, indices, indptr, _) = evaluator.n, evaluator.m, point.entries
+        slopes = Csr(
+            np.concatenate((data, point.gradient)),
+            np.concatenate((indices, np.arange(n, dtype=np.int32))),
+            np.concatenate((indptr, indptr[-1:] + n)),
+            n,
+        )
         before = np.zeros(n + m + 1) if earlier is None else np.concatenate(earlier[1:3])
-        values = point.gradient, point.x, point.c, point.f
-        limits = evaluator.near_limits(point.x, point.c)
-        entries, sizes, weights = _equations(jacobian, *values, limits, before)
+        limits, values = evaluator.near_limits(point.x, point.c), np.concatenate((point.x, point.c))
+        entries, sizes, weights = _equations(slopes, values, point.f, limits, before)
         matrix = Csr(*entries, n)
         fitted, functions = fit_scales(matrix, Hints(sizes, weights))
         variables, first_rows, judged = evaluator.x_scale, functions[:m], functions
@@ -88,54 +95,50 @@ class Units(NamedTuple):
         return cls(variables, variables, functions, first_rows)
 
 
-def without_entries(m: int, n: int) -> Csr:
-    """Return a matrix of zeros, which kernels get in place of an operator."""
-    return Csr(np.empty(0), np.empty(0, np.int32), np.zeros(m + 1, np.int32), n)
-
-
 @allocating
 def _equations(
-    jacobian: Csr, gradient: Array, x: Array, c: Array, f: float, limits: Array, before: Array
+    slopes: Csr, values: Array, f: float, limits: Array, before: Array
 ) -> tuple[tuple[Array, Indices, Indices], Array, Array]:
-    """Return the arrays of the matrix (J; ∇fᵀ) without its fixed variables, and of the hints.
+    """Return the entries of `slopes` that count in the fit, and the hints with their weights.
 
-    `before` holds the earlier sizes of the variables, rows and objective, or zeros.
+    `slopes` is the matrix (J; ∇fᵀ), and `values` is x followed by c. `before` holds the earlier
+    sizes of the variables, rows and objective, or zeros.
     """
-    n, m, count, lower, upper = len(x), len(c), 0, limits[0], limits[1]
-    data = np.empty(len(jacobian.data) + n)
+    n, m, count, lower, upper = slopes.columns, len(slopes.indptr) - 2, 0, limits[0], limits[1]
+    data = np.empty(len(slopes.data))
     indices, indptr = np.empty(len(data), np.int32), np.zeros(m + 2, np.int32)
     sizes, weights = np.zeros((3, n + m + 1)), np.zeros((3, n + m + 1))
     magnitudes, distances, earlier = sizes[0], sizes[1], sizes[2]
     magnitude_weights, distance_weights, earlier_weights = weights[0], weights[1], weights[2]
-    all_terms, row_shares, shares = np.zeros(m + 1), np.zeros(n), np.zeros(n)
-    _weigh_terms(jacobian, gradient, x, all_terms, row_shares, shares)
+    terms, shares = np.zeros(m + 1), np.zeros(n)
     for i in range(m + 1):
-        first, terms = jacobian.indptr[i], all_terms[i]
-        for entry in range(jacobian.indptr[i + 1] - first if i < m else n):
-            j = jacobian.indices[first + entry] if i < m else entry
-            value = jacobian.data[first + entry] if i < m else gradient[entry]
+        terms[i] = _weigh_terms(slopes, i, values, shares)
+    for i in range(m + 1):
+        for entry in range(slopes.indptr[i], slopes.indptr[i + 1]):
+            j, value = slopes.indices[entry], slopes.data[entry]
             counts = abs(value) * before[j] >= _NEGLIGIBLE * before[n + i]
-            # A variable of f whose terms in all rows are mere rounding takes no unit from them.
-            counts &= i == m or not row_shares[j] < EPSILON * shares[j]
-            # Nor does one at zero from a derivative that is mere rounding of the terms.
-            counts &= x[j] != 0.0 or abs(value) >= EPSILON * terms
+            # A term such as v·cos(π/2) is the rounding of a zero, and says nothing about units. It
+            # shows beside the variable's share in other functions, unless the variable is zero.
+            rounding = _ROUNDED_TERM * terms[i]
+            counts &= i == m or abs(value * values[j]) >= rounding * shares[j]
+            counts &= values[j] != 0.0 or abs(value) >= rounding
             if counts and value != 0.0 and lower[j] < upper[j]:
                 data[count], indices[count], count = value, j, count + 1
                 magnitude_weights[j] += 1.0
         indptr[i + 1] = count
-        violation = max(lower[n + i] - c[i], c[i] - upper[n + i]) if i < m else 0.0
-        if violation > OUT_OF_REACH * terms > 0.0 and not before[n + i]:
-            magnitudes[n + i] = violation
-            magnitude_weights[n + i] = 2.0 * (count - indptr[i])
     for j in range(n):
         # Variables vanish near a solution too, which is no reason for units of another order.
-        magnitudes[j] = max(abs(x[j]), _LEAST_SHARE * before[j]) if x[j] else 0.0
+        magnitudes[j] = max(abs(values[j]), _LEAST_SHARE * before[j]) if values[j] else 0.0
         magnitude_weights[j] = np.sqrt(max(1.0, magnitude_weights[j]))
-    for k in range(n + m):
-        value, distance_weights[k] = (x[k], _BOUND_WEIGHT) if k < n else (c[k - n], _HINT_WEIGHT)
-        for limit in (lower[k], upper[k]):
-            if abs(limit) < (_NO_BOUND if k < n else np.inf):
-                distances[k] = max(distances[k], abs(limit - value))
+        distances[j] = _to_farther(values[j], lower[j], upper[j], _NO_BOUND)
+        distance_weights[j] = _BOUND_WEIGHT
+    for i in range(m):
+        k = n + i
+        violation = max(lower[k] - values[k], values[k] - upper[k])
+        if violation > OUT_OF_REACH * terms[i] > 0.0 and not before[k]:
+            magnitudes[k], magnitude_weights[k] = violation, 2.0 * (indptr[i + 1] - indptr[i])
+        distances[k] = _to_farther(values[k], lower[k], upper[k], np.inf)
+        distance_weights[k] = _HINT_WEIGHT
     distances[n + m], distance_weights[n + m] = f, _HINT_WEIGHT / 2
     for k in range(n + m + 1):
         earlier[k], earlier_weights[k] = before[k], _HINT_WEIGHT
@@ -143,21 +146,25 @@ def _equations(
 
 
 @routine
-def _weigh_terms(
-    jacobian: Csr, gradient: Array, x: Array, terms: Array, in_rows: Array, in_f: Array
-) -> None:
-    """Sum the terms of each row and last of f, and find each variable's largest shares."""
-    m = len(terms) - 1
-    for i in range(m + 1):
-        first, shares = jacobian.indptr[i], in_rows if i < m else in_f
-        for summed in range(2):
-            for entry in range(jacobian.indptr[i + 1] - first if i < m else len(x)):
-                j = jacobian.indices[first + entry] if i < m else entry
-                term = abs((jacobian.data[first + entry] if i < m else gradient[entry]) * x[j])
-                if not summed:
-                    terms[i] += term
-                elif term > 0.0:
-                    shares[j] = max(shares[j], term / terms[i])
+def _weigh_terms(slopes: Csr, i: int, x: Array, shares: Array) -> float:
+    """Return the sum of the terms of row i, and raise each variable's share to that in this row."""
+    entries, total = range(slopes.indptr[i], slopes.indptr[i + 1]), 0.0
+    for entry in entries:
+        total += abs(slopes.data[entry] * x[slopes.indices[entry]])
+    for entry in entries:
+        j = slopes.indices[entry]
+        shares[j] = max(shares[j], abs(slopes.data[entry] * x[j]) / max(total, 1e-300))
+    return total
+
+
+@routine
+def _to_farther(value: float, lower: float, upper: float, absent: float) -> float:
+    """Return the distance to the farther limit. One as large as `absent` does not count."""
+    distance = 0.0
+    for limit in (lower, upper):
+        if abs(limit) < absent:
+            distance = max(distance, abs(limit - value))
+    return distance
 
 
 @allocating
@@ -199,9 +206,10 @@ def _choose(
         contradictions = 0.0
         for j in range(n):
             unit = before[j] or common
-            steep = unit * max(steepest[j], 1.0 / widths[j]) > tolerated if widths[j] else False
+            free = widths[j] > 0.0
+            steep = free and unit * max(steepest[j], 1.0 / widths[j]) > tolerated
             too_large = steep and unit > tolerated * fitted[j]
-            too_small = max(fitted[j] if widths[j] else 0.0, abs(x[j])) > tolerated * unit
+            too_small = abs(x[j]) > tolerated * unit or (free and fitted[j] > tolerated * unit)
             # A tiny derivative is often an accident, and a variable that does grow is refitted.
             raised = abs(x[j]) > most * unit if trusted else too_small
             chosen[j] = fitted[j] if too_large or raised else unit

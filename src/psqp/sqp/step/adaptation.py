@@ -6,16 +6,20 @@ from psqp.sqp.step.directions import Direction
 from subsolvers.penalty_rules import LEAST_RHO
 from subsolvers.subproblem import NEAR_CAP
 
-# The largest factor of one rise of rho. It rises at most so many times, so that the convergence
-# theory holds from the last rise on.
-_RHO_RISE, _MOST_RISES = 5.0, 100
+# The largest factor of one rise of rho.
+_RHO_RISE = 5.0
+# Rho rises at most so many times, so that the convergence theory holds from the last rise on.
+_MOST_RISES = 100
 # Rho rises by at least this factor or not at all, so that near a solution it stays still.
 _LEAST_RISE = 2.0
-# The factor of one fall of rho, and the steps after it in which rho may not rise.
-_RHO_FALL, _PAUSE_STEPS = 5.0, 5
-# An exact Hessian does not learn from a step that was cut below the first share. So the damping
-# becomes the second share of the curvature that would have stopped the step there.
-_DEEP_CUT, _DAMPING_SHARE = 0.2, 0.1
+# The factor of one fall of rho.
+_RHO_FALL = 5.0
+# The steps after such a fall in which rho may not rise.
+_PAUSE_STEPS = 5
+# An exact Hessian learns nothing from a step that was cut below this share, so damping is added.
+_DEEP_CUT = 0.2
+# The damping becomes this share of the curvature that would have stopped the step at its cut.
+_DAMPING_SHARE = 0.1
 # The damping falls by this factor after each full step.
 _DAMPING_DECAY = 5.0
 

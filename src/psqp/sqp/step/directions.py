@@ -12,11 +12,10 @@ from psqp.result import InnerIteration
 from psqp.sqp.magnitudes import HALF_DIGITS, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
-from psqp.sqp.step import multipliers
 from psqp.sqp.step.forcing import Forcing
 from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.compiled import direct
-from subsolvers.dust import Demand, Outcome, PenaltyDriver
+from subsolvers.dust import Demand, PenaltyDriver
 from subsolvers.linalg.fill import ALWAYS_DENSE
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import dot, largest
@@ -73,10 +72,11 @@ class Directions:
         self._dense = self._interior and evaluator.n <= ALWAYS_DENSE
         self._method, self._deadline = method, evaluator.deadline
         self._feasibility_tol = options.feasibility_tol or DEFAULT_FEASIBILITY_TOL
-        self._shift, self._preconditioner = method.omega, options.preconditioner
+        self._preconditioner = options.preconditioner
 
     def begin(self) -> None:
         """Start a phase, whose scaled values cannot be compared with those of the last."""
+        self._shift = self._method.omega
         self._forcing = Forcing(self._method, self._stops_early(), self._interior, self._dense)
 
     def find(self, state: State) -> Direction:
@@ -102,8 +102,13 @@ class Directions:
             subproblem.preconditioner = scaled_preconditioner(self._preconditioner, x, rows)
         self._shift *= _SHIFT_DECAY
         demand = self._demand(state)
-        estimate, rho, iterations, changes, factorizations, trace = self._solve(
-            state, subproblem, demand
+        estimate, rho, iterations, changes, factorizations, trace = self._driver.solve(
+            subproblem,
+            state.penalty.rho,
+            state.penalty.duals,
+            demand,
+            model.violation,
+            state.restoring,
         )
         state.penalty.adopt(estimate, rho, changes)
         self._forcing.remember(state, estimate.primal)
@@ -161,15 +166,9 @@ class Directions:
     def _regularisation(self, state: State) -> float:
         return 0.0
 
-    def _solve(self, state: State, problem: Subproblem, demand: Demand) -> Outcome:
-        penalty, violation = state.penalty, state.model.violation
-        return self._driver.solve(
-            problem, penalty.rho, penalty.duals, demand, violation, state.restoring
-        )
-
 
 class GuardedDirections(Directions):
-    """Adds what the thesis lacks: early ends, a regularised Hessian, and better multipliers."""
+    """Adds what the thesis lacks: early ends, a limit on rho's fall, and a regularised Hessian."""
 
     # The least share of rho that one subproblem leaves. The feasibility subproblem knows no
     # curvature and may promise what no step can give, which would send rho to its floor.
@@ -185,16 +184,6 @@ class GuardedDirections(Directions):
         """
         model = state.model
         return state.uses_exact * model.violation / (len(model.gradient) * model.x_size**2)
-
-    def _solve(self, state: State, problem: Subproblem, demand: Demand) -> Outcome:
-        driver = self._driver
-        outcome = multipliers.solve_without_drift(state, driver, problem, demand)
-        outcome = outcome or super()._solve(state, problem, demand)
-        # With few variables, one more subproblem costs as much as the iteration that it may save.
-        first = state.penalty.duals is None and self._interior and not self._dense
-        if first and multipliers.are_missed(state, outcome.estimate):
-            return multipliers.solve_with_estimate(state, driver, problem, demand, outcome)
-        return outcome
 
 
 @direct

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from psqp.evaluation.point import differentiate
+from psqp.evaluation.point import evaluate
 from psqp.sqp.magnitudes import ROUNDED
 from psqp.sqp.state import State, Step
 from subsolvers.compiled import direct, kernel
@@ -22,9 +22,11 @@ _SHORTEST = 1e-2
 # If Newton's step fails, Levenberg and Marquardt's follow: for a singular Jacobian, and for one
 # whose soft directions lead out of the model's reach.
 _DAMPINGS = 0.0, 1e-5, 1e-2
-# The method has failed if the violation keeps this share of its size for so many steps, or if even
-# the linearised equations do.
-_CONTRACTION, _PATIENCE = 0.9, 10
+# A step makes progress if it leaves less than this share of the violation. No step is tried whose
+# linearised equations leave more.
+_CONTRACTION = 0.9
+# The method has failed after so many steps without progress.
+_PATIENCE = 10
 
 
 class Newton:
@@ -33,8 +35,8 @@ class Newton:
     def __init__(self, state: State) -> None:
         evaluator = state.evaluator
         self._state, self._least, self._idle = state, math.inf, 0
-        self._marks = evaluator.cl == evaluator.cu, evaluator.free
-        self._system = ShortestSolution(*self._marks)
+        marks = evaluator.cl == evaluator.cu, evaluator.free
+        self._systems = [ShortestSolution(*marks, damping) for damping in _DAMPINGS]
 
     def applies(self) -> bool:
         """Tell whether only equations are violated."""
@@ -45,11 +47,9 @@ class Newton:
         state, self._idle = self._state, self._idle + 1
         if state.model.violation < _CONTRACTION * self._least:
             self._least, self._idle = state.model.violation, 0
-        for damping in _DAMPINGS if self._idle < _PATIENCE else ():
-            system = ShortestSolution(*self._marks, damping) if damping else self._system
-            if (found := self._search(system)) is not None:
-                return found
-        return None
+        if self._idle >= _PATIENCE:
+            return None
+        return next(filter(None, map(self._search, self._systems)), None)
 
     def _search(self, system: ShortestSolution) -> Step | None:
         state, evaluator, point = self._state, self._state.evaluator, self._state.point
@@ -65,14 +65,13 @@ class Newton:
         while length >= _SHORTEST and 0.0 < size < math.inf and left < _CONTRACTION:
             trial = np.empty(len(x))
             _stop_short(x, step, length, max(_TO_THE_BOUND, 1 - size), sizes, limits, trial)
-            f, c = evaluator.values(trial)
-            if math.isfinite(f + (violation := state.scaling.violation(c))):
-                passes = violation <= (1 - length / 2) * state.model.violation
-                if not passes and inequalities_hold(c, evaluator.cl, evaluator.cu):
-                    again = system.solve(evaluator.cl - c)
-                    passes = _relative_norm(again, sizes) <= (1 - length / 4) * size
-                if passes and (new := differentiate(evaluator, trial, f, c)):
-                    return Step(new, length)
+            c = evaluator.values(trial)[1]
+            passes = state.scaling.violation(c) <= (1 - length / 2) * state.model.violation
+            if not passes and inequalities_hold(c, evaluator.cl, evaluator.cu):
+                again = system.solve(evaluator.cl - c)
+                passes = _relative_norm(again, sizes) <= (1 - length / 4) * size
+            if passes and (new := evaluate(evaluator, trial)):
+                return Step(new, length)
             length /= 2
         return None
 

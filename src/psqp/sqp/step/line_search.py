@@ -8,7 +8,6 @@ import numpy as np
 from psqp.evaluation.point import differentiate, far_values
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.progress import Progress
-from psqp.sqp.scaling.scaled import Linearization
 from psqp.sqp.state import State, Step
 from psqp.sqp.step.directions import Direction, Directions
 from subsolvers.compiled import direct
@@ -31,18 +30,20 @@ _WEIGHTED_GROWTH = 10.0
 _FUNNEL_SHARE = 0.9
 # A trial in the funnel may raise f by this many times its size, or its promised change.
 _FUNNEL_RISE = 100.0
-# A step onto a bound is refused if it makes the rows steeper by this factor.
-_SINGULAR = 1e3
-# Steps grow and shrink by this factor in the search for the basin's extent. A step that is longer
-# than that beside all before it is tested for a leap.
+# The factor by which a step is cut until it stays in its basin, or lengthened.
 _STRIDE = 4.0
+# A step is tested for a leap if it is this many times longer than all before it in the phase.
+_UNUSUAL = 4.0
 # f is a parabola along a step if it departs from one by less than this share of its change.
 _PARABOLIC = 0.1
 # That needs no test if the slopes at both ends give the change to this share of its quadratic part.
 _QUADRATIC = 0.01
-# A step is lengthened if f falls by the first share of its linear model, and for as long as φ
-# falls by the second, up to the third factor.
-_STRAIGHT, _STILL_FALLING, _LONGEST = 0.95, 0.6, 1e6
+# A step is lengthened if f falls by this share of what its linear model promises.
+_STRAIGHT = 0.95
+# It is lengthened again for as long as φ falls by this share of that.
+_STILL_FALLING = 0.6
+# The longest step, as a multiple of the subproblem's.
+_LONGEST = 1e6
 
 
 class _Trial(NamedTuple):
@@ -68,8 +69,8 @@ class Backtracking:
     def run(self, direction: Direction) -> Step | None:
         """Return the accepted step, or None if there is none."""
         noise, length = self._noise(), 1.0
-        for _ in range(_MOST_TRIALS if direction.decrease > -noise else 0):
-            if (trial := self._trial(direction.step, length)) is None:
+        for _ in range(_MOST_TRIALS):
+            if direction.decrease <= -noise or not (trial := self._trial(direction.step, length)):
                 break
             good = trial.change <= noise - _ARMIJO * length * direction.decrease
             if good and (point := differentiate(self._state.evaluator, *trial[:3])):
@@ -121,9 +122,9 @@ class LineSearch(Backtracking):
         self._largest_x = max(self._largest_x, state.model.x_size)
         self._funnel /= 1 + self._progress.settled
         length = min(1.0, _MOST_GROWTH * self._largest_x / direction.size)
-        correction, uncorrected, curved, unbounded = None, math.inf, False, False
+        correction, uncorrected, curved, unbounded = np.zeros(len(step)), math.inf, False, False
         for count in range(_MOST_TRIALS):
-            move = step if correction is None else step + length * correction
+            move = step + length * correction
             if (trial := self._trial(move, length)) is None:
                 return None
             expected = length * direction.decrease
@@ -141,16 +142,13 @@ class LineSearch(Backtracking):
             if good and not count:
                 length, trial = self._lengthened(direction, length, trial)
             if good and (point := differentiate(state.evaluator, *trial[:3])):
-                model = state.scaling.linearize(point)
-                if not _is_singular(state, trial.x, model):
-                    self._longest_step = max(self._longest_step, length * direction.size)
-                    return Step(point, length, model, curved, unbounded)
-            miss = trial.change + expected if state.fits else trial.violation
+                self._longest_step = max(self._longest_step, length * direction.size)
+                return Step(point, length, curved, unbounded)
             bent = state.fits or (spoilt and not state.evaluator.linear)
-            if bent and not good and miss < uncorrected / 2:
+            if bent and not good and trial.violation < uncorrected / 2:
                 better = self._directions.correct(state, direction, move, length, trial.x)
                 if better is not None:
-                    correction, uncorrected = better, miss
+                    correction, uncorrected = better, trial.violation
                     continue
             if _HOPELESS * expected < noise:
                 return None
@@ -165,9 +163,8 @@ class LineSearch(Backtracking):
         state = self._state
         if self._progress.idle >= _LENIENT_STEPS or math.isnan(trial.change):
             return False
-        if spoilt and _lowers_weighted_merit(state, trial.f, trial.c, trial.violation):
-            return True
-        return not state.restoring and self._enters_funnel(direction, length, trial)
+        weighted = spoilt and _lowers_weighted_merit(state, trial.f, trial.c, trial.violation)
+        return weighted or (not state.restoring and self._enters_funnel(direction, length, trial))
 
     def _enters_funnel(self, direction: Direction, length: float, trial: _Trial) -> bool:
         """Accept a trial within the funnel that lowers f or the violation (Kiessling et al.)."""
@@ -182,7 +179,7 @@ class LineSearch(Backtracking):
         return accepted
 
     def _may_leap(
-        self, direction: Direction, correction: Array | None, length: float, trial: _Trial
+        self, direction: Direction, correction: Array, length: float, trial: _Trial
     ) -> bool:
         """Tell whether an unusually long step crosses a stretch where f is no parabola.
 
@@ -190,24 +187,20 @@ class LineSearch(Backtracking):
         """
         promised = -length * direction.slope
         bend = promised - trial.fall
-        usual = length * direction.size <= _STRIDE * self._longest_step
+        usual = length * direction.size <= _UNUSUAL * self._longest_step
         if usual or abs(bend) <= (1 - _STRAIGHT) * abs(promised) or promised <= 0.0:
             return False
         state = self._state
-        if (
-            not state.evaluator.uses_differences
-        ):  # The gradient is needed anyway if the trial stays.
+        if not state.evaluator.uses_differences:  # The gradient is needed anyway if x moves there.
             gradient = state.evaluator.derivatives(*trial[:3])[0]
             mean = (gradient + state.point.gradient) @ (trial.x - state.point.x) / 2
             if abs(state.scaling.objective * mean + trial.fall) <= _QUADRATIC * abs(bend):
                 return False
         inner = length / _STRIDE
-        move = direction.step if correction is None else direction.step + inner * correction
-        if (nearer := self._trial(move, inner)) is None:
-            return False
+        nearer = self._trial(direction.step + inner * correction, inner)
         linear, quadratic = promised / _STRIDE, bend / _STRIDE**2
         allowed = _PARABOLIC * (linear + abs(quadratic)) + self._noise() / self._state.penalty.rho
-        return not abs(nearer.fall - linear + quadratic) <= allowed
+        return nearer is not None and not abs(nearer.fall - linear + quadratic) <= allowed
 
     def _lengthened(
         self, direction: Direction, length: float, trial: _Trial
@@ -224,26 +217,15 @@ class LineSearch(Backtracking):
             allowed = (1 - _STRAIGHT) * length * direction.decrease
             rows = model.sets.distance(model.c + model.jacobian.matvec(move))
             within = max(violation, rows + model.room.distance(move)) <= allowed
-            further = self._trial(direction.step, longer) if within else None
-            if (
-                further is None
-                or not further.change <= -_STILL_FALLING * expected
-                or further.violation > allowed
+            if not (
+                within
+                and (further := self._trial(direction.step, longer))
+                and further.change <= -_STILL_FALLING * expected
+                and further.violation <= allowed
             ):
                 break
             length, trial = longer, further
         return length, trial
-
-
-def _is_singular(state: State, x: Array, model: Linearization) -> bool:
-    """Tell whether a step onto a bound has made the rows steeper by an order.
-
-    Such a bound guards a logarithm or a root, whose linear model there holds for no distance.
-    """
-    if model.entry_size <= _SINGULAR * max(1.0, state.model.entry_size):
-        return False
-    evaluator = state.evaluator
-    return bool((((x == evaluator.xl) | (x == evaluator.xu)) & (x != state.point.x)).any())
 
 
 def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -> bool:
@@ -252,11 +234,10 @@ def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -
     φ weighs every row like the one with the largest multiplier.
     """
     assert state.penalty.duals is not None
-    if violation > _WEIGHTED_GROWTH * state.model.violation + math.sqrt(len(c)):
-        return False
+    near = violation <= _WEIGHTED_GROWTH * state.model.violation + math.sqrt(len(c))
     weights = np.minimum(1.0, 2 * np.abs(state.penalty.duals.multipliers))
     objective = state.penalty.rho * state.scaling.objective * (f - state.point.f)
-    return objective + state.scaling.weighted_change(state.point.c, c, weights) < 0.0
+    return near and objective + state.scaling.weighted_change(state.point.c, c, weights) < 0.0
 
 
 @direct

@@ -3,6 +3,8 @@
 Vectors are in the scaled variables, and values in the user's units of f.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +13,28 @@ from psqp.evaluation.columns import DenseColumns
 from psqp.evaluation.point import Point, evaluate
 from psqp.evaluation.probe import LEAST_ULPS, Reading, probe
 from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS
-from psqp.sqp.scaling.units import without_entries
 from psqp.sqp.state import State
 from subsolvers.al.elastic import PINNED
 from subsolvers.compiled import direct
-from subsolvers.linalg.matrices import Array, Csr, Hessian, LowRank, Mask
+from subsolvers.linalg.matrices import Array, Csr, Hessian, Jacobian, LowRank, Mask
 from subsolvers.linalg.packed import largest
 from subsolvers.linalg.systems import WeightedSystem
 
-# The first step of a probe as a share of the sizes, about the cube root of the gradients' relative
-# error: for given gradients, for differenced ones, and for noisy functions.
-_GIVEN, _DIFFERENCED, _NOISY = 1e-5, 1e-3, 3e-2
+# The first step of a probe as a share of the sizes. It is about the cube root of the relative error
+# of a given gradient.
+_GIVEN = 1e-5
+# The same for a differenced gradient.
+_DIFFERENCED = 1e-3
+# The same for noisy functions.
+_NOISY = 3e-2
 # A misfit below this share of the second difference does no harm to a curvature.
 _HARMLESS = 1e-6
 # The ratio of a clear response to its noise.
 _CLEAR = 1e5
-# A limit is active within this share of the distance that a move of x by its size covers. If its
-# multiplier presses against it, the second share will do.
-_ACTIVE, _PRESSED = 1e-8, 1e-5
+# A limit is active within this share of the distance that a move of x by its size covers.
+_ACTIVE = 1e-8
+# The same for a limit against which its multiplier presses.
+_PRESSED = 1e-5
 # The largest factor that may be needed, in flops for each entry of the Jacobian and variable.
 _FLOPS = 1e4
 _ONE_LINE = DenseColumns((1, 1))
@@ -58,10 +64,10 @@ class Curvature:
         evaluator, point, scaling = state.evaluator, state.point, state.scaling
         self._state, self.point, self.y = state, point, state.multipliers
         self.units, self.m, size = scaling.variables, evaluator.m, evaluator.m + evaluator.n
-        table, jacobian = np.empty((4, size)), point.jacobian
+        table = np.empty((4, size))
         self.active, self.held = np.empty(size, bool), np.empty(size, bool)
         _survey(
-            jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape),
+            point.entries,
             (point.x, point.c, point.gradient, self.y),
             (scaling.variables, scaling.rows, state.meter.sizes),
             evaluator.limits,
@@ -71,14 +77,16 @@ class Curvature:
         self.below, self.above, self.reach = table[0], table[1], table[2]
         self.sizes, self.lengths = self.reach[self.m :], state.sizes / self.units
         self._shortening = 1.0
-        self.slope = table[3, self.m :] if type(jacobian) is Csr else self._slope_at(point)
-        self._hessian: Hessian | None = None
+        self.slope = self._slope_at(point)
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        return self._state.hessian()
 
     def exact(self, direction: Array) -> Array:
         state, units = self._state, self.units
         if (fit := state.evaluator.fit) is not None:
             return units * fit.product(self.point.x, units * direction)
-        self._hessian = self._hessian if self._hessian is not None else state.hessian()
         return np.asarray(self._hessian.matvec(direction)) * state.unscale
 
     def probe(self, direction: Array) -> Product | None:
@@ -124,11 +132,11 @@ class Curvature:
         self._shortening *= min(1.0, 30 * step / abs(signed))
         return Product(products[step], step, bool(found.rough.any()))
 
-    def secant(self, direction: Array, share: float) -> Array | None:
-        """Difference the gradient over this share of the lengths."""
-        step = self._fitted(direction, share)
-        other = self._at(step * direction) if step else None
-        return None if other is None else (self._slope_at(other) - self.slope) / step
+    def secant(self, direction: Array, share: float) -> Array:
+        """Difference the gradient over this share of the lengths. That is NaN if it cannot be."""
+        if (step := self._fitted(direction, share)) and (other := self._at(step * direction)):
+            return (self._slope_at(other) - self.slope) / step
+        return np.full(len(direction), np.nan)
 
     def _fitted(self, direction: Array, share: float) -> float:
         """Return the multiple of `direction` that is this share of the lengths, or as much of it
@@ -205,11 +213,21 @@ class Tangents:
 
     @classmethod
     def if_cheap(
-        cls, hessian: LowRank | Csr, jacobian: Csr, system: WeightedSystem
+        cls,
+        metrics: Sequence[LowRank | Csr],
+        jacobian: Jacobian,
+        held: Mask,
+        system: WeightedSystem,
     ) -> "Tangents | None":
-        forecast = system.foresee(hessian, jacobian)
-        cheap = forecast.flops <= _FLOPS * (jacobian.columns + len(jacobian.data))
-        return cls(hessian, jacobian, system) if cheap and forecast.fits else None
+        """Factor with the first of the `metrics` that allows it at a fair cost."""
+        for metric in metrics if type(jacobian) is Csr else ():
+            forecast = system.foresee(metric, jacobian)
+            cheap = forecast.fits and forecast.flops <= _FLOPS * (
+                jacobian.columns + len(jacobian.data)
+            )
+            if cheap and (tangents := cls(metric, jacobian, system)).hold(held):
+                return tangents
+        return None
 
     def hold(self, held: Mask) -> bool:
         """Factor for these rows and bounds. Return False if that fails."""

@@ -7,10 +7,10 @@ import numpy as np
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS, ROUNDED
+from psqp.sqp.magnitudes import EPSILON, ROUNDED
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
-from subsolvers.linalg.matrices import Array, Csr, Mask
+from subsolvers.linalg.matrices import Array
 
 # A slope that errs by less than this share of its terms would not stop the iteration.
 _WRONG_SLOPE = 1e-3
@@ -21,16 +21,22 @@ _CLEAR_SIGNAL = 30.0
 _SAME_NOISE = 5.0
 # The longest direction, in widths of the box, whose table still fits.
 _WIDEST = 1 / (8 * SPACINGS[-1])
-# As shares of the sizes: the far step, and the distance at which noise must be found again.
-_FAR_STEP, _ASIDE = 0.3, 0.1
+# The far step, as a share of the sizes.
+_FAR_STEP = 0.3
 # Nothing is examined twice within this share of the sizes.
 _SAME_POINT = 1e-5
 # The difference steps are tested again once a variable has fallen to this share of its step.
-_LOST = 0.1
-# A length is short below the first share of its size, where a parabola misses by the second.
-_SHORT_LENGTH, _PARABOLIC = 0.01, 0.01
+_SUNK = 0.1
+# A length is short below this share of its size.
+_SHORT_LENGTH = 0.01
+# A function is a parabola if it departs from one by less than this share of its terms.
+_PARABOLIC = 0.01
 # A length below this share of its size may be that of a ripple.
 _RIPPLE = 1e-5
+# A derivative follows a ripple if it predicts the change over this share of its length.
+_WITHIN_LENGTH = 0.01
+# That prediction may err by this share of its terms.
+_AGREES = 0.1
 # A step that the search cuts below this share shows that the sizes may be too long.
 _DEEP_CUT = 1e-3
 
@@ -56,145 +62,134 @@ class Diagnosis:
     """Examines the functions near the iterate, and tells the evaluator of any noise.
 
     Attributes:
-        cause, culprit: What the last examination found, and in which function.
+        cause, culprit: What the last examination found, and in which function. The objective
+            is 0, and the rows follow.
     """
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._examined: Array | None = None
+        # Where each kind of test was last made.
+        self._examined = self._verified = self._measured = np.full(state.evaluator.n, np.inf)
         self._noisy_at = state.point.x
-        self._verified: Array | None = None
-        self._measured: Array | None = None
         self._seed = 0
         self.cause: Cause | None = None
         self.culprit = 0
 
-    @property
-    def advice(self) -> str:
-        known = self._state.evaluator.statement
-        name = known.name(known.n + self.culprit - 1) if self.culprit else "the objective"
-        return self.cause.value.format(name) if self.cause else ""
-
-    def sharpen(self) -> bool:
-        """Make the differences central and test their steps, unless that was done at this point.
-
-        Returns whether the derivatives have been computed again.
-        """
+    def sharpen(self) -> None:
+        """Make the differences central and test their steps, unless that was done at this point."""
         state, evaluator = self._state, self._state.evaluator
-        if not evaluator.uses_differences:
-            return False
-        if (last := self._verified) is not None and self._is_near(last):
-            x = np.abs(state.point.x)
-            lost = (x < _LOST * evaluator.difference_steps) & (x < np.abs(last) / 2)
-            if not (lost.any() and state.point.f):
-                return False
+        if not (evaluator.uses_differences and self._steps_are_untested()):
+            return
         self._verified = state.point.x
         before = evaluator.lengths.table.copy()
         evaluator.verify_differences()
         self._again()
         self._rule_out_ripples(before)
-        return True
+
+    def _steps_are_untested(self) -> bool:
+        """Tell whether x has moved since the last test, or a variable has sunk below its step."""
+        state, last, x = self._state, self._verified, np.abs(self._state.point.x)
+        sunk = (x < _SUNK * state.evaluator.difference_steps) & (x < np.abs(last) / 2)
+        return not self._is_near(last) or bool(sunk.any() and state.point.f)
 
     def _rule_out_ripples(self, before: Array) -> None:
         """Go back to the lengths of `before` if far shorter ones are those of a ripple.
 
         A ripple looks like noise from afar, and changes its function by no more over a length.
+        But if the user's derivative follows it, it is part of the model.
         """
         state, lengths = self._state, self._state.evaluator.lengths.table
         found, sizes, point = lengths.copy(), state.sizes, state.point
         lengths[:] = before
         if (short := sizes < _RIPPLE * state.sizes).any():
             table = self._tabulate(direction := self._direction())
-            nearby = self._sample(point.x + short * direction * sizes / state.sizes)
-            small = np.abs(nearby - np.append(point.f, point.c)) < _CLEAR_SIGNAL * table.noise
-            if small.any() and self._adopt(table):
-                self._again()
+            move = short * direction * sizes / state.sizes
+            small = np.abs(self._change(move)) < _CLEAR_SIGNAL * table.noise
+            slopes, terms = _slopes(point, _WITHIN_LENGTH * move)
+            meant = np.abs(self._change(_WITHIN_LENGTH * move) - slopes) < _AGREES * terms
+            if (small & (state.evaluator.differenced | ~meant)).any() and self._adopt(table):
                 return
         lengths[:] = found
 
     def sharpen_if_blurred(self, progress: Progress, aim: float) -> None:
-        """Do so once steps fail, or the error of forward differences hides the gain and `aim`."""
+        """Leave forward differences once steps fail, or their error hides the gain and `aim`."""
         state, errors, evaluator = self._state, self._state.errors, self._state.evaluator
         step = evaluator.forward_step
-        if progress.stuck or (progress.length < _DEEP_CUT and step):
-            if self.sharpen() and step:
-                progress.reset()
-        elif step and not state.restoring:
-            rounding = evaluator.precision * (abs(state.point.f) + errors.leverage) / step
-            blur = 3 * (evaluator.n * rounding + step * errors.stiffness)
-            if max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < blur:
-                self.sharpen()
+        if not step:
+            return
+        rounding = evaluator.precision * (abs(state.point.f) + errors.leverage) / step
+        blur = 3 * (evaluator.n * rounding + step * errors.stiffness)
+        hidden = max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < blur
+        if progress.stuck or progress.length < _DEEP_CUT or (hidden and not state.restoring):
+            self.sharpen()
+            progress.reset()
 
     def measure_lengths(self) -> None:
         """Probe each variable in all functions, once at a point."""
         state = self._state
-        if not self._is_near(self._measured):
+        self.sharpen()
+        if not (self._is_near(self._measured) or self._are_parabolas()):
             self._measured = state.point.x
-            if self.sharpen() or not self._are_parabolas():
-                before = state.evaluator.lengths.table.copy()
-                state.evaluator.measure_lengths(state.point.x, state.meter.sizes)
-                self._rule_out_ripples(before)
+            before = state.evaluator.lengths.table.copy()
+            state.evaluator.measure_lengths(state.point.x, state.meter.sizes)
+            self._rule_out_ripples(before)
 
     def _are_parabolas(self) -> bool:
         """Move all variables at once, which spares a probe of each if no length is short."""
         point, move = self._state.point, _SHORT_LENGTH * self._direction()
-        near, far = (self._sample(point.x + t * move) - np.append(point.f, point.c) for t in (1, 2))
-        slopes, terms = _slopes(point, move)
+        near, far, (slopes, terms) = (
+            self._change(move),
+            self._change(2 * move),
+            _slopes(point, move),
+        )
         rounding = ROUNDED * np.abs(np.append(point.f, point.c))
         with np.errstate(invalid="ignore"):
             misfits = np.abs(2 * near - far / 2 - slopes)
             return bool((misfits <= _PARABOLIC * (terms + np.abs(far)) + rounding).all())
 
-    def _is_near(self, x: Array | None) -> bool:
-        state = self._state
-        return x is not None and bool(
-            (np.abs(state.point.x - x) <= _SAME_POINT * state.sizes).all()
-        )
+    def _is_near(self, x: Array) -> bool:
+        return bool((np.abs(self._state.point.x - x) <= _SAME_POINT * self._state.sizes).all())
 
-    def _again(self) -> bool:
+    def _again(self) -> None:
         state = self._state
         state.replace(evaluate(state.evaluator, state.point.x) or state.point)
-        return True
 
-    def examine(self, step: Array | None = None) -> bool:
-        """Tabulate the functions along a failed scaled `step`, mixed with a random direction.
+    def examine(self) -> bool:
+        """Tabulate the functions along the subproblem's last step, mixed with a random direction.
 
         Returns whether that has changed the noise that is known.
         """
         if self._is_near(self._examined):
             return False
         self._examined = self._state.point.x
-        return self._adopt(self._find_cause(step)) and self._again()
+        return self._adopt(self._find_cause())
 
     def finds_wrong_derivative(self) -> bool:
-        if not self._state.evaluator.differenced.all():
-            self._find_cause(None)
+        """Tell a wrong gradient from a kink, since a probe finds no parabola with either."""
+        self._find_cause()
         return self.cause is Cause.WRONG_DERIVATIVE
 
-    def _find_cause(self, step: Array | None) -> Table:
-        state, direction = self._state, self._direction()
-        step = None if step is None else step * state.scaling.variables
-        if step is not None and (length := np.abs(step / self._state.sizes).max()) > 0.0:
-            direction = self._fitted(0.75 * step / length + 0.25 * direction)
+    def _find_cause(self) -> Table:
+        state, direction, duals = self._state, self._direction(), self._state.penalty.duals
+        if duals is not None and duals.step.any():
+            step = duals.step * state.scaling.variables
+            direction = self._fitted(0.75 * step / np.abs(step / state.sizes).max() + direction / 4)
         table = self._tabulate(direction)
         predicted, terms = _slopes(state.point, direction)
         mismatch = np.abs(table.slopes - predicted)
         wrong = mismatch > table.slope_errors + _WRONG_SLOPE * (terms + np.abs(table.slopes))
         wrong &= ~state.evaluator.differenced
         leverages = np.abs(np.append(0.0, state.multipliers)) * terms
-        # Lengths shrink towards a kink, until a table no longer crosses it.
+        # Lengths shrink towards a kink until a table no longer crosses it, so one ignores them.
         stretch = np.maximum(np.abs(state.point.x), state.meter.sizes) / state.sizes
-        hidden = stretch.max() * _RIPPLE > 1.0 and not table.noise.any()
         findings = {
-            Cause.KINK: (
-                self._tabulate(self._fitted(direction * stretch)) if hidden else table
-            ).kinked,
+            Cause.KINK: table.kinked | self._tabulate(self._fitted(direction * stretch)).kinked,
             Cause.WRONG_DERIVATIVE: wrong,
             Cause.NOISE: table.noise,
             Cause.NO_MULTIPLIERS: (leverages == leverages.max()) & state.errors.degenerate,
         }
-        self.cause = next((cause for cause, found in findings.items() if found.any()), None)
-        self.culprit = int(np.argmax(findings[self.cause] != 0)) if self.cause else 0
+        first = ((cause, int(k)) for cause, found in findings.items() for k in found.nonzero()[0])
+        self.cause, self.culprit = next(first, (None, 0))
         return table
 
     def audit(self) -> bool:
@@ -212,62 +207,51 @@ class Diagnosis:
     def _zeros_hide_noise(self) -> bool:
         """Take a long step in the variables on which f, or a whole row, seems not to depend."""
         point, evaluator = self._state.point, self._state.evaluator
-        direction, here = self._direction(), np.append(point.f, point.c)
+        direction = self._direction()
         flat = (_slopes(point, direction)[1] == 0.0) & evaluator.differenced
         if not flat[1:].any():
             direction = (
                 direction * (point.gradient == 0.0) * (self._state.meter.slope_changes == 0.0)
             )
             flat[0] = evaluator.differenced[0]
-        if not (flat.any() and direction.any()):
-            return False
-        if (self._sample(point.x + SPACINGS[-1] * direction) == here)[flat].all():
-            return False
-        return self._adopt(self._tabulate(direction), direction != 0.0) and self._again()
+        hidden = flat.any() and self._change(SPACINGS[-1] * direction)[flat].any()
+        return bool(hidden) and self._adopt(self._tabulate(direction))
 
-    def _adopt(self, table: Table, moved: Mask | bool = True) -> bool:
+    def _adopt(self, table: Table) -> bool:
         """Take over the table's noise, if it is news and the functions rise clearly above it.
 
         An integrator's values are smooth between its jumps, so a clean table clears known noise
-        only if that was measured far away. The table has `moved` these variables.
+        only if that was measured far away.
         """
         evaluator, point = self._state.evaluator, self._state.point
-        known, far_away = (
-            evaluator.noise,
-            np.abs(point.x - self._noisy_at) > _FAR_STEP * self._state.sizes,
-        )
+        known = evaluator.noise
+        far_away = np.abs(point.x - self._noisy_at) > _FAR_STEP * self._state.sizes
         clean = (table.slopes != 0.0) & far_away.any()
         noise = np.where((table.noise > 0.0) | clean, table.noise, known)
         if ((noise <= _SAME_NOISE * known) & (known <= _SAME_NOISE * noise)).all():
             return False
-        far = [self._sample(point.x + sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
-        changes = np.fmax.reduce(np.abs(np.array(far) - np.append(point.f, point.c)))
+        far = [self._change(sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
+        changes = np.fmax.reduce(np.abs(far))
         if (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise).any():
-            return False
-        if self._is_only_here((noise > 0.0) & (known == 0.0) & ~table.jumps, noise, changes, moved):
-            self.cause = Cause.KINK
             return False
         evaluator.adopt_noise(noise)
         evaluator.verify_differences()
         self._noisy_at = point.x
+        self._again()
         return True
 
-    def _is_only_here(self, new: Mask, noise: Array, changes: Array, moved: Mask | bool) -> bool:
-        """Tell whether a function is smooth further away, so that its noise is kinks that meet."""
-        new = new & (noise > HALF_DIGITS * changes)  # Rounding there would hide less.
-        if not new.any():
-            return False
-        table = self._tabulate(self._direction() * moved, _ASIDE * self._direction())
-        return bool((new & (table.noise == 0.0)).any())
-
-    def _tabulate(self, direction: Array, offset: Array | float = 0.0) -> Table:
+    def _tabulate(self, direction: Array) -> Table:
         evaluator, point = self._state.evaluator, self._state.point
         extents = np.maximum(np.abs(point.x), self._state.sizes)  # x itself is rounded too.
         magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, extents)[1]
         magnitudes[0] += 10 * SPACINGS[0] * self._state.errors.stiffness
         rounding = EPSILON * magnitudes
         box = evaluator.xl, evaluator.xu
-        return tabulate(self._sample, point.x + offset, direction, box, rounding)
+        return tabulate(self._sample, point.x, direction, box, rounding)
+
+    def _change(self, move: Array) -> Array:
+        point = self._state.point
+        return self._sample(point.x + move) - np.append(point.f, point.c)
 
     def _sample(self, x: Array) -> Array:
         evaluator = self._state.evaluator
@@ -289,10 +273,7 @@ class Diagnosis:
 
 def _slopes(point: Point, direction: Array) -> tuple[Array, Array]:
     """Return the slope of f and of each row along `direction`, and the sum of its terms' sizes."""
-    jacobian, lengths = point.jacobian, np.abs(direction)
-    rows = jacobian.matvec(direction)
-    terms = np.abs(rows)
-    if isinstance(jacobian, Csr):
-        terms = jacobian.with_data(np.abs(jacobian.data)).matvec(lengths)
+    lengths, rows = np.abs(direction), point.jacobian.matvec(direction)
+    terms = np.maximum(point.magnitudes.matvec(lengths), np.abs(rows))
     objective = point.gradient @ direction, np.abs(point.gradient) @ lengths
     return np.append(objective[0], rows), np.append(objective[1], terms)

@@ -10,8 +10,6 @@ from psqp.sqp.state import State
 from psqp.sqp.stopping.verdict import Pass, Verdict
 from subsolvers.linalg.matrices import Array
 
-# A second look has come back once it is within this share of the sizes.
-_SAME_PLACE = 0.01
 # A pass lapses once f has fallen by this many times the gain that was allowed.
 _REFUTED = 10.0
 
@@ -25,10 +23,10 @@ class Candidate:
     factor: float
     errors: Errors
     sizes: Array
-    measured: float | None = None  # the relative gain with which it passed
+    measured: float = math.inf  # the relative gain with which it passed
 
     @classmethod
-    def of(cls, state: State, measured: float | None = None) -> "Candidate":
+    def of(cls, state: State, measured: float = math.inf) -> "Candidate":
         weights = state.penalty.weights
         return cls(state.point, weights, state.unscale, state.errors, state.sizes, measured)
 
@@ -36,11 +34,7 @@ class Candidate:
     def accuracy(self) -> float:
         errors = self.errors
         bound = errors.gain / (errors.scale + errors.gain + 1e-300)
-        return max(bound if self.measured is None else self.measured, errors.infeasibility)
-
-    @property
-    def box(self) -> tuple[Array, Array]:
-        return self.point.x, _SAME_PLACE * self.sizes
+        return max(min(bound, self.measured), errors.infeasibility)
 
 
 class Incumbent:

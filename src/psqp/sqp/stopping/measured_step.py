@@ -1,5 +1,7 @@
 """The search along Newton's step by the measured curvature."""
 
+import math
+
 import numpy as np
 
 from psqp.evaluation.point import evaluate, far_values
@@ -7,12 +9,16 @@ from psqp.sqp.state import State, Step
 from psqp.sqp.stopping.newton_model import NewtonModel
 from subsolvers.linalg.matrices import Array
 
-# The factor on a rejected length, and the tries at each that take x back onto curved rows.
-_CUT, _CORRECTIONS = 0.2, 3
+# The factor on a rejected length.
+_CUT = 0.2
+# The tries at each length, of which the later ones take x back onto curved rows.
+_CORRECTIONS = 3
 # A step whose gain is already allowed is cut until it promises this share of that gain.
 _SHORTEST = 0.05
-# The step is doubled, up to this length, if f falls by that many times the model's decrease.
-_LONGEST, _OUTDONE = 1e6, 1.1
+# The step is doubled while f falls by this many times the model's decrease.
+_OUTDONE = 1.1
+# It is doubled up to this length.
+_LONGEST = 1e6
 # A variable is tried at zero once it is below this share of its way from the start.
 _VANISHED = 1e-7
 
@@ -23,8 +29,6 @@ def search(state: State, model: NewtonModel, least: float, allowed: float) -> St
     A step that promises less than the `allowed` gain is cut only a few times.
     """
     curvature, step = model.curvature, model.step
-    if not model.decrease > least:
-        return None
     change = np.concatenate((state.model.jacobian.matvec(step), step))
     room = np.where(change > 0, curvature.above, curvature.below)
     blocking = ~curvature.active & (np.abs(change) > 0.0)
@@ -41,7 +45,7 @@ def search(state: State, model: NewtonModel, least: float, allowed: float) -> St
             break
         length, (gain, x) = 2 * length, further
     point = evaluate(state.evaluator, _with_zeros(state, x)) or evaluate(state.evaluator, x)
-    return None if point is None else Step(point, length)
+    return Step(point, length) if point else None
 
 
 def _trial(state: State, model: NewtonModel, length: float, wanted: float) -> tuple[float, Array]:
@@ -49,23 +53,19 @@ def _trial(state: State, model: NewtonModel, length: float, wanted: float) -> tu
     evaluator, point, curvature = state.evaluator, state.point, model.curvature
     held = model.held[: curvature.m] & (model.tangents is not None)
     move = length * model.step
-    for _ in range(_CORRECTIONS if held.any() and not evaluator.linear else 1):
+    for _ in range(_CORRECTIONS):
         x = np.clip(point.x + move * curvature.units, evaluator.xl, evaluator.xu)
         f, c = far_values(evaluator, x)
         drift = np.abs(curvature.y * (c - point.c)) @ held
-        strayed = state.scaling.violation(c) - state.model.violation
-        gain = point.f - f - drift - max(strayed, 0.0) * state.unscale / state.penalty.rho
+        strayed = max(state.scaling.violation(c) - state.model.violation, 0.0)
+        price = strayed * state.unscale / state.penalty.rho
         # Far from the rows, f may fall faster than any price rises.
-        gain = (
-            gain
-            if strayed * state.unscale <= length * model.decrease * state.penalty.rho
-            else -np.inf
-        )
+        gain = point.f - f - drift - price if price <= length * model.decrease else math.nan
         lagrangian = point.f - f - curvature.y @ (c - point.c)
-        if not gain <= wanted < lagrangian or model.tangents is None:
+        if gain > wanted or not (lagrangian > wanted and model.tangents and held.any()):
             break
         move = move - model.tangents.restore(state.scaling.rows * (c - point.c))
-    return float(gain) if np.isfinite(gain) else -np.inf, x
+    return float(gain), x
 
 
 def _with_zeros(state: State, x: Array) -> Array:

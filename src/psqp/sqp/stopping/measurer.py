@@ -14,7 +14,6 @@ from psqp.sqp.stopping.diagnosis import Diagnosis
 from psqp.sqp.stopping.incumbent import Incumbent
 from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.stopping.verdict import Measurement, Verdict
-from subsolvers.linalg.matrices import Array, Mask
 from subsolvers.linalg.systems import WeightedSystem
 
 # Up to so many degrees of freedom, the curvature is measured in all that matter to tol².
@@ -23,8 +22,10 @@ _FEW_DIRECTIONS = 10
 _SETTLED_ERROR = 1e-3
 # Where the directions span too little, the first-order error must be within this many times `tol`.
 _SAMPLED_ERROR = 10.0
-# The step of a large problem is short below this share of both x and its way from the start.
+# Newton's step is short below this share of both x and its way from the start.
 _SHORT_STEP = 0.03
+# Differences can hide a step of at most this share of the sizes.
+_HIDDEN_STEP = 0.03
 
 
 class NoMeasurer:
@@ -33,11 +34,10 @@ class NoMeasurer:
     def measure_if_due(self, progress: Progress, direction: Direction | None) -> Measurement | None:
         return None
 
-    def better(self) -> Step | None:
-        return None
-
-    def plateau(self) -> Mask | None:
-        return None
+    @property
+    def found(self) -> plateaus.Walk:
+        """The lower point or the plateau that the measurement of the iterate has found, if any."""
+        return plateaus.Walk()
 
 
 class Measurer(NoMeasurer):
@@ -49,6 +49,7 @@ class Measurer(NoMeasurer):
         self._state, self._verdict, self._incumbent = state, verdict, incumbent
         self._diagnosis, self._not_before, self._stuck = diagnosis, 0, False
         self._point: Point | None = None  # the last one that was measured
+        self._short = False  # whether its Newton step was
         self.model: NewtonModel | None = None
         self._found, self._following = plateaus.Walk(), state.point
 
@@ -56,13 +57,9 @@ class Measurer(NoMeasurer):
     def _system(self) -> WeightedSystem:
         return WeightedSystem()
 
-    def better(self) -> Step | None:
-        """Return the lower point that the measurement of the iterate has found, if any."""
-        return self._found.lower if self._point is self._state.point else None
-
-    def plateau(self) -> Mask | None:
-        """Return the variables that the measurement of the iterate has found on a plateau."""
-        return self._found.plateau if self._point is self._state.point else None
+    @property
+    def found(self) -> plateaus.Walk:
+        return self._found if self._point is self._state.point else plateaus.Walk()
 
     def measure_if_due(self, progress: Progress, direction: Direction | None) -> Measurement | None:
         """`direction` is the subproblem's at this point, if that has been solved."""
@@ -78,7 +75,7 @@ class Measurer(NoMeasurer):
             return None
         calls = state.evaluator.njev
         self._diagnosis.sharpen()
-        found = self._measure(None if direction is None else direction.step, progress.stuck)
+        found = self._measure(direction, progress.stuck)
         self._not_before = 2 * state.evaluator.njev - calls
         return found
 
@@ -91,42 +88,46 @@ class Measurer(NoMeasurer):
             state.measure()
 
     def _is_due(self, progress: Progress) -> bool:
-        state, errors, tol = self._state, self._state.errors, self._verdict.tol
+        state = self._state
         if state.restoring:
-            return errors.gradient_size == 0.0
+            return state.errors.gradient_size == 0.0
         # After a measured step that stays within the probes, the model can be used again.
-        if progress.stuck or (state.point is self._following and self._model_holds()):
-            return True
-        vanishes = errors.scale <= tol**2 * errors.spread and errors.error <= _SETTLED_ERROR
-        if errors.gap > self._verdict.allowance():
+        follows = state.point is self._following and self._model_holds()
+        return progress.stuck or follows or self._looks_solved(progress)
+
+    def _looks_solved(self, progress: Progress) -> bool:
+        """Tell whether the first-order errors are small enough to be worth a measurement."""
+        state, errors, tol = self._state, self._state.errors, self._verdict.tol
+        allowed = self._verdict.allowance()
+        if errors.gap > allowed:
             return False
-        polished = self._verdict.shortfall() <= 1.0
-        if (polished or progress.settled) and errors.gain <= self._verdict.allowance():
-            return True
-        near = polished and (
-            errors.error <= tol
-            or vanishes
-            or not (progress.steps or state.evaluator.uses_differences)
-        )
-        near |= progress.settled and errors.error <= _SETTLED_ERROR
-        return near and state.evaluator.njev >= self._not_before
+        polished, small = self._verdict.shortfall() <= 1.0, errors.error <= _SETTLED_ERROR
+        vanishes = small and errors.scale <= tol**2 * errors.spread
+        at_start = not (progress.steps or state.evaluator.uses_differences)
+        proved = (polished or progress.settled) and errors.gain <= allowed
+        near = polished and (errors.error <= tol or vanishes or at_start)
+        affordable = state.evaluator.njev >= self._not_before
+        return proved or (affordable and (near or (progress.settled and small)))
 
     def _model_holds(self) -> bool:
         return self.model is not None and self.model.holds_at_iterate()
 
-    def _measure(self, fallback: Array | None, stuck: bool) -> Measurement | None:
+    def _measure(self, direction: Direction | None, stuck: bool) -> Measurement | None:
         """Find the gain that is left. If the point would pass with it, look for a plateau too."""
         state, verdict, allowed = self._state, self._verdict, self._verdict.allowance()
         curvature = Curvature(state, allowed)
         if self.model is None or not self.model.moves_to(curvature):
             self.model = NewtonModel(state, curvature, self._system)
-        model, freedom = self.model, state.evaluator.n - np.count_nonzero(curvature.active)
-        few = (0 < freedom <= _FEW_DIRECTIONS or state.fits) and not state.restoring
+        model, n = self.model, state.evaluator.n
+        freedom = n - np.count_nonzero(curvature.active)
+        few = n <= _FEW_DIRECTIONS or 0 < freedom <= _FEW_DIRECTIONS or state.fits
+        few = few and not state.restoring
         least = verdict.polished_gain() if few or verdict.shortfall() > 1.0 else allowed
         if few or state.errors.gain > least:
-            model.solve(allowed, least, fallback)
-            if model.tangents is None and fallback is None:
-                return None
+            if not model.solve(allowed, least):  # The subproblem's step is then all there is.
+                if direction is None:
+                    return None
+                model.solve_along(direction.step)
             found, better = self._by_newtons_step(model, least, few, stuck)
         else:  # The first-order bound suffices, and one probe shows that the functions are smooth.
             if freedom > 0 and not state.restoring:
@@ -156,16 +157,16 @@ class Measurer(NoMeasurer):
         sampled = model.sampled or model.tangents is None
         if not (model.complete or (sampled and errors.error <= _SAMPLED_ERROR * verdict.tol)):
             gain = max(gain, errors.gain)
-        found = Measurement(gain, short=(stuck or not few) and self._is_short(model))
-        if model.decrease <= least or (not few and verdict.vanishes(found)):
-            return found, None
-        unresolved = model.unresolved()
-        if model.decrease <= least + unresolved:
+        # One short step may be the last of a regular minimum, which taking it would reach.
+        before, self._short = self._short, self._is_short(model)
+        found = Measurement(gain, short=self._short and (stuck or (before and not few)))
+        unresolved = model.unresolved(least)
+        if model.decrease <= least + unresolved or (not few and verdict.vanishes(found)):
             return found._replace(unresolved=unresolved), None
         better = measured_step.search(state, model, least + unresolved, verdict.allowance())
         model.teach()
         self._following = better.point if better and few else self._following
-        reach = np.minimum(state.evaluator.difference_steps, _SHORT_STEP * state.sizes)
+        reach = np.minimum(state.evaluator.difference_steps, _HIDDEN_STEP * state.sizes)
         inside = (np.abs(model.step) * model.curvature.units <= reach).all()
         blurred = bool(inside and gain <= 2 * model.decrease and not better)
         improvable = bool(better) or not (stuck or blurred)

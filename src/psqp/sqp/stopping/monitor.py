@@ -20,15 +20,14 @@ from subsolvers.compiled import clock
 class Monitor:
     """Sees every iterate."""
 
-    def __init__(self, state: State, options: Options, callback: Callable[..., Any] | None) -> None:
+    def __init__(self, state: State, options: Options, maxiter: int, callback: Any) -> None:
         self.history: list[Iteration] = []
         self._state, self._logs, self._callback = state, options.verbose == 2, callback
-        self._rays = Rays(state)
+        self._rays, self._maxiter = Rays(state), maxiter
         self._add(state, 0.0, Effort())
 
     def announce(self, phase: Phase) -> None:
-        if self._logs:
-            printing.print_note(f"{phase.mode.value}: {phase.reason}")
+        self._note(f"{phase.mode.value}: {phase.reason}")
 
     def record(self, length: float, effort: Effort) -> End | None:
         """Add a step to the history, and show it to the callback."""
@@ -37,19 +36,21 @@ class Monitor:
         return End.STOPPED if stops else None
 
     def record_return(self, solution: Candidate) -> None:
-        if self._logs:
-            printing.print_note("back to the first solution, since the second look found no better")
+        """End the history at the solution that was set aside."""
+        self._note("back to the first solution, since the second look found no better")
+        del self.history[self._maxiter :]  # The limit leaves no room for one more entry.
         self._add(solution, 0.0, Effort())
 
     def limit(self) -> End | None:
-        state, known = self._state, self._state.phase.known
         if self._rays.lead_down_for_ever():
             return End.UNBOUNDED
-        if len(self.history) > state.phase.last_iteration:
+        if len(self.history) > self._maxiter:
             return End.ITERATION_LIMIT
-        if known and (np.abs(state.point.x - known[0]) <= known[1]).all():
-            return End.CAME_BACK
-        return End.TIME_LIMIT if clock() > state.evaluator.deadline else None
+        return End.TIME_LIMIT if clock() > self._state.evaluator.deadline else None
+
+    def _note(self, text: str) -> None:
+        if self._logs:
+            printing.print_note(text)
 
     def _add(self, at: State | Candidate, length: float, effort: Effort) -> None:
         state, penalty = self._state, self._state.penalty

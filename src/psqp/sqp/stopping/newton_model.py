@@ -21,8 +21,10 @@ _NEW_SHARE = 1e-7
 # x is not resolved below this share of itself, which is about a hundred units of its last place.
 _RESOLUTION = 2e-14
 # Constraints are released once their wrong multipliers promise this many times more than the moves
-# along them. Those go that promise the second share of the most.
-_RELEASE, _RELEASED_SHARE = 1e3, 0.1
+# along them.
+_RELEASE = 1e3
+# Those are released that promise at least this share of what the best of them does.
+_RELEASED_SHARE = 0.1
 # At most this share of a direction's curvature may belong to the earlier directions.
 _SHARED = 0.9
 # Curvature is raised where it would allow a step of more than so many sizes.
@@ -64,15 +66,15 @@ class NewtonModel:
         slack = np.where(self.held[m:], np.minimum(curvature.below[m:], curvature.above[m:]), 0.0)
         return self._state.errors.gap + float(np.abs(curvature.slope) @ slack)
 
-    def unresolved(self) -> float:
+    def unresolved(self, least: float) -> float:
         """Return the change of the Lagrangian over a move of x at the limit of its resolution.
 
-        That takes an evaluation, so it is zero unless the model lets it come near the decrease.
+        That takes an evaluation, so it is zero unless it could excuse a decrease above `least`.
         """
         curvature, evaluator, point = self.curvature, self._state.evaluator, self.curvature.point
         move = _RESOLUTION * point.x * np.random.default_rng(0).choice((-1, 1), len(point.x))
         most = (self.rates / curvature.lengths) @ (move / curvature.units) ** 2
-        if not self.decrease < most:
+        if not least < self.decrease < most:
             return 0.0
         f, c = evaluator.values(np.clip(point.x + move, evaluator.xl, evaluator.xu))
         return float(np.fmin(abs(f - point.f + curvature.y @ (c - point.c)), most))
@@ -80,15 +82,14 @@ class NewtonModel:
     def holds_at_iterate(self) -> bool:
         """Tell whether the iterate is within all the probes."""
         state = self._state
-        if self._scaling is not state.scaling or self.rough or self.sampled:
-            return False
-        return bool(np.abs((state.point.x - self._x) / state.sizes).max() <= self._valid < math.inf)
+        usable = self._scaling is state.scaling and not (self.rough or self.sampled)
+        moved = np.abs((state.point.x - self._x) / state.sizes).max()
+        return bool(usable and moved <= self._valid < math.inf)
 
     def moves_to(self, curvature: Curvature) -> bool:
-        """Go over to the iterate with all directions, if they hold there on the same limits."""
-        if holds := self.holds_at_iterate() and bool((curvature.active == self.held).all()):
-            self.curvature = curvature
-        return holds
+        """Go over to the iterate, and tell whether the directions hold there on the same limits."""
+        self.curvature = curvature
+        return self.holds_at_iterate() and bool((curvature.active == self.held).all())
 
     def add_random_direction(self) -> None:
         """Measure along a direction that moves every free variable, and so shows its rate."""
@@ -97,18 +98,18 @@ class NewtonModel:
         direction = (draws + np.copysign(0.5, draws)) * curvature.lengths * ~self.held[-n:]
         self._add(self.tangents.straighten(direction) if self.tangents else direction, spare=True)
 
-    def solve(self, enough: float, small: float, fallback: Array | None) -> None:
-        """Add directions until the first-order bound on what is left is below `enough`, and B
-        expects less than `small`.
+    def solve_along(self, direction: Array) -> None:
+        """Take Newton's step along one given direction."""
+        self._add(direction)
+        self._minimise()
 
-        Without a cheap factor of the Jacobian, the only direction is the `fallback`.
-        """
+    def solve(self, enough: float, small: float) -> bool:
+        """Add directions until the first-order bound on what is left is below `enough`, and B
+        expects less than `small`. Return False if the Jacobian has no cheap factor."""
         curvature, self.complete = self.curvature, False
         tangents = self.tangents = self._factor()
         if tangents is None:
-            if fallback is not None and self._add(fallback):
-                self._minimise()
-            return
+            return False
         if not self._probed:
             self.add_random_direction()
         if self._state.fits:
@@ -141,6 +142,7 @@ class NewtonModel:
                 )
                 break
         self.complete &= self._is_conjugate()
+        return True
 
     def _is_conjugate(self) -> bool:
         """Tell whether each product confirms that its direction is apart from the earlier ones.
@@ -155,13 +157,15 @@ class NewtonModel:
         """Measure the directions that the step did not need, so that a flat one shows too."""
         draws = np.random.default_rng(1).uniform(-1, 1, (_MOST_DIRECTIONS, len(self.step)))
         free = self.curvature.lengths * ~self.held[-len(self.step) :]
-        for draw in draws if self.tangents else ():
-            if not self._add(self._conjugate(draw * free)):
+        for draw in draws:
+            if not (self.tangents and self._add(self._conjugate(draw * free))):
                 break
 
     def is_convex_throughout(self) -> bool:
         """Tell whether the curvature is positive along all the moves that keep the constraints."""
-        return self._convex and len(self.directions) + self.held.sum() >= len(self.step)
+        spanned = len(self.directions) + self.held.sum() >= len(self.step)
+        # A constraint that costs nothing to leave opens a direction that was not measured.
+        return bool(self._convex and spanned and not (self.held & ~self.curvature.held).any())
 
     def soft_part(self, move: Array, rise: float) -> Array:
         """Remove from a move the directions along which f rises by more than this over a length."""
@@ -194,15 +198,9 @@ class NewtonModel:
         return step / curvature.units
 
     def _factor(self) -> Tangents | None:
-        state, jacobian = self._state, self._state.model.jacobian
-        if type(jacobian) is not Csr:
-            return None
-        plain = plain_metric(self.curvature)
-        for metric in (plain,) if state.uses_exact else (state.lbfgs.matrix, plain):
-            tangents = Tangents.if_cheap(metric, jacobian, self._system)
-            if tangents is None or tangents.hold(self.held):
-                return tangents
-        return None
+        state, plain = self._state, plain_metric(self.curvature)
+        metrics = (plain,) if state.uses_exact else (state.lbfgs.matrix, plain)
+        return Tangents.if_cheap(metrics, state.model.jacobian, self.held, self._system)
 
     def _remainders(self, slope: Array, y: Array) -> tuple[Array, float]:
         """Return the gains off each held constraint whose multiplier has the wrong sign, and along
@@ -231,10 +229,8 @@ class NewtonModel:
         A `spare` one is not if its curvature is too low, since that would spoil the conjugation.
         """
         state, curvature, count = self._state, self.curvature, len(self.directions)
-        if (
-            self.sampled
-            or not 0.0 < (length := np.abs(direction / curvature.lengths).max()) < math.inf
-        ):
+        length = np.abs(direction / curvature.lengths).max()
+        if self.sampled or not 0.0 < length < math.inf:
             return False
         direction = direction / length
         # An exact Hessian needs one probe, which compares the gradient with the values.

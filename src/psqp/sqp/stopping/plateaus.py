@@ -15,6 +15,7 @@ from psqp.evaluation.point import evaluate, far_values
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.state import State, Step
 from psqp.sqp.stopping.newton_model import NewtonModel
+from psqp.sqp.trail import KEPT
 from subsolvers.linalg.matrices import Array, Csr, Mask
 
 # A variable is faint if a move by its length changes f by less than the allowed gain. Among more
@@ -26,19 +27,24 @@ _SOFT = 1e3
 _LOOSE = 1e-4
 # Up to so many faint variables are walked one by one, and more of them together.
 _MOST_WALKS = 4
-# The distances of a walk, in sizes. The last ones find a variable whose size is far too small.
-_DISTANCES, _FAR_DISTANCES = (0.3, 1, 3, 10, 30, 100, 1e3), tuple(np.logspace(6, 30, 7))
+# The distances of a walk, in sizes.
+_DISTANCES = 0.3, 1, 3, 10, 30, 100, 1e3
+# Further distances, which find a variable whose size is far too small.
+_FAR_DISTANCES = tuple(np.logspace(6, 30, 7))
 # A side is open if f is flat as far as this.
 _OPEN = 100.0
-# The Lagrangian follows its slope if it departs from that by less than this share.
-_LINEAR = 0.1
 # A walk may violate the scaled rows by this share of its own length.
 _STRAYED = 1e-9
-# x creeps along a valley if it has grown fourfold while f fell by less than the first share of its
-# scale. The valley bends if the straight way back rises by the second multiple of that fall.
-_CREEPING, _WALL = 1e-2, 10.0
-# Multiples of the noise of f: two heights on the edge of a flat stretch, and the least real change.
-_HIGH, _MIDDLE, _LOW = 1e9, 1e5, 30.0
+# x creeps if it has grown fourfold while f fell by less than this share of its scale.
+_CREEPING = 1e-2
+# The valley bends if the straight way back rises by this many times that fall.
+_WALL = 10.0
+# A change of f by this many times its noise is the least that is surely real.
+_LOW = 30.0
+# The edge of a flat stretch is traced from this many times the noise of f.
+_HIGH = 1e9
+# It is traced down to this many times that noise.
+_MIDDLE = 1e5
 _MOST_BISECTIONS = 40
 # A minimum is zero if f is at most this many times the gain of Newton's step.
 _NEARLY_ZERO = 10.0
@@ -90,7 +96,6 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
     lost = faint & (state.trail.first.gradient != 0.0) | faint.all()
     free = not (curvature.active.any() or is_zero(state, model) or (faint.all() and curvature.m))
     walks += [Walk(plateau=lost)] * bool(walks[0].constant and lost.any() and free)
-    walks.append(_by_slope(state, model, allowed, downhill))
     walks.append(_along_valley(state, model, allowed, noise, unfinished))
     # A lower point that is very far away is a poor way off a plateau.
     return max(walks, key=lambda each: (each.is_near, each.plateau is not None, bool(each.lower)))
@@ -118,25 +123,6 @@ def _faint(state: State, model: NewtonModel, allowed: float) -> Mask:
     return np.asarray(faint & (n * shares <= _LOOSE))
 
 
-def _by_slope(state: State, model: NewtonModel, allowed: float, line: Array) -> Walk:
-    """Go as far as the slope needs for a clear gain, and see whether the Lagrangian has made it.
-
-    That finds a variable whose size is far too small, where others must move too to keep a row.
-    """
-    curvature, point = model.curvature, state.point
-    slope, active = (
-        float(curvature.slope @ (line / curvature.units)),
-        curvature.active[: curvature.m],
-    )
-    if not (active.any() and -slope * _FAR_DISTANCES[-1] > allowed):
-        return Walk()
-    f, c = far_values(state.evaluator, x := _at(state, line, -_LOW * allowed / slope))
-    agrees = abs((point.f - f - curvature.y @ (c - point.c)) / (_LOW * allowed) - 1) < _LINEAR
-    inside = state.scaling.violation(np.where(active, point.c, c)) <= state.model.violation
-    lower = evaluate(state.evaluator, x) if agrees and inside else None
-    return Walk(Step(lower, 1.0) if lower else None)
-
-
 def _along_valley(
     state: State, model: NewtonModel, allowed: float, noise: float, unfinished: bool
 ) -> Walk:
@@ -144,10 +130,10 @@ def _along_valley(
 
     If it bends, no straight step can show where it leads, and it may have no end.
     """
-    point, earlier, errors = state.point, state.trail.earlier, state.errors
-    if earlier is None or not 0.0 <= (fall := earlier.f - point.f) <= _CREEPING * errors.spread:
+    point, marks, errors = state.point, state.trail.marks, state.errors
+    if len(marks) < KEPT or not 0.0 <= (fall := marks[0].f - point.f) <= _CREEPING * errors.spread:
         return Walk()
-    way, units = point.x - earlier.x, model.curvature.units
+    way, units = point.x - marks[0].x, model.curvature.units
     creeps = _LOW * errors.noise < fall <= _CREEPING * errors.scale
     if creeps and (unfinished or _rise(state, way, -0.5) > _WALL * fall + allowed):
         return Walk(plateau=np.abs(way) >= state.sizes / 2)
@@ -172,9 +158,7 @@ def _along(
         clear = (t for t in distances if not -allowed <= rise(side * t) <= highest)
         return next(clear, math.inf)
 
-    ahead = extent(1.0)
-    behind = ahead if min(seen.values()) < -allowed else extent(-1.0)
-    (near, side), (far, _) = sorted([(ahead, 1.0), (behind, -1.0)])
+    (near, side), (far, _) = sorted((extent(side), side) for side in (1.0, -1.0))
     edge = far > _OPEN * max(near, 1.0) and rise(side * near) > highest
     fades = edge and _fades(lambda t: rise(side * t), near, noise)
     lower = [(change, t) for t, change in seen.items() if change < -allowed]

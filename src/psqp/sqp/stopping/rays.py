@@ -10,20 +10,26 @@ from psqp.sqp.state import State
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Mask
 
-# A ray is tried each time that some variable has moved by so many times its size, if the iterate is
-# within the second share of its rows' terms from their limits.
-_FAR, _NEARLY_FEASIBLE = 100.0, 1e-3
+# A ray is tried each time that some variable has moved by so many times its size.
+_FAR = 100.0
+# The rows must then be within this share of their terms from their limits.
+_NEARLY_FEASIBLE = 1e-3
 # The slope along the move must still promise this share of the fall that the move has brought.
 _STEEP = 0.01
 # A variable takes part in the ray if it has moved by this share of itself.
 _TAKES_PART = 1e-3
 # A variable leads the ray if it has this share of the largest growth.
 _LEADING = 0.1
-# The factor between two points of the ray, and the x beyond which powers soon overflow.
-_STRIDE, _END = 1e3, 1e100
-# Along the ray, the rows may be violated by the first share of their terms, and f must fall by the
-# second share of its own.
-_VIOLATED, _FALLS = 1e-7, 1e-5
+# The factor between two points of the ray.
+_STRIDE = 1e3
+# The ray ends at this x, beyond which powers soon overflow.
+_END = 1e100
+# Along the ray, the rows may be violated by this share of their terms.
+_VIOLATED = 1e-7
+# Such a violation costs this many times its multiplier.
+_PRICE = 2.0
+# At each point of the ray, f must fall by this share of its own terms.
+_FALLS = 1e-5
 # The relative change of x that shows those terms.
 _NUDGE = 1e-3
 # A curve has no end if x has grown by this factor along it.
@@ -75,16 +81,22 @@ class Rays:
         )
 
     def _falls_along(self, move: Array) -> bool:
-        """Tell whether each stride is feasible, and lowers f by half as much as the one before."""
-        point = self._state.point
-        last, fall = point.f, 0.0
+        """Tell whether each stride is feasible, and lowers f by half as much as the one before.
+
+        The first must gain more than its multipliers pay for what little violation there is.
+        """
+        state, point = self._state, self._state.point
+        rows = far_values(state.evaluator, point.x + _STRIDE * move)[1]
+        with np.errstate(all="ignore"):
+            price = np.abs(state.multipliers) @ row_violations(state.evaluator, rows)
+        last, fall = point.f, 2 * _PRICE * float(price)
         while 0.0 < np.abs(move).max() < _END and last > -math.inf:
             move = _STRIDE * move
             f, broken, terms = self._broken(point.x + move)
             if broken.any() or not last - f >= np.fmax(fall / 2, _FALLS * terms * (f > -math.inf)):
                 return False
             last, fall = f, last - f
-        return fall > 0.0
+        return last < point.f
 
     def _broken(self, x: Array) -> tuple[float, Mask, float]:
         """Return f, the rows that are violated beside their terms, and the terms of f."""

@@ -11,9 +11,10 @@ from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 
-# A solution is polished until its violation is below these shares of the tolerance, in the user's
-# units and beside the rows' terms.
-_POLISHED_ROWS, _POLISHED_TERMS = 0.1, 0.01
+# A solution is polished until its violation is below this share of the tolerance.
+_POLISHED_ROWS = 0.1
+# The same share for the violation beside the rows' terms.
+_POLISHED_TERMS = 0.01
 # Without an objective, x is only as accurate as the equations are. Newton's method converges
 # quadratically, so three more digits cost about one step.
 _POLISHED_EQUATIONS = 1e-4
@@ -23,9 +24,10 @@ _SETTLED_OPTIMALITY = 10.0
 _DEGENERATE_ERROR = 10.0
 # The errors of differences are bounds, of which this share is taken to be real.
 _BLUR_SHARE = 0.01
-# A stationary violation may count as feasible below the first share of the relative tolerance. It
-# does so at once within the second multiple of the absolute one.
-_TOLERABLE, _NEAR_MISS = 0.1, 10.0
+# A stationary violation may count as feasible below this share of the relative tolerance.
+_TOLERABLE = 0.1
+# It does so without any restart if it is within this many times the absolute tolerance.
+_NEAR_MISS = 10.0
 # The error at which a relaxed problem counts as solved.
 _STAGE_ERROR = 1e-3
 
@@ -60,7 +62,7 @@ class Pass(NamedTuple):
 
     f: float
     allowed: float
-    accuracy: float | None
+    accuracy: float
     final: bool = True
 
 
@@ -141,6 +143,7 @@ class Verdict:
         margin = _POLISHED_TERMS if errors.gradient_size else _POLISHED_EQUATIONS
         return max(
             errors.optimality / min(self._optimality_tol, self.aim),
+            errors.imbalance / self.tol,
             errors.infeasibility / (margin * self._relative_feasibility),
             errors.excess / (_POLISHED_ROWS * self._allowed_excess),
             max(errors.error, errors.excess) / self.aim,
@@ -173,7 +176,7 @@ class AbsoluteVerdict(Verdict):
     def on(self, found: Measurement | None) -> Pass | None:
         state = self._state
         passes = state.errors.optimality <= self._optimality_tol
-        return Pass(state.point.f, 0.0, None) if passes else None
+        return Pass(state.point.f, 0.0, math.inf) if passes else None
 
     def feasible(self, errors: Errors | None = None) -> bool:
         return (errors or self._state.errors).violation <= self._feasibility_tol
