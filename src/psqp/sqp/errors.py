@@ -24,9 +24,6 @@ _TERMS_RANGE = 100.0
 _CANCELLATION = 1e-4
 # Where ∇f vanishes, multipliers are compared with this share of the unit of f.
 _LEAST_SLOPES = 1e-4
-# At a singular minimum the slopes and the curvature all vanish. The imbalance is then taken against
-# this share of the range of f.
-_LEAST_BALANCE = 1e-6
 # Multipliers may not exist if one of them outweighs the terms of ∇f by this factor.
 _DEGENERATE = 1e3
 # On a mesh the multipliers grow with the number of rows, so beyond so many that factor does too.
@@ -202,8 +199,7 @@ def _measure(
             )
             leverage = max(leverage, abs(y) * at_sizes / max(1.0, len(c) / _MESH_ROWS))
     gain, largest, slopes, check = gap, gap, 0.0, 0.0 * f
-    gradient_size = terms = stiffness = 0.0
-    balanced = _LEAST_BALANCE * spread
+    gradient_size = terms = stiffness = balanced = 0.0
     for j in range(n):
         size, force = max(abs(x[j]), least_sizes[j]), abs(r[j])
         slack = upper[j] - x[j] if r[j] < 0 else x[j] - lower[j]

@@ -46,9 +46,9 @@ class Penalty:
         self.duals, self.rho, self.weights = estimate, rho, np.empty(len(self._rows))
         self.largest_dual = _weigh(estimate.multipliers, self._rows, rho, self.weights)
 
-    def guess(self, duals: Array) -> None:
-        """Take multipliers η for the Hessian, from which no subproblem is to start."""
-        self.weights = duals * self._rows / self.rho
+    def replace(self, weights: Array) -> None:
+        """Take other multipliers for the errors and the Hessian. No subproblem starts from them."""
+        self.weights = weights
 
     def follow(self, length: float) -> None:
         """Move the multipliers only as far as x has moved along its step.

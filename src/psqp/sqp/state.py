@@ -139,6 +139,15 @@ class State:
         elif not self.uses_exact:
             self.lbfgs.update(step, pair[1], taken.length)
 
+    def take_if_better(self, y: Array) -> None:
+        """Use these multipliers, in the user's units, if they leave a smaller first-order gain."""
+
+        def gain(weights: Array) -> float:
+            return self.meter.measure(self.point, weights, self.unscale).gain
+
+        self.penalty.replace(min(self.penalty.weights, y * self.scaling.objective, key=gain))
+        self.measure()
+
     def measure(self) -> None:
         """Update the errors for the current multipliers."""
         errors = self.errors = self.meter.measure(self.point, self.penalty.weights, self.unscale)

@@ -26,7 +26,7 @@ def at(x, constant=0.0, spread=1e3, y=None, **limits):
     state = parts.state
     state.meter.note_value(state.point.f + spread)
     if y is not None:
-        state.penalty.guess(np.array(y) / state.unscale)
+        state.penalty.replace(np.array(y) / state.unscale)
     state.measure()
     return parts
 

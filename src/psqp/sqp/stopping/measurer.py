@@ -24,6 +24,8 @@ _SETTLED_ERROR = 1e-3
 _SAMPLED_ERROR = 10.0
 # Newton's step is short below this share of both x and its way from the start.
 _SHORT_STEP = 0.03
+# At a jump the differenced slope outweighs all else, and the imbalance is above this.
+_BALANCED = 0.5
 # Differences can hide a step of at most this share of the sizes.
 _HIDDEN_STEP = 0.03
 
@@ -84,7 +86,7 @@ class Measurer(NoMeasurer):
         state = self._state
         state.measure()
         if state.errors.degenerate and state.errors.slopes <= self._verdict.tol * state.unscale:
-            state.penalty.guess(0.0 * state.penalty.weights)
+            state.penalty.replace(0.0 * state.penalty.weights)
             state.measure()
 
     def _is_due(self, progress: Progress) -> bool:
@@ -113,7 +115,7 @@ class Measurer(NoMeasurer):
         return self.model is not None and self.model.holds_at_iterate()
 
     def _measure(self, direction: Direction | None, stuck: bool) -> Measurement | None:
-        """Find the gain that is left. If the point would pass with it, look for a plateau too."""
+        """Find the gain that is left. Before a pass or a stall, look for a plateau too."""
         state, verdict, allowed = self._state, self._verdict, self._verdict.allowance()
         curvature = Curvature(state, allowed)
         if self.model is None or not self.model.moves_to(curvature):
@@ -128,6 +130,7 @@ class Measurer(NoMeasurer):
                 if direction is None:
                     return None
                 model.solve_along(direction.step)
+            state.take_if_better(model.multipliers)
             found, better = self._by_newtons_step(model, least, few, stuck)
         else:  # The first-order bound suffices, and one probe shows that the functions are smooth.
             if freedom > 0 and not state.restoring:
@@ -137,7 +140,7 @@ class Measurer(NoMeasurer):
         kinked = np.isinf(state.evaluator.difference_errors[counts]).any()
         found = found._replace(rough=bool(model.rough or kinked))
         self._point, self._stuck, self._found = state.point, stuck, plateaus.Walk(better)
-        if better or not verdict.on(found):
+        if better or not (stuck or verdict.on(found)):
             return found
         if found.rough and self._diagnosis.finds_wrong_derivative():
             return None
@@ -168,7 +171,8 @@ class Measurer(NoMeasurer):
         self._following = better.point if better and few else self._following
         reach = np.minimum(state.evaluator.difference_steps, _HIDDEN_STEP * state.sizes)
         inside = (np.abs(model.step) * model.curvature.units <= reach).all()
-        blurred = bool(inside and gain <= 2 * model.decrease and not better)
+        balanced = errors.imbalance <= _BALANCED and gain <= 2 * model.decrease
+        blurred = bool(inside and balanced and not better)
         improvable = bool(better) or not (stuck or blurred)
         return found._replace(unresolved=unresolved, improvable=improvable, blurred=blurred), better
 

@@ -36,6 +36,7 @@ class NewtonModel:
 
     Attributes:
         step, decrease: Newton's step d in the scaled variables, and the model's decrease along it.
+        multipliers: Those of that step, which a subsolver may have found only roughly.
         complete: Whether the directions span all that could still gain much.
         rough, concave: Whether a probe has found no parabola, and whether one that curves down.
         rates: The largest change of each entry of the gradient, over a move by the lengths.
@@ -50,6 +51,7 @@ class NewtonModel:
         self.held, self.rates = curvature.active.copy(), np.zeros(state.evaluator.n)
         self.tangents: Tangents | None = None
         self.step, self.decrease = np.zeros(state.evaluator.n), 0.0
+        self.multipliers = curvature.y
         self.complete = self.rough = self._probed = False
         self._convex, self.concave = True, False
         self._x, self._scaling, self._valid = state.point.x, state.scaling, math.inf
@@ -142,6 +144,7 @@ class NewtonModel:
                 )
                 break
         self.complete &= self._is_conjugate()
+        self.multipliers = y * self._state.scaling.rows * self.held[: curvature.m]
         return True
 
     def _is_conjugate(self) -> bool:

@@ -145,7 +145,7 @@ def _along_valley(
 def _along(
     state: State, allowed: float, noise: float, distances: tuple[float, ...], line: Array
 ) -> Walk:
-    """Go both ways along the line, until f changes clearly or a row is violated."""
+    """Go along the line until f changes clearly or a row is violated, and then the other way."""
     if not line.any():
         return Walk()
     highest, seen = max(allowed, _HIGH * noise), dict[float, float]()
@@ -158,7 +158,9 @@ def _along(
         clear = (t for t in distances if not -allowed <= rise(side * t) <= highest)
         return next(clear, math.inf)
 
-    (near, side), (far, _) = sorted((extent(side), side) for side in (1.0, -1.0))
+    ahead = extent(1.0)
+    behind = ahead if min(seen.values()) < -allowed else extent(-1.0)
+    (near, side), (far, _) = sorted([(ahead, 1.0), (behind, -1.0)])
     edge = far > _OPEN * max(near, 1.0) and rise(side * near) > highest
     fades = edge and _fades(lambda t: rise(side * t), near, noise)
     lower = [(change, t) for t, change in seen.items() if change < -allowed]

@@ -141,9 +141,11 @@ class Verdict:
         """Return the factor by which the iterate falls short of being polished."""
         errors = self._state.errors
         margin = _POLISHED_TERMS if errors.gradient_size else _POLISHED_EQUATIONS
+        # Near a minimum of zero the curvature may vanish with the slope, and leave no balance.
+        above_zero = errors.scale / (self.tol**2 * errors.spread + 1e-300)
         return max(
             errors.optimality / min(self._optimality_tol, self.aim),
-            errors.imbalance / self.tol,
+            min(errors.imbalance / self.tol, above_zero),
             errors.infeasibility / (margin * self._relative_feasibility),
             errors.excess / (_POLISHED_ROWS * self._allowed_excess),
             max(errors.error, errors.excess) / self.aim,
