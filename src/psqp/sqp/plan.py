@@ -27,7 +27,7 @@ _RESTORATIONS = 3
 # The run's first restoration ends once this share of the violation is left.
 _FIRST_GOAL = 0.01
 # The restarts' moves as shares of the sizes. The first leaves a saddle, and the others a basin.
-_RESTART_MOVES = 0.01, 0.3, 1.0, 3.0
+_RESTART_MOVES = 0.01, 0.3, 1.0, 3.0, 0.1, 1.0
 # A run is rescaled at most this many times because it has outgrown its scaling.
 _MOST_RESCALINGS = 20
 # The first-order error below which a feasible point that is stuck twice is given up.

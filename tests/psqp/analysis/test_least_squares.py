@@ -369,4 +369,5 @@ def test_columns_too_close_to_resolve_give_no_success_above_the_minimum(first, d
     jac = (lambda p: powers) if derivatives else "2-point"
     fit = least_squares(lambda p: powers @ p - y, np.ones(degree + 1), jac, maxiter=100)
     least = np.polynomial.Polynomial.fit(t, y, degree)(t) - y
-    assert not fit.success or 2 * fit.cost == pytest.approx(least @ least, rel=1e-2)
+    assert fit.status in (Status.STALLED, Status.ITERATION_LIMIT)
+    assert 2 * fit.cost > 1.01 * least @ least

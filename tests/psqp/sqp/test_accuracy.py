@@ -93,7 +93,6 @@ def test_a_tiny_constant_in_a_row_counts(volume):
         constraints={"type": "eq", "fun": lambda x: np.pi * x[0] ** 2 * x[1] - volume},
     )
     least = 3 * (2 * np.pi * volume**2) ** (1 / 3)
-    assert result.success or volume < 1e-6
     assert result.success and result.fun == pytest.approx(least, rel=1e-3)
 
 

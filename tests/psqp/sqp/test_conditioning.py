@@ -95,7 +95,7 @@ def test_the_floor_of_a_steep_valley(derivatives):
     assert result.success and result.fun < 1e-6
 
 
-def test_a_curved_valley():
+def test_a_stall_in_a_curved_valley_is_no_success():
     """Meyer's thermistor, which is MGH10 among NIST's regressions."""
     kelvin = np.arange(50, 130, 5)
     ohms = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
@@ -104,7 +104,7 @@ def test_a_curved_valley():
         result = psqp.minimize(
             lambda b: ((b[0] * np.exp(b[1] / (kelvin + b[2])) - ohms) ** 2).sum(), [2, 4e5, 2.5e4]
         )
-    assert result.success == (result.fun == pytest.approx(87.945855))
+    assert result.status == psqp.Status.STALLED and result.fun > 2 * 87.945855
 
 
 def test_many_soft_directions():
@@ -126,4 +126,5 @@ def test_the_walls_of_a_curved_valley_do_not_pass_for_a_minimum(given):
         [0.9, 0.81],
         jac=gradient if given else None,
     )
-    assert result.fun < 1e-5 and (result.success or not given)
+    assert result.fun < 1e-5
+    assert result.status == (psqp.Status.CONVERGED if given else psqp.Status.STALLED)

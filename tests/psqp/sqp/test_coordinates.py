@@ -140,3 +140,18 @@ def test_the_length_of_a_ripple_is_not_that_of_the_variable(frequency):
         lambda x: 1 + ((x - 3) ** 2).sum() + 1e-6 * np.sin(frequency * (x[0] + 1.7 * x[1])), [1, 2]
     )
     assert result.success and result.x == pytest.approx([3, 3], abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_many_variables_far_below_their_start_are_found_to_all_digits(seed):
+    random = np.random.default_rng(seed)
+    matrix = random.standard_normal((60, 15))
+    data = matrix @ random.uniform(1, 2, 15) + random.normal(0, 0.1, 60)
+    result = psqp.minimize(
+        lambda x: ((matrix @ x - 1e-10 * data) ** 2).sum(),
+        np.ones(15),
+        jac=lambda x: 2 * (matrix @ x - 1e-10 * data) @ matrix,
+        bounds=[(0, None)] * 15 if seed % 2 else None,
+    )
+    best = np.linalg.lstsq(matrix, data)[0]
+    assert result.success and 1e10 * result.x == pytest.approx(best, rel=1e-3)

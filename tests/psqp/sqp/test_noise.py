@@ -81,8 +81,7 @@ def test_an_integrators_noise(name):
 def test_a_solution_at_a_kink_is_reached():
     diamond = {"type": "ineq", "fun": lambda x: 1 - np.abs(x).sum()}
     result = minimize(lambda x: (x[0] - 2) ** 2 + (x[1] - 0.5) ** 2, [0, 0], constraints=diamond)
-    assert result.fun == pytest.approx(1.25, abs=1e-4)
-    assert result.success or "a kink in constraints near" in result.message
+    assert result.success and result.fun == pytest.approx(1.25, abs=1e-4)
 
 
 def test_a_kink_in_the_objective_is_named():

@@ -8,6 +8,10 @@ from scipy.optimize import LinearConstraint
 
 import psqp
 from psqp import Problem, Status, minimize
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import evaluate
+from psqp.sqp.parts import assemble
+from psqp.sqp.stopping.rays import Rays
 
 
 @pytest.mark.parametrize("hessian", [None, lambda x, y, weight: np.diag([0, 2 * weight])])
@@ -64,7 +68,7 @@ def test_a_fall_by_many_orders_onto_a_plateau_is_no_success(start):
         result = minimize(
             lambda b: ((b[0] * np.exp(b[1] / (t + b[2])) - y) ** 2).sum(), start, maxiter=60
         )
-    assert result.fun > 1 and result.status in (Status.STALLED, Status.ITERATION_LIMIT)
+    assert result.fun > 1 and result.status == Status.ITERATION_LIMIT
 
 
 T, HALVING = np.arange(4.0), np.array([8.0, 4.0, 2.0, 1.0])
@@ -72,20 +76,56 @@ HARD_FITS = {
     "a huge f": (lambda b: b[0] * np.exp(40 * b[1] * T) - HALVING, [1, 1]),
     "a start on a plateau": (lambda b: b[0] * np.exp(-50 * b[1] * (1 + T)) - HALVING, [1, 1]),
     "a curve on one point": (lambda b: b[0] * np.exp(20 * b[1] * T) - HALVING, [1, 1]),
-    "an endless valley": (lambda b: b[0] * np.exp(b[1] * T) + b[2] - (10 - HALVING), [1, 1, 1]),
 }
+
+
+def fit(residuals, start, as_residuals):
+    if as_residuals:
+        return psqp.least_squares(residuals, start)
+    return minimize(lambda b: (residuals(b) ** 2).sum(), start)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", HARD_FITS)
 @pytest.mark.parametrize("as_residuals", [False, True])
-def test_a_fit_succeeds_exactly_if_it_has_found_its_zero(name, as_residuals):
+def test_a_hard_fit_finds_its_zero(name, as_residuals):
     residuals, start = HARD_FITS[name]
-    if as_residuals:
-        result = psqp.least_squares(residuals, start)
-    else:
-        result = minimize(lambda b: (residuals(b) ** 2).sum(), start)
-    assert result.success == ((residuals(result.x) ** 2).sum() < 1e-8)
+    result = fit(residuals, start, as_residuals)
+    assert result.success and (residuals(result.x) ** 2).sum() < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("as_residuals", [False, True])
+def test_a_fit_that_runs_down_an_endless_valley_names_it(as_residuals):
+    """The curve tends to a straight line as b₀ and −b₂ grow, and never reaches it."""
+    result = fit(lambda b: b[0] * np.exp(b[1] * T) + b[2] - (10 - HALVING), [1, 1, 1], as_residuals)
+    assert not result.success and "in a valley without an end" in result.message
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_peak_that_rests_on_one_data_point_is_not_the_result():
+    t = np.arange(1.0, 41.0)
+    y = np.exp(-(((t - 3) / 2) ** 2)) + 0.05 * (t == 30)
+
+    def residuals(b):
+        return b[0] * np.exp(-(((t - b[1]) / b[2]) ** 2)) - y
+
+    result = psqp.least_squares(residuals, [0.05, 30.1, 0.25])
+    assert result.success and np.abs(result.x) == pytest.approx([1, 3, 2], rel=1e-4)
+
+
+def test_a_fall_that_only_a_violation_buys_is_no_ray():
+    """The least u above all 20·xᵢ − Σx is 0, and adding a constant to x changes nothing."""
+    slopes = np.hstack([20 * np.eye(20) - 1, -np.ones((20, 1))])
+    problem = Problem(
+        lambda z: z[-1], np.append(np.full(20, 1e3), 0.0), constraints=lambda z: slopes @ z, cu=0.0
+    )
+    evaluator = Evaluator(problem, options := psqp.Options(x_scale=1.0))
+    state = assemble(evaluator, evaluate(evaluator, evaluator.x0), options, None, None).state
+    state.penalty.replace(np.full(20, 0.05) / state.unscale)
+    rays = Rays(state)
+    state.replace(evaluate(evaluator, np.append(np.full(20, 1e6), -1e-4)))
+    assert not rays.lead_down_for_ever()
 
 
 def test_a_well_is_found_from_the_plateau_around_it():

@@ -171,3 +171,25 @@ def test_dependent_rows_are_no_cusp(exact):
     x = given.to_original(result.x, result.multipliers)[0]
     assert result.success and "multipliers" not in result.message
     assert problem.objective(x) == pytest.approx(239.738, abs=1e-3)
+
+
+def test_a_term_that_is_the_rounding_of_a_zero_leaves_the_units_alone():
+    """A vehicle that heads north moves east by v·cos(π/2), which rounding makes 6e-17·v."""
+
+    def units(cosine):
+        steps = sp.eye_array(20, 21, k=1) - sp.eye_array(20, 21)
+        speeds = sp.eye_array(20)
+        jacobian = sp.block_array([[steps, None, -cosine * speeds], [None, steps, -speeds]]).tocsr()
+        problem = Problem(
+            lambda z: z[-20:].sum(),
+            np.ones(62),
+            gradient=lambda z: np.repeat([0.0, 1.0], [42, 20]),
+            constraints=lambda z: jacobian @ z,
+            jacobian=lambda z: jacobian,
+            cl=0.0,
+            cu=0.0,
+        )
+        evaluator = Evaluator(problem, Options())
+        return Scaler(evaluator, Options()).at(evaluate(evaluator, evaluator.x0)).variables
+
+    assert_allclose(units(np.cos(np.pi / 2)), units(0.0))

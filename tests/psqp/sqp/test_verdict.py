@@ -121,3 +121,19 @@ def test_a_violation_counts_beside_the_terms_of_its_row(unit):
         return at(X, **row(np.full(3, unit), cu=unit * (X.sum() - miss))).verdict.feasible()
 
     assert feasible(1e-7) and not feasible(1e-5)
+
+
+def test_the_imbalance_compares_the_largest_term_with_the_largest_slope():
+    sizes = np.maximum(np.abs(X), 1.0)
+    errors = at(X, y=[-2.0], **row(np.ones(3), cl=X.sum(), cu=X.sum())).state.errors
+    assert errors.imbalance == pytest.approx(
+        (np.abs(GRADIENT - 2) * sizes).max() / (np.abs(GRADIENT) * sizes).max()
+    )
+
+
+def test_rough_multipliers_give_way_to_measured_ones_only_if_those_are_better():
+    state = at(X, y=[-0.9], **row(GRADIENT, cl=2 * F, cu=2 * F)).state
+    state.take_if_better(np.array([-0.5]))
+    assert state.multipliers == pytest.approx([-0.9])
+    state.take_if_better(np.array([-1.0]))
+    assert state.multipliers == pytest.approx([-1.0]) and state.errors.optimality < 1e-12

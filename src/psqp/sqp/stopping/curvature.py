@@ -83,6 +83,11 @@ class Curvature:
     def _hessian(self) -> Hessian:
         return self._state.hessian()
 
+    def at_limits(self, y: Array) -> Array:
+        """Return the rows' multipliers without those that point at a limit that is not near."""
+        room = np.where(y > 0.0, self.above[: self.m], self.below[: self.m])
+        return np.where(room <= _PRESSED * self.reach[: self.m], y, 0.0)
+
     def exact(self, direction: Array) -> Array:
         state, units = self._state, self.units
         if (fit := state.evaluator.fit) is not None:

@@ -144,7 +144,7 @@ class NewtonModel:
                 )
                 break
         self.complete &= self._is_conjugate()
-        self.multipliers = y * self._state.scaling.rows * self.held[: curvature.m]
+        self.multipliers = curvature.at_limits(y * self._state.scaling.rows)
         return True
 
     def _is_conjugate(self) -> bool:
