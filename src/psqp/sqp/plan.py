@@ -28,10 +28,13 @@ _RESTORATIONS = 3
 _FIRST_GOAL = 0.01
 # The restarts' moves as shares of the sizes. The first leaves a saddle, and the others a basin.
 _RESTART_MOVES = 0.01, 0.3, 1.0, 3.0, 0.1, 1.0
+# A stall at a feasible point gets no restart once so many have been taken.
+_FEASIBLE_RESTARTS = 2
 # A run is rescaled at most this many times because it has outgrown its scaling.
 _MOST_RESCALINGS = 20
-# The first-order error below which a feasible point that is stuck twice is given up.
-_STATIONARY = 1e-4
+# Lengths shrink without end towards a kink, so a rescaling counts this many times if they are
+# known and f has not fallen since the last one.
+_IN_VAIN = 7
 
 _STATUS = {
     End.SOLVED: Status.CONVERGED,
@@ -91,7 +94,7 @@ class Plan(OnePhase):
         self._rescalings = _MOST_RESCALINGS * scaler.scales
         self._restorations, self._restarts = _RESTORATIONS, list(_RESTART_MOVES)
         self._restoring_phases = 0
-        self._stuck_at = math.inf  # the lowest f of a feasible point that was stuck
+        self._rescaled_at = math.inf  # the best f at the last rescaling
         self._abandoned: Point | None = None  # where the last restoration took over
         self._doubt: doubts.Doubt | None = None
 
@@ -122,7 +125,7 @@ class Plan(OnePhase):
             case End.STUCK:
                 reason = "no step makes progress"
                 following = self._remeasure() or self._examine()
-                following = following or self._restore(reason) or self._restart_if_useful(reason)
+                following = following or self._restore(reason) or self._restart_after_stall(reason)
             case End.NEWTON_FAILED:  # Its steps may have gone far along a singular direction.
                 following = self._by_subproblems("Newton's method has failed", state.first)
             case End.INEQUALITY_VIOLATED:
@@ -173,19 +176,14 @@ class Plan(OnePhase):
     def _with_new_noise(self) -> Phase:
         """Drop what was learnt from the spoilt derivatives."""
         self._incumbent.forget()
-        self.certificate, self._stuck_at = None, math.inf
+        self.certificate = None
         return self._rescaled("the noise of the functions has been measured")
 
-    def _restart_if_useful(self, reason: str) -> Phase | None:
-        """Restart, unless the last restart has led back to a stall that is well understood."""
-        state, errors, before = self._state, self._state.errors, self._stuck_at
-        if self._verdict.feasible():
-            self._stuck_at = min(before, state.point.f)
-            no_lower = state.point.f > before - self._verdict.tol * (errors.scale + errors.gain)
-            explained = self._incumbent.solution or self._diagnosis.cause
-            if no_lower and (explained or errors.error < _STATIONARY):
-                return None
-        return self._restart(reason)
+    def _restart_after_stall(self, reason: str) -> Phase | None:
+        """A feasible stall is most often at a kink or a cusp, to which every restart leads back."""
+        taken = len(_RESTART_MOVES) - len(self._restarts)
+        enough = self._verdict.feasible() and taken >= _FEASIBLE_RESTARTS
+        return None if enough else self._restart(reason)
 
     def _restore(self, reason: str) -> Phase | None:
         """Set the objective aside until the rows hold."""
@@ -281,7 +279,11 @@ class Plan(OnePhase):
 
     def _rescaled(self, reason: str) -> Phase:
         """Begin the current phase again in new units."""
-        state, point, self._rescalings = self._state, self._state.point, self._rescalings - 1
+        state, point, best = self._state, self._state.point, self._incumbent.best
+        fell = abs(self._rescaled_at - best.point.f) >= self._verdict.tol**0.5 * best.errors.scale
+        vain = state.evaluator.lengths.known and not (fell or state.restoring)
+        self._rescalings -= _IN_VAIN if vain else 1
+        self._rescaled_at = best.point.f
         scaling = self._scaler.at(point)
         if not state.restoring:
             return self._phase(Mode.OPTIMISE, reason, scaling, point)

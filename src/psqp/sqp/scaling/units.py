@@ -23,7 +23,7 @@ _NO_BOUND = 1e9
 # Near a solution derivatives vanish, so a new fit passes over an entry below this share of its row.
 _NEGLIGIBLE = 1e-5
 # A term below this share of its function's terms is taken for the rounding of a zero.
-_ROUNDED_TERM = 1e-13
+_ROUNDED_TERM = 4 * EPSILON
 # A modeller's own units know the curvature, and the fit does not. So they stay if the standard
 # deviation of the fitted scales' logarithms is at most this.
 _SPREAD = 0.8 * np.log(10)
@@ -117,11 +117,10 @@ def _equations(
         for entry in range(slopes.indptr[i], slopes.indptr[i + 1]):
             j, value = slopes.indices[entry], slopes.data[entry]
             counts = abs(value) * before[j] >= _NEGLIGIBLE * before[n + i]
-            # A term such as v·cos(π/2) is the rounding of a zero, and says nothing about units. It
-            # shows beside the variable's share in other functions, unless the variable is zero.
+            # A derivative such as cos(π/2) is the rounding of a zero, and says nothing about units.
+            # It is tiny, and so is its term beside the variable's share in other functions.
             rounding = _ROUNDED_TERM * terms[i]
-            counts &= i == m or abs(value * values[j]) >= rounding * shares[j]
-            counts &= values[j] != 0.0 or abs(value) >= rounding
+            counts &= abs(value) >= rounding or abs(value * values[j]) > rounding * shares[j]
             if counts and value != 0.0 and lower[j] < upper[j]:
                 data[count], indices[count], count = value, j, count + 1
                 magnitude_weights[j] += 1.0

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psqp.evaluation.point import evaluate, far_values
+from psqp.sqp.errors import row_violations
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.state import State, Step
 from psqp.sqp.stopping.newton_model import NewtonModel
@@ -197,7 +198,12 @@ def _at(state: State, line: Array, distance: float) -> Array:
 
 
 def _rise(state: State, line: Array, distance: float) -> float:
-    """Return the change of f at this multiple of the line, or NaN where a row is violated."""
+    """Return the change of f at this multiple of the line, or NaN where a row is violated.
+
+    A violation that is too slight for that is charged at its multiplier.
+    """
     (f, c), model = far_values(state.evaluator, _at(state, line, distance)), state.model
     strayed = state.scaling.violation(c) - 2 * model.violation - model.noise
-    return f - state.point.f if strayed <= _STRAYED * model.x_size * abs(distance) else math.nan
+    added = row_violations(state.evaluator, c) - row_violations(state.evaluator, state.point.c)
+    change = f - state.point.f + float(np.abs(state.multipliers) @ np.fmax(added, 0.0))
+    return change if strayed <= _STRAYED * model.x_size * abs(distance) else math.nan
