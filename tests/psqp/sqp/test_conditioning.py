@@ -95,16 +95,25 @@ def test_the_floor_of_a_steep_valley(derivatives):
     assert result.success and result.fun < 1e-6
 
 
-def test_a_stall_in_a_curved_valley_is_no_success():
-    """Meyer's thermistor, which is MGH10 among NIST's regressions."""
+def thermistor(start):
+    """Fit Meyer's thermistor, which is MGH10 among NIST's regressions."""
     kelvin = np.arange(50, 130, 5)
     ohms = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
     ohms += [8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
     with np.errstate(all="ignore"):
-        result = psqp.minimize(
-            lambda b: ((b[0] * np.exp(b[1] / (kelvin + b[2])) - ohms) ** 2).sum(), [2, 4e5, 2.5e4]
+        return psqp.minimize(
+            lambda b: ((b[0] * np.exp(b[1] / (kelvin + b[2])) - ohms) ** 2).sum(), start
         )
-    assert result.status == psqp.Status.STALLED and result.fun > 2 * 87.945855
+
+
+def test_a_curved_valley_is_followed_to_its_end():
+    result = thermistor([0.02, 4000, 250])
+    assert result.success and result.fun == pytest.approx(87.945855)
+
+
+def test_a_stall_in_a_curved_valley_is_no_success():
+    result = thermistor([2, 4e5, 2.5e4])
+    assert result.status == psqp.Status.STALLED and result.fun < 1e-6 * result.history[0].fun
 
 
 def test_many_soft_directions():

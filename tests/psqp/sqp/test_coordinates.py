@@ -155,3 +155,16 @@ def test_many_variables_far_below_their_start_are_found_to_all_digits(seed):
     )
     best = np.linalg.lstsq(matrix, data)[0]
     assert result.success and 1e10 * result.x == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [1226, 1946, 1985, 2480])
+def test_units_that_are_far_too_large_do_not_pass_for_the_noise_of_a_row(seed):
+    bowl = Bowl("far start", seed)
+    limits, best = bowl.limits(seed, exact=True)
+    result = psqp.minimize(
+        lambda x: (bowl.residuals(x) ** 2).sum(),
+        bowl.start,
+        jac=lambda x: 2 * bowl.residuals(x) @ bowl.jacobian(x),
+        **limits,
+    )
+    assert result.success and bowl.z(result.x) == pytest.approx(best, abs=0.01)

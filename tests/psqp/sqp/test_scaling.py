@@ -193,3 +193,9 @@ def test_a_term_that_is_the_rounding_of_a_zero_leaves_the_units_alone():
         return Scaler(evaluator, Options()).at(evaluate(evaluator, evaluator.x0)).variables
 
     assert_allclose(units(np.cos(np.pi / 2)), units(0.0))
+
+
+def test_a_pole_far_from_the_origin_is_no_noise_that_excuses_a_violation():
+    shifted = variants.shift(from_s2mpj("WOMFLET"), 21)
+    result = solve(as_psqp_problem(variants.without_derivatives(shifted), False))
+    assert result.success and result.constr_violation < 1e-6

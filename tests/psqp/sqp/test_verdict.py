@@ -55,6 +55,7 @@ def test_the_allowance_is_a_share_of_the_scale_plus_the_noise():
     parts = at(X, constant=1e10, spread=2.0)
     assert parts.verdict.allowance() == pytest.approx(2 * TOL + 4 * EPSILON * 1e10)
     assert parts.verdict.polished_gain() == pytest.approx(2 * TOL**2 + 4 * EPSILON * 1e10)
+    assert at(X, constant=1e14, spread=2.0).verdict.polished_gain() == pytest.approx(2e-4)
 
 
 def test_the_first_order_bound_stops_at_the_sizes_and_at_the_bounds():

@@ -7,7 +7,7 @@ import numpy as np
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.magnitudes import EPSILON, ROUNDED
+from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS, ROUNDED
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
@@ -23,6 +23,8 @@ _SAME_NOISE = 5.0
 _WIDEST = 1 / (8 * SPACINGS[-1])
 # The far step, as a share of the sizes.
 _FAR_STEP = 0.3
+# Noise must be found again this share of the sizes aside.
+_ASIDE = 0.1
 # Nothing is examined twice within this share of the sizes.
 _SAME_POINT = 1e-5
 # The difference steps are tested again once a variable has fallen to this share of its step.
@@ -107,7 +109,7 @@ class Diagnosis:
             small = np.abs(self._change(move)) < _CLEAR_SIGNAL * table.noise
             slopes, terms = _slopes(point, _WITHIN_LENGTH * move)
             meant = np.abs(self._change(_WITHIN_LENGTH * move) - slopes) < _AGREES * terms
-            if (small & (state.evaluator.differenced | ~meant)).any() and self._adopt(table):
+            if (small & (state.evaluator.differenced | ~meant)).any() and self._adopt(direction):
                 return
         lengths[:] = found
 
@@ -169,7 +171,8 @@ class Diagnosis:
         self._find_cause()
         return self.cause is Cause.WRONG_DERIVATIVE
 
-    def _find_cause(self) -> Table:
+    def _find_cause(self) -> Array:
+        """Set the cause, and return the direction that was tabulated."""
         state, direction, duals = self._state, self._direction(), self._state.penalty.duals
         if duals is not None and duals.step.any():
             step = duals.step * state.scaling.variables
@@ -190,7 +193,7 @@ class Diagnosis:
         }
         first = ((cause, int(k)) for cause, found in findings.items() for k in found.nonzero()[0])
         self.cause, self.culprit = next(first, (None, 0))
-        return table
+        return direction
 
     def audit(self) -> bool:
         """Before a verdict that rests on noise or on differences of zero, test them again.
@@ -215,16 +218,16 @@ class Diagnosis:
             )
             flat[0] = evaluator.differenced[0]
         hidden = flat.any() and self._change(SPACINGS[-1] * direction)[flat].any()
-        return bool(hidden) and self._adopt(self._tabulate(direction))
+        return bool(hidden) and self._adopt(direction)
 
-    def _adopt(self, table: Table) -> bool:
-        """Take over the table's noise, if it is news and the functions rise clearly above it.
+    def _adopt(self, direction: Array) -> bool:
+        """Take over the noise along a line, if it is news and the functions rise clearly above it.
 
         An integrator's values are smooth between its jumps, so a clean table clears known noise
         only if that was measured far away.
         """
         evaluator, point = self._state.evaluator, self._state.point
-        known = evaluator.noise
+        known, table = evaluator.noise, self._tabulate(direction)
         far_away = np.abs(point.x - self._noisy_at) > _FAR_STEP * self._state.sizes
         clean = (table.slopes != 0.0) & far_away.any()
         noise = np.where((table.noise > 0.0) | clean, table.noise, known)
@@ -232,7 +235,10 @@ class Diagnosis:
             return False
         far = [self._change(sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(far))
-        if (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise).any():
+        # A pole, or kinks that meet, look like noise too. But a little aside they are gone.
+        new = (known == 0.0) & ~table.jumps & (noise > HALF_DIGITS * changes)
+        only_here = new & (self._tabulate(direction, _ASIDE * self._direction()).noise == 0.0)
+        if (only_here | (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise)).any():
             return False
         evaluator.adopt_noise(noise)
         evaluator.verify_differences()
@@ -240,14 +246,14 @@ class Diagnosis:
         self._again()
         return True
 
-    def _tabulate(self, direction: Array) -> Table:
+    def _tabulate(self, direction: Array, offset: Array | float = 0.0) -> Table:
         evaluator, point = self._state.evaluator, self._state.point
         extents = np.maximum(np.abs(point.x), self._state.sizes)  # x itself is rounded too.
         magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, extents)[1]
         magnitudes[0] += 10 * SPACINGS[0] * self._state.errors.stiffness
         rounding = EPSILON * magnitudes
         box = evaluator.xl, evaluator.xu
-        return tabulate(self._sample, point.x, direction, box, rounding)
+        return tabulate(self._sample, point.x + offset, direction, box, rounding)
 
     def _change(self, move: Array) -> Array:
         point = self._state.point

@@ -18,6 +18,9 @@ _POLISHED_TERMS = 0.01
 # Without an objective, x is only as accurate as the equations are. Newton's method converges
 # quadratically, so three more digits cost about one step.
 _POLISHED_EQUATIONS = 1e-4
+# Units that are far too large inflate the noise, so a gain of this share of the scale of f is tried
+# even if it seems to be lost in noise.
+_WORTH_A_TRY = 1e-4
 # Once progress has settled, an `optimality` of this many times `tol` will do.
 _SETTLED_OPTIMALITY = 10.0
 # Where multipliers may not exist, the first-order errors must be within this many times `tol`.
@@ -108,7 +111,7 @@ class Verdict:
     def polished_gain(self) -> float:
         """Return the gain that is left once x itself is right to `tol`."""
         errors = self._state.errors
-        return self.tol**2 * errors.scale + errors.noise
+        return self.tol**2 * errors.scale + min(errors.noise, _WORTH_A_TRY * errors.scale)
 
     def allowance(self) -> float:
         """Return the gain that counts as none."""
