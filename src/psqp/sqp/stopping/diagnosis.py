@@ -35,10 +35,6 @@ _SHORT_LENGTH = 0.01
 _PARABOLIC = 0.01
 # A length below this share of its size may be that of a ripple.
 _RIPPLE = 1e-5
-# A derivative follows a ripple if it predicts the change over this share of its length.
-_WITHIN_LENGTH = 0.01
-# That prediction may err by this share of its terms.
-_AGREES = 0.1
 # A step that the search cuts below this share shows that the sizes may be too long.
 _DEEP_CUT = 1e-3
 
@@ -98,18 +94,15 @@ class Diagnosis:
         """Go back to the lengths of `before` if far shorter ones are those of a ripple.
 
         A ripple looks like noise from afar, and changes its function by no more over a length.
-        But if the user's derivative follows it, it is part of the model.
         """
         state, lengths = self._state, self._state.evaluator.lengths.table
-        found, sizes, point = lengths.copy(), state.sizes, state.point
+        found, sizes = lengths.copy(), state.sizes
         lengths[:] = before
         if (short := sizes < _RIPPLE * state.sizes).any():
             table = self._tabulate(direction := self._direction())
             move = short * direction * sizes / state.sizes
             small = np.abs(self._change(move)) < _CLEAR_SIGNAL * table.noise
-            slopes, terms = _slopes(point, _WITHIN_LENGTH * move)
-            meant = np.abs(self._change(_WITHIN_LENGTH * move) - slopes) < _AGREES * terms
-            if (small & (state.evaluator.differenced | ~meant)).any() and self._adopt(direction):
+            if small.any() and self._adopt(direction):
                 return
         lengths[:] = found
 
@@ -139,11 +132,8 @@ class Diagnosis:
     def _are_parabolas(self) -> bool:
         """Move all variables at once, which spares a probe of each if no length is short."""
         point, move = self._state.point, _SHORT_LENGTH * self._direction()
-        near, far, (slopes, terms) = (
-            self._change(move),
-            self._change(2 * move),
-            _slopes(point, move),
-        )
+        near, far = self._change(move), self._change(2 * move)
+        slopes, terms = _slopes(point, move)
         rounding = ROUNDED * np.abs(np.append(point.f, point.c))
         with np.errstate(invalid="ignore"):
             misfits = np.abs(2 * near - far / 2 - slopes)
