@@ -22,7 +22,7 @@ MAX_DENSE_ENTRIES = 25_000_000
 _COMPLEX_STEP = 1e-20
 # A response is clear at this many times the rounding error.
 _ABOVE_ROUNDING = 1e5
-# The same for noise, which leaves less room for a short step.
+# With noise there is less room for a short step, so a response is clear at this many times that.
 _ABOVE_NOISE = 100.0
 # A change by this share of a function's terms is too large for a forward step.
 _STRONG = 1e-4

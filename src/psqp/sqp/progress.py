@@ -10,7 +10,7 @@ _SETTLED = 3
 _STUCK = 30
 # To count, a step must lower the merit function by this share of the violation.
 _VIOLATION_GAIN = 1e-3
-# It must lower it by this share of the scale of f on top of that.
+# A step must also lower the merit function by this share of the scale of f.
 _OBJECTIVE_GAIN = 1e-8
 # A step is a jam, as at a kink, if the search has cut it below this share of its length.
 _JAM_CUT = 0.1

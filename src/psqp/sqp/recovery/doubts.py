@@ -19,21 +19,21 @@ _LOOK_CEILING = 0.1
 _RUN_OFF = 100.0
 # A direction is flat below this share of the curvature that its variables have one by one.
 _FLAT = 1e-8
-# The same share where the gradient is differenced, and so resolves less.
+# A differenced gradient resolves less, so there a direction is flat below this share.
 _FLAT_BY_DIFFERENCES = 1e-5
 # A direction is also flat if f changes along it by less than this share of its scale over a length.
 _SLIGHT = 1e-3
 # A valley is sampled this share of the lengths ahead of x.
 _AHEAD = 0.3
-# It is also sampled behind x, at this share of the distance ahead.
+# A valley is also sampled behind x, at this share of the distance ahead.
 _BEHIND = 0.3
-# The valley is straight if both samples fit one parabola to this relative error.
+# A valley is straight if both samples fit one parabola to this relative error.
 _PARABOLIC = 0.02
-# It bends if f rises along it by this many times what its curvature gives over a length.
+# A valley bends if f rises along it by this many times what its curvature gives over a length.
 _WALL = 10.0
 # A variable takes part in a valley if it has this share of the valley's direction.
 _TAKES_PART = 1e-4
-# Those variables start again at whichever of these shares of x0 gives the lowest f.
+# A valley's variables start again at whichever of these shares of x0 gives the lowest f.
 _TOWARDS_ZERO = 0.1, 0.01, 0.001
 
 
@@ -84,14 +84,14 @@ def doubt(
     """Doubt a solution whose rows have no interior, or a saddle, or one in a valley that bends."""
     evaluator, errors = state.evaluator, solution.errors
     margin, limits = tol * (errors.scale + errors.stiffness), (evaluator.cl, evaluator.cu)
-    none = np.zeros(evaluator.n, bool)
+    no_valley = np.zeros(evaluator.n, bool)
     if stages := relaxation.stages(state):
         reason, point = "some rows have no interior", state.point
-        return Doubt(reason, solution, margin, point, limits, none, stages, math.inf, False)
+        return Doubt(reason, solution, margin, point, limits, no_valley, stages, math.inf, False)
     if model is None:
         return None
     if below := saddles.way_down(state, model, tol):
-        return Doubt("f curves down", solution, margin, below, limits, none)
+        return Doubt("f curves down", solution, margin, below, limits, no_valley)
     valley = _valley(state, model, first_sizes)
     if not (valley.any() and (start := _start_off(state, valley))):
         return None

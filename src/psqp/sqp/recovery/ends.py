@@ -17,13 +17,13 @@ from subsolvers.subproblem import NEAR_CAP
 
 # The relative error at which the violation is stationary.
 _STATIONARY = 1e-6
-# The same error once the phase is stuck.
+# Once the phase is stuck, the violation is stationary at this relative error.
 _STATIONARY_WHEN_STUCK = 1e-4
 # The violation is not stationary while the subproblem promises to remove this share of it.
 _PROMISING = 1e-3
 # A step is futile if its linearised rows keep this share of the violation.
 _MOST_LEFT = 0.9
-# It is blocked if, besides, the weight of the scaled gradient or the step itself is below this.
+# A futile step is blocked if the weight of the scaled gradient or the step itself is below this.
 _NEGLIGIBLE = 1e-3
 # So many blocked steps in a row end the phase.
 _BLOCKED_STEPS = 3

@@ -40,7 +40,7 @@ _PARABOLIC = 0.1
 _QUADRATIC = 0.01
 # A step is lengthened if f falls by this share of what its linear model promises.
 _STRAIGHT = 0.95
-# It is lengthened again for as long as φ falls by this share of that.
+# A step is lengthened again for as long as φ falls by this share of its linear model's fall.
 _STILL_FALLING = 0.6
 # The longest step, as a multiple of the subproblem's.
 _LONGEST = 1e6

@@ -23,9 +23,9 @@ from subsolvers.linalg.systems import WeightedSystem
 # The first step of a probe as a share of the sizes. It is about the cube root of the relative error
 # of a given gradient.
 _GIVEN = 1e-5
-# The same for a differenced gradient.
+# A probe of a differenced gradient begins at this share of the sizes.
 _DIFFERENCED = 1e-3
-# The same for noisy functions.
+# A probe of noisy functions begins at this share of the sizes.
 _NOISY = 3e-2
 # A misfit below this share of the second difference does no harm to a curvature.
 _HARMLESS = 1e-6
@@ -33,7 +33,7 @@ _HARMLESS = 1e-6
 _CLEAR = 1e5
 # A limit is active within this share of the distance that a move of x by its size covers.
 _ACTIVE = 1e-8
-# The same for a limit against which its multiplier presses.
+# A limit against which its multiplier presses is active within this larger share.
 _PRESSED = 1e-5
 # The largest factor that may be needed, in flops for each entry of the Jacobian and variable.
 _FLOPS = 1e4

@@ -23,7 +23,7 @@ _SAME_NOISE = 5.0
 _WIDEST = 1 / (8 * SPACINGS[-1])
 # The far step, as a share of the sizes.
 _FAR_STEP = 0.3
-# Noise must be found again this share of the sizes aside.
+# Noise counts only if it is found again at this share of the sizes from x.
 _ASIDE = 0.1
 # Nothing is examined twice within this share of the sizes.
 _SAME_POINT = 1e-5

@@ -17,7 +17,7 @@ _CORRECTIONS = 3
 _SHORTEST = 0.05
 # The step is doubled while f falls by this many times the model's decrease.
 _OUTDONE = 1.1
-# It is doubled up to this length.
+# The step is doubled up to this length.
 _LONGEST = 1e6
 # A variable is tried at zero once it is below this share of its way from the start.
 _VANISHED = 1e-7

@@ -16,7 +16,7 @@ from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.stopping.verdict import Measurement, Verdict
 from subsolvers.linalg.systems import WeightedSystem
 
-# Up to so many degrees of freedom, the curvature is measured in all that matter to tol².
+# With up to so many degrees of freedom, a solution is polished until its gain is below tol².
 _FEW_DIRECTIONS = 10
 # Once progress has settled, a point looks solved at this relative first-order error.
 _SETTLED_ERROR = 1e-3
@@ -24,7 +24,7 @@ _SETTLED_ERROR = 1e-3
 _SAMPLED_ERROR = 10.0
 # Newton's step is short below this share of both x and its way from the start.
 _SHORT_STEP = 0.03
-# At a jump the differenced slope outweighs all else, and the imbalance is above this.
+# Coarse differences excuse a gain only below this imbalance. At a jump of f it is higher.
 _BALANCED = 0.5
 # Differences can hide a step of at most this share of the sizes.
 _HIDDEN_STEP = 0.03
@@ -51,7 +51,7 @@ class Measurer(NoMeasurer):
         self._state, self._verdict, self._incumbent = state, verdict, incumbent
         self._diagnosis, self._not_before, self._stuck = diagnosis, 0, False
         self._point: Point | None = None  # the last one that was measured
-        self._short = False  # whether its Newton step was
+        self._short = False  # whether the last Newton step that was measured was short
         self.model: NewtonModel | None = None
         self._found, self._following = plateaus.Walk(), state.point
 
@@ -160,7 +160,7 @@ class Measurer(NoMeasurer):
         sampled = model.sampled or model.tangents is None
         if not (model.complete or (sampled and errors.error <= _SAMPLED_ERROR * verdict.tol)):
             gain = max(gain, errors.gain)
-        # One short step may be the last of a regular minimum, which taking it would reach.
+        # A regular minimum is reached by one short step, so only a second shows a slow approach.
         before, self._short = self._short, self._is_short(model)
         found = Measurement(gain, short=self._short and (stuck or (before and not few)))
         unresolved = model.unresolved(least)

@@ -44,7 +44,7 @@ _WALL = 10.0
 _LOW = 30.0
 # The edge of a flat stretch is traced from this many times the noise of f.
 _HIGH = 1e9
-# It is traced down to this many times that noise.
+# That edge is traced down to this many times that noise.
 _MIDDLE = 1e5
 _MOST_BISECTIONS = 40
 # A minimum is zero if f is at most this many times the gain of Newton's step.

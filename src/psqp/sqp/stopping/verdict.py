@@ -13,7 +13,7 @@ from psqp.sqp.state import State
 
 # A solution is polished until its violation is below this share of the tolerance.
 _POLISHED_ROWS = 0.1
-# The same share for the violation beside the rows' terms.
+# Its violation over the rows' terms is polished to this share of the relative tolerance.
 _POLISHED_TERMS = 0.01
 # Without an objective, x is only as accurate as the equations are. Newton's method converges
 # quadratically, so three more digits cost about one step.
@@ -29,7 +29,7 @@ _DEGENERATE_ERROR = 10.0
 _BLUR_SHARE = 0.01
 # A stationary violation may count as feasible below this share of the relative tolerance.
 _TOLERABLE = 0.1
-# It does so without any restart if it is within this many times the absolute tolerance.
+# No restart is tried first if that violation is within this many times the absolute tolerance.
 _NEAR_MISS = 10.0
 # The error at which a relaxed problem counts as solved.
 _STAGE_ERROR = 1e-3
