@@ -32,6 +32,7 @@ class Subproblem:
     noise: float = 0.0  # the rounding error in b: a duality gap below it counts as closed
     preconditioner: Callable[[Array], Array] | None = None  # a multiple of (AAᵀ)⁻¹, roughly, for CG
     reach: float = 0.0  # how far d is known to have to go, where the rows at d = 0 do not show it
+    deadline: float = math.inf  # `al` raises `OutOfTime` rather than factor well beyond it
 
 
 @dataclass(slots=True)

@@ -15,6 +15,7 @@ from psqp.sqp.phase import End, Mode, Phase
 from psqp.sqp.progress import Progress
 from psqp.sqp.step.directions import Direction, Effort
 from psqp.sqp.step.equations import Newton
+from subsolvers.linalg.fill import OutOfTime
 
 
 def run_phases(parts: Parts) -> Status:
@@ -29,6 +30,8 @@ def run_phases(parts: Parts) -> Status:
             following = plan.after(solve_equations(parts) if equations else run_phase(parts))
     except BudgetExhausted as error:
         return plan.finish(error.status)
+    except OutOfTime:
+        return plan.finish(Status.TIME_LIMIT)
     return following
 
 

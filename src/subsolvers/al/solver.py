@@ -42,10 +42,11 @@ class AugmentedLagrangian:
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         last = self._problem
         self._latest = warm or _COLD
-        # A second-order correction changes only the offset, and keeps the factor.
+        # A second-order correction changes only the offset, and keeps the factor. So does a second
+        # solve of the same subproblem, unless it has to follow the central path further.
         corrects = (
             last is not None
-            and problem.offset is not last.offset
+            and (problem.offset is not last.offset or not self._work.notes[0]["on_path"])
             and problem.gradient is last.gradient
             and problem.hessian is last.hessian
             and problem.jacobian is last.jacobian
@@ -68,6 +69,8 @@ class AugmentedLagrangian:
         attempts, steps, factorizations = 1 + int(_WORK_PER_CALL / (system.cost + 1.0)), 0, 0
         while True:
             late = clock() > watch.deadline
+            if attempts == 1 and not late:
+                system.check_time()
             primal, dual, violation, taken, final, made, shifted, unfinished = loop.advance(
                 system.storage,
                 self._task,
@@ -105,6 +108,7 @@ class AugmentedLagrangian:
         self._problem, self._rho, self._request, self._ratio = problem, rho, request, ratio
         hard = request == loop.MINIMISE
         if request != loop.CORRECT:
+            system.deadline = problem.deadline
             system.load(*_matrices(problem), rho, problem.proximal, indefinite=not hard)
         self._n = len(problem.gradient)
         if self._size != self._n + len(problem.offset):

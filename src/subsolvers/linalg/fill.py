@@ -8,12 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from subsolvers.compiled import clock
 from subsolvers.linalg.matrices import Csr, LowRank
 from subsolvers.linalg.ordering import Edges, Order
 from subsolvers.linalg.packed import NO_ENTRIES
 
 ALWAYS_DENSE = 60  # variables; up to here an ordering costs more than it could save
-_NEVER_DENSE = 5000  # variables; the dense factor would pass 200 MB
+NEVER_DENSE = 5000  # variables; the dense factor would pass 200 MB
 _DENSE_SPEEDUP = 12.0  # flops that LAPACK does in the time of one indexed flop
 # The supernodal factor is this much faster in its products, but pays for each entry of L.
 _PANEL_SPEEDUP, _PANEL_OVERHEAD = 20.0, 35.0
@@ -22,6 +23,8 @@ _SIMPLICIAL_BYTES, _PANEL_BYTES = 20.0, 10.0
 _DENSE_BYTES = 16.0  # for each of n² entries, of the factor and of the low-rank part
 _ALWAYS_FITS = 2e8  # bytes; below this the system is not asked
 _MOST_ENTRIES = 3e9  # with their padding, they must be within reach of 32-bit indices
+_SLOWEST_RATE = 2e9  # flops a second, which is taken for the speed of a core beside a deadline
+_GRACE = 0.5  # seconds by which a factorisation may be foreseen to pass a deadline
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -31,6 +34,20 @@ class Forecast(NamedTuple):
     flops: float
     bytes: float
     fits: bool
+
+    def allows(self, deadline: float) -> bool:
+        """Tell whether the factor fits, and would be finished at about this time on the clock."""
+        return self.fits and is_in_time(self.flops, deadline)
+
+
+class OutOfTime(Exception):
+    """A factorisation was not begun, since it would have ended well after the deadline."""
+
+
+def is_in_time(flops: float, deadline: float) -> bool:
+    """Work that is short is always begun. Its callers look at the clock themselves."""
+    seconds = flops / _SLOWEST_RATE
+    return seconds <= _GRACE or clock() + seconds <= deadline + _GRACE
 
 
 class Plan(NamedTuple):
@@ -57,9 +74,7 @@ def may_factor(hessian: LowRank | Csr, jacobian: Csr, budget: float) -> bool:
 def plan(hessian: Csr, jacobian: Csr, budget: float = math.inf) -> Plan:
     """Choose between a dense and a sparse factor."""
     n = jacobian.columns
-    size = _DENSE_BYTES * n * n
-    fits = n <= ALWAYS_DENSE or (n <= _NEVER_DENSE and size <= _room_for(size))
-    dense = Forecast(dense_flops(jacobian) / _DENSE_SPEEDUP, size, fits)
+    dense = dense_forecast(n, dense_flops(jacobian))
     full = 4 * max(len(hessian.data), len(jacobian.data)) > n * n
     if n <= ALWAYS_DENSE or (full and dense.fits):
         return Plan(dense, None)
@@ -71,6 +86,20 @@ def plan(hessian: Csr, jacobian: Csr, budget: float = math.inf) -> Plan:
         return Plan(dense, None)
     size = order.entries * (_PANEL_BYTES if blocked else _SIMPLICIAL_BYTES)
     return Plan(Forecast(flops, size, len(order.position) > 0 and size <= room), (edges, order))
+
+
+def dense_forecast(order: int, flops: float) -> Forecast:
+    """Return the cost of a dense factor for which LAPACK does so many flops."""
+    size = _DENSE_BYTES * order**2
+    fits = order <= ALWAYS_DENSE or (order <= NEVER_DENSE and size <= _room_for(size))
+    return Forecast(flops / _DENSE_SPEEDUP, size, fits)
+
+
+def unsymmetric_forecast(edges: Edges, budget: float) -> Forecast:
+    """Return the cost of two triangular factors, each with this graph's Cholesky pattern."""
+    room = _room_for(_SIMPLICIAL_BYTES * edges.nodes**2)
+    order = Order.by_degree(edges, min(room / (2 * _SIMPLICIAL_BYTES), budget))
+    return Forecast(2 * order.flops, 2 * _SIMPLICIAL_BYTES * order.entries, len(order.position) > 0)
 
 
 def _room_for(most_bytes: float) -> float:

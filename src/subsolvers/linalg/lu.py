@@ -1,8 +1,10 @@
-"""The shortest solution of Ax = b, by LU factors with pivoting, which do not square A's condition.
+"""LU factors with pivoting, which do not square a matrix's condition.
 
-A square A is factored itself, and any other as part of [I Aᵀ; A 0].
+Pivoting decides the fill, so only a bound on it can be foreseen. Whichever rows are chosen, L and U
+lie within the Cholesky factor of MᵀM (George and Ng, 1987).
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +14,18 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from subsolvers.compiled import direct, kernel
+from subsolvers.compiled import direct
+from subsolvers.linalg import fill
 from subsolvers.linalg.matrices import Array, Csr, Indices
-from subsolvers.linalg.packed import dot
+from subsolvers.linalg.minimum_degree import dense_degree
+from subsolvers.linalg.ordering import Edges, Order
+from subsolvers.linalg.packed import NO_ENTRIES, dot
 
-_DENSE = 150  # the order up to which LAPACK is faster than SuperLU
-# The identity in [I Aᵀ; A 0] has this weight, so that the pivots come from A.
-_IDENTITY = 1e-4
-# The other block of the diagonal, which admits dependent rows or columns. In a square A, a pivot
-# below this share of its column may show such a dependence.
-_NEGLIGIBLE = 1e-14
+DENSE = 150  # the order up to which LAPACK is faster than SuperLU
+# Up to this order even a full factor takes a fraction of a second, and needs no forecast.
+HARMLESS = 1000
+# A pivot below this share of its column may show that the matrix is singular.
+NEGLIGIBLE = 1e-14
 # It does if it is also below this share of the terms that it is the sum of.
 _CANCELLED = 1e-8
 # The scale of a long row. It is then the last choice for a pivot, which would fill all other rows.
@@ -30,50 +34,50 @@ _LONG_ROW = 2.0**-26
 Solve = Callable[[Array], Array]
 
 
-class ShortestSolution:
-    """Finds the x with the least ‖x/weights‖ and Ax = b, on the rows and columns that are marked.
+def factor(
+    entries: Array, i: Indices, j: Indices, order: int, strict: bool = False
+) -> Solve | None:
+    """Factor the matrix with these triplets. Return None if a pivot is zero.
 
-    With more rows than columns, it finds the least ‖Ax − b‖ instead.
+    If `strict`, do so too if one is mere rounding, which would send solutions along the null space.
     """
-
-    def __init__(self, rows: Any, columns: Any, damping: float = 0.0) -> None:
-        """With `damping`, singular values below about that are passed over."""
-        self._corner = max(damping**2 / _IDENTITY, _NEGLIGIBLE)
-        self._m, self._n = int(np.count_nonzero(rows)), int(np.count_nonzero(columns))
-        first = 0 if self._m == self._n and not damping else self._n
-        self._order = first + self._m
-        self._row_places, self._column_places = _places(rows, first), _places(columns, 0)
-
-    def factor(self, matrix: Csr, row_scales: Array, weights: Array) -> bool:
-        """The scaled rows should have entries near 1. Returns False if they are dependent."""
-        self._row_scales, self._weights, order = row_scales, weights, self._order
-        size = 2 * len(matrix.data) + order
-        entries, i, j = np.empty(size), np.empty(size, np.int32), np.empty(size, np.int32)
-        places = self._row_places, self._column_places
-        if augmented := order > self._m:
-            corners = (_IDENTITY, self._corner)[:: 1 if self._m <= self._n else -1]
-            entries[: self._n], entries[self._n : order] = corners[0], -corners[1]
-        count = _list_entries(
-            matrix, row_scales, weights, *places, augmented * order, entries, i, j
-        )
-        entries, i, j = entries[:count], i[:count], j[:count]
-        dense = order <= _DENSE or 10 * count > order**2
-        self._solve = (_dense_lu if dense else _sparse_lu)(entries, i, j, order, not augmented)
-        return self._solve is not None
-
-    def solve(self, b: Array) -> Array:
-        assert self._solve is not None
-        right, x = np.zeros(self._order), np.zeros(len(self._weights))
-        _scatter(b, self._row_scales, self._row_places, right)
-        _gather(self._solve(right), self._weights, self._column_places, x)
-        return x
+    return (_dense if _is_dense(len(entries), order) else _sparse)(entries, i, j, order, strict)
 
 
-def _dense_lu(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
-    """Return None if a pivot is zero, or, if `strict`, mere rounding.
+def forecast(i: Indices, j: Indices, order: int, budget: float) -> fill.Forecast:
+    """Bound the cost of a factor with this pattern. Give up once the flops pass `budget`."""
+    if order <= HARMLESS or _is_dense(len(i), order):
+        return fill.dense_forecast(order, 2 * order**3 / 3)
+    # Each row fills a square of MᵀM, and these flops also bound the work of forming that.
+    lengths = np.bincount(i, minlength=order) * ~_long_rows(i, order)
+    if (least := float(np.square(lengths, dtype=float).sum())) > budget:
+        return fill.Forecast(least, math.inf, False)
+    return fill.unsymmetric_forecast(_column_graph(i, j, order), budget)
 
-    Such a pivot would send the solution far along the null space.
-    """
+
+def of_matrix(matrix: Any) -> Solve | None:
+    """Factor one of SciPy's sparse matrices. The solver takes vectors, or matrices of columns."""
+    entries = matrix.tocoo()
+    i, j = (each.astype(np.int32) for each in entries.coords)
+    return factor(entries.data, i, j, matrix.shape[0])
+
+
+def _column_graph(i: Indices, j: Indices, order: int) -> Edges:
+    """Return the pattern of MᵀM, without what the long rows bring."""
+    short = ~_long_rows(i, order)[i]
+    pattern = scipy.sparse.csr_array((np.ones(short.sum()), (i[short], j[short])), (order, order))
+    return Edges.of(Csr.of(pattern.T @ pattern), NO_ENTRIES._replace(columns=order))
+
+
+def _is_dense(entries: int, order: int) -> bool:
+    return order <= DENSE or 10 * entries > order**2
+
+
+def _long_rows(i: Indices, order: int) -> Any:
+    return np.bincount(i, minlength=order) > dense_degree(order, len(i))
+
+
+def _dense(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
     transposed, sums = np.zeros((order, order)), np.zeros(order)
     _fill(transposed, i, j, entries, sums)
     factors, pivots, failure = lapack.dgetrf(transposed.T, 1)
@@ -82,23 +86,27 @@ def _dense_lu(entries: Array, i: Indices, j: Indices, order: int, strict: bool) 
     return lambda b: lapack.dgetrs(factors, pivots, b)[0]
 
 
-def _sparse_lu(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
+def _sparse(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
     if not dot(entries, entries) < np.inf:  # SuperLU can crash where an entry overflows.
         return None
-    scales = np.where(np.bincount(i, minlength=order) > 10 * order**0.5, _LONG_ROW, 1.0)
+    long, method = _long_rows(i, order), "COLAMD"
+    places: Any = np.arange(order)
+    if long.any():  # SuperLU's own order would take the square of their lengths.
+        places, method = Order.by_degree(_column_graph(i, j, order), math.inf).position, "NATURAL"
+    scales, j = np.where(long, _LONG_ROW, 1.0), places[j]
     matrix = scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order))
     # On a singular pattern SuperLU passes bad arguments to BLAS, which prints complaints.
     if not matrix.diagonal().all() and structural_rank(matrix.T) < order:
         return None
     try:
-        factor = splu(matrix, panel_size=1, relax=1)  # Jacobians seldom have supernodes.
+        factors = splu(matrix, method, panel_size=1, relax=1)  # Supernodes are rare here.
     except (RuntimeError, MemoryError):
         return None
     if strict:
-        sums = np.bincount(factor.perm_c[j], np.abs(entries), order)
-        if _cancels(factor.U, sums, lambda: scipy.sparse.csc_array(factor.L)):
+        sums = np.bincount(factors.perm_c[j], np.abs(entries), order)
+        if _cancels(factors.U, sums, lambda: scipy.sparse.csc_array(factors.L)):
             return None
-    return lambda b: factor.solve(scales * b)
+    return lambda b: factors.solve((scales * b.T).T)[places]
 
 
 def _cancels(upper: Any, sums: Any, lower: Callable[[], Any]) -> bool:
@@ -107,68 +115,13 @@ def _cancels(upper: Any, sums: Any, lower: Callable[[], Any]) -> bool:
     That of a tiny row is only the first.
     """
     pivots = abs(upper.diagonal())
-    if not np.count_nonzero(tiny := pivots <= _NEGLIGIBLE * sums):
+    if not np.count_nonzero(tiny := pivots <= NEGLIGIBLE * sums):
         return False
     return bool((pivots < _CANCELLED * abs(lower() * upper.T).sum(axis=1))[tiny].any())
-
-
-def _places(marked: Any, first: int) -> Indices:
-    """Number the marked entries from `first` on, and give the others −1."""
-    places = np.empty(len(marked), np.int32)
-    _number(marked, first, places)
-    return places
-
-
-@kernel
-def _number(marked: Any, first: int, places: Indices) -> None:
-    for k in range(len(marked)):
-        places[k], first = first if marked[k] else -1, first + marked[k]
-
-
-@direct
-def _list_entries(
-    matrix: Csr,
-    row_scales: Array,
-    weights: Array,
-    row_places: Indices,
-    column_places: Indices,
-    diagonal: int,
-    entries: Array,
-    i: Indices,
-    j: Indices,
-) -> int:
-    """Fill the triplets (entries, i, j) after those of the `diagonal`, and count them."""
-    count = diagonal
-    for k in range(diagonal):
-        i[k] = j[k] = k
-    for row in range(len(row_places)):
-        for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
-            column = matrix.indices[entry]
-            here, there = row_places[row], column_places[column]
-            value = matrix.data[entry] * row_scales[row] * weights[column]
-            if here >= 0 and there >= 0 and value != 0.0:
-                entries[count], i[count], j[count], count = value, here, there, count + 1
-                if diagonal:
-                    entries[count], i[count], j[count], count = value, there, here, count + 1
-    return count
 
 
 @direct
 def _fill(transposed: Array, i: Indices, j: Indices, entries: Array, sums: Array) -> None:
     for k in range(len(entries)):
-        transposed[j[k], i[k]] = entries[k]
+        transposed[j[k], i[k]] += entries[k]
         sums[j[k]] += abs(entries[k])
-
-
-@kernel
-def _scatter(values: Array, scales: Array, places: Indices, out: Array) -> None:
-    for k in range(len(places)):
-        if places[k] >= 0:
-            out[places[k]] = scales[k] * values[k]
-
-
-@kernel
-def _gather(values: Array, scales: Array, places: Indices, out: Array) -> None:
-    for k in range(len(places)):
-        if places[k] >= 0:
-            out[k] = scales[k] * values[places[k]]

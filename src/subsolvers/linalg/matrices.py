@@ -60,6 +60,12 @@ class Csr(NamedTuple):
         add_transposed(self.data, self.indices, self.indptr, vector, product)
         return product
 
+    def to_array(self) -> Array:
+        """Return a dense copy."""
+        if len(self.data) == self.shape[0] * self.columns:
+            return self.data.reshape(self.shape).copy()
+        return np.asarray(self.to_scipy().toarray())
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((self.data, self.indices, self.indptr), shape=self.shape)
 
@@ -96,6 +102,10 @@ class LowRank:
     diagonal: Array
     factors: Array
     signs: Array
+
+    @classmethod
+    def of_diagonal(cls, diagonal: Array) -> LowRank:
+        return cls(diagonal, np.empty((0, len(diagonal))), np.empty(0))
 
     def matvec(self, vector: Array) -> Array:
         return self.diagonal * vector + (self.signs * (self.factors @ vector)) @ self.factors

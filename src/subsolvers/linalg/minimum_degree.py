@@ -16,7 +16,9 @@ from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Indices
 
 _NONE = -1
-_DENSE_DEGREE = 10.0  # times √nodes; such a node goes last, since each update of it is slow
+# A dense node goes last, since its updates would take the square of its degree. It has this many
+# times the mean degree, with that threshold held within these multiples of √nodes.
+_DENSE_DEGREE, _FEWEST_ROOTS, _MOST_ROOTS = 10.0, 0.5, 10.0
 
 
 class _Graph(NamedTuple):
@@ -36,11 +38,12 @@ class _Graph(NamedTuple):
 @kernel
 def minimum_degree(
     size: int, rows: Indices, columns: Indices, most_entries: float
-) -> tuple[Indices, float, float]:
+) -> tuple[Indices, float, float, int]:
     """Order the graph with edges (rows, columns), so that each subtree of L is contiguous.
 
-    Returns each node's position, and upper bounds on the entries of L and on the sum of the squares
-    of its column counts. It stops, with no positions, once L has over `most_entries` entries.
+    Returns each node's position, upper bounds on the entries of L and on the sum of the squares of
+    its column counts, and the number of dense nodes, which those bounds leave out. It stops, with
+    no positions, once L has over `most_entries` entries.
     """
     graph = _Graph(
         start=np.zeros(size, np.int64),
@@ -58,7 +61,7 @@ def minimum_degree(
     pool, pivots = np.zeros(3 * len(rows) + 2 * size, np.int32), np.zeros(size, np.int32)
     dense, used = _connect(graph, pool, rows, columns), 2 * len(rows)
     left, count, least, stamp = size - dense, 0, 0, 2
-    entries, flops = dense**2 / 2, dense**3 / 3
+    entries = flops = 0.0
     while left > 0:
         while graph.head[least] == _NONE:
             least += 1
@@ -69,17 +72,24 @@ def minimum_degree(
         _form_element(graph, pool, pivot, used)
         _update_degrees(graph, pool, pivot, stamp)
         stamp = _merge_twins(graph, pool, pivot, stamp + size + 1)
-        width, height = graph.weight[pivot], float(graph.degree[pivot] + dense)
+        width, height = graph.weight[pivot], float(graph.degree[pivot])
         left, count = left - width, count + 1
         least = min(least, _relist(graph, pool, pivot, left))
         used += graph.length[pivot]
         entries += width * (height + (width - 1) / 2)
         flops += width * (height * (height + width - 1) + (width - 1) * (2 * width - 1) / 6)
         if entries > most_entries:
-            return pivots[:0], entries, flops
+            return pivots[:0], entries, flops, dense
     position = np.zeros(size, np.int32)
     _postorder(graph, pivots[:count], position)
-    return position, entries, flops
+    return position, entries, flops, dense
+
+
+@routine
+def dense_degree(size: int, entries: int) -> float:
+    """Return the number of entries beyond which a row of a square matrix counts as dense."""
+    root = size**0.5
+    return float(min(max(_DENSE_DEGREE * entries / size, _FEWEST_ROOTS * root), _MOST_ROOTS * root))
 
 
 @routine
@@ -99,8 +109,9 @@ def _connect(graph: _Graph, pool: Indices, rows: Indices, columns: Indices) -> i
         start[i] -= 1
         start[j] -= 1
         pool[start[i]], pool[start[j]] = j, i
+    most = dense_degree(size, 2 * len(rows))
     for i in range(size):
-        if length[i] > _DENSE_DEGREE * np.sqrt(size):
+        if length[i] > most:
             length[i], dense = 0, dense + 1
         else:
             graph.weight[i] = 1

@@ -4,6 +4,7 @@ Its nodes are the n variables, then the m rows.
 """
 
 import logging
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -51,10 +52,18 @@ class Order(NamedTuple):
     position: Indices  # of each node; empty if the search was given up
     entries: float
     flops: float
+    counted: "Elimination | None" = None  # if the bounds are its exact counts
 
     @classmethod
     def by_degree(cls, edges: Edges, most_entries: float) -> "Order":
-        return cls(*minimum_degree(edges.nodes, edges.rows, edges.columns, float(most_entries)))
+        """Give up once L has more entries. What dense nodes add to it has to be counted."""
+        graph, most = (edges.nodes, edges.rows, edges.columns), float(most_entries)
+        position, entries, flops, dense = minimum_degree(*graph, most)
+        if not (dense and len(position)):
+            return cls(position, entries, flops)
+        counted = Elimination.of(edges, position, most)
+        kept = position if counted.entries <= most else position[:0]
+        return cls(kept, counted.entries, counted.flops, counted)
 
 
 class Elimination(NamedTuple):
@@ -68,10 +77,11 @@ class Elimination(NamedTuple):
     counts: Places  # entries in each column of L
 
     @classmethod
-    def of(cls, edges: Edges, order: NDArray) -> "Elimination":
+    def of(cls, edges: Edges, order: NDArray, most_entries: float = math.inf) -> "Elimination":
+        """The counts are left unfinished once they pass `most_entries`."""
         position = order.astype(np.uint32)
         start, column, source = _permute(position, edges.rows, edges.columns, edges.source)
-        return cls(position, start, column, source, *_count_fill(start, column))
+        return cls(position, start, column, source, *_count_fill(start, column, most_entries))
 
     @property
     def entries(self) -> float:
@@ -84,7 +94,7 @@ class Elimination(NamedTuple):
 
 def eliminate(edges: Edges, order: Order) -> Elimination:
     """Count the fill of `order`, or of nested dissection if the fill is heavy and that has less."""
-    elimination = Elimination.of(edges, order.position)
+    elimination = order.counted or Elimination.of(edges, order.position)
     if elimination.flops < _WORTH_DISSECTING * edges.nodes or (other := _dissect(edges)) is None:
         return elimination
     return min(elimination, Elimination.of(edges, other), key=lambda each: each.flops)
@@ -127,12 +137,14 @@ def _permute(
 
 
 @kernel
-def _count_fill(start: Places, column: Places) -> tuple[Places, Places]:
+def _count_fill(start: Places, column: Places, most: float) -> tuple[Places, Places]:
     """Row k of L holds the nodes on the tree's paths from the matrix's entries up to k."""
     size = len(start) - 1
     parent, seen = np.empty(size, np.uint32), np.empty(size, np.uint32)
-    counts = np.zeros(size, np.uint32)
+    counts, total = np.zeros(size, np.uint32), 0
     for k in range(size):
+        if total > most:
+            break
         parent[k], seen[k] = size, k
         for entry in range(start[k], start[k + 1]):
             node = column[entry]
@@ -141,5 +153,5 @@ def _count_fill(start: Places, column: Places) -> tuple[Places, Places]:
                     parent[node] = k
                 seen[node] = k
                 counts[node] += 1
-                node = parent[node]
+                node, total = parent[node], total + 1
     return parent, counts

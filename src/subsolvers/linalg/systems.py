@@ -1,5 +1,6 @@
 """The linear system that every second-order step solves: (H + AᵀWA + diag)x = r."""
 
+import math
 from collections import deque
 from collections.abc import Hashable
 from typing import Any, NamedTuple, cast
@@ -53,7 +54,7 @@ def solve(factor: Factor, model: Model, weights: Array, x: Array, v: Array) -> N
 
 
 @direct
-def _factorize_kernel(factor: Factor, model: Model, weights: Array) -> bool:
+def factorize_kernel(factor: Factor, model: Model, weights: Array) -> bool:
     return factorize(factor, model, weights)
 
 
@@ -83,14 +84,16 @@ _analyses: Recent[_Analysis] = Recent()
 class WeightedSystem:
     """Solves (H + AᵀWA + diag)x = r, and keeps its analysis while the patterns stay the same.
 
-    After `load`, `cost` estimates the flops of one factorisation.
+    After `load`, `cost` estimates the flops of one factorisation. No factor is prepared that would
+    not be finished by the `deadline`.
     """
 
     model: Model
     storage: Factor
     cost: float
 
-    def __init__(self) -> None:
+    def __init__(self, deadline: float = math.inf) -> None:
+        self.deadline = deadline
         self._patterns: tuple[Csr, Csr] | None = None
         self._weights: Array
         self._plan: fill.Plan | None = None  # foreseen, and not yet carried out
@@ -134,12 +137,19 @@ class WeightedSystem:
         elif isinstance(storage, SparseFactor) and len(storage.middle) != len(model.signs):
             self.storage = storage.with_rank(len(model.signs))
 
+    def check_time(self) -> None:
+        """Raise `OutOfTime` if one more factorisation would end well after the deadline."""
+        flops = min(self._forecast.flops, self.cost) if self._allocated else self._forecast.flops
+        if not fill.is_in_time(flops, self.deadline):
+            raise fill.OutOfTime
+
     def factor(self, row_weights: Array, diagonal: Array | float) -> bool:
         """Factor for these weights; False if the matrix is not positive definite."""
+        self.check_time()
         m, n = self.model.jacobian.shape
         self._weights = np.empty(m + n)
         self._weights[:m], self._weights[m:] = row_weights, diagonal
-        return _factorize_kernel(self.storage, self.model, self._weights)
+        return factorize_kernel(self.storage, self.model, self._weights)
 
     def solve(self, rhs: Array) -> Array:
         x = np.array(rhs, np.float64)
@@ -166,6 +176,7 @@ class WeightedSystem:
                 f"a factor of this problem's matrix needs at least {forecast.bytes / 1e9:.1f} "
                 "GB, which is more than is free; the subsolvers cd, irwa and adal need no factor"
             )
+        self.check_time()
         if plan is not None and plan.sparse is not None:
             elimination = ordering.eliminate(*plan.sparse)
             cost, blocked = fill.sparse_flops(elimination.entries, elimination.flops)

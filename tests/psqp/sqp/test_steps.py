@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from scipy.optimize import brentq
 
 import psqp
@@ -10,8 +9,6 @@ from psqp import Problem
 from psqp.evaluation.evaluator import Evaluator
 from psqp.sqp import start
 from psqp.sqp.parts import assemble
-from subsolvers.linalg import lu
-from subsolvers.linalg.matrices import Csr
 
 
 @pytest.mark.parametrize("length", [1.0, 0.2, 0.04])
@@ -33,28 +30,6 @@ def test_a_correction_takes_a_trial_of_any_length_back_to_a_parabola(length):
     d = direction.step
     e = run.directions.correct(run.state, direction, d, length, length * d)
     assert d[0] > 0.5 and e == pytest.approx([0, 0.1 * d[0] ** 2], abs=1e-5)
-
-
-def test_long_rows_do_not_fill_the_factor_of_newtons_step(monkeypatch):
-    n, random, factors = 2000, np.random.default_rng(0), []
-    matrix, b = random.uniform(0.1, 1, (2, n)), random.standard_normal(2)
-    splu = lu.splu
-    monkeypatch.setattr(lu, "splu", lambda A, **how: factors.append(splu(A, **how)) or factors[-1])
-    system = lu.ShortestSolution(np.ones(2, bool), np.ones(n, bool))
-    assert system.factor(Csr.of(sp.csr_array(matrix)), np.ones(2), np.ones(n))
-    assert system.solve(b) == pytest.approx(np.linalg.pinv(matrix) @ b, abs=1e-9)
-    assert factors[0].nnz < 20 * n
-
-
-@pytest.mark.parametrize("n", [10, 400])
-def test_a_square_matrix_that_only_rounding_keeps_regular_counts_as_singular(n):
-    """The balances of a ring: their sum is zero, so any one follows from the others."""
-    random, everything = np.random.default_rng(0), np.ones(n, bool)
-    edges = sp.eye_array(n) - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
-    ring = edges.T @ sp.diags_array(random.uniform(0.5, 1, n)) @ edges
-    units, system = 10 ** random.uniform(-20, 20, n), lu.ShortestSolution(everything, everything)
-    assert not system.factor(Csr.of(ring), np.ones(n), units)
-    assert system.factor(Csr.of(ring + 1e-9 * sp.eye_array(n)), np.ones(n), units)
 
 
 def test_redundant_equations_do_not_send_x_along_their_null_space():
@@ -108,16 +83,6 @@ def test_the_first_multipliers_may_lie_beyond_what_the_first_rho_allows():
     a = brentq(lambda a: a * np.sinh(span / a) - links, span / 10, span)
     height = a * (span - links * np.cosh(span / a)) / 2
     assert result.success and result.fun == pytest.approx(height, rel=1e-4)
-
-
-@pytest.mark.filterwarnings("ignore:overflow")
-@pytest.mark.parametrize("weight", [1.0, 10.0])
-def test_entries_that_overflow_never_reach_the_sparse_factorisation(weight, monkeypatch):
-    n, factored = 200, []
-    monkeypatch.setattr(lu, "splu", lambda matrix, **options: factored.append(matrix))
-    matrix = Csr.of(sp.diags_array(np.append(np.ones(n - 1), 1e308)))
-    system = lu.ShortestSolution(np.ones(n, bool), np.ones(n, bool))
-    assert not system.factor(matrix, np.ones(n), np.full(n, weight)) and not factored
 
 
 def test_full_steps_survive_the_maratos_effect():

@@ -12,8 +12,9 @@ from psqp.evaluation.point import evaluate
 from psqp.sqp.magnitudes import ROUNDED
 from psqp.sqp.state import State, Step
 from subsolvers.compiled import direct, kernel
-from subsolvers.linalg.lu import ShortestSolution
 from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.shortest import ShortestSolution
+from subsolvers.linalg.systems import WeightedSystem
 
 # A variable that would cross a bound goes this share of the way to it.
 _TO_THE_BOUND = 0.99
@@ -35,7 +36,7 @@ class Newton:
     def __init__(self, state: State) -> None:
         evaluator = state.evaluator
         self._state, self._least, self._idle = state, math.inf, 0
-        marks = evaluator.cl == evaluator.cu, evaluator.free
+        marks = evaluator.cl == evaluator.cu, evaluator.free, WeightedSystem(evaluator.deadline)
         self._systems = [ShortestSolution(*marks, damping) for damping in _DAMPINGS]
 
     def applies(self) -> bool:

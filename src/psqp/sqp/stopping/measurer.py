@@ -57,7 +57,7 @@ class Measurer(NoMeasurer):
 
     @cached_property
     def _system(self) -> WeightedSystem:
-        return WeightedSystem()
+        return WeightedSystem(self._state.evaluator.deadline)
 
     @property
     def found(self) -> plateaus.Walk:

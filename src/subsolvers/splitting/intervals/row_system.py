@@ -13,7 +13,7 @@ from subsolvers.compiled import clock, kernel
 from subsolvers.linalg import systems
 from subsolvers.linalg.low_rank import Inverse, apply_inverse
 from subsolvers.linalg.matrices import Array, Csr, Jacobian, LowRank
-from subsolvers.linalg.packed import NO_VALUES, dot, largest
+from subsolvers.linalg.packed import dot, largest
 from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.splitting.stacked import probes, row_squares
 
@@ -23,10 +23,6 @@ _NEGLIGIBLE_WEIGHT = 1e-3  # over the curvature across its row; such a spring is
 _HOPELESS_FORCE = 10.0  # ten times the cap: some row will give way, so accuracy would be wasted
 
 _solve_factored = kernel(systems.solve)
-
-
-def diagonal_matrix(diagonal: Array) -> LowRank:
-    return LowRank(diagonal, np.empty((0, len(diagonal))), NO_VALUES)
 
 
 @dataclass(slots=True)
@@ -122,7 +118,9 @@ class RowSystem:
     def _factor(self, weights: Array) -> bool:
         if self._factors is None or not isinstance(self.jacobian, Csr) or not weights.any():
             return False
-        self._factors.load(diagonal_matrix(1.0 / self._inverse.diagonal), self.jacobian, 1.0, 0.0)
+        self._factors.load(
+            LowRank.of_diagonal(1.0 / self._inverse.diagonal), self.jacobian, 1.0, 0.0
+        )
         self._weights = np.append(weights, np.zeros(self.jacobian.columns))
         return self._factors.factor(weights, 0.0)
 

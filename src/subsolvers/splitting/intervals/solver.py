@@ -13,7 +13,7 @@ from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.splitting.intervals import factored, irwa_rows, stretch
 from subsolvers.splitting.intervals.gap import Quality
 from subsolvers.splitting.intervals.krylov import Krylov
-from subsolvers.splitting.intervals.row_system import Budget, diagonal_matrix
+from subsolvers.splitting.intervals.row_system import Budget
 from subsolvers.splitting.intervals.springs import Data, Iterate, set_units
 from subsolvers.splitting.weighted_step import factor_budget
 from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Watch
@@ -100,7 +100,7 @@ class _IntervalSolver:
         else:
             if not (isinstance(self._system, Krylov) and self._system.serves(problem)):
                 # Without H the factor may be cheap, and then it preconditions the rows.
-                cheap = self._may_factor(diagonal_matrix(sizes))
+                cheap = self._may_factor(LowRank.of_diagonal(sizes))
                 self._system = Krylov(problem, self._factors if cheap else None, self.budget)
             self._system.load(rho, proximal, units, sizes)
             self._stretch = 1
