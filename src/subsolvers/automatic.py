@@ -5,15 +5,17 @@ Costs are counted, never timed, so that a run can be repeated. Their unit is tha
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.coordinate_descent import CoordinateDescent
-from subsolvers.linalg.fill import may_factor
-from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.linalg.fill import NEVER_DENSE, may_factor
+from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.packed import NO_ENTRIES, largest
 from subsolvers.linalg.systems import ALWAYS_DENSE
 from subsolvers.splitting.intervals.solver import IntervalAdal
 from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Subsolver, Watch, is_solved
+from subsolvers.working_set import WorkingSet, is_tall
 
 _FACTORIZATIONS = 3  # that `al` needs for a typical subproblem
 # A product with the matrices pays for each entry and each row or variable, and in CG for Python.
@@ -32,7 +34,8 @@ class Automatic:
     """Gives a first-order method as much work as `al` is foreseen to need, and then hands over.
 
     That method is `cd` for a quasi-Newton Hessian, and `adal` by CG for any other. Where no factor
-    fits in memory, it has no limit. `name` is that of the solver at work.
+    fits in memory and in the time that is left, it has no limit. `name` is that of the solver at
+    work.
     """
 
     def __init__(self) -> None:
@@ -48,14 +51,20 @@ class Automatic:
         return self._current.name
 
     @classmethod
-    def for_size(cls, n: int) -> Callable[[], Subsolver]:
-        """With few variables, preparing the sweeps already costs more than a dense factor."""
+    def for_shape(cls, n: int, lower: Array, upper: Array) -> Callable[[], Subsolver]:
+        """Return what solves subproblems in n variables, whose rows have these limits.
+
+        With few variables, preparing the sweeps already costs more than a dense factor. So it does
+        on a working set, whose rows change too often for a first-order method to settle.
+        """
+        if is_tall(n, lower, upper):
+            return partial(WorkingSet, AugmentedLagrangian if n <= NEVER_DENSE else cls)
         return AugmentedLagrangian if n <= ALWAYS_DENSE else cls
 
     def start(self, problem: Subproblem, rho: float, warm: Estimate | None) -> None:
         self._problem, self._rho, self._warm = problem, rho, warm
         self._wait, self._current = self._wait - 1, self._newton
-        if self._wait < 0 or not self._newton.foresee(problem).fits:
+        if self._wait < 0 or not self._newton.foresee(problem).allows(problem.deadline):
             if isinstance(problem.hessian, LowRank):
                 self._current = self._sweeps = self._sweeps or CoordinateDescent()
                 # The ordering that a forecast takes is only paid for if the first sweeps fail.
@@ -153,4 +162,5 @@ class Automatic:
         entries = len(hessian.data) if isinstance(hessian, Csr) else 2 * hessian.factors.size
         cost = _PER_ENTRY * (2 * len(jacobian.data) + entries) + _PER_NODE * sum(jacobian.shape)
         forecast = self._newton.foresee(self._problem)
-        return _FACTORIZATIONS * forecast.flops / (cost + overhead) if forecast.fits else math.inf
+        products = _FACTORIZATIONS * forecast.flops / (cost + overhead)
+        return products if forecast.allows(self._problem.deadline) else math.inf

@@ -52,7 +52,7 @@ def _default(
     evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
 ) -> Parts:
     method, scaler = Method.of(options), Scaler(evaluator, options)
-    subsolver = start.choose_subsolver(method, point, options)
+    subsolver = start.choose_subsolver(evaluator, method, point, options)
     state = start.empty_state(evaluator, point, options, method)
     warm = start.begin(state, point, scaler, earlier)
     directions = GuardedDirections(method, subsolver, evaluator, options)
@@ -82,7 +82,7 @@ def _thesis(
     evaluator: Evaluator, point: Point, options: Options, callback: Any, earlier: Any
 ) -> Parts:
     method = Method.of(options)
-    subsolver = start.choose_subsolver(method, point, options)
+    subsolver = start.choose_subsolver(evaluator, method, point, options)
     state = start.empty_state(evaluator, point, options, method)
     start.begin(state, point, Unscaled(evaluator, options), earlier)
     verdict = AbsoluteVerdict(state, options, method)

@@ -74,7 +74,9 @@ def first_point(evaluator: Evaluator) -> Point | None:
     return point
 
 
-def choose_subsolver(method: Method, point: Point, options: Options) -> Callable[[], Subsolver]:
+def choose_subsolver(
+    evaluator: Evaluator, method: Method, point: Point, options: Options
+) -> Callable[[], Subsolver]:
     name = method.subsolver
     if name in ("cd", "al") and not isinstance(point.jacobian, Csr):
         raise ValueError(
@@ -85,7 +87,9 @@ def choose_subsolver(method: Method, point: Point, options: Options) -> Callable
         return partial(Checked, name)
     factors = may_factor(method, point, options)
     by_name: dict[str, Callable[[], Subsolver]] = {
-        "auto": Automatic.for_size(len(point.x)) if factors else IntervalAdal,
+        "auto": Automatic.for_shape(evaluator.n, evaluator.cl, evaluator.cu)
+        if factors
+        else IntervalAdal,
         "cd": partial(CoordinateDescent, sweeps=method.plain_sweeps),
         "al": AugmentedLagrangian,
         "irwa": IntervalIrwa,
