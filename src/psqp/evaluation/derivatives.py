@@ -1,6 +1,7 @@
 """First derivatives of a problem's functions: the user's where given, differences elsewhere."""
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import accumulate
 from typing import Any
 
@@ -92,7 +93,7 @@ class Derivatives:
 
     @property
     def steps(self) -> Array:
-        return np.max([np.zeros(self._n)] + [scheme.steps for _, scheme in self._schemes], axis=0)
+        return reduce(np.maximum, [scheme.steps for _, scheme in self._schemes], np.zeros(self._n))
 
     @property
     def errors(self) -> Array:

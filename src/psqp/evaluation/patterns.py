@@ -1,9 +1,10 @@
 """Users' matrices, in any format, brought onto a sparsity pattern that stays put."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -18,26 +19,36 @@ Positions = NDArray[np.int64]
 
 # Up to this many entries, carrying a dense matrix's zeros is cheaper than looking for them.
 FULL_PATTERN_ENTRIES = 400
+# A larger array keeps its zeros if this share of its first values is nonzero.
+_MOSTLY_FULL = 0.6
 
 
-class _Layout(NamedTuple):
+@dataclass(eq=False)
+class _Layout:
     """A pattern. Solves share it, so its arrays never change."""
 
-    keys: Positions  # row·columns + column, ascending
     indices: Indices
     indptr: Indices
 
     @classmethod
     def of(cls, keys: Positions, rows: int, columns: int) -> "_Layout":
         indptr = keys.searchsorted(np.arange(rows + 1) * columns)
-        return cls(keys, (keys % columns).astype(np.int32), indptr.astype(np.int32))
+        layout = cls((keys % columns).astype(np.int32), indptr.astype(np.int32))
+        layout.keys = keys
+        return layout
+
+    @classmethod
+    def full(cls, rows: int, columns: int) -> "_Layout":
+        indices = np.tile(np.arange(columns, dtype=np.int32), rows)
+        return cls(indices, np.arange(rows + 1, dtype=np.int32) * columns)
+
+    @cached_property
+    def keys(self) -> Positions:
+        """Each entry's row·columns + column, in ascending order."""
+        return np.arange(len(self.indices))  # Only a full layout is made without them.
 
 
-@lru_cache(maxsize=256)
-def _full_layout(rows: int, columns: int) -> _Layout:
-    return _Layout.of(np.arange(rows * columns), rows, columns)
-
-
+_full_layout = lru_cache(maxsize=256)(_Layout.full)
 _NO_LAYOUT = _full_layout(0, 0)
 
 
@@ -69,8 +80,7 @@ class Pattern:
             data = self._sparse_data(matrix)
         else:
             data = self._dense_data(arguments.real_array(self._name, matrix))
-        _, indices, indptr = self._layout
-        return Csr(data, indices, indptr, self._shape[1])
+        return Csr(data, self._layout.indices, self._layout.indptr, self._shape[1])
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse any other shape, but let a single row or column come as a vector."""
@@ -81,8 +91,10 @@ class Pattern:
         if matrix.shape != self._shape and (matrix.size or self._shape[0]):
             self.check_shape(matrix.shape)
         flat = matrix.ravel()
+        if self._layout is _NO_LAYOUT and np.count_nonzero(flat) > _MOSTLY_FULL * len(flat):
+            self._whole = self._whole or _Layout.full(*self._shape)
         if self._whole is not None:
-            if len(self._layout.keys) != len(flat) or self._layout is _NO_LAYOUT:
+            if len(self._layout.indices) != len(flat) or self._layout is _NO_LAYOUT:
                 self._layout, self._structure = self._whole, ()
             return flat
         data = np.empty(len(self._layout.keys))

@@ -100,6 +100,11 @@ def probe(
     return Probe(best, steps, lengths, rough)
 
 
+def is_too_long(misfit: float, noise: float, clear: float) -> bool:
+    """Tell whether `probe` would shorten a step with this reading."""
+    return bool(misfit > clear**_TOO_LONG * noise)
+
+
 @np.errstate(all="ignore")
 def response(reading: Reading, steps: Array | float) -> Array:
     """Return the first or the second difference, whichever is larger."""
@@ -115,11 +120,12 @@ def _factors(
     misfits = misfits / noise
     first, second = np.abs(slopes) * steps, np.abs(curvatures) * steps**2
     # By this factor the step could shrink and leave a clear response.
-    spare = np.nan_to_num(np.maximum(first / (clear * noise), np.sqrt(second / (clear * noise))))
+    spare = np.maximum(first / (clear * noise), np.sqrt(second / (clear * noise)))
+    spare = np.fmin(np.fmax(spare, 0.0), 1e300)
     long = misfits > (limit := clear**_TOO_LONG)
     # Where the parabola explains nothing, the misfit may grow with a higher power than the third.
-    powers = np.where(reading.misfits < _NO_FIT * np.maximum(first, second), 1 / 3, 1 / 6)
-    fitting = 1 / columns.column_maxima((misfits / np.sqrt(limit)) ** powers)
+    cubic, excess = reading.misfits < _NO_FIT * np.maximum(first, second), misfits / np.sqrt(limit)
+    fitting = columns.column_maxima(np.where(cubic, excess, np.sqrt(excess))) ** (-1 / 3)
     others = columns.column_maxima(spare * ~long)
     # A function that vanishes at x to a high order finds every step too long. It must not push the
     # response of the other functions into their noise.

@@ -3,6 +3,7 @@
 Vectors are in the scaled variables, and values in the user's units of f.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from psqp.evaluation.columns import DenseColumns
 from psqp.evaluation.point import Point, evaluate
-from psqp.evaluation.probe import LEAST_ULPS, Reading, probe
+from psqp.evaluation.probe import LEAST_ULPS, Reading, is_too_long, probe
 from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS
 from psqp.sqp.state import State
 from subsolvers.al.elastic import PINNED
@@ -99,43 +100,43 @@ class Curvature:
 
         The two gradients predict the change of its value, and their error is the misfit.
         """
-        evaluator, products = self._state.evaluator, dict[float, Array]()
+        evaluator, x = self._state.evaluator, self.point.x
         first = (
             _NOISY if evaluator.noisy else _DIFFERENCED if evaluator.uses_differences else _GIVEN
         )
         if not (signed := self._fitted(direction, first * self._shortening)):
             return None
-        x, moves = self.point.x, np.abs(direction) * self.units
-        stencil = evaluator.difference_steps
-        # The error of each entry of a differenced gradient.
-        blur = self._state.errors.noise * self.units / np.where(stencil > 0.0, stencil, np.inf)
+        step, rough = abs(signed), False
+        products = {step: self._difference(direction, signed)}
 
         def read(steps: Array) -> Reading:
-            step = float(np.copysign(steps[0], signed))
-            if (other := self._at(step * direction)) is None:
-                return Reading(*np.array([np.nan, np.nan, np.inf, 1.0]).reshape(4, 1, 1))
-            slope, move = self._slope_at(other), (other.x - x) / self.units
-            products[abs(step)] = (slope - self.slope) * (np.abs(slope - self.slope) > blur) / step
-            change = other.f - self.point.f + self.y @ (other.c - self.point.c)
-            misfit, second = (
-                abs(change - (self.slope + slope) @ move / 2),
-                (slope - self.slope) @ move,
-            )
-            noise = self._state.errors.noise + EPSILON * np.abs(slope / self.units) @ np.abs(
-                other.x
-            )
-            noise += blur @ np.abs(move) + _HARMLESS * abs(second) + 1e-300
-            found = self.slope @ move / step, second / step**2, misfit, noise
-            return Reading(*np.array(found).reshape(4, 1, 1))
+            if steps[0] not in products:
+                products[steps[0]] = self._difference(direction, math.copysign(steps[0], signed))
+            return Reading(*np.reshape(products[steps[0]][1], (4, 1, 1)))
 
-        steps, most = np.array([abs(signed)]), np.abs(direction / self.lengths).argmax()
-        shortest = LEAST_ULPS * np.spacing(np.abs(x[most, None])) / moves[most]
-        with np.errstate(all="ignore"):
-            found = probe(read, steps, shortest, steps, _ONE_LINE, _CLEAR)
-        if (step := float(found.steps[0])) not in products:
+        _, _, misfit, noise = products[step][1]
+        if is_too_long(misfit, noise, _CLEAR):
+            steps, most = np.array([step]), np.abs(direction / self.lengths).argmax()
+            shortest = LEAST_ULPS * np.abs(
+                np.spacing(x[most, None]) / (direction * self.units)[most]
+            )
+            with np.errstate(all="ignore"):
+                found = probe(read, steps, shortest, steps, _ONE_LINE, _CLEAR)
+            step, rough = float(found.steps[0]), bool(found.rough.any())
+        if (product := products[step][0]) is None:
             return None
         self._shortening *= min(1.0, 30 * step / abs(signed))
-        return Product(products[step], step, bool(found.rough.any()))
+        return Product(product, step, rough)
+
+    def _difference(self, direction: Array, step: float) -> tuple[Array | None, tuple[float, ...]]:
+        """Return the product by a difference over this step, and the fields of its `Reading`."""
+        if (other := self._at(step * direction)) is None:
+            return None, (math.nan, math.nan, math.inf, 1.0)
+        state, point, product = self._state, self.point, np.empty(len(direction))
+        ends = point.x, self.slope, other.x, self._slope_at(other)
+        change = other.f - point.f + float(self.y @ (other.c - point.c))
+        scales = self.units, state.evaluator.difference_steps
+        return product, _read(product, ends, scales, change, step, state.errors.noise)
 
     def secant(self, direction: Array, share: float) -> Array:
         """Difference the gradient over this share of the lengths. That is NaN if it cannot be."""
@@ -146,22 +147,56 @@ class Curvature:
     def _fitted(self, direction: Array, share: float) -> float:
         """Return the multiple of `direction` that is this share of the lengths, or as much of it
         as the bounds allow. It is negative if the other side has more room."""
-        m, moved = self.m, direction != 0.0
-        with np.errstate(all="ignore"):
-            rooms = np.array([self.above[m:], self.below[m:]]) / np.abs(direction)
-        length = share / np.abs(direction / self.lengths).max()
-        ahead, behind = (
-            np.where(side, *rooms)[moved].min() for side in (direction > 0, direction < 0)
-        )
-        return float(min(length, ahead) if ahead >= min(length, behind) else -min(length, behind))
+        m = self.m
+        length, ahead, behind = _rooms(direction, self.lengths, self.below[m:], self.above[m:])
+        ahead, behind = min(share * length, ahead), min(share * length, behind)
+        return ahead if ahead >= behind else -behind
 
     def _at(self, move: Array) -> Point | None:
         evaluator = self._state.evaluator
-        x = np.clip(self.point.x + move * self.units, evaluator.xl, evaluator.xu)
+        x = np.minimum(np.maximum(self.point.x + move * self.units, evaluator.xl), evaluator.xu)
         return evaluate(evaluator, x)
 
     def _slope_at(self, point: Point) -> Array:
         return np.asarray(self.units * (point.gradient + point.jacobian.rmatvec(self.y)))
+
+
+@direct
+def _rooms(direction: Array, lengths: Array, below: Array, above: Array) -> tuple[float, ...]:
+    """Return the multiples of a direction that reach a length, a bound ahead, and one behind."""
+    extent = up = down = 0.0
+    for j in range(len(direction)):
+        rising, falling = direction[j] / (above[j] + 1e-300), -direction[j] / (below[j] + 1e-300)
+        extent = max(extent, abs(direction[j] / lengths[j]))
+        up = max(up, rising, falling)
+        down = max(down, direction[j] / (below[j] + 1e-300), -direction[j] / (above[j] + 1e-300))
+    return 1 / extent, 1 / (up + 1e-300) * (up < 1e200), 1 / (down + 1e-300) * (down < 1e200)
+
+
+@direct
+def _read(
+    product: Array,
+    ends: tuple[Array, Array, Array, Array],
+    scales: tuple[Array, Array],
+    change: float,
+    step: float,
+    noise: float,
+) -> tuple[float, ...]:
+    """Fill `product` from x and the slope at both ends, between which the value has this `change`.
+
+    Returns the slope and the curvature along the line, the parabola's misfit, and its noise.
+    """
+    (x, slope, other_x, other_slope), (units, stencil) = ends, scales
+    first = second = error = 0.0
+    for j in range(len(x)):
+        move, rise = (other_x[j] - x[j]) / units[j], other_slope[j] - slope[j]
+        # This is the error of a differenced gradient's entry, and zero for a given one.
+        blur = (stencil[j] > 0.0) * noise * units[j] / max(stencil[j], 1e-300)
+        product[j] = rise * (abs(rise) > blur) / step
+        first, second = first + slope[j] * move, second + rise * move
+        error += EPSILON * abs(other_slope[j] / units[j] * other_x[j]) + blur * abs(move)
+    error += noise + _HARMLESS * abs(second) + 1e-300
+    return first / step, second / step**2, abs(change - first - second / 2), error
 
 
 @direct
@@ -201,7 +236,7 @@ def _survey(
 
 def plain_metric(curvature: Curvature) -> LowRank:
     """Return the diagonal matrix that measures a step in the variables' lengths."""
-    return LowRank(curvature.lengths**-2, np.empty((0, len(curvature.lengths))), np.empty(0))
+    return LowRank.of_diagonal(curvature.lengths**-2)
 
 
 class Tangents:

@@ -9,8 +9,10 @@ import math
 import numpy as np
 from scipy.linalg import blas
 
+from psqp.evaluation import draws
 from psqp.sqp.state import State
 from psqp.sqp.stopping.curvature import Curvature, Tangents, plain_metric
+from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Csr
 from subsolvers.linalg.systems import WeightedSystem
 
@@ -74,7 +76,7 @@ class NewtonModel:
         That takes an evaluation, so it is zero unless it could excuse a decrease above `least`.
         """
         curvature, evaluator, point = self.curvature, self._state.evaluator, self.curvature.point
-        move = _RESOLUTION * point.x * np.random.default_rng(0).choice((-1, 1), len(point.x))
+        move = np.copysign(_RESOLUTION, draws.signed(len(point.x))) * point.x
         most = (self.rates / curvature.lengths) @ (move / curvature.units) ** 2
         if not least < self.decrease < most:
             return 0.0
@@ -96,8 +98,7 @@ class NewtonModel:
     def add_random_direction(self) -> None:
         """Measure along a direction that moves every free variable, and so shows its rate."""
         curvature, n = self.curvature, len(self.step)
-        draws = np.random.default_rng(0).uniform(-0.5, 0.5, n)
-        direction = (draws + np.copysign(0.5, draws)) * curvature.lengths * ~self.held[-n:]
+        direction = draws.signed(n) * curvature.lengths * ~self.held[-n:]
         self._add(self.tangents.straighten(direction) if self.tangents else direction, spare=True)
 
     def solve_along(self, direction: Array) -> None:
@@ -152,15 +153,15 @@ class NewtonModel:
 
         If not, the error of a stiff direction's product has hidden a soft direction.
         """
-        roots = np.sqrt(self._bends.diagonal())
-        cosines = np.triu(self._bends, 1) / roots / roots[:, None]
-        return bool(((cosines**2).sum(axis=0) <= _SHARED).all())
+        return _most_shared(self._bends) <= _SHARED
 
     def span_all(self) -> None:
         """Measure the directions that the step did not need, so that a flat one shows too."""
-        draws = np.random.default_rng(1).uniform(-1, 1, (_MOST_DIRECTIONS, len(self.step)))
-        free = self.curvature.lengths * ~self.held[-len(self.step) :]
-        for draw in draws:
+        n = len(self.step)
+        free = self.curvature.lengths * ~self.held[-n:]
+        # The first draws gave the random direction. Too many variables cannot be spanned.
+        count = _MOST_DIRECTIONS * bool(np.count_nonzero(free) <= _MOST_DIRECTIONS)
+        for draw in draws.uniform(-1, 1, (1 + count) * n).reshape(-1, n)[1:]:
             if not (self.tangents and self._add(self._conjugate(draw * free))):
                 break
 
@@ -273,6 +274,18 @@ class NewtonModel:
             abs(float(first @ self.step)) / 2, _LONGEST_STEP * self._state.errors.gain
         )
         return slope
+
+
+@direct
+def _most_shared(bends: Array) -> float:
+    """Return the largest sum of a direction's squared cosines with the ones before it."""
+    most = 0.0
+    for k in range(len(bends)):
+        total = 0.0
+        for earlier in range(k):
+            total += bends[earlier, k] / bends[k, k] * (bends[earlier, k] / bends[earlier, earlier])
+        most = max(total, most)
+    return most
 
 
 def _in_turn(bends: Array, slopes: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psqp.evaluation import draws
 from psqp.evaluation.point import evaluate, far_values
 from psqp.sqp.errors import row_violations
 from psqp.sqp.magnitudes import EPSILON
@@ -83,7 +84,7 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
     # Only a slope, or a difference that may hide one, is a reason to go very far.
     very_far = state.evaluator.uses_differences or curvature.slope[faint].any()
     along = partial(_along, state, allowed, noise, _DISTANCES + _FAR_DISTANCES * bool(very_far))
-    weights = np.random.default_rng(0).uniform(0.8, 1.0, len(faint))
+    weights = draws.uniform(0.8, 1.0, len(faint))
     downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * faint
     walks = [along(downhill)]
     if np.count_nonzero(faint) > 1 and not (walks[0].constant or walks[0].is_near):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from psqp.evaluation import draws
 from psqp.evaluation.point import far_values
 from psqp.sqp.errors import row_violations
 from psqp.sqp.state import State
@@ -101,7 +102,7 @@ class Rays:
     def _broken(self, x: Array) -> tuple[float, Mask, float]:
         """Return f, the rows that are violated beside their terms, and the terms of f."""
         evaluator = self._state.evaluator
-        nudge = 1 + _NUDGE * np.random.default_rng(0).uniform(-1, 1, len(x))
+        nudge = 1 + _NUDGE * draws.uniform(-1, 1, len(x))
         f, c = far_values(evaluator, x)
         nudged = far_values(evaluator, (nudge * x).clip(evaluator.xl, evaluator.xu))
         with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
+from psqp.evaluation import draws
 from psqp.evaluation.point import Point, entries_of, evaluate
 from psqp.sqp.state import MOST_TRACKED, State
 from psqp.sqp.stopping.curvature import Curvature, Tangents, plain_metric
@@ -83,7 +84,9 @@ def _unmoved(state: State, curvature: Curvature, unmoved: Mask) -> _Projection:
     if not (rows.any() and free.any()):
         return lambda vector: vector * free
     held, metrics = np.append(rows, ~free), (plain_metric(curvature),)
-    if tangents := Tangents.if_cheap(metrics, state.model.jacobian, held, WeightedSystem()):
+    if tangents := Tangents.if_cheap(
+        metrics, state.model.jacobian, held, WeightedSystem(state.evaluator.deadline)
+    ):
         return lambda vector: tangents.straighten(tangents.straighten(vector * free))
     return np.zeros_like
 
@@ -93,10 +96,9 @@ def _lanczos(
 ) -> tuple[Array, Array]:
     """Return orthonormal directions and their products. The first is random, and leaves bounds."""
     m, n, rank = curvature.m, state.evaluator.n, 0
-    draws = np.random.default_rng(0).uniform(-0.5, 0.5, n)
-    draws += np.copysign(0.5, draws)
-    outward = (curvature.below[m:] < curvature.above[m:]) != (draws > 0)
-    vector = np.where(curvature.active[m:] & outward, -draws, draws)
+    vector = draws.signed(n)
+    outward = (curvature.below[m:] < curvature.above[m:]) != (vector > 0)
+    vector[curvature.active[m:] & outward] *= -1.0
     exact = state.uses_exact and not state.fits
     basis, products = np.empty((2, _THOROUGH_STEPS if exact or likely else _QUICK_STEPS, n))
     while rank < len(basis):
