@@ -59,6 +59,7 @@ class PenaltyDriver:
     ) -> None:
         self.solver, self.rule = make_solver(), rule
         self._parameters, self._record = parameters, record
+        self._at: tuple[Subproblem | None, float] = None, 0.0  # what the solver is working on
         self._feasibility = _FeasibilityBound(make_solver)
 
     def solve(
@@ -72,7 +73,8 @@ class PenaltyDriver:
     ) -> Outcome:
         """Advance until the gap closes, lowering ρ on the way unless `fixed`.
 
-        `initial` is J(0), the violation of the zero step.
+        `initial` is J(0), the violation of the zero step. A second call with the same subproblem
+        and rho goes on from where the first has stopped, unless the solver had finished.
         """
         rule, solver, bound = self.rule, self.solver, self._feasibility
         beta_phi, beta_v, theta = self._parameters
@@ -82,7 +84,8 @@ class PenaltyDriver:
         stepwise = self._record or (rule.every_iterate and not fixed)
         # A preconditioner assumes that all rows are active, which a multiplier at its cap ends.
         guarded = problem.preconditioner is not None and not rule.exclusive
-        solver.start(problem, rho, warm)
+        if self._at[0] is not problem or self._at[1] != rho:
+            solver.start(problem, rho, warm)
         bound.reset(problem, initial)
         done, factorizations, changes, trace = 0, 0, [], []
         while True:
@@ -135,6 +138,7 @@ class PenaltyDriver:
                 solver.set_rho(rho)
             elif solved:
                 break
+        self._at = None if bound.borrowed or estimate.final else problem, rho
         iterations, factorizations = done + bound.iterations, factorizations + bound.factorizations
         return Outcome(estimate, rho, iterations, changes, factorizations, trace)
 

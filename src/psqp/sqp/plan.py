@@ -99,10 +99,13 @@ class Plan(OnePhase):
         self._doubt: doubts.Doubt | None = None
 
     def first(self) -> Phase:
-        """Restore first if the rows are linear, the system is square, or f has no slope."""
+        """Restore first if the rows are linear, the system is square, or f has no slope.
+
+        With an exact Hessian, the first step meets linear rows and lowers f at once.
+        """
         state = self._state
         state.begin(replace(super().first(), may_rescale=self._rescalings > 0))
-        determined = state.evaluator.linear or state.evaluator.square
+        determined = (state.evaluator.linear and not state.uses_exact) or state.evaluator.square
         flat = state.errors.gradient_size == 0.0
         if self._warm or self._verdict.feasible() or not (determined or flat):
             return state.phase

@@ -13,11 +13,12 @@ from psqp.sqp.magnitudes import HALF_DIGITS, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from psqp.sqp.step.forcing import Forcing
+from psqp.sqp.step.trials import is_exact_along
 from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.compiled import direct
 from subsolvers.dust import Demand, PenaltyDriver
 from subsolvers.linalg.fill import ALWAYS_DENSE
-from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.matrices import Array, Csr, Hessian, Mask
 from subsolvers.linalg.packed import dot, largest
 from subsolvers.penalty_rules import LEAST_RHO, Parameters
 from subsolvers.subproblem import Subproblem, Subsolver
@@ -26,6 +27,8 @@ from subsolvers.subproblem import Subproblem, Subsolver
 _SHIFT_DECAY = 0.7
 # The model's decrease must keep this share of the decrease in linearised violation.
 _FAIR_SHARE = 0.1
+# The relative duality gap to which a quadratic program is solved.
+_WHOLE_GAP = 1e-10
 # A step may violate linear rows by this share of their tolerance.
 _LINEAR_SHARE = 0.01
 
@@ -76,32 +79,42 @@ class Directions:
 
     def begin(self) -> None:
         """Start a phase, whose scaled values cannot be compared with those of the last."""
-        self._shift = self._method.omega
+        self._shift, self._quadratic = self._method.omega, False
         self._forcing = Forcing(self._method, self._stops_early(), self._interior, self._dense)
 
     def find(self, state: State) -> Direction:
+        self._shift *= _SHIFT_DECAY
+        return self._solve(state, self._subproblem(state), self._demand(state), Effort())
+
+    def _subproblem(self, state: State) -> Subproblem:
         model = state.model
         force = state.penalty.rho * (model.gradient_size or FLAT_SCALE)
         # H_0, over the curvature at which the gradient would move x by its size. BFGS is definite,
         # so where a dense factor solves with it, H_0 need not bias the step.
         definite = self._dense and not (state.uses_exact or state.restoring)
         share = ROUNDED if definite else HALF_DIGITS
-        proximal = state.penalty.damping + share * force / model.x_size
+        hessian = state.hessian()
         subproblem = Subproblem(
             model.gradient,
-            state.hessian(),
+            hessian,
             model.jacobian,
             model.c,
             model.sets,
             model.room,
-            proximal + self._regularisation(state),
+            share * force / model.x_size + self._damping(state, hessian),
             model.noise,
+            deadline=self._deadline,
         )
         if self._preconditioner is not None:
             x, rows = state.point.x, state.scaling.rows
             subproblem.preconditioner = scaled_preconditioner(self._preconditioner, x, rows)
-        self._shift *= _SHIFT_DECAY
-        demand = self._demand(state)
+        return subproblem
+
+    def _solve(
+        self, state: State, subproblem: Subproblem, demand: Demand, effort: Effort
+    ) -> Direction:
+        """Run the driver, and add its work to `effort`."""
+        model = state.model
         estimate, rho, iterations, changes, factorizations, trace = self._driver.solve(
             subproblem,
             state.penalty.rho,
@@ -110,15 +123,19 @@ class Directions:
             model.violation,
             state.restoring,
         )
-        state.penalty.adopt(estimate, rho, changes)
+        done = effort.inner_iterations
+        state.penalty.adopt(estimate, rho, [(done + at, rule, new) for at, rule, new in changes])
         self._forcing.remember(state, estimate.primal)
         step, gain = estimate.step, model.violation - estimate.violation
         slope, size = _slope_and_size(step, model.gradient)
         allowed = (1 - _FAIR_SHARE) * (gain + demand.shift)
         if rho * slope > allowed > 0.0 and not self._method.rule.exclusive:
-            state.penalty.change(max(allowed / slope, min(LEAST_RHO, rho)), "share", iterations)
-        inner = tuple(map(InnerIteration._make, trace))
-        effort = Effort(self._driver.solver.name, iterations, factorizations, inner)
+            state.penalty.change(
+                max(allowed / slope, min(LEAST_RHO, rho)), "share", done + iterations
+            )
+        effort.inner += tuple(InnerIteration(done + row[0], *row[1:]) for row in trace)
+        effort.subsolver, effort.inner_iterations = self._driver.solver.name, done + iterations
+        effort.factorizations += factorizations
         decrease = gain - state.penalty.rho * slope
         return Direction(
             step, size, slope, estimate.violation, decrease, subproblem, demand, effort
@@ -151,20 +168,21 @@ class Directions:
         return correction / length if 0.0 < largest(correction) <= direction.size else None
 
     def _demand(self, state: State) -> Demand:
-        model, allowed, fall = state.model, math.inf, 0.0
-        if state.evaluator.linear and not state.restoring:
-            tolerated = _LINEAR_SHARE * self._feasibility_tol * min(0.1, state.scaling.rows.min())
-            allowed = max(model.violation, tolerated) + 10 * model.noise
-        else:
-            fall = self._DEEPEST_FALL
-        shift = self._shift + 100 * model.noise
-        return Demand(self._forcing.gap(state), shift, self._deadline, allowed, fall)
+        """Ask for a step that keeps linear rows. From a feasible point one exists at any cost."""
+        model, allowed, fall = state.model, math.inf, self._DEEPEST_FALL
+        if (state.evaluator.linear or self._quadratic) and not state.restoring:
+            feasible = state.errors.infeasibility <= self._feasibility_tol
+            tolerated = _LINEAR_SHARE * self._feasibility_tol * state.scaling.rows.min(initial=0.1)
+            allowed = max(feasible * model.violation, tolerated) + 10 * model.noise
+            fall *= not feasible
+        gap = _WHOLE_GAP if self._quadratic else self._forcing.gap(state)
+        return Demand(gap, self._shift + 100 * model.noise, self._deadline, allowed, fall)
 
     def _stops_early(self) -> bool:
         return False
 
-    def _regularisation(self, state: State) -> float:
-        return 0.0
+    def _damping(self, state: State, hessian: Hessian) -> float:
+        return state.penalty.damping
 
 
 class GuardedDirections(Directions):
@@ -177,13 +195,44 @@ class GuardedDirections(Directions):
     def _stops_early(self) -> bool:
         return self._method.rule.stops_early
 
-    def _regularisation(self, state: State) -> float:
-        """Return Levenberg and Marquardt's term, which an exact Hessian needs far from the rows.
+    def begin(self) -> None:
+        super().begin()
+        self._untested = True
 
-        There the multipliers say little. Without it the step runs off, and rho falls to let it.
+    def find(self, state: State) -> Direction:
+        """Finish a phase's first subproblem without damping, if it is the whole problem."""
+        direction = super().find(state)
+        posed, untested, self._untested = direction.subproblem, self._untested, False
+        if untested and state.uses_exact and is_exact_along(state, posed.hessian, direction.step):
+            damped, self._quadratic = self._damping(state, posed.hessian) > 0.0, True
+            whole = self._subproblem(state) if damped else posed
+            return self._solve(state, whole, self._demand(state), direction.effort)
+        return direction
+
+    def _damping(self, state: State, hessian: Hessian) -> float:
+        """Add Levenberg and Marquardt's term, unless an exact Hessian curves up in each variable.
+
+        Far from the rows the multipliers say little, and the curvature that they bring may be wrong
+        by as much as they are large. The step would then run off, and rho would fall to let it.
         """
-        model = state.model
-        return state.uses_exact * model.violation / (len(model.gradient) * model.x_size**2)
+        model, penalty = state.model, state.penalty
+        needed = state.uses_exact and not (
+            type(hessian) is Csr and _curves_up(hessian, state.evaluator.free)
+        )
+        weight = needed * min(1.0, max(penalty.rho, penalty.largest_dual))
+        term = weight * model.violation / (len(model.gradient) * model.x_size**2)
+        return 0.0 if self._quadratic else penalty.damping + term
+
+
+@direct
+def _curves_up(hessian: Csr, free: Mask) -> bool:
+    """Tell whether the diagonal is positive for each free variable."""
+    lacking = 0
+    for j in range(len(free)):
+        lacking += free[j]
+        for entry in range(hessian.indptr[j], hessian.indptr[j + 1]):
+            lacking -= free[j] & (hessian.indices[entry] == j) & (hessian.data[entry] > 0.0)
+    return lacking == 0
 
 
 @direct

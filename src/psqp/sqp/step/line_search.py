@@ -10,7 +10,7 @@ from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State, Step
 from psqp.sqp.step.directions import Direction, Directions
-from subsolvers.compiled import direct
+from psqp.sqp.step.trials import MOST_GROWTH, advance
 from subsolvers.linalg.matrices import Array
 
 # The share of the promised decrease that a trial must achieve, which is Armijo's usual value.
@@ -20,8 +20,6 @@ _MOST_TRIALS = 30
 _HOPELESS = 100.0
 # A rejected length is multiplied by at least this, or by half of this while restoring.
 _LEAST_CUT = 0.2
-# No first trial may make x this many times larger than it has been in this phase.
-_MOST_GROWTH = 10.0
 # The weaker tests may accept a trial until so many steps are idle.
 _LENIENT_STEPS = 10
 # A weighted merit function may accept this factor on the violation.
@@ -91,7 +89,7 @@ class Backtracking:
         state = self._state
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
         trial = np.empty(len(x))
-        if not _advance(x, move, length, scaling.variables, evaluator.limits, trial):
+        if not advance(x, move, length, scaling.variables, evaluator.limits, trial):
             return None
         f, c = far_values(evaluator, trial) if length > 1.0 else evaluator.values(trial)
         violation, fall = scaling.violation(c), model.f - scaling.objective * f
@@ -121,7 +119,7 @@ class LineSearch(Backtracking):
             return None
         self._largest_x = max(self._largest_x, state.model.x_size)
         self._funnel /= 1 + self._progress.settled
-        length = min(1.0, _MOST_GROWTH * self._largest_x / direction.size)
+        length = min(1.0, MOST_GROWTH * self._largest_x / direction.size)
         correction, uncorrected, curved, unbounded = np.zeros(len(step)), math.inf, False, False
         for count in range(_MOST_TRIALS):
             move = step + length * correction
@@ -238,23 +236,3 @@ def _lowers_weighted_merit(state: State, f: float, c: Array, violation: float) -
     weights = np.minimum(1.0, 2 * np.abs(state.penalty.duals.multipliers))
     objective = state.penalty.rho * state.scaling.objective * (f - state.point.f)
     return near and objective + state.scaling.weighted_change(state.point.c, c, weights) < 0.0
-
-
-@direct
-def _advance(
-    x: Array, step: Array, length: float, variables: Array, limits: Array, out: Array
-) -> bool:
-    """Set out = x + length·step·variables, inside the bounds; False if that is x itself.
-
-    A step as long as the room to a bound ends exactly on it.
-    """
-    lower, upper, moved = limits[0], limits[1], False
-    for j in range(len(x)):
-        move = length * step[j]
-        out[j] = min(max(x[j] + move * variables[j], lower[j]), upper[j]) + 0.0
-        if move <= (lower[j] - x[j]) / variables[j]:
-            out[j] = lower[j]
-        elif move >= (upper[j] - x[j]) / variables[j]:
-            out[j] = upper[j]
-        moved |= out[j] != x[j]
-    return moved

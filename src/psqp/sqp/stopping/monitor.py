@@ -30,10 +30,15 @@ class Monitor:
         self._note(f"{phase.mode.value}: {phase.reason}")
 
     def record(self, length: float, effort: Effort) -> End | None:
-        """Add a step to the history, and show it to the callback."""
+        """Add a step to the history, and show it to the callback. Then try the way on as a ray.
+
+        That needs the step's multipliers, which the start of another phase would forget.
+        """
         self._add(self._state, length, effort)
         stops = self._callback and _stops(self._callback, self._state, len(self.history) - 1)
-        return End.STOPPED if stops else None
+        if stops:
+            return End.STOPPED
+        return End.UNBOUNDED if self._rays.lead_down_for_ever() else None
 
     def record_return(self, solution: Candidate) -> None:
         """End the history at the solution that was set aside."""
@@ -42,8 +47,6 @@ class Monitor:
         self._add(solution, 0.0, Effort())
 
     def limit(self) -> End | None:
-        if self._rays.lead_down_for_ever():
-            return End.UNBOUNDED
         if len(self.history) > self._maxiter:
             return End.ITERATION_LIMIT
         return End.TIME_LIMIT if clock() > self._state.evaluator.deadline else None

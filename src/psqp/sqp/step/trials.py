@@ -1,0 +1,49 @@
+"""The points along a step, and what the first of them shows about the model."""
+
+import numpy as np
+
+from psqp.sqp.magnitudes import HALF_DIGITS
+from psqp.sqp.state import State
+from subsolvers.compiled import direct
+from subsolvers.linalg.matrices import Array, Hessian
+from subsolvers.linalg.packed import largest
+
+# No first trial may make x this many times larger than it has been in this phase.
+MOST_GROWTH = 10.0
+
+
+def is_exact_along(state: State, hessian: Hessian, step: Array) -> bool:
+    """Tell whether f is quadratic and c is linear up to the first trial of a phase's first step.
+
+    The search needs the values there anyway, and the evaluator remembers them.
+    """
+    model, scaling, x = state.model, state.scaling, np.empty(len(step))
+    length = min(1.0, MOST_GROWTH * model.x_size / (largest(step) + 1e-300))
+    moved = advance(state.point.x, step, length, scaling.variables, state.evaluator.limits, x)
+    (f, c), move = state.evaluator.values(x), (x - state.point.x) / scaling.variables
+    rows = scaling.rows * c - model.c - model.jacobian.matvec(move)
+    if not (moved and np.abs(rows).max(initial=0.0) <= HALF_DIGITS * largest(move)):
+        return False
+    slope, bend = model.gradient @ move, move @ hessian.matvec(move) / 2
+    allowed = HALF_DIGITS * (abs(slope) + abs(bend)) + scaling.objective * state.errors.noise
+    return bool(abs(scaling.objective * f - model.f - slope - bend) <= allowed)
+
+
+@direct
+def advance(
+    x: Array, step: Array, length: float, variables: Array, limits: Array, out: Array
+) -> bool:
+    """Set out = x + length·step·variables, inside the bounds; False if that is x itself.
+
+    A step as long as the room to a bound ends exactly on it.
+    """
+    lower, upper, moved = limits[0], limits[1], False
+    for j in range(len(x)):
+        move = length * step[j]
+        out[j] = min(max(x[j] + move * variables[j], lower[j]), upper[j]) + 0.0
+        if move <= (lower[j] - x[j]) / variables[j]:
+            out[j] = lower[j]
+        elif move >= (upper[j] - x[j]) / variables[j]:
+            out[j] = upper[j]
+        moved |= out[j] != x[j]
+    return moved
