@@ -1,20 +1,24 @@
 """Linear dependence among limits, and the freedom that it leaves to their multipliers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.linalg import qr
 from scipy.optimize import linprog
-from scipy.sparse.linalg import splu
 
-from subsolvers.linalg.matrices import Array, Mask
+from subsolvers.linalg import lu
+from subsolvers.linalg.matrices import Array, Csr, LowRank, Mask
+from subsolvers.linalg.systems import WeightedSystem
 
 # The relative error of a gradient that comes from differences, or from a point that is not exact.
 _SLOPE_ERROR = 1e-6
 # The least singular value of k independent rows may fall as 1/k², as a chain's does. The
 # tolerance follows it from this many rows on, down to the rounding of a factor.
 _FEW_ROWS, _FACTOR_ROUNDING = 100, 1e-12
+# The least tolerance that a factor of rows·rowsᵀ resolves.
+_SQUARED_TOLERANCE = 1e-6
 _BALANCINGS, _FILTERINGS = 10, 4
 # A random block needs this many more columns than a space has dimensions, to be sure to span it.
 _SPARE_COLUMNS = 8
@@ -29,18 +33,32 @@ def null_combinations(rows: Any, tolerance: float) -> Array | None:
     """Return orthonormal columns u with ‖uᵀ·rows‖ ≲ tolerance, or None if they are too many.
 
     With t for the tolerance, t²(rows·rowsᵀ + t²I)⁻¹ keeps those combinations and damps all others.
-    It is applied to random vectors, by a sparse factor that does not square the condition.
+    It is applied to random vectors. For a large matrix a fast factor with a larger t goes first.
+    Only if that keeps more than it should does one follow that does not square the condition.
     """
-    (m, n), eye = rows.shape, scipy.sparse.eye_array
+    (m, n), eye, system = rows.shape, scipy.sparse.eye_array, WeightedSystem()
     if not (m and n):
         return np.eye(m) if m * m <= _MOST_ENTRIES else None
+    shift = max(tolerance, _SQUARED_TOLERANCE) ** 2
+    if m + n > lu.HARMLESS:
+        system.load(LowRank.of_diagonal(np.zeros(m)), Csr.of(rows.T), 1.0, 0.0)
+        if system.factor(np.ones(n), shift):
+            found = _kept(lambda block: shift * np.transpose([*map(system.solve, block.T)]), m, n)
+            if found is not None and (np.linalg.norm(rows.T @ found, axis=0) <= tolerance).all():
+                return found
     blocks = [[tolerance * eye(m), rows], [rows.T, -tolerance * eye(n)]]
-    factor = splu(scipy.sparse.block_array(blocks, format="csc"))
+    if (solve := lu.of_matrix(scipy.sparse.block_array(blocks))) is None:
+        return None
+    return _kept(lambda block: tolerance * solve(np.pad(block, [(0, n), (0, 0)]))[:m], m, n)
+
+
+def _kept(damp: Callable[[Array], Array], m: int, n: int) -> Array | None:
+    """Return a basis of the vectors that `damp` keeps, from ever wider random blocks."""
     width = max(m - n, 0) + 2 * _SPARE_COLUMNS
     while (m + n) * width <= max(_MOST_ENTRIES, (m + n) * 2 * _SPARE_COLUMNS):
         block = np.random.default_rng(0).standard_normal((m, width))
         for _ in range(_FILTERINGS):
-            block = tolerance * factor.solve(np.vstack([block, np.zeros((n, width))]))[:m]
+            block = damp(block)
         vectors, values, _ = np.linalg.svd(block, full_matrices=False)
         if (kept := values > 0.5).sum() + _SPARE_COLUMNS <= width:
             return np.asarray(vectors[:, kept])

@@ -4,7 +4,7 @@ That is s²·Z(ZᵀJᵀJZ)⁻¹Zᵀ, where Z spans the moves that keep the activ
 squares over the degrees of freedom. JᵀJ is never formed, since that squares J's condition.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,15 @@ import scipy.linalg
 import scipy.sparse
 
 from psqp.analysis.kkt import Kkt, Limits, Resolution, as_sparse, rough_sizes, tangents, with_bounds
+from psqp.analysis.linear_model import DENSE, for_products, triangle
 from psqp.analysis.rates import Samples, jitter, measure
-from psqp.analysis.squares import DENSE, ROUNDING, Squares
+from psqp.analysis.squares import ROUNDING, Squares
 from psqp.dependence import dependencies, null_combinations
 from psqp.evaluation.columns import ColouredColumns
 from psqp.evaluation.evaluator import Evaluator
 from psqp.result import Result
 from subsolvers.linalg.matrices import Array, Csr, Mask
+from subsolvers.linalg.selected_inverse import inverse_diagonal
 
 _BLOCK = 64  # the columns of a large covariance that are found at a time
 # The solver's error in the gradient and in x, as a share of their statistical spread.
@@ -29,6 +31,11 @@ _SUSPECT = 1e-4
 _ROW_ERROR = 1e-8
 # The least error of a large J that its factor resolves, and the largest that is allowed for.
 _SPARSE_ERRORS = 1e-12, 1e-6
+# Selected inversion squares J's condition. It is trusted if so many of its variances, the largest
+# among them, agree with direct solves to this relative error.
+_CHECKED, _AGREEMENT = 8, 1e-6
+# The weight that stands for a constraint in it, beside residuals of weight 1.
+_HELD = 1e7
 
 
 class Spread(NamedTuple):
@@ -52,38 +59,85 @@ class Spread(NamedTuple):
 
     def covariance(self) -> Array:
         found = np.zeros((len(self.free), len(self.free)))
-        for columns, block in self.columns():
-            found[np.ix_(self.free, columns)] = block
+        if self.free.any():
+            inverse, units, variance = self._inverse()
+            with np.errstate(invalid="ignore"):
+                part = variance * inverse.columns(np.arange(len(units))) * units[:, None] * units
+            lost = inverse.lost[:, None] | inverse.lost | np.isnan(part)
+            found[np.ix_(self.free, self.free)] = np.where(lost, np.inf, part)
         return found
 
-    def columns(self) -> Iterator[tuple[Any, Array]]:
-        """Yield the indices of some free variables, and their columns among the free ones."""
-        if not len(indices := self.free.nonzero()[0]):
-            return
-        J, A = as_sparse(self.jacobian)[:, self.free], self.active_rows[:, self.free]
+    def standard_errors(self) -> Array:
+        """Return the roots of the covariance's diagonal, without the rest of that matrix."""
+        found = np.zeros(len(self.free))
+        if self.free.any():
+            inverse, units, variance = self._inverse()
+            with np.errstate(invalid="ignore"):
+                part = np.sqrt(np.abs(variance * inverse.diagonal())) * units
+            found[self.free] = np.where(inverse.lost | np.isnan(part), np.inf, part)
+        return found
+
+    def _inverse(self) -> tuple["_Inverse", Array, float]:
+        """Return the free variables' covariance for s = 1, the units that it is in, and s²."""
+        J, r, count = as_sparse(self.jacobian), self.residuals, self.jacobian.shape[0]
+        r = r if r is not None and np.isfinite(self.total) else None
+        if small := len(self.free) <= DENSE:
+            R = triangle(for_products(Csr.of(J)), np.zeros(count) if r is None else r)
+            J, r = scipy.sparse.csr_array(R[:, :-1]), None if r is None else R[:, -1]
+        J, A = J[:, self.free], self.active_rows[:, self.free]
         units = _units(J, A)
         A = A[~np.isin(np.arange(A.shape[0]), dependencies(A, units)[1])]
         errors = np.broadcast_to(self.errors, self.free.shape)[self.free]
-        inverse = _dense if len(self.free) <= DENSE else _sparse
         J = (J * units).tocsr()
-        times, lost, rank = inverse(J, (A * units).tocsr(), errors)
-        total, shift, spare = self.total, 0.0, J.shape[0] - rank
-        if self.residuals is not None and np.isfinite(total):
+        inverse = (_dense if small else _sparse)(J, (A * units).tocsr(), errors)
+        total, shift, spare = self.total, 0.0, count - inverse.rank
+        if r is not None:
             # What one more step would remove is no noise. In an almost exact fit it is most of r.
-            fitted = J @ times((self.residuals @ J)[:, None])[:, 0]
-            total = np.square(self.residuals - fitted).sum()
+            fitted = J @ inverse.times((r @ J)[:, None])[:, 0]
+            total = np.square(r - fitted).sum()
             # That step leads to the wider loss's minimum, and so is part of this fit's error.
-            shift = self.widened * (fitted @ fitted) / max(rank, 1)
-        variance = self.variance or (total / spare + shift if spare > 0 else np.inf)
-        for first in range(0, len(units), _BLOCK):
-            part = slice(first, first + _BLOCK)
-            block = times(np.eye(len(units), len(units[part]), -first) * ~lost[part])
-            with np.errstate(invalid="ignore"):
-                block = variance * block * units[:, None] * units[part]
-            yield (
-                indices[part],
-                np.where(lost[:, None] | lost[part] | np.isnan(block), np.inf, block),
+            shift = self.widened * (fitted @ fitted) / max(inverse.rank, 1)
+        return inverse, units, self.variance or (total / spare + shift if spare > 0 else np.inf)
+
+
+class _Inverse(NamedTuple):
+    """Z(ZᵀJᵀJZ)⁺Zᵀ.
+
+    Attributes:
+        times: Multiplies it by a matrix.
+        lost, rank: The variables that the data do not determine, and the rank of JZ.
+        selected: Returns its diagonal by selected inversion, or None.
+    """
+
+    times: Callable[[Array], Array]
+    lost: Mask
+    rank: int
+    selected: Callable[[], Array | None] = lambda: None
+
+    def columns(self, chosen: Any) -> Array:
+        unit = np.arange(len(self.lost))[:, None]
+        return np.hstack(
+            [self.times((unit == part) * 1.0 * ~self.lost[part]) for part in _blocks(chosen)]
+        )
+
+    def diagonal(self) -> Array:
+        everything = np.arange(len(self.lost))
+        if (found := self.selected()) is not None:
+            sample = np.append(
+                everything[:: 1 + len(found) // _CHECKED], (found * ~self.lost).argmax()
             )
+            direct = self._diagonal(sample)
+            agrees = np.abs(found[sample] - direct) <= _AGREEMENT * np.abs(direct) + 100 / _HELD**2
+            if (agrees | self.lost[sample]).all():
+                return found
+        return self._diagonal(everything)
+
+    def _diagonal(self, chosen: Any) -> Array:
+        return np.concatenate([self.columns(part)[part].diagonal() for part in _blocks(chosen)])
+
+
+def _blocks(indices: Any) -> list[Any]:
+    return np.split(indices, range(_BLOCK, len(indices), _BLOCK))
 
 
 class FitResult(Result):
@@ -103,9 +157,9 @@ class FitResult(Result):
         whole.lift_limits()
         squares.residuals.lift_limits()
         if np.isfinite(fit.grad).all():
-            fit.jac = jacobian = squares.linearize(x)[0]
+            fit.jac = jacobian = squares.linearize(x).jacobian
             if isinstance(jacobian, Csr):
-                fit.jac = jacobian.to_scipy() if sparse else jacobian.to_scipy().toarray()
+                fit.jac = jacobian.to_scipy() if sparse else jacobian.to_array()
             A = as_sparse(whole.derivatives(x, fit.cost, fit.constr)[1])
             limits = _limits(fit, squares, whole, A)
             fit.active_mask = (np.where(limits.upper, 1, -1) * (limits.active | limits.weak))[:n]
@@ -121,23 +175,17 @@ class FitResult(Result):
         if key == "covariance":
             found = spread.covariance() if spread else np.full((n, n), np.nan)
         else:
-            found = np.full(n, 0.0 if spread else np.nan)
-            for columns, block in spread.columns() if spread else ():
-                found[columns] = np.sqrt(abs(block[spread.free.cumsum()[columns] - 1].diagonal()))
+            found = spread.standard_errors() if spread else np.full(n, np.nan)
         self[key] = found
         return found
 
 
 def _limits(fit: Result, squares: Squares, whole: Evaluator, A: Any) -> Limits:
     """Judge the limits by the curvature of the cost, and by the spread that the residuals give."""
-    x, (jacobian, forces, curvatures) = fit.x, squares.linearize(fit.x)
+    x, model = fit.x, squares.linearize(fit.x)
     w, values = np.append(fit.bound_multipliers, fit.multipliers), np.append(x, fit.constr)
-    if isinstance(jacobian, Csr):
-        diagonal = jacobian.with_data(jacobian.data**2).rmatvec(curvatures)
-    else:  # The mean square of a few random products estimates it.
-        signs = np.random.default_rng(0).standard_normal((8, len(forces))) * np.sqrt(curvatures)
-        diagonal = np.mean([jacobian.rmatvec(each) ** 2 for each in signs], axis=0)
-    norms, scatter = np.sqrt(diagonal), np.linalg.norm(forces / (np.sqrt(curvatures) + 1e-300))
+    diagonal = model.diagonal
+    norms, scatter = np.sqrt(diagonal), np.linalg.norm(model.residuals)
     errors = _SOLVER_ERROR * (norms * scatter + np.abs(w) @ abs(with_bounds(A)))
     moves = _SOLVER_ERROR * scatter / np.where(norms > 0.0, norms, np.inf)
     known = Resolution(diagonal, errors, moves + 4 * np.spacing(np.abs(x)), rough_sizes(fit))
@@ -145,15 +193,14 @@ def _limits(fit: Result, squares: Squares, whole: Evaluator, A: Any) -> Limits:
 
 
 def _spread(fit: Result, squares: Squares, whole: Evaluator, free: Mask, rows: Any) -> Spread:
-    x, jacobian = fit.x, squares.linearize(fit.x)[0]
-    least = squares.newton_step(x, free, rows)[1]
+    x, jacobian = fit.x, squares.linearize(fit.x).jacobian
     stand_ins, widened = squares.stand_ins(x, max(int(free.sum()) - rows.shape[0], 0))
     errors = np.full(len(x), ROUNDING + _ROW_ERROR * whole.differenced[1:].any() * bool(rows.nnz))
     residuals = squares.residuals
     if (
         residuals.uses_differences
         and isinstance(jacobian, Csr)
-        and (least < _SUSPECT or len(x) > DENSE)
+        and (len(x) > DENSE or squares.newton_step(x, free, rows)[1] < _SUSPECT)
     ):
         jacobian, measured = _measured(residuals, x, jacobian, rough_sizes(fit) * free)
         errors += measured
@@ -195,8 +242,8 @@ def _units(J: Any, A: Any) -> Array:
         norms = norms + found
 
 
-def _dense(J: Any, A: Any, errors: Array) -> tuple[Callable[[Array], Array], Mask, int]:
-    """Return the product with Z(ZᵀJᵀJZ)⁺Zᵀ, what the data do not determine, and the rank of JZ."""
+def _dense(J: Any, A: Any, errors: Array) -> _Inverse:
+    """Invert by the singular values of JZ."""
     Z = tangents(A)
     square = np.linalg.qr(np.vstack([J @ Z, np.zeros((Z.shape[1], Z.shape[1]))]), "r")
     _, values, vectors = np.linalg.svd(square)
@@ -205,15 +252,15 @@ def _dense(J: Any, A: Any, errors: Array) -> tuple[Callable[[Array], Array], Mas
     known = values > floors
     root = directions[:, known] / values[known]
     lost = (np.abs(directions) > np.sqrt(floors))[:, ~known].any(axis=1)
-    return lambda b: root @ (root.T @ b), lost, int(known.sum())
+    return _Inverse(lambda b: root @ (root.T @ b), lost, int(known.sum()))
 
 
-def _sparse(J: Any, A: Any, errors: Array) -> tuple[Callable[[Array], Array], Mask, int]:
-    """The same from the KKT matrix of min ½‖r‖² with Jx − r = 0 and Ax = 0."""
+def _sparse(J: Any, A: Any, errors: Array) -> _Inverse:
+    """Invert by the KKT matrix of min ½‖r‖² with Jx − r = 0 and Ax = 0."""
     (m, n), error = J.shape, float(np.clip(errors.max(), *_SPARSE_ERRORS))
     A = A / (np.sqrt(A.power(2).sum(axis=1)) + 1e-300)[:, None]
     if (flat := null_combinations(scipy.sparse.vstack([J, A]).T.tocsr(), error)) is None:
-        return np.zeros_like, np.ones(n, bool), m
+        return _Inverse(np.zeros_like, np.ones(n, bool), m)
     # Holding one variable of each flat direction changes nothing that the data determine.
     pinned = (
         scipy.linalg.qr(flat.T, mode="r", pivoting=True)[1][: flat.shape[1]] if flat.size else []
@@ -226,4 +273,13 @@ def _sparse(J: Any, A: Any, errors: Array) -> tuple[Callable[[Array], Array], Ma
     def times(b: Array) -> Array:
         return kkt.solve(np.vstack([b, np.zeros((m + rows.shape[0], b.shape[1]))]))[:n]
 
-    return times, lost | kkt.lost[:n], n - held.shape[0]
+    def selected() -> Array | None:
+        """The error of a finite weight falls as its inverse, so two weights remove it."""
+        both, least = Csr.of(scipy.sparse.vstack([J, held])), np.full(n, ROUNDING)
+        loose, firm = (
+            inverse_diagonal(both, np.repeat([1.0, weight], [m, held.shape[0]]), least)
+            for weight in (_HELD, 2 * _HELD)
+        )
+        return None if loose is None or firm is None else 2 * firm - loose
+
+    return _Inverse(times, lost | kkt.lost[:n], n - held.shape[0], selected)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from psqp.analysis.squares import DENSE, Squares
+from psqp.analysis.squares import Squares
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point, evaluate
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
@@ -31,12 +31,12 @@ class GaussNewton:
     evaluator: Evaluator
 
     def __init__(self, squares: Squares, x: Array) -> None:
-        self._squares, jacobian = squares, squares.linearize(x)[0]
-        self.formed, self._dense = False, len(x) <= DENSE and isinstance(jacobian, Csr)
-        if isinstance(jacobian, Csr):
+        self._squares, model = squares, squares.linearize(x)
+        self.formed = self._dense = model.is_small
+        if isinstance(jacobian := model.jacobian, Csr) and not self._dense:
             products = (np.diff(jacobian.indptr).astype(float) ** 2).sum()
             full = 10 * len(jacobian.data) >= len(x) ** 2
-            self.formed = self._dense or full or products <= _FILL * len(jacobian.data)
+            self.formed = full or products <= _FILL * len(jacobian.data)
         self._last: tuple[Point, Jacobian] | None = None
         self._second: Any = np.zeros((len(x), len(x))) if self._dense else 0.0
         self._helps = False
@@ -44,20 +44,10 @@ class GaussNewton:
     def __call__(self, x: Array, y: Array, weight: float) -> Any:
         point = evaluate(self.evaluator, x)
         assert point is not None
-        jacobian, forces, curvatures = self._squares.linearize(x)
-        first: Any = LinearOperator(
-            (len(x), len(x)),
-            lambda d: jacobian.rmatvec(curvatures * jacobian.matvec(d)),
-            dtype=float,
-        )
-        if self.formed and isinstance(jacobian, Csr):
-            J = jacobian.to_scipy()
-            J = J.toarray() if 4 * J.nnz >= J.shape[0] * J.shape[1] else J
-            first = (J.T * curvatures) @ J
-            first = first.toarray() if self._dense and scipy.sparse.issparse(first) else first
-        diagonal = np.ones(len(x))
-        if isinstance(jacobian, Csr):
-            diagonal = jacobian.with_data(jacobian.data**2).rmatvec(curvatures)
+        model, shape = self._squares.linearize(x), (len(x), len(x))
+        jacobian, forces = model.jacobian, model.forces
+        first = model.gram if self.formed else LinearOperator(shape, model.product, dtype=float)
+        diagonal = model.diagonal if isinstance(jacobian, Csr) else np.ones(len(x))
         if self._last is not None and (step := x - self._last[0].x).any():
             old, old_jacobian = self._last
             change = point.gradient - old_jacobian.rmatvec(forces)

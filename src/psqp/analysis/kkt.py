@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from scipy.linalg import null_space
-from scipy.sparse.linalg import splu
 
 from psqp.evaluation.patterns import matrix_of
 from psqp.result import Result
+from subsolvers.linalg import lu
 from subsolvers.linalg.matrices import Array, Csr, Jacobian, Mask
 
 # The solver leaves no active limit farther away than this share of its terms.
@@ -108,6 +108,10 @@ class Limits(NamedTuple):
         return cls(active, upper, ~active & (slack <= blur))
 
 
+def _undefined(b: Array) -> Array:
+    return np.full(b.shape, np.nan)
+
+
 class Kkt:
     """Solves [H Aᵀ; A 0]·u = b by one sparse LU factor, in the units that balance it.
 
@@ -134,10 +138,10 @@ class Kkt:
             shifts[:n] += _MARGIN * scales[:n] * (errors @ scales[:n])
         D = scipy.sparse.diags_array(scales)
         self._matrix, self._scales, self._shifts = D @ matrix @ D, scales[:, None], shifts[:, None]
-        self._factor = splu((self._matrix + scipy.sparse.diags_array(shifts)).tocsc())
+        self._solve = lu.of_matrix(self._matrix + scipy.sparse.diags_array(shifts)) or _undefined
         self._random = np.random.default_rng(0).standard_normal((len(scales), 3))
         least = np.clip(shifts.max(initial=0.0) ** 0.5, *_LEAST_SHARES)
-        self.lost = (np.abs(self._null_part(self._random)) > least).any(axis=1)
+        self.lost = ~(np.abs(self._null_part(self._random)) <= least).all(axis=1)
 
     def solve(self, b: Array) -> Array:
         """Return a solution for each column of b. If there is none, it runs far along the null
@@ -145,7 +149,7 @@ class Kkt:
         b = self._scales * b
         u = np.zeros(b.shape)
         for _ in range(_REFINEMENTS):
-            u += (change := self._factor.solve(b - self._matrix @ u))
+            u += (change := self._solve(b - self._matrix @ u))
             if (np.abs(change) <= _SETTLED * np.abs(u).max(axis=0, initial=0.0)).all():
                 break
         return np.asarray(self._scales * u)
@@ -165,5 +169,5 @@ class Kkt:
 
     def _null_part(self, u: Array) -> Array:
         for _ in range(_REFINEMENTS):
-            u = self._factor.solve(self._shifts * u)
+            u = self._solve(self._shifts * u)
         return u

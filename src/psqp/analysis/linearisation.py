@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 from psqp.analysis.kkt import rough_sizes
 from psqp.analysis.refinement import refined
@@ -21,6 +20,7 @@ from psqp.analysis.sensitivity import sensitivity
 from psqp.analysis.solution import Solution
 from psqp.problem import Problem
 from psqp.result import Result
+from subsolvers.linalg import lu
 from subsolvers.linalg.matrices import Array, Csr, Mask
 
 # The solver's point needs no refinement if Newton's step is below this share of it.
@@ -104,15 +104,14 @@ def _inverse(H: Any, J: Csr, unknowns: Mask, sizes: Array) -> Callable[[Array], 
         if not ((sums > 0.0) & (sums < np.inf)).all():
             return None
         scales /= np.sqrt(sums)
-    try:
-        factor = splu(scipy.sparse.csc_array((data * scales[i] * scales[j], (i, j)), (size, size)))
-    except RuntimeError:  # A pivot is exactly zero.
+    solve = lu.factor(data * scales[i] * scales[j], i.astype(np.int32), j.astype(np.int32), size)
+    if solve is None:
         return None
     # The first solve turns a random vector towards the direction in which K is weakest.
-    weakest = factor.solve(np.random.default_rng(0).standard_normal(size))
-    if not np.linalg.norm(factor.solve(weakest)) <= _MOST_GROWTH * np.linalg.norm(weakest):
+    weakest = solve(np.random.default_rng(0).standard_normal(size))
+    if not np.linalg.norm(solve(weakest)) <= _MOST_GROWTH * np.linalg.norm(weakest):
         return None
-    return lambda b: scales[:, None] * factor.solve(scales[:, None] * b)
+    return lambda b: scales[:, None] * solve(scales[:, None] * b)
 
 
 def examined(

@@ -41,10 +41,8 @@ def differenced_hessian(
         J = J[np.diff(J.indptr) <= _LONG_ROW]
         J.data[:] = 1.0
         band = scipy.sparse.diags_array([1.0] * 5, offsets=range(-2, 3), shape=(n, n))
-        pattern = Csr.of(J.T @ J + band)
-        columns = ColouredColumns(pattern)
-        found = measure(samples, x, columns, box, sizes, _LONGEST_STEP * sizes)
-        H, errors = (pattern.with_data(each).to_scipy() for each in found[:2])
+        found = _on_pattern(samples, x, (J.T @ J + band).tocsr(), box, sizes)
+        H, errors, _ = found
         shares = np.random.default_rng(0).uniform(0.1, 0.2, n)
         move = shares * np.where(box[1] - x < x - box[0], -found.steps, found.steps)
         near, far = (gradient((x + k * move).clip(*box)) - here for k in (1, 2))
@@ -68,3 +66,32 @@ def differenced_hessian(
     matrices, all_errors, steps = zip(*blocks, strict=True)
     join = scipy.sparse.hstack
     return Hessian(join(matrices, "csr"), join(all_errors, "csr"), np.concatenate(steps))
+
+
+def _on_pattern(
+    samples: Samples, x: Array, pattern: Any, box: tuple[Array, Array], sizes: Array
+) -> Hessian:
+    """Difference many variables at a time, where they share no row of this symmetric pattern.
+
+    A long row would give each of its variables a colour of its own. So of the long rows only their
+    entries in each other's columns are measured, and the rest is mirrored from their columns.
+    """
+    lengths, entries = np.diff(pattern.indptr), pattern.tocoo()
+    long = lengths > _longest_kept(lengths)
+    direct = ~long[entries.row] | long[entries.col]
+    rows, columns = entries.row[direct], entries.col[direct]
+    measured = Csr.of(scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), pattern.shape))
+    groups = ColouredColumns(measured, alone=long)
+    found = measure(samples, x, groups, box, sizes, _LONGEST_STEP * sizes)
+
+    def whole(values: Array) -> Any:
+        part = measured.with_data(values).to_scipy()
+        return (part + (part * ~long[:, None] * long).T).tocsr()
+
+    return Hessian(whole(found.slopes), whole(found.errors), found.steps)
+
+
+def _longest_kept(lengths: Any) -> int:
+    """Return the length at which that of the longest kept row and the rows beyond it are fewest."""
+    descending = np.sort(lengths)[::-1]
+    return int(descending[np.argmin(descending + np.arange(len(lengths)))])

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from psqp.analysis.kkt import tangents
+from psqp.analysis.linear_model import LinearModel
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.functions import Fit, Names
-from subsolvers.linalg.matrices import Array, Csr, Jacobian, Mask
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
 # A loss maps z = r² to its value and its first two derivatives.
 Loss = Callable[[Array], Any]
@@ -23,8 +24,6 @@ LOSSES: dict[str, Loss] = {
     "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), -((1 + z) ** -2.0)),
     "arctan": lambda z: (np.arctan(z), 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
 }
-# Up to so many variables, a fit's matrices are dense.
-DENSE = 300
 # A singular value of J, with columns of length 1, is rounding below this.
 ROUNDING = 1e-14
 # The share of its reweighted curvature that an outlier keeps, where the loss has less.
@@ -45,32 +44,41 @@ class Squares(Fit):
         self.scheme = _Scheme(self) if residuals.uses_differences else None
         self.lengths = residuals.lengths
         self.precision, self.size = residuals.precision, 1
+        self.plain = loss is LOSSES["linear"]
+        self._models: list[tuple[tuple[bytes, int], LinearModel]] = []
 
-    def linearize(self, x: Array) -> tuple[Jacobian, Array, Array]:
-        """Return J, and the first and second derivatives of f by each residual."""
+    def linearize(self, x: Array) -> LinearModel:
+        """Return the model at x. The last two are kept, since a probe comes back to its iterate."""
+        for key, model in self._models:
+            if key == (x.tobytes(), self.residuals.refinements):
+                return model
         r = self.residuals.values(x)[1]
-        slope, curvature = self._loss_at(r)
-        curvature = np.maximum(curvature, _LEAST_CURVATURE * slope)
-        return self.residuals.derivatives(x, 0.0, r)[1], slope * r, curvature
+        model = LinearModel(self.residuals.derivatives(x, 0.0, r)[1], r, None)
+        if not self.plain:
+            slope, curvature = self._loss_at(r)
+            curvature = np.maximum(curvature, _LEAST_CURVATURE * slope)
+            model = LinearModel(model.jacobian, slope * r, curvature)
+        if isinstance(model.jacobian, Csr):  # The user may overwrite what an operator refers to.
+            self._models = [((x.tobytes(), self.residuals.refinements), model), *self._models[:1]]
+        return model
 
     def bend(self, x: Array, trial: Array) -> Array:
-        jacobian, _, curvatures = self.linearize(x)
+        model = self.linearize(x)
         change = self.residuals.values(trial)[1] - self.residuals.values(x)[1]
-        return np.asarray(jacobian.rmatvec(curvatures * (change - jacobian.matvec(trial - x))))
+        beyond = change - model.jacobian.matvec(trial - x)
+        return np.asarray(model.jacobian.rmatvec(model.weigh(beyond)))
 
     def product(self, x: Array, direction: Array) -> Array:
-        jacobian, _, curvatures = self.linearize(x)
-        return np.asarray(jacobian.rmatvec(curvatures * jacobian.matvec(direction)))
+        return self.linearize(x).product(direction)
 
     def newton_step(self, x: Array, free: Mask, rows: Any) -> tuple[Array, float]:
-        (jacobian, forces, curvatures), step = self.linearize(x), np.zeros(len(x))
-        if len(x) > DENSE or not (isinstance(jacobian, Csr) and free.any()):
+        model, step = self.linearize(x), np.zeros(len(x))
+        if not (model.is_small and free.any()):
             return step, 1.0
-        roots = np.sqrt(curvatures) + 1e-300
-        J = roots[:, None] * jacobian.to_scipy().toarray()[:, free]
+        J, r = model.triangle[:, :-1][:, free], model.triangle[:, -1]
         units = 1 / np.where((norms := np.linalg.norm(J, axis=0)) > 0.0, norms, 1.0)
         Z = units[:, None] * tangents(rows[:, free] * units)
-        moves, _, _, values = np.linalg.lstsq(J @ Z, -forces / roots, rcond=ROUNDING)
+        moves, _, _, values = np.linalg.lstsq(J @ Z, -r, rcond=ROUNDING)
         step[free] = Z @ moves
         return step, float(values.min(initial=1.0))
 
@@ -85,6 +93,8 @@ class Squares(Fit):
         a few points, which hide the noise, so it is then widened. Also returns whether it was.
         """
         r, scale = self.residuals.values(x)[1], self._scale
+        if self.plain:
+            return r, False
         if len(r) > fitted and (self.curvatures(x) != 1.0).any():
             noise = np.median(np.sort(np.abs(r))[fitted:]) / _MEDIAN_OF_NORMAL
             scale = max(scale, _LEAST_WIDTH * noise)
@@ -102,11 +112,12 @@ class Squares(Fit):
     def _cost(self, x: Array) -> float:
         r = self.residuals.values(x)[1]
         with np.errstate(all="ignore"):
+            if self.plain:
+                return float(np.square(r).sum() / 2)
             return float(self._scale**2 / 2 * np.sum(self._loss((r / self._scale) ** 2)[0]))
 
     def _gradient(self, x: Array) -> Array:
-        jacobian, forces, _ = self.linearize(x)
-        return np.asarray(jacobian.rmatvec(forces))
+        return self.linearize(x).gradient
 
 
 class _Scheme:

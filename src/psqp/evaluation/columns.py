@@ -51,10 +51,12 @@ class DenseColumns:
 class ColouredColumns:
     """Moves all variables of one colour at a time. Entries are laid out as the pattern's."""
 
-    def __init__(self, pattern: Csr) -> None:
+    def __init__(self, pattern: Csr, alone: Any = slice(0)) -> None:
+        """The variables that are marked as `alone` are each moved by themselves."""
         self._pattern = pattern
         self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         colours = colour_columns(pattern)
+        colours[alone] = colours.max() + 1 + np.arange(len(colours[alone]))
         count = int(colours.max()) + 1
         self._groups = list(
             zip(_members(colours, count), _members(colours[pattern.indices], count), strict=True)

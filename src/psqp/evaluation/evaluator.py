@@ -69,6 +69,7 @@ class Evaluator:
         differenced, noise: For f and then each row, whether that is so, and the standard deviation
             of the noise in its values, which is zero until some has been measured.
         noisy: Whether any has been.
+        refinements: How often the differences have changed, which outdates the derivatives.
         forward_step: The longest relative step of forward differences, or 0 if none are in use.
         square: Whether there are as many equations as free variables.
         x_scale, lengths: The user's own scales of the variables or None, and the measured ones.
@@ -101,7 +102,7 @@ class Evaluator:
         self.deadline = clock() + (options.time_limit or np.inf)
         self._points: dict[bytes, _Values] = {}
         self._derived: dict[bytes, _Derived] = {}
-        self._refinements = 0
+        self.refinements = 0
         self._capacity = _LEAST_REMEMBERED
 
         self.m = len(self.values(self.x0)[1])
@@ -181,11 +182,11 @@ class Evaluator:
         """Return ∇f(x) and J(x), given what `values` returned at x."""
         key = x.tobytes()
         known = self._derived.get(key)
-        if known is None or known.refinements < self._refinements:
+        if known is None or known.refinements < self.refinements:
             exact = known.exact if known else self._prepare(x)
             gradient, jacobian = self._derivatives(x, f, c, exact)
             self.njev += 1
-            known = _Derived(gradient, jacobian, self._refinements, exact)
+            known = _Derived(gradient, jacobian, self.refinements, exact)
             # An operator may refer to state that the user overwrites at the next point.
             entries = len(jacobian.data) if type(jacobian) is Csr else _REMEMBERED_NUMBERS
             self._derived[key], size = known, 2 * self.n + entries + _NUMBERS_A_RECORD
@@ -257,7 +258,7 @@ class Evaluator:
 
     def _outdate_differences(self) -> None:
         if self.uses_differences:  # The user's own derivatives stay as they are.
-            self._refinements += 1
+            self.refinements += 1
             self.forward_step = self._derivatives.forward_step
 
     def _values(self, x: Array) -> _Values:

@@ -19,6 +19,8 @@ from subsolvers.linalg.matrices import Array, Hessian
 _RESTORING_CURVATURE = 1e-10
 # A restoration's subproblem would be nearly linear without this damping.
 _RESTORING_DAMPING = 0.01
+# A fit's damping bounds the 2-norm of its step, so beyond so many variables they share it.
+_FEW_PARAMETERS = 10
 # A phase's first step is at least this share of the scaled x.
 _FIRST_SHARE = 0.1
 # The error of differences alone can make a step of this share of the sizes.
@@ -95,7 +97,8 @@ class State:
             damping = _RESTORING_DAMPING * self.model.violation
         else:
             self.unscale, curvature = 1.0 / scaling.objective, 1 / first_step
-            damping = self.penalty.rho * self.model.f if self.fits else 0.0
+            share = min(1.0, _FEW_PARAMETERS / self.evaluator.n)
+            damping = self.fits * share * self.penalty.rho * self.model.f
         self.lbfgs.reset(curvature)
         self.penalty.damp(damping / self.model.x_size**2)
         self.measure()

@@ -74,9 +74,9 @@ def test_seeded_problems_agree_with_solves():
 
 
 def test_a_thousand_parameters_take_one_factor(monkeypatch):
-    rng, factors, factor = np.random.default_rng(0), [], linearisation.splu
+    rng, factors, factor = np.random.default_rng(0), [], linearisation.lu.factor
     A, p = rng.standard_normal((1000, 5)), rng.standard_normal(1000)
-    monkeypatch.setattr(linearisation, "splu", lambda K: factors.append(1) or factor(K))
+    monkeypatch.setattr(linearisation.lu, "factor", lambda *K: factors.append(1) or factor(*K))
     monkeypatch.setattr(linearisation, "refined", None)
     solve = differentiable(lambda x, p: distance(A @ x, p), np.zeros(5))
     assert_allclose(jax.jacrev(solve)(p), np.linalg.pinv(A), atol=1e-10)
