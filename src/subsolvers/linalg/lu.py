@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from subsolvers.compiled import direct
@@ -89,15 +89,15 @@ def _dense(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> 
 def _sparse(entries: Array, i: Indices, j: Indices, order: int, strict: bool) -> Solve | None:
     if not dot(entries, entries) < np.inf:  # SuperLU can crash where an entry overflows.
         return None
+    # On a singular pattern SuperLU passes bad arguments to BLAS, which prints complaints.
+    if not (np.bincount(i[i == j], minlength=order).all() or _has_matching(i, j, order)):
+        return None
     long, method = _long_rows(i, order), "COLAMD"
     places: Any = np.arange(order)
     if long.any():  # SuperLU's own order would take the square of their lengths.
         places, method = Order.by_degree(_column_graph(i, j, order), math.inf).position, "NATURAL"
     scales, j = np.where(long, _LONG_ROW, 1.0), places[j]
     matrix = scipy.sparse.csc_array((entries * scales[i], (i, j)), (order, order))
-    # On a singular pattern SuperLU passes bad arguments to BLAS, which prints complaints.
-    if not matrix.diagonal().all() and structural_rank(matrix.T) < order:
-        return None
     try:
         factors = splu(matrix, method, panel_size=1, relax=1)  # Supernodes are rare here.
     except (RuntimeError, MemoryError):
@@ -107,6 +107,17 @@ def _sparse(entries: Array, i: Indices, j: Indices, order: int, strict: bool) ->
         if _cancels(factors.U, sums, lambda: scipy.sparse.csc_array(factors.L)):
             return None
     return lambda b: factors.solve((scales * b.T).T)[places]
+
+
+def _has_matching(i: Indices, j: Indices, order: int) -> bool:
+    """Tell whether each row can be given a column of its own, by a flow from rows to columns.
+
+    SciPy's `structural_rank` would say so too, but it takes exponential time on some chains.
+    """
+    nodes, source, sink = np.arange(order), np.full(order, 2 * order), np.full(order, 2 * order + 1)
+    ends = np.array([np.r_[source, i, order + nodes], np.r_[nodes, order + j, sink]], np.int32)
+    graph = scipy.sparse.csr_array((np.ones_like(ends[0]), tuple(ends)), (2 * order + 2,) * 2)
+    return bool(maximum_flow(graph, source[0], sink[0]).flow_value == order)
 
 
 def _cancels(upper: Any, sums: Any, lower: Callable[[], Any]) -> bool:

@@ -101,3 +101,14 @@ def test_selected_inversion_gives_the_diagonal_of_the_inverse(seed):
     rows[:, 0], weights, diagonal = 1.0, random.uniform(0.5, 2, 150), random.uniform(0.1, 1, 100)
     expected = np.linalg.inv(rows.T * weights @ rows + np.diag(diagonal)).diagonal()
     assert inverse_diagonal(Csr.of(rows), weights, diagonal) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("singular", [False, True])
+def test_a_shuffled_chain_is_factored_unless_its_pattern_is_singular(singular, factors):
+    n, random = 3000, np.random.default_rng(0)
+    chain = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
+    if singular:
+        chain[:2] = sp.csr_array(([1.0, 2.0], ([0, 1], [0, 0])), (2, n))
+    matrix, x = chain.tocsr()[random.permutation(n)][:, random.permutation(n)], random.random(n)
+    solve = lu.of_matrix(matrix)
+    assert not (solve or factors) if singular else solve(matrix @ x) == pytest.approx(x)
