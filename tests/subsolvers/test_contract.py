@@ -72,7 +72,7 @@ def test_our_subsolvers_pass_the_check_that_is_offered_to_users(make, tol, seed)
 def test_the_path_of_al_solves_the_problem_without_active_set_steps(reference, seed, kind):
     data, solver = reference.problem(seed, kind), AugmentedLagrangian()
     solver.start(subproblem(*data), 1.0, None)
-    solver._work.notes[0].wait = 5
+    solver._work.state[0].wait = 5
     assert solver.advance(1e-9).primal == pytest.approx(reference.penalty(*data), abs=1e-6)
 
 

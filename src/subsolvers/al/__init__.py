@@ -1,4 +1,5 @@
-"""The `al` subsolver, which solves the `elastic` subproblem by factorisations.
+"""The `al` subsolver, which solves a subproblem by factorisations.
 
-`solver` sets up the one `loop`, which takes the steps of `active_set` and of `path`.
+`elastic` states the subproblem, and `solver` sets up the `loop`. That loop takes the Newton steps
+of `active_set`, the interior-point steps of `path`, or the line searches of `damped`.
 """

@@ -1,8 +1,13 @@
 """Full semismooth Newton steps on the augmented Lagrangian of the elastic subproblem.
 
-With t = Ad + y/σ and P the projection onto the limits, the next multipliers are
-clip(σ(t − P(t)), ±cap). Each row is therefore on one of five pieces, and on a fixed choice of
-pieces the augmented Lagrangian is quadratic (Chiche and Gilbert, 2016).
+For multipliers y and a weight σ, let t = Ad + y/σ, and let P project onto the rows' limits. The
+augmented Lagrangian has the gradient g + Hd + Aᵀy⁺, where the next multipliers are
+
+    y⁺ = clip(σ(t − P(t)), ±cap)
+
+Each row is therefore on one of five *pieces*: inside its limits, active at either limit, or beyond
+either limit with its multiplier at the cap. On a fixed choice of pieces the augmented Lagrangian is
+quadratic, so one Newton step minimises it (Chiche and Gilbert, 2016).
 """
 
 import numpy as np
@@ -15,7 +20,7 @@ from subsolvers.al.elastic import (
     assess,
     leads_uphill,
     linearize,
-    stiffen,
+    raise_units,
 )
 from subsolvers.al.records import Record
 from subsolvers.compiled import routine
@@ -26,42 +31,70 @@ from subsolvers.linalg.systems import Factor, solve
 GOES_ON, SETTLED, FAILED = range(3)
 # A piece is 0 inside the limits, ±_ACTIVE at the upper or lower one, and ±_SATURATED beyond it.
 _ACTIVE, _SATURATED = 1, 2
-_ROUNDING_SLACK = 1e-14  # A row may miss its piece by this share of d's largest entry.
+# A row may miss its piece by this share of d's largest entry.
+_ROUNDING_SLACK = 1e-14
+# One series has at most so many steps.
 _MAX_STEPS = 40
-_TOLERABLE_ERROR = 1e3  # Rounding may keep the errors of a good point this far above their targets.
-_USEFUL_RATE = 0.5  # Steps on the same pieces go on while each leaves less of the error than this.
+# Rounding may keep the errors of a good point this many times above their targets.
+_TOLERABLE_ERROR = 1e3
+# Steps on the same pieces go on while each leaves less than this share of the error.
+_USEFUL_RATE = 0.5
 
-# σ, in units of the stiffness of H. Long chains of rows need a large one, yet its rounding error
-# damps the step along flat directions.
-_LEAST_SIGMA, _FIRST_SIGMA, _MOST_SIGMA = 1e6, 1e10, 1e15
-_SIGMA_FALL = 10.0  # for the next subproblem, if the dual residual errs more than the gap
-_DESIRED_RATE = 0.05  # σ rises if an update of the multipliers leaves more of the gap than this.
+# σ, which is a multiple of each row's unit, never falls below this value.
+_LEAST_SIGMA = 1e6
+# σ starts at this value. Long chains of rows need a large σ, but its rounding error shortens the
+# step along flat directions.
+_FIRST_SIGMA = 1e10
+# σ never rises above this value.
+_MOST_SIGMA = 1e15
+# σ falls by this factor for the next subproblem, if the dual residual errs more than the gap.
+_SIGMA_FALL = 10.0
+# σ rises if an update of the multipliers leaves more than this share of the gap.
+_DESIRED_RATE = 0.05
+# σ rises by at least this factor.
 _LEAST_SIGMA_RISE = 100.0
-_LEAST_PROGRESS = 1e-3  # A rise assumes that the update removed at least this share of the gap.
+# A rise of σ assumes that the last update removed at least this share of the gap.
+_LEAST_PROGRESS = 1e-3
 
-# Full steps can cycle, so each must leave fewer rows on a wrong piece than the best one before it.
-_CONTRACTION = 0.5  # A step that leaves more than this share of those rows is a setback.
+# Full steps can cycle. So a step is a setback if it leaves more rows on a wrong piece than this
+# share of the fewest so far.
+_CONTRACTION = 0.5
+# A series survives so many setbacks.
 _MAX_SETBACKS = 1
-_FEW_MISPLACED = 3  # A setback that leaves more rows than this ends the steps at once.
-_HOPELESS_ROWS, _HOPELESS_SHARE = 10, 0.05  # A first step may misplace so many, plus this share.
+# A setback that leaves more rows than this on a wrong piece ends the series at once.
+_FEW_MISPLACED = 3
+# A first step may leave so many rows on a wrong piece, whatever the size of the problem.
+_HOPELESS_ROWS = 10
+# A first step may also leave this share of all rows on a wrong piece.
+_HOPELESS_SHARE = 0.05
 
 
 class ActiveSet(Record):
-    """The progress of one series of steps, and the σ that is handed on to the next."""
+    """The progress of one series of steps, and the σ that is handed on to the next.
 
-    sigma: float  # the weight of an active row, in units of the stiffness of H
-    next_sigma: float  # that with which the next series begins, or 0 before the first has ended
-    steps: int  # taken in this series
-    moved: bool  # whether the pieces have changed since the residuals were computed
-    fewest: float  # the fewest rows that any step has left on a wrong piece
-    setbacks: int  # the steps that did not cut that number enough
-    gap_error: float  # `Quality.gap_error` of the last step, or infinity if it changed the pieces
-    error: float  # the same for `Quality.error`
+    Attributes:
+        sigma: The weight of an active row, as a multiple of its unit.
+        next_sigma: The σ with which the next series begins, or 0 before the first has ended.
+        steps: The number of steps in this series.
+        moved: Whether the pieces have changed since the residuals were computed.
+        fewest: The fewest rows that any step has left on a wrong piece.
+        setbacks: The number of steps that did not lower `fewest` enough.
+        gap_error, error: The last step's `Quality`, or infinity if that step changed the pieces.
+    """
+
+    sigma: float
+    next_sigma: float
+    steps: int
+    moved: bool
+    fewest: float
+    setbacks: int
+    gap_error: float
+    error: float
 
 
 @routine
 def _guess_pieces(qp: Elastic, pieces: Array, y: Array, m: int) -> None:
-    """Hold the equalities and the rows with multipliers; without any, the violated rows."""
+    """Make the equalities and the rows with multipliers active, or if y = 0 the violated rows."""
     cold = largest(y) == 0.0
     for i in range(len(y)):
         side = 0
@@ -108,7 +141,7 @@ def begin(
     assign(y, guess)
     for j in range(len(d)):
         d[j] = 0.0
-    stiffen(qp, d, y)
+    raise_units(qp, d, y)
     _guess_pieces(qp, vectors.target, y, len(y) - len(d))
     if not keep:
         active.sigma = active.next_sigma or _FIRST_SIGMA

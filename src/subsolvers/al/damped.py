@@ -1,6 +1,11 @@
 """Newton's method with an exact line search for the augmented Lagrangian, at fixed y and σ.
 
-The function is piecewise quadratic, as `active_set` describes. The line search prevents cycling.
+For rows that must hold exactly, the function is
+
+    gᵀd + ½dᵀHd + (σ/2)·Σ dist(A_i·d + y_i/σ, limits_i)²
+
+as in Chiche and Gilbert (2016). It is piecewise quadratic, with the pieces that `active_set`
+describes. The line search keeps Newton's method from cycling among them.
 """
 
 import numpy as np
@@ -12,21 +17,34 @@ from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import apply_hessian, apply_rows, assign, dot, largest
 from subsolvers.linalg.systems import Factor, solve
 
+# One minimisation has at most so many steps.
 _MAX_STEPS = 200
-_WHOLE_STEP = 1e-3  # A length this near to 1 counts as the full Newton step.
-_NEGLIGIBLE_STEP = 1e-13  # as a share of d
-_MAX_TRIALS = 60  # of one line search
-_LENGTH_TOLERANCE = 1e-12  # the relative change of the length at which that search ends
-_MAX_EXPANSION = 4  # of the length in one trial, while the minimiser is not yet bracketed
+# A length this near to 1 counts as the full Newton step.
+_WHOLE_STEP = 1e-3
+# A step below this share of d ends the minimisation.
+_NEGLIGIBLE_STEP = 1e-13
+# One line search makes at most so many trials.
+_MAX_TRIALS = 60
+# A line search ends once the length changes by less than this share.
+_LENGTH_TOLERANCE = 1e-12
+# Until the minimiser is bracketed, a safeguarding trial lengthens the step by this factor.
+_MAX_EXPANSION = 4
 
 
 class Damped(Record):
-    """The progress of one minimisation."""
+    """The progress of one minimisation.
 
-    sigma: float  # the weight of the squared violations
-    steps: int  # taken so far
-    length: float  # what the last line search found, as a multiple of Newton's step
-    whole_steps: int  # steps in a row that had the full length and stayed on their pieces
+    Attributes:
+        sigma: The weight of the squared violations.
+        steps: The number of steps so far.
+        length: The last line search's result, as a multiple of Newton's step.
+        whole_steps: The number of steps in a row that had the full length and kept their pieces.
+    """
+
+    sigma: float
+    steps: int
+    length: float
+    whole_steps: int
 
 
 @routine
@@ -45,10 +63,10 @@ def _exact_length(qp: Elastic, sigma: float, vectors: Vectors, d: Array) -> floa
     m = len(shifted) - len(d)
     apply_rows(qp.model.jacobian, step, change)
     apply_hessian(qp.model, step, product)
-    first_slope, bend = dot(qp.gradient, step) + dot(d, product), dot(step, product)
+    first_slope, step_curvature = dot(qp.gradient, step) + dot(d, product), dot(step, product)
     low, high, length = 0.0, np.inf, 1.0
     for _ in range(_MAX_TRIALS):
-        slope, curvature = first_slope + length * bend, bend
+        slope, curvature = first_slope + length * step_curvature, step_curvature
         for i in range(len(shifted)):
             value, varies = _multiplier(qp, i, shifted[i] + length * change[i], sigma, m)
             slope += value * change[i]

@@ -1,14 +1,16 @@
 """Rows that repeat a bound, such as an initial state x₀ = 0 beside x ≥ 0.
 
 Only the sum of the two multipliers is determined, and along the central path both grow towards
-the row's cap. They would then pass for the sign of a penalty that is too weak.
+the row's cap. A multiplier near its cap looks like a penalty that is too weak, and would keep ρ
+from rising.
 """
 
 from subsolvers.al.elastic import Elastic
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 
-_SAME = 1e-12  # the distance between the two limits that counts as none, in the row's units
+# A row's limit repeats a bound if the two differ by less than this, in the row's units.
+_SAME = 1e-12
 
 
 @routine

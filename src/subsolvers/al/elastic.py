@@ -1,4 +1,9 @@
-"""The subproblem with intervals as kernels see it, and how good a point of it is."""
+"""The subproblem in the form that kernels take, and the measures of a point's accuracy.
+
+The rows are *elastic*: they may be violated, at the price `cap` for each unit of violation. A row's
+*unit* is the weight w at which ½w·(A_i·d)² has the typical curvature of H. The constants of this
+package give weights as multiples of that unit.
+"""
 
 from typing import NamedTuple
 
@@ -16,27 +21,39 @@ from subsolvers.linalg.packed import (
     typical_curvature,
 )
 
-PINNED = 1e30  # A huge weight on the diagonal is harmless, and holds a bound exactly.
+# This weight holds a variable exactly at its bound. On the diagonal, a huge weight is harmless.
+PINNED = 1e30
 # Newton steps on the active set make accuracy cheap, so they never aim at a looser gap than this.
 LOOSEST_GAP = 1e-6
 # Where H has next to no curvature, this share of the gradient or the multipliers stands in for it.
 FLAT_SCALE = 1e-3
-_STIFFENING_BASE = 16.0  # Units rise by its powers, so that similar multipliers keep the factor.
+# Units rise only by powers of this number, so that similar multipliers can reuse a factor.
+_UNIT_BASE = 16.0
 
-# The terms of the targets in `assess`.
-_ROUNDING = 4e-16  # the relative error of a row's value
-_STEP_ROUNDINGS = 10  # such errors of d's largest entry, which the gap is allowed
-_MULTIPLIER_ROUNDINGS = 100  # such errors of the largest multiplier, which the residual is allowed
-_NEGLIGIBLE_RESIDUAL = 1e-10  # This share of the gradient is far under any stopping tolerance.
-_RESIDUAL_SHARE = 0.1  # of √tolerance·‖Hd‖, since the residual enters the gap as its square
+# A row's value has this relative rounding error.
+_ROUNDING = 4e-16
+# The gap may hold so many rounding errors of d's largest entry.
+_STEP_ROUNDINGS = 10
+# The dual residual may hold so many rounding errors of the largest multiplier.
+_MULTIPLIER_ROUNDINGS = 100
+# A dual residual below this share of the gradient is far under any stopping tolerance.
+_NEGLIGIBLE_RESIDUAL = 1e-10
+# The dual residual may be this share of √tolerance·‖Hd‖, since it enters the gap as its square.
+_RESIDUAL_SHARE = 0.1
 
-Limits = tuple[Array, Array, Array, Array]  # lower and upper, of the rows and then of the step
+# These are the rows' lower and upper limits, and then the step's lower and upper bounds.
+Limits = tuple[Array, Array, Array, Array]
 
 
 class Elastic(NamedTuple):
-    """min gᵀd + ½dᵀHd + cap·Σ dist(A_i·d, [lower_i, upper_i]), the bounds being hard.
+    """min gᵀd + ½dᵀHd + cap·Σ dist(A_i·d, [lower_i, upper_i]) over d within its bounds.
 
     Vectors of length m + n hold the rows and then the bounds.
+
+    Attributes:
+        unit: The weight at which each row has the typical curvature of H.
+        noise: The duality gap below which only rounding is left.
+        initial: The objective at d = 0.
     """
 
     model: Model
@@ -44,34 +61,47 @@ class Elastic(NamedTuple):
     lower: Array
     upper: Array
     cap: float
-    unit: Array  # the weight at which a row is as stiff as H is
+    unit: Array
     noise: float
-    initial: float  # the value at d = 0
+    initial: float
 
 
 class Vectors(NamedTuple):
-    """The work space of a Newton step."""
+    """The work space of a Newton step.
 
-    values: Array  # (Ad, d)
+    Attributes:
+        values, target: (Ad, d), and the change in these that the step aims at.
+        dual: The change in the multipliers.
+        residual: The gradient of the Lagrangian.
+    """
+
+    values: Array
     weights: Array
-    target: Array  # for the change in `values`
-    dual: Array  # the change in the multipliers
-    residual: Array  # of stationarity
+    target: Array
+    dual: Array
+    residual: Array
     step: Array
 
 
 class Quality(NamedTuple):
-    """A pair's objective, gap and errors. It is accurate enough when `error` is at most 1."""
+    """The objective, the duality gap and the errors of a primal-dual pair.
+
+    Attributes:
+        gap_error, residual_error: The gap and the dual residual, each divided by its target.
+        error: The larger of those two. The pair is accurate enough when this is at most 1.
+        curvature, decrease: dᵀHd, and the fall of the objective from d = 0.
+        allowance: The part of `gap` that stands for the dual residual.
+    """
 
     primal: float
     gap: float
     violation: float
     gap_error: float
     residual_error: float
-    error: float  # the larger of the two
-    curvature: float  # dᵀHd
-    decrease: float  # from d = 0
-    allowance: float  # the part of `gap` that stands for the dual residual
+    error: float
+    curvature: float
+    decrease: float
+    allowance: float
 
 
 FAILURE = Quality(np.inf, np.inf, np.inf, np.inf, np.inf, np.inf, 0.0, -np.inf, np.inf)
@@ -89,7 +119,7 @@ def fill_form(model: Model, gradient: Array, offset: Array, limits: Limits, form
     rows, m, n = model.jacobian, len(offset), len(gradient)
     lower, upper, unit, scaled = form[0], form[1], form[2], form[3, :n]
     row_lower, row_upper, step_lower, step_upper = limits
-    stiffness = max(typical_curvature(model), FLAT_SCALE * model.scale * largest(gradient), 1e-100)
+    typical = max(typical_curvature(model), FLAT_SCALE * model.scale * largest(gradient), 1e-100)
     initial = 0.0
     for i in range(m):
         lower[i], upper[i] = row_lower[i] - offset[i], row_upper[i] - offset[i]
@@ -97,24 +127,24 @@ def fill_form(model: Model, gradient: Array, offset: Array, limits: Limits, form
         square = 0.0
         for entry in range(rows.indptr[i], rows.indptr[i + 1]):
             square += rows.data[entry] ** 2
-        unit[i] = stiffness / square if square > 1e-100 else stiffness
+        unit[i] = typical / square if square > 1e-100 else typical
     for j in range(n):
-        lower[m + j], upper[m + j], unit[m + j] = step_lower[j], step_upper[j], stiffness
+        lower[m + j], upper[m + j], unit[m + j] = step_lower[j], step_upper[j], typical
         scaled[j] = model.scale * gradient[j]
     return initial
 
 
 @routine
-def stiffening(qp: Elastic, d: Array, y: Array) -> float:
-    """Return the factor by which `unit` is too soft for multipliers as large as y."""
+def unit_shortfall(qp: Elastic, d: Array, y: Array) -> float:
+    """Return the factor by which `unit` is too small for multipliers as large as y."""
     return max(1.0, FLAT_SCALE * largest(y[: len(y) - len(d)]) / qp.unit[-1])
 
 
 @routine
-def stiffen(qp: Elastic, d: Array, y: Array) -> None:
-    """Raise the units by the `stiffening`, rounded down to a power of `_STIFFENING_BASE`."""
-    exponent = np.log2(stiffening(qp, d, y)) / np.log2(_STIFFENING_BASE)
-    factor = _STIFFENING_BASE ** np.floor(exponent)
+def raise_units(qp: Elastic, d: Array, y: Array) -> None:
+    """Raise the units by their `unit_shortfall`, rounded down to a power of `_UNIT_BASE`."""
+    exponent = np.log2(unit_shortfall(qp, d, y)) / np.log2(_UNIT_BASE)
+    factor = _UNIT_BASE ** np.floor(exponent)
     for i in range(len(y)):
         qp.unit[i] *= factor
 
@@ -156,7 +186,7 @@ def assess(
     The gap is the sum of the complementarity errors, which is free of cancellation, plus a
     first-order allowance for the dual residual, whose true effect is of second order.
     """
-    curvature, force = linearize(qp, d, y, values, residual)
+    curvature, hessian_size = linearize(qp, d, y, values, residual)
     m, violation, gap, size, allowance = len(y) - len(d), 0.0, 0.0, 0.0, 0.0
     for i in range(len(y)):
         if i < m:
@@ -174,7 +204,7 @@ def assess(
     ) + _MULTIPLIER_ROUNDINGS * _ROUNDING * largest(y)
     gap_error = gap / (tolerance * abs(qp.initial - primal) + noise + 1e-300)
     residual_error = largest(residual) / (
-        _RESIDUAL_SHARE * np.sqrt(tolerance) * force + floor + 1e-300
+        _RESIDUAL_SHARE * np.sqrt(tolerance) * hessian_size + floor + 1e-300
     )
     if not np.isfinite(primal + gap + allowance):
         return FAILURE

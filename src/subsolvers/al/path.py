@@ -1,8 +1,10 @@
-"""Single steps along the central path of a subproblem, from its predecessor's multipliers.
+"""Primal-dual interior-point steps, started from the last subproblem's multipliers.
 
-The barrier is never lowered beyond what the requested gap needs. So a step ends well inside its
-limits, and its multipliers with the new distances are nearly a central point of the next
-subproblem.
+The central path is where each product of a slack and its multiplier equals μ, as `sides` states it.
+A step is Mehrotra's (1992) predictor and corrector, with Gondzio's (1996) centrality correctors.
+
+μ is never lowered beyond what the requested gap needs. So a solve ends well inside its limits, and
+its multipliers with the new slacks are nearly a central point of the next subproblem.
 """
 
 from typing import NamedTuple
@@ -17,12 +19,12 @@ from subsolvers.al.elastic import (
     Vectors,
     assess,
     clip,
-    stiffen,
+    raise_units,
 )
 from subsolvers.al.sides import (
     Move,
-    Reach,
     Sides,
+    StepLengths,
     aim,
     centre,
     direction,
@@ -38,22 +40,34 @@ from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import apply_hessian, apply_rows, dot, largest
 from subsolvers.linalg.systems import Factor
 
-# The start.
-_FIRST_GAP = 0.03  # The first products add up to at least this share of the expected decrease.
-_NEARLY_SATURATED = 0.1  # An equality may start violated if its multiplier is this near to its cap.
+# The first products add up to at least this share of the expected decrease.
+_FIRST_GAP = 0.03
+# An equality may start violated if its multiplier is within this share of its cap.
+_NEARLY_SATURATED = 0.1
 
-# The step.
-_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
-_BARRIER_SHARE = 0.3  # of the requested gap; the rest is left for the residuals
+# A step goes at most this share of the way to the boundary.
+_BOUNDARY = 0.995
+# The products may make up this share of the requested gap. The rest is left for the residuals.
+_BARRIER_SHARE = 0.3
+# A step has at most so many centrality correctors.
 _MAX_CORRECTORS = 2
-_LONG_ENOUGH = 0.9  # A step of this length needs no corrector.
-_WORTHWHILE = 1.02  # the least gain in the product of the two lengths that keeps a corrector
-_CENTRED = 10.0  # Correctors bring the products within this factor of μ.
-_TRIAL_STRETCH, _TRIAL_EXTRA = 1.5, 0.2  # A corrector aims at the length stretch × last + extra.
+# A step of this length needs no corrector.
+_LONG_ENOUGH = 0.9
+# A corrector is kept if it raises the product of the primal and dual lengths by this factor.
+_WORTHWHILE = 1.02
+# Correctors bring the products within this factor of μ.
+_CENTRED = 10.0
+# A corrector aims at a step this many times as long as the last, plus `_TRIAL_EXTRA`.
+_TRIAL_FACTOR = 1.5
+# A corrector adds this to the length that it aims at, so that a blocked step can grow too.
+_TRIAL_EXTRA = 0.2
 
-# The guess at the active set. A small share leans towards keeping a row at its limit.
-_ZERO_SHARE = 0.01  # weighs a row's room against its multiplier
-_CAP_SHARE = 0.01  # on top of that, weighs its excess against the multiplier's distance to the cap
+# A row is guessed inactive if its relative multiplier is below this share of its relative slack. A
+# small share leans towards keeping the row active.
+_ZERO_SHARE = 0.01
+# A row is guessed violated if its multiplier is near the cap beside its violation. That test uses
+# `_ZERO_SHARE` times this share.
+_CAP_SHARE = 0.01
 
 
 class Point(NamedTuple):
@@ -67,13 +81,20 @@ class Point(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What a step achieved."""
+    """What a step achieved.
+
+    Attributes:
+        alpha: The shorter of the primal and dual step lengths.
+        products: The sum of the complementarity products.
+        smooth: |gᵀd| + |dᵀHd|, the size of the objective's smooth part.
+        length: The largest entry of d, which is infinite if the step failed.
+    """
 
     quality: Quality
-    reach: float  # the shorter of the two lengths
+    alpha: float
     products: float
-    smooth: float  # |gᵀd| + |dᵀHd|
-    length: float  # the largest entry of d, which is infinite if the step failed
+    smooth: float
+    length: float
 
 
 @routine
@@ -84,23 +105,24 @@ def start(
     last_length: float,
     expected: float,
     least_mu: float,
-    soft: bool,
+    keep_excess: bool,
 ) -> None:
     """Make an interior point of (d, y), or a cold one if y = 0.
 
-    `expected` is a guess at the decrease of the objective's smooth part. With `soft`, the rows that
-    d violates start with that excess, rather than with a residual that the first step must remove.
+    `expected` is a guess at the decrease of the objective's smooth part. With `keep_excess`, the
+    rows that d violates start with that excess, rather than with a residual that the first step
+    must remove.
     """
     d, y, sides, move, trial = point
     count = max(1, len(sides.row))
     for s in range(len(sides.row)):
         move.multiplier[s] = move.slack[s] = move.excess[s] = trial.excess[s] = 0.0
-    stiffen(qp, d, y)
-    _soften_rows(qp, y, vectors.step)
+    raise_units(qp, d, y)
+    _fit_row_units(qp, y, vectors.step)
     place_sides(qp, sides)
-    length, force = guess_scales(qp, last_length, y)
+    length, dual_size = guess_scales(qp, last_length, y)
     if largest(y) == 0.0:
-        mu = max(length * force, _FIRST_GAP * qp.initial / count, least_mu)
+        mu = max(length * dual_size, _FIRST_GAP * qp.initial / count, least_mu)
         centre(qp, sides, d, length, mu)
     else:
         apply_rows(qp.model.jacobian, d, vectors.values)
@@ -109,31 +131,39 @@ def start(
             i = sides.row[s]
             if sides.sign[s] * y[i] > 0.0 or qp.lower[i] == qp.upper[i]:
                 gap += abs(y[i] * (sides.limit[s] - vectors.values[i]))
-        _lift(qp, sides, vectors.values, y, max(gap / count, least_mu), length / force, soft)
+        _raise_products(
+            qp,
+            sides,
+            vectors.values,
+            y,
+            max(gap / count, least_mu),
+            length / dual_size,
+            keep_excess,
+        )
     gather(qp, sides, vectors, d, y)
 
 
 @routine
-def _soften_rows(qp: Elastic, y: Array, give: Array) -> None:
-    """Fit each row's unit to its softest variables, whose curvature a stiffer row would drown."""
+def _fit_row_units(qp: Elastic, y: Array, inverse: Array) -> None:
+    """Fit each row's unit to its flattest variables, whose curvature more weight would drown."""
     model, entries, rows, mean = qp.model, qp.model.entries, qp.model.jacobian, qp.unit[-1]
     least = max(FLAT_SCALE * max(largest(qp.gradient), largest(y)), model.shift)
-    for j in range(len(give)):
+    for j in range(len(inverse)):
         own = 0.0 if entries.columns else model.diagonal[j]
         if entries.columns:
             for entry in range(entries.indptr[j], entries.indptr[j + 1]):
                 own += abs(entries.data[entry]) if entries.indices[entry] == j else 0.0
-        give[j] = 1.0 / (min(max(model.scale * own, least), mean) if model.scale * own else mean)
+        inverse[j] = 1.0 / (min(max(model.scale * own, least), mean) if model.scale * own else mean)
     for i in range(len(rows.indptr) - 1):
         total = 0.0
         for entry in range(rows.indptr[i], rows.indptr[i + 1]):
-            total += rows.data[entry] ** 2 * give[rows.indices[entry]]
+            total += rows.data[entry] ** 2 * inverse[rows.indices[entry]]
         qp.unit[i] = 1.0 / total if total * mean > 1e-100 else mean
 
 
 @routine
-def _lift(
-    qp: Elastic, sides: Sides, values: Array, y: Array, mu: float, ratio: float, soft: bool
+def _raise_products(
+    qp: Elastic, sides: Sides, values: Array, y: Array, mu: float, ratio: float, keep_excess: bool
 ) -> None:
     """Take the distances and multipliers as they are, but raise each product to at least μ.
 
@@ -144,11 +174,11 @@ def _lift(
         floor = -qp.cap if qp.lower[i] == qp.upper[i] else 0.0
         span = qp.cap - floor if elastic else np.inf
         multiplier = min(max(sides.sign[s] * y[i], floor), floor + span)
-        high = multiplier - floor > span / 2  # The pair of the cap is then the nearer to zero.
+        high = multiplier - floor > span / 2  # The multiplier is then nearer to its cap.
         near = first = qp.cap - multiplier if high else multiplier - floor
         room = (-1.0 if high else 1.0) * sides.sign[s] * (sides.limit[s] - values[i])
-        holds = floor < 0.0 and near > _NEARLY_SATURATED * qp.cap and not soft
-        distance, beyond = 0.0 if holds else max(room, 0.0), max(-room, 0.0) if soft else 0.0
+        holds = floor < 0.0 and near > _NEARLY_SATURATED * qp.cap and not keep_excess
+        distance, beyond = 0.0 if holds else max(room, 0.0), max(-room, 0.0) if keep_excess else 0.0
         if distance * near < mu:
             u = distance / ratio
             near += (
@@ -185,77 +215,77 @@ def step(
     if stale:
         place_sides(qp, sides)
         gather(qp, sides, vectors, d, y)
-    total, reach = products(sides, move, Reach(0.0, 0.0)), Reach(1.0, 1.0)
+    total, alpha = products(sides, move, StepLengths(0.0, 0.0)), StepLengths(1.0, 1.0)
     if recentre:
         aim(sides, move, 0.0, 0.0)
-        reach = within(direction(qp, factor, sides, vectors, move), 1.0)
-        mu = total / count * min(1.0, products(sides, move, reach) / (total + 1e-300)) ** 3
-        enough = _BARRIER_SHARE * gap * _decrease(qp, vectors, d, move, reach.primal, inside)
+        alpha = within(direction(qp, factor, sides, vectors, move), 1.0)
+        mu = total / count * min(1.0, products(sides, move, alpha) / (total + 1e-300)) ** 3
+        enough = _BARRIER_SHARE * gap * _decrease(qp, vectors, d, move, alpha.primal, inside)
         mu = max(mu, min(enough / max(1, len(sides.row)), total / count))
-        aim(sides, move, mu, min(reach.primal, reach.dual))
-        reach = within(direction(qp, factor, sides, vectors, move), _BOUNDARY)
+        aim(sides, move, mu, min(alpha.primal, alpha.dual))
+        alpha = within(direction(qp, factor, sides, vectors, move), _BOUNDARY)
         for _ in range(_MAX_CORRECTORS):
-            if not min(reach.primal, reach.dual) < _LONG_ENOUGH:
+            if not min(alpha.primal, alpha.dual) < _LONG_ENOUGH:
                 break
-            _aim_at_outliers(sides, move, trial, mu, reach)
+            _aim_at_outliers(sides, move, trial, mu, alpha)
             longer = within(direction(qp, factor, sides, vectors, trial), _BOUNDARY)
-            if not longer.primal * longer.dual > _WORTHWHILE * reach.primal * reach.dual:
+            if not longer.primal * longer.dual > _WORTHWHILE * alpha.primal * alpha.dual:
                 break
-            move, trial, reach = trial, move, longer
+            move, trial, alpha = trial, move, longer
     else:
         for s in range(len(sides.row)):
             move.slack[s] = move.excess[s] = 0.0
         direction(qp, factor, sides, vectors, move)
-    if not np.isfinite(reach.primal * reach.dual * dot(move.step, move.step)):
+    if not np.isfinite(alpha.primal * alpha.dual * dot(move.step, move.step)):
         return Progress(FAILURE, 0.0, total, 0.0, np.inf)
     for j in range(len(d)):
-        inside[j] = d[j] + reach.primal * move.step[j]
+        inside[j] = d[j] + alpha.primal * move.step[j]
     if recentre:
-        total = products(sides, move, reach)
-        go(sides, move, reach, d)
+        total = products(sides, move, alpha)
+        go(sides, move, alpha, d)
         gather(qp, sides, vectors, d, y)
     clip(qp, inside)
     quality = assess(qp, inside, y, vectors.target, vectors.step, gap)
     smooth = abs(dot(qp.gradient, inside)) + abs(quality.curvature)
-    return Progress(quality, min(reach.primal, reach.dual), total, smooth, largest(inside))
+    return Progress(quality, min(alpha.primal, alpha.dual), total, smooth, largest(inside))
 
 
 @routine
 def _decrease(
-    qp: Elastic, vectors: Vectors, d: Array, move: Move, reach: float, trial: Array
+    qp: Elastic, vectors: Vectors, d: Array, move: Move, alpha: float, trial: Array
 ) -> float:
     """Return the objective's decrease from 0 to d + reach·move."""
-    values, curved = vectors.target, vectors.step
+    values, hessian_step = vectors.target, vectors.step
     for j in range(len(d)):
-        trial[j] = d[j] + reach * move.step[j]
+        trial[j] = d[j] + alpha * move.step[j]
     apply_rows(qp.model.jacobian, trial, values)
-    apply_hessian(qp.model, trial, curved)
-    value = dot(qp.gradient, trial) + 0.5 * dot(trial, curved)
+    apply_hessian(qp.model, trial, hessian_step)
+    value = dot(qp.gradient, trial) + 0.5 * dot(trial, hessian_step)
     for i in range(len(values) - len(d)):
         value += max(qp.lower[i] - values[i], values[i] - qp.upper[i], 0.0)
     return qp.initial - value
 
 
 @routine
-def _aim_at_outliers(sides: Sides, move: Move, trial: Move, mu: float, last: Reach) -> None:
+def _aim_at_outliers(sides: Sides, move: Move, trial: Move, mu: float, last: StepLengths) -> None:
     """Ask what `move` did, and more for the products that a longer step leaves far from μ."""
-    reach = Reach(
-        min(1.0, _TRIAL_STRETCH * last.primal + _TRIAL_EXTRA),
-        min(1.0, _TRIAL_STRETCH * last.dual + _TRIAL_EXTRA),
+    alpha = StepLengths(
+        min(1.0, _TRIAL_FACTOR * last.primal + _TRIAL_EXTRA),
+        min(1.0, _TRIAL_FACTOR * last.dual + _TRIAL_EXTRA),
     )
     for s in range(len(sides.row)):
         change = move.multiplier[s]
         trial.slack[s] = _corrected(
-            sides.slack[s], sides.above[s], move.slack[s], change, reach, mu
+            sides.slack[s], sides.above[s], move.slack[s], change, alpha, mu
         )
         if s < sides.elastic:
             excess, below = sides.excess[s], sides.below[s]
-            trial.excess[s] = _corrected(excess, below, move.excess[s], -change, reach, mu)
+            trial.excess[s] = _corrected(excess, below, move.excess[s], -change, alpha, mu)
 
 
 @routine
-def _corrected(u: float, v: float, du: float, dv: float, reach: Reach, mu: float) -> float:
-    product = (u + reach.primal * du) * (v + reach.dual * dv)
+def _corrected(u: float, v: float, du: float, dv: float, alpha: StepLengths, mu: float) -> float:
+    product = (u + alpha.primal * du) * (v + alpha.dual * dv)
     wanted = min(max(product, mu / _CENTRED), _CENTRED * mu)
     return u * dv + v * du + max(wanted - product, -_CENTRED * mu)
 
@@ -264,10 +294,11 @@ def _corrected(u: float, v: float, du: float, dv: float, reach: Reach, mu: float
 def guess_active(
     qp: Elastic, vectors: Vectors, d: Array, y: Array, last_length: float, guess: Array
 ) -> int:
-    """Round y into `guess`; count the rows whose piece differs from the one it held before.
+    """Round y into `guess`, and count the rows whose piece differs from the one it held before.
 
-    A multiplier is 0, or at its cap, if it is nearer to that than d is to the row's limit, each
-    measured against its kind.
+    A multiplier becomes 0 if it is small beside the row's slack. It goes to its cap if its distance
+    from the cap is small beside the row's violation. Multipliers count relative to the largest one,
+    and slacks and violations relative to the last step.
     """
     values, m, changes = vectors.target, len(y) - len(d), 0
     apply_rows(qp.model.jacobian, d, values)

@@ -1,8 +1,8 @@
 """The shift that makes an indefinite Hessian definite on the active rows, and the search for it.
 
-A shift is a multiple of H's absolute row sums, so that just over 1 makes any H definite, whatever
-the scale of the variables. Each failure costs a factorisation, and too large a shift shortens the
-step.
+A shift δ replaces H by H + δ·diag(Σ_j |H_ij|). By Gershgorin's theorem any δ above 1 makes H
+definite, whatever the scale of the variables. The search looks for a small δ in few trials, because
+each failure costs a factorisation, and too large a shift shortens the step.
 """
 
 import numpy as np
@@ -14,33 +14,56 @@ from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import assign
 from subsolvers.linalg.systems import Factor, factorize
 
-_FIRST_SHIFT = 1e-6  # the first that is tried while none has ever been needed
+# The search starts at this shift if none has been needed before.
+_FIRST_SHIFT = 1e-6
+# No shift below this is tried.
 _LEAST_SHIFT = 1e-12
-_ENOUGH_SHIFT = 1.05  # This makes any H definite, so no rise jumps over it.
-_LAST_SHIFT = 1e20  # The search gives up here.
-_FALL = 3.0  # from the last shift to the first that is tried for the next matrix
-_LEAST_GROWTH = 3.0  # of a shift that is already part of H and has proved too small
-_RISE = 3.0  # after a failure
-_BLIND_RISE = 30.0  # the same while nothing hints at the size
-_MAX_RISE = 30.0  # Rises grow with each failure, up to this factor.
-_LEAST_SHAPE = 1e-6  # of the stiffness, for when rounding spoils the pivot of a linear variable
+# This shift makes any H definite, so no rise jumps over it.
+_ENOUGH_SHIFT = 1.05
+# The search gives up at this shift.
+_LAST_SHIFT = 1e20
+# The search for a new matrix starts at the last shift divided by this.
+_FALL = 3.0
+# A shift that is already part of H, and has proved too small, grows by at least this factor.
+_LEAST_GROWTH = 3.0
+# A shift grows by this factor after a failed factorisation.
+_RISE = 3.0
+# A shift grows by this larger factor while no earlier shift hints at the size that is needed.
+_BLIND_RISE = 30.0
+# The rises grow with each failure, up to this factor.
+_MAX_RISE = 30.0
+# Each row sum gains this share of the typical curvature, since rounding may spoil the pivot of a
+# variable that H does not contain.
+_LEAST_SHAPE = 1e-6
 
-# If rounding spoils the factor of a definite H, the factor alone is shifted, and H stays as it is.
+# If rounding spoils the factor of a definite H, the factor alone is shifted, at first by this much.
 _FIRST_REPAIR = 1e-6
+# The shift that repairs a factor grows by this factor after each failure.
 _REPAIR_RISE = 30.0
 
 
 class Shift(Record):
-    """The state of the factor, and of the search for a shift with which it exists."""
+    """The state of the factor, and of the search for a shift with which it exists.
 
-    factored: bool  # whether the factor is that of the present H and of the weights that were kept
-    failures: int  # the factorisations in a row that have failed
-    added: float  # the shift that has become part of H
-    last: float  # the last shift that was tried, in this subproblem or an earlier one
-    tried: int  # the number of shifts that were tried for the present weights
-    rise: float  # the factor between the first two of those
-    was_too_small: bool  # whether even a shifted H has failed in this subproblem
-    skip_unshifted: bool  # whether the next factorisation begins with a shift at once
+    Attributes:
+        factored: Whether the factor is that of the present H and of the weights that were kept.
+        failures: The number of factorisations in a row that have failed.
+        added: The shift that has become part of H.
+        last: The last shift that was tried, in this subproblem or an earlier one.
+        tried, rise: The number of shifts that were tried for the present weights, and the factor
+            between the first two.
+        was_too_small: Whether even a shifted H has failed in this subproblem.
+        skip_unshifted: Whether the next factorisation begins with a shift at once.
+    """
+
+    factored: bool
+    failures: int
+    added: float
+    last: float
+    tried: int
+    rise: float
+    was_too_small: bool
+    skip_unshifted: bool
 
 
 @routine

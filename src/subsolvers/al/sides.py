@@ -1,24 +1,32 @@
 """The interior point of the elastic subproblem, and Newton's direction towards its central path.
 
-Each finite limit is a *side*: sign·(A_i·d − limit) = excess − slack, whose multiplier lies
-`above` its floor and `below` its cap, with slack·above = excess·below = μ. An equality is one side
-with the floor −cap. A bound has no excess.
+Each finite limit is a *side*. Its multiplier lies `above` a floor and `below` the cap by these two
+amounts, and on the central path
+
+    sign·(A_i·d − limit) = excess − slack,    slack·above = μ,    excess·below = μ
+
+The floor of an inequality is 0. An equality is one side with the floor −cap. A bound cannot be
+violated, so it has no excess and no cap.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from subsolvers.al.elastic import PINNED, Elastic, Vectors, linearize, stiffening
+from subsolvers.al.elastic import PINNED, Elastic, Vectors, linearize, unit_shortfall
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import assign, largest
 from subsolvers.linalg.systems import Factor, solve
 
-_LEAST_FORCE = 1e-3  # The guess at the multipliers is at least this share of stiffness × length.
+# The guess at the multipliers is at least this share of the typical curvature times the step's
+# size.
+_LEAST_MULTIPLIER = 1e-3
 
 
 class Sides(NamedTuple):
+    """The sides, of which the first `elastic` belong to rows, and the others to bounds."""
+
     row: np.ndarray
     sign: Array
     limit: Array
@@ -27,8 +35,8 @@ class Sides(NamedTuple):
     above: Array
     excess: Array
     below: Array
-    stiffness: Array
-    elastic: int  # the sides before this one belong to rows, the others to bounds
+    weight: Array
+    elastic: int
 
 
 class Move(NamedTuple):
@@ -40,7 +48,7 @@ class Move(NamedTuple):
     excess: Array
 
 
-class Reach(NamedTuple):
+class StepLengths(NamedTuple):
     """The lengths of a step: for d with the slacks and excesses, and for the multipliers."""
 
     primal: float
@@ -101,8 +109,8 @@ def guess_scales(qp: Elastic, last_length: float, y: Array) -> tuple[float, floa
     length = last_length if last_length > 0.0 else 1.0
     for i in range(len(y) - len(qp.gradient)):
         length = max(length, qp.lower[i], -qp.upper[i])
-    force = max(largest(y), largest(qp.gradient), _LEAST_FORCE * qp.unit[-1] * length)
-    return length, min(force, qp.cap)
+    dual_size = max(largest(y), largest(qp.gradient), _LEAST_MULTIPLIER * qp.unit[-1] * length)
+    return length, min(dual_size, qp.cap)
 
 
 @routine
@@ -144,33 +152,35 @@ def gather(qp: Elastic, sides: Sides, vectors: Vectors, d: Array, y: Array) -> f
 
 
 @routine
-def weigh(qp: Elastic, sides: Sides, d: Array, y: Array, weights: Array, stiffest: float) -> None:
-    """Set the sides' stiffness and their sums, the weights; for rows at most `stiffest` units."""
-    m, stiffest = len(y) - len(d), stiffest * stiffening(qp, d, y)
+def weigh(qp: Elastic, sides: Sides, d: Array, y: Array, weights: Array, ceiling: float) -> None:
+    """Set each side's weight, and sum these by rows. A row's side has at most `ceiling` units."""
+    m, ceiling = len(y) - len(d), ceiling * unit_shortfall(qp, d, y)
     for i in range(len(weights)):
         weights[i] = PINNED * qp.unit[i] if i >= m and qp.lower[i] == qp.upper[i] else 0.0
     for s in range(len(sides.row)):
-        give = sides.slack[s] / sides.above[s]
+        inverse = sides.slack[s] / sides.above[s]
         if s < sides.elastic:
-            give += sides.excess[s] / sides.below[s] + 1.0 / (stiffest * qp.unit[sides.row[s]])
-        sides.stiffness[s] = 1.0 / give
-        weights[sides.row[s]] += sides.stiffness[s]
+            inverse += sides.excess[s] / sides.below[s] + 1.0 / (ceiling * qp.unit[sides.row[s]])
+        sides.weight[s] = 1.0 / inverse
+        weights[sides.row[s]] += sides.weight[s]
 
 
 @routine
-def aim(sides: Sides, move: Move, mu: float, reach: float) -> None:
-    """Ask for products of μ, making up for `reach` of the second-order term of `move`."""
+def aim(sides: Sides, move: Move, mu: float, alpha: float) -> None:
+    """Ask for products of μ, and cancel the share `alpha` of the second-order term of `move`."""
     for s in range(len(sides.row)):
-        cross = reach * move.multiplier[s]
+        cross = alpha * move.multiplier[s]
         move.slack[s] = mu - sides.slack[s] * sides.above[s] - cross * move.slack[s]
         if s < sides.elastic:
             move.excess[s] = mu - sides.excess[s] * sides.below[s] + cross * move.excess[s]
 
 
 @routine
-def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move: Move) -> Reach:
+def direction(
+    qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move: Move
+) -> StepLengths:
     """Solve for `move`, and return the longest lengths along it that keep the signs."""
-    row, sign, limit, _, slack, above, excess, below, stiffness, elastic = sides
+    row, sign, limit, _, slack, above, excess, below, weight, elastic = sides
     values, weights, target, dual, residual, _ = vectors
     for i in range(len(target)):
         target[i] = 0.0
@@ -178,7 +188,7 @@ def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move:
         mismatch = sign[s] * (values[row[s]] - limit[s]) - excess[s] + slack[s]
         wanted = move.excess[s] / below[s] - move.slack[s] / above[s] - mismatch
         move.multiplier[s] = wanted
-        target[row[s]] += sign[s] * wanted * stiffness[s] / weights[row[s]]
+        target[row[s]] += sign[s] * wanted * weight[s] / weights[row[s]]
     assign(dual, target)
     for j in range(len(residual)):
         move.step[j] = -residual[j]
@@ -187,7 +197,7 @@ def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move:
     for s in range(len(row)):
         i = row[s]
         shortfall = sign[s] * target[i] - move.multiplier[s]
-        change = move.multiplier[s] = stiffness[s] * (sign[s] * dual[i] / weights[i] + shortfall)
+        change = move.multiplier[s] = weight[s] * (sign[s] * dual[i] / weights[i] + shortfall)
         move.slack[s] = (move.slack[s] - slack[s] * change) / above[s]
         primal_rate = max(primal_rate, -move.slack[s] / slack[s])
         dual_rate = max(dual_rate, -change / above[s])
@@ -195,34 +205,34 @@ def direction(qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move:
             move.excess[s] = (move.excess[s] + excess[s] * change) / below[s]
             primal_rate = max(primal_rate, -move.excess[s] / excess[s])
             dual_rate = max(dual_rate, change / below[s])
-    return Reach(1.0 / primal_rate, 1.0 / dual_rate)
+    return StepLengths(1.0 / primal_rate, 1.0 / dual_rate)
 
 
 @routine
-def within(longest: Reach, share: float) -> Reach:
+def within(longest: StepLengths, share: float) -> StepLengths:
     """Take `share` of each length, and at most 1."""
-    return Reach(min(1.0, share * longest.primal), min(1.0, share * longest.dual))
+    return StepLengths(min(1.0, share * longest.primal), min(1.0, share * longest.dual))
 
 
 @routine
-def products(sides: Sides, move: Move, reach: Reach) -> float:
-    """Sum the complementarity products after a step of length `reach`."""
+def products(sides: Sides, move: Move, alpha: StepLengths) -> float:
+    """Sum the complementarity products after a step with the lengths `alpha`."""
     total = 0.0
     for s in range(len(sides.row)):
-        change = reach.dual * move.multiplier[s]
-        total += (sides.slack[s] + reach.primal * move.slack[s]) * (sides.above[s] + change)
-        total += (sides.excess[s] + reach.primal * move.excess[s]) * (sides.below[s] - change)
+        change = alpha.dual * move.multiplier[s]
+        total += (sides.slack[s] + alpha.primal * move.slack[s]) * (sides.above[s] + change)
+        total += (sides.excess[s] + alpha.primal * move.excess[s]) * (sides.below[s] - change)
     return total
 
 
 @routine
-def go(sides: Sides, move: Move, reach: Reach, d: Array) -> None:
+def go(sides: Sides, move: Move, alpha: StepLengths, d: Array) -> None:
     for j in range(len(d)):
-        d[j] += reach.primal * move.step[j]
+        d[j] += alpha.primal * move.step[j]
     for s in range(len(sides.row)):
-        sides.multiplier[s] += reach.dual * move.multiplier[s]
-        sides.above[s] += reach.dual * move.multiplier[s]
-        sides.slack[s] += reach.primal * move.slack[s]
+        sides.multiplier[s] += alpha.dual * move.multiplier[s]
+        sides.above[s] += alpha.dual * move.multiplier[s]
+        sides.slack[s] += alpha.primal * move.slack[s]
         if s < sides.elastic:
-            sides.below[s] -= reach.dual * move.multiplier[s]
-            sides.excess[s] += reach.primal * move.excess[s]
+            sides.below[s] -= alpha.dual * move.multiplier[s]
+            sides.excess[s] += alpha.primal * move.excess[s]

@@ -13,7 +13,8 @@ from subsolvers.linalg.packed import NO_VALUES
 from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Watch
 
-_WORK_PER_CALL = 3e6  # flops, about a millisecond, before the clock and Ctrl-C get a turn
+# Compiled code returns after so many flops, or about a millisecond, to check the clock and Ctrl-C.
+_WORK_PER_CALL = 3e6
 _COLD = Estimate(NO_VALUES, NO_VALUES, NO_VALUES, math.inf, -math.inf, math.inf)
 
 
@@ -21,7 +22,7 @@ class AugmentedLagrangian:
     """Solves a subproblem with intervals and explicit matrices.
 
     An indefinite sparse Hessian gets the diagonal shift that makes it definite on the active rows
-    and the step a descent direction. Near a regular solution that is none. The values of an
+    and the step a descent direction. Near a regular solution it needs none. The values of an
     estimate include the shift, and its dual is then only a local bound.
     """
 
@@ -46,13 +47,13 @@ class AugmentedLagrangian:
         # solve of the same subproblem, unless it has to follow the central path further.
         corrects = (
             last is not None
-            and (problem.offset is not last.offset or not self._work.notes[0]["on_path"])
+            and (problem.offset is not last.offset or not self._work.state[0]["on_path"])
             and problem.gradient is last.gradient
             and problem.hessian is last.hessian
             and problem.jacobian is last.jacobian
             and (problem.proximal, rho) == (last.proximal, self._rho)
         )
-        # Without an objective, the multipliers are others.
+        # The multipliers of a problem with an objective are no guess for one without.
         ratio = 1.0 if warm and rho else 0.0
         self._set(problem, rho, loop.CORRECT if corrects else loop.SOLVE, ratio)
 

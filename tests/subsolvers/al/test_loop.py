@@ -244,5 +244,5 @@ def test_every_side_that_is_counted_gets_a_row_whatever_the_offset(offset):
     solver._work.side_rows[:] = 0  # An unplaced side would keep this row.
     with np.errstate(all="ignore"):
         solver.advance(1e-6)
-    rows = solver._work.side_rows[: solver._work.notes[0].sides]
+    rows = solver._work.side_rows[: solver._work.state[0].sides]
     assert list(rows) == [3, 4, 5, 5, 6, 7, *np.repeat(np.arange(8, 19), 2)]

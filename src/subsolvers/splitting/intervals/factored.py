@@ -1,4 +1,4 @@
-"""The springs' system for explicit matrices, by a factorisation, in a form that kernels take."""
+"""The linear system of an iteration, solved by factoring explicit matrices in compiled code."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.packed import Model, add_rows_transposed, apply_hessian, apply_rows
 from subsolvers.linalg.systems import Factor, factorize, solve
-from subsolvers.splitting.intervals.springs import Data, Iterate
+from subsolvers.splitting.intervals.state import Data, Iterate
 
 
 class Factored(NamedTuple):
@@ -36,7 +36,7 @@ def measure(model: Model, squares: Array, sizes: Array) -> None:
 
 
 @routine
-def curve(system: Factored, vector: Array, out: Array) -> None:
+def multiply_hessian(system: Factored, vector: Array, out: Array) -> None:
     apply_hessian(system.model, vector, out)
 
 
@@ -46,13 +46,13 @@ def evaluate_rows(system: Factored, vector: Array, out: Array) -> None:
 
 
 @routine
-def add_pull(system: Factored, forces: Array, out: Array) -> None:
-    add_rows_transposed(system.model.jacobian, forces, out)
+def add_transposed(system: Factored, duals: Array, out: Array) -> None:
+    add_rows_transposed(system.model.jacobian, duals, out)
 
 
 @routine
-def balance(system: Factored, data: Data, at: Iterate) -> float:
-    """Solve in place, as `stretch.balance` says, with a new factor if the last one is stale."""
+def solve_system(system: Factored, data: Data, at: Iterate) -> float:
+    """Solve in place, as `loop.solve_system` says. Factor first if the last factor is stale."""
     status, m = at.status[0], len(at.weights) - len(at.step)
     if status["stale"]:
         for i in range(len(at.weights)):
@@ -62,5 +62,5 @@ def balance(system: Factored, data: Data, at: Iterate) -> float:
         if not factorize(system.storage, system.model, system.shifted):
             return 0.0
         status["stale"] = 0.0
-    solve(system.storage, system.model, at.weights, at.move, at.push)
+    solve(system.storage, system.model, at.weights, at.move, at.dual_move)
     return np.nan

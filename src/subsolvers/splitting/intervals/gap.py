@@ -1,8 +1,12 @@
-"""Turns an iterate of IRWA or ADAL into a feasible pair, and measures its duality gap.
+"""Turns an iterate of IRWA or ADAL into a feasible primal-dual pair, and measures its gap.
 
-With r = g + Hd + Aᵀη + z, the gap is the rows' complementarity error plus ½rᵀH⁻¹r. That is a proof
-for a quasi-Newton Hessian. Any other may be indefinite, so H⁻¹ is replaced by a diagonal, with
-|rᵀd| added for the flat directions that this overlooks, and the bound is only a local one.
+With r = g + Hd + Aᵀη + z, the duality gap is
+
+    Σ [dist(A_i·d, limits_i) + η_i·(limit_i − A_i·d)] + ½rᵀH⁻¹r
+
+where limit_i is the limit that η_i points at. For a quasi-Newton Hessian this is a true bound. Any
+other Hessian may be indefinite, so a diagonal matrix replaces H⁻¹, and |rᵀd| is added for the flat
+directions that the diagonal overlooks. The gap is then only a local estimate.
 """
 
 from typing import NamedTuple
@@ -12,22 +16,33 @@ import numpy as np
 from subsolvers.compiled import kernel
 from subsolvers.linalg.low_rank import apply_inverse
 from subsolvers.linalg.packed import assign, dot, largest
-from subsolvers.splitting.intervals.springs import Data, Iterate, clip, model_shift
+from subsolvers.splitting.intervals.state import Data, Iterate, clip, model_shift
 
+# A row's value has this relative rounding error.
 _ROUNDING = 4e-16
-_PROGRESS = 0.9  # a gap that does not fall below this share of the best has not moved
-_PATIENCE, _MAX_ITERATIONS = 100, 1000  # without progress, and in all, before a pair is final
+# An iteration makes progress if its gap is below this share of the best gap so far.
+_PROGRESS = 0.9
+# The solve gives up after so many iterations without progress.
+_PATIENCE = 100
+# The solve gives up after so many iterations at one ρ.
+_MAX_ITERATIONS = 1000
 
 
 class Quality(NamedTuple):
-    """The values of a pair."""
+    """The values of a primal-dual pair.
+
+    Attributes:
+        decrease: The fall of the objective from d = 0.
+        needed_shift: The shift of H without which the step would lead uphill, or 0.
+        final: Whether further iterations cannot improve the pair.
+    """
 
     value: float
     gap: float
     violation: float
-    decrease: float  # from d = 0
+    decrease: float
     largest_multiplier: float
-    needed_shift: float  # 0, or the shift without which the step would lead uphill
+    needed_shift: float
     final: bool
 
 
@@ -54,19 +69,19 @@ def assess(data: Data, at: Iterate) -> Quality:
             slack += y[i] * ((data.upper[i] if y[i] > 0.0 else data.lower[i]) - at.values[i])
             size += abs(at.values[i])
     for j in range(len(step)):
-        curved = at.curved[j] + shift * data.sizes[j] * step[j]
-        curvature += curved * step[j]
+        hessian_step = at.hessian_step[j] + shift * data.sizes[j] * step[j]
+        curvature += hessian_step * step[j]
         length += data.sizes[j] * step[j] ** 2
-        slope = residual[j] + curved - y[m + j]
-        # A bound takes up whatever slope presses the step against it.
+        slope = residual[j] + hessian_step - y[m + j]
+        # Where the slope points out of an active bound, it becomes that bound's multiplier.
         held = step[j] == (data.lower[m + j] if slope > 0.0 else data.upper[m + j])
         y[m + j], residual[j] = (-slope, 0.0) if held else (0.0, slope)
     apply_inverse(data.inverse, residual, at.image)
-    unbalanced = 0.5 * abs(dot(residual, at.image))
+    dual_error = 0.5 * abs(dot(residual, at.image))
     if not data.convex:
-        unbalanced += abs(dot(residual, step))
+        dual_error += abs(dot(residual, step))
     value = dot(data.gradient, step) + 0.5 * curvature + violation
-    gap, needed = max(slack + violation, 0.0) + unbalanced, 0.0
+    gap, needed = max(slack + violation, 0.0) + dual_error, 0.0
     noise = data.noise + _ROUNDING * (size + 10 * largest(step))
     # With negative curvature along d, a minimiser of the model need not be downhill.
     near = gap < 0.5 * abs(initial - value)
@@ -74,7 +89,7 @@ def assess(data: Data, at: Iterate) -> Quality:
         gap, needed = np.inf, shift - 2 * curvature / length
 
     status["earlier_gap"], status["gap"] = status["gap"], gap
-    status["loose"] = slack + violation > unbalanced
+    status["rows_dominate"] = slack + violation > dual_error
     status["iterations"] += 1
     status["idle"] += 1
     if gap < _PROGRESS * status["best_gap"]:

@@ -1,6 +1,7 @@
-"""The forces v of the rows' springs, from S·v = r with S = AG⁻¹Aᵀ + W⁻¹, by conjugate gradients.
+"""The rows' multipliers v, from S·v = r with S = AG⁻¹Aᵀ + W⁻¹, by conjugate gradients (CG).
 
-G is diagonal plus low rank. The preconditioner is the user's, or a factor, or the diagonal of S.
+G is a diagonal-plus-low-rank approximation of the Hessian, and W holds the rows' weights. The
+preconditioner is the user's, or a factor, or the diagonal of S.
 """
 
 import math
@@ -17,21 +18,32 @@ from subsolvers.linalg.packed import dot, largest
 from subsolvers.linalg.systems import WeightedSystem
 from subsolvers.splitting.stacked import probes, row_squares
 
-_ACCURACY = 1e-2  # the relative residual at which CG stops
-_MAX_STEPS = 1000  # a cut-off solve still descends, and the next iteration goes on from it
-_NEGLIGIBLE_WEIGHT = 1e-3  # over the curvature across its row; such a spring is left out of S
-_HOPELESS_FORCE = 10.0  # ten times the cap: some row will give way, so accuracy would be wasted
+# CG stops at this relative residual.
+_ACCURACY = 1e-2
+# CG is cut off after so many steps. Its result still descends, and the next iteration goes on from
+# there.
+_MAX_STEPS = 1000
+# A row is left out of S if its weight is below this share of G's curvature across the row.
+_NEGLIGIBLE_WEIGHT = 1e-3
+# CG stops once a multiplier is this many times its cap. Some row must then leave the active set, so
+# more accuracy would be wasted.
+_HOPELESS_MULTIPLIER = 10.0
 
 _solve_factored = kernel(systems.solve)
 
 
 @dataclass(slots=True)
 class Budget:
-    """What both CGs may spend. When it has run out, they return what they have."""
+    """The work that CG may do, here and in `krylov`, before it must return what it has.
 
-    products: int = 0  # the steps of CG so far
+    Attributes:
+        products, most_products: The steps of CG so far, and the limit on them.
+        deadline: The time on `compiled.clock` after which no step is taken.
+    """
+
+    products: int = 0
     most_products: float = math.inf
-    deadline: float = math.inf  # on compiled.clock
+    deadline: float = math.inf
 
     def take_step(self) -> bool:
         """Count one more step, if there is room for it."""
@@ -41,12 +53,12 @@ class Budget:
 
 
 class RowSystem:
-    """S for one Jacobian. `factors` is where to factor it, if G is diagonal and that is cheap.
+    """The matrix S for one Jacobian. It is factored in `factors`, if that is given.
 
     Attributes:
-        squares: The squared norms of A's rows; an operator's are estimates.
-        stiff: Whether a spring is stiffer than G is across its row.
-        softness: W⁻¹, and 0 for the springs that are left out.
+        squares: The squared norms of A's rows. For an operator they are estimates.
+        dominant: Whether each row's weight exceeds the curvature of G across that row.
+        inverse_weights: W⁻¹, with 0 for the rows that are left out.
         factored: Whether the last `weigh` made a factor.
     """
 
@@ -65,14 +77,14 @@ class RowSystem:
         """Take G⁻¹ and W, and fit the preconditioner to them."""
         jacobian, self._inverse = self.jacobian, inverse
         if self._squared is not None:
-            reach = self._squared.matvec(inverse.diagonal)
+            diagonal = self._squared.matvec(inverse.diagonal)
         else:
             image = jacobian.matvec(np.sqrt(inverse.diagonal) * probes(jacobian.shape[1])[0])
-            reach = self.squares * (dot(image, image) / (self.squares.sum() or 1.0))
-        ratio = weights * reach
-        self.stiff, self._kept = ratio > 1.0, (ratio > _NEGLIGIBLE_WEIGHT).astype(float)
-        self.softness = self._kept / np.maximum(weights, np.finfo(float).tiny)
-        self._jacobi = self._kept / (reach + self.softness + (1.0 - self._kept))
+            diagonal = self.squares * (dot(image, image) / (self.squares.sum() or 1.0))
+        ratio = weights * diagonal
+        self.dominant, self._kept = ratio > 1.0, (ratio > _NEGLIGIBLE_WEIGHT).astype(float)
+        self.inverse_weights = self._kept / np.maximum(weights, np.finfo(float).tiny)
+        self._jacobi = self._kept / (diagonal + self.inverse_weights + (1.0 - self._kept))
         self._users_scale = self._scale_of_users()
         self.factored = self._factor(self._kept * weights)
 
@@ -88,31 +100,31 @@ class RowSystem:
         if not residual.any():
             return solution
         direction = self._precondition(residual)
-        first = energy = dot(residual, direction)
+        first = squared_norm = dot(residual, direction)
         for _ in range(_MAX_STEPS):
-            if not (energy > _ACCURACY**2 * first and self._budget.take_step()):
+            if not (squared_norm > _ACCURACY**2 * first and self._budget.take_step()):
                 break
             image = self._kept * jacobian.matvec(self.divide(jacobian.rmatvec(direction)))
-            image += self.softness * direction
+            image += self.inverse_weights * direction
             curvature = dot(direction, image)
             if not curvature > 0.0:
                 break
-            solution += energy / curvature * direction
-            if largest(solution) > _HOPELESS_FORCE:
+            solution += squared_norm / curvature * direction
+            if largest(solution) > _HOPELESS_MULTIPLIER:
                 break
-            residual -= energy / curvature * image
+            residual -= squared_norm / curvature * image
             scaled = self._precondition(residual)
-            previous, energy = energy, dot(residual, scaled)
-            direction = scaled + energy / previous * direction
+            previous, squared_norm = squared_norm, dot(residual, scaled)
+            direction = scaled + squared_norm / previous * direction
         return solution
 
     def _scale_of_users(self) -> float:
         """Return the factor that makes the user's preconditioner invert S on a random vector."""
-        if self._users is None or not self.stiff.any():
+        if self._users is None or not self.dominant.any():
             return 0.0
-        test = self.stiff * probes(len(self.stiff))[0]
-        pull = self.jacobian.rmatvec(self.stiff * self._users(test))
-        response = dot(self.jacobian.rmatvec(test), self.divide(pull))
+        test = self.dominant * probes(len(self.dominant))[0]
+        image = self.jacobian.rmatvec(self.dominant * self._users(test))
+        response = dot(self.jacobian.rmatvec(test), self.divide(image))
         return dot(test, test) / response if response > 0.0 else 0.0
 
     def _factor(self, weights: Array) -> bool:
@@ -127,10 +139,12 @@ class RowSystem:
     def _precondition(self, residual: Array) -> Array:
         if self.factored and self._factors is not None:
             step = np.zeros(self.jacobian.shape[1])
-            forces = np.append(-residual, step)
-            _solve_factored(self._factors.storage, self._factors.model, self._weights, step, forces)
-            return self._kept * forces[: len(residual)]
+            duals = np.append(-residual, step)
+            _solve_factored(self._factors.storage, self._factors.model, self._weights, step, duals)
+            return self._kept * duals[: len(residual)]
         scaled = self._jacobi * residual
         if self._users is None or not self._users_scale:
             return scaled
-        return np.where(self.stiff, self._users_scale * self._users(self.stiff * residual), scaled)
+        return np.where(
+            self.dominant, self._users_scale * self._users(self.dominant * residual), scaled
+        )

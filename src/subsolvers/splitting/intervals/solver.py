@@ -10,18 +10,21 @@ from subsolvers.linalg.low_rank import Inverse
 from subsolvers.linalg.matrices import Csr, LowRank
 from subsolvers.linalg.packed import NO_VALUES
 from subsolvers.linalg.systems import WeightedSystem
-from subsolvers.splitting.intervals import factored, irwa_rows, stretch
+from subsolvers.splitting.intervals import factored, irwa_rows, loop
 from subsolvers.splitting.intervals.gap import Quality
 from subsolvers.splitting.intervals.krylov import Krylov
 from subsolvers.splitting.intervals.row_system import Budget
-from subsolvers.splitting.intervals.springs import Data, Iterate, set_units
+from subsolvers.splitting.intervals.state import Data, Iterate, set_units
 from subsolvers.splitting.weighted_step import factor_budget
 from subsolvers.subproblem import UNWATCHED, Estimate, Subproblem, Watch
 
-_FLOPS_PER_CALL = 2e7  # some milliseconds, before the clock and Ctrl-C get a turn
-_FLOPS_PER_ROW = 200  # of an iteration, beside the factorisation
-# The weight of an equation, in units, at which W⁻¹ is nothing beside a fine grid's AG⁻¹Aᵀ.
-_RIGID = 1e14
+# Compiled code returns after so many flops, or some milliseconds, to check the clock and Ctrl-C.
+_FLOPS_PER_CALL = 2e7
+# An iteration costs so many flops for each row, beside its factorisation.
+_FLOPS_PER_ROW = 200
+# With a preconditioner, an equation weighs at least so many units. W⁻¹ is then negligible beside
+# AG⁻¹Aᵀ even on a fine grid, as the preconditioner assumes.
+_EQUATION_WEIGHT = 1e14
 
 
 class _IntervalSolver:
@@ -49,7 +52,7 @@ class _IntervalSolver:
         if shape != self._shape:
             self._shape, self._at = shape, Iterate.of(m, n)
             reweighting = self.name == "irwa"
-            self._strides = np.zeros(0 if reweighting else m + n)
+            self._rates = np.zeros(0 if reweighting else m + n)
             self._irwa = irwa_rows.Irwa.of(m, n) if reweighting else irwa_rows.Irwa.of(0, 0)
         at = self._at
         at.step.fill(0.0)
@@ -66,13 +69,13 @@ class _IntervalSolver:
 
     def advance(self, gap: float, watch: Watch = UNWATCHED) -> Estimate:
         at, m, system = self._at, self._shape[0], self._system
-        run: Callable[..., tuple[Quality, int]] = stretch.run
+        run: Callable[..., tuple[Quality, int]] = loop.run
         if isinstance(system, Krylov):
             self.budget.deadline = watch.deadline
         else:
-            run = stretch.run_compiled
-        most = int(min(self._stretch, watch.iterations))
-        quality, done = run(system, self._data, at, self._strides, self._irwa, watch, gap, most)
+            run = loop.run_compiled
+        most = int(min(self._iterations_per_call, watch.iterations))
+        quality, done = run(system, self._data, at, self._rates, self._irwa, watch, gap, most)
         primal, width, violation, *_, final = quality
         status = at.status[0]
         count, status["factorizations"] = int(status["factorizations"]), 0.0
@@ -96,14 +99,16 @@ class _IntervalSolver:
             model, storage = self._factors.model, self._factors.storage
             self._system = factored.Factored(model, storage, np.empty(m + n))
             factored.measure(model, units, sizes)
-            self._stretch = 1 + _FLOPS_PER_CALL // (self._factors.cost + _FLOPS_PER_ROW * (m + n))
+            self._iterations_per_call = 1 + _FLOPS_PER_CALL // (
+                self._factors.cost + _FLOPS_PER_ROW * (m + n)
+            )
         else:
             if not (isinstance(self._system, Krylov) and self._system.serves(problem)):
                 # Without H the factor may be cheap, and then it preconditions the rows.
                 cheap = self._may_factor(LowRank.of_diagonal(sizes))
                 self._system = Krylov(problem, self._factors if cheap else None, self.budget)
             self._system.load(rho, proximal, units, sizes)
-            self._stretch = 1
+            self._iterations_per_call = 1
         if isinstance(hessian, LowRank):
             diagonal = rho * hessian.diagonal + proximal
             convex, inverse = True, Inverse.of(diagonal, hessian.factors, hessian.signs, rho)
@@ -118,7 +123,7 @@ class _IntervalSolver:
             inverse,
             bool(convex),
             float(problem.noise),
-            0.0 if problem.preconditioner is None else _RIGID,
+            0.0 if problem.preconditioner is None else _EQUATION_WEIGHT,
         )
         set_units(self._data, self._at)
         status = self._at.status[0]

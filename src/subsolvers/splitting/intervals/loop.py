@@ -14,13 +14,26 @@ from subsolvers.linalg.matrices import Array
 from subsolvers.splitting.intervals import adal_rows, factored, irwa_rows
 from subsolvers.splitting.intervals.gap import Quality, assess, move_inside
 from subsolvers.splitting.intervals.irwa_rows import Irwa
-from subsolvers.splitting.intervals.springs import Data, Iterate, model_shift
+from subsolvers.splitting.intervals.state import Data, Iterate, model_shift
 from subsolvers.subproblem import Watch, is_solved, needs_driver
 
-_FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-6, 5.0, 1e20
-_FIRST_GROWTH, _SIZEABLE_SHIFT = 30.0, 0.01  # the growth while nothing hints at the size
-# When rounding spoils the factor of a convex H, the springs soften, and a fading shift damps it.
-_SOFTEN, _SOFTEST, _FADE = 1e-3, 1e4, 0.1
+# H gains a multiple of its variables' curvatures if it is not definite, and this is the least
+# multiple.
+_FIRST_SHIFT = 1e-6
+# A shift that has proved too small grows by this factor.
+_SHIFT_GROWTH = 5.0
+# The search for a shift gives up at this value.
+_LARGEST_SHIFT = 1e20
+# A shift grows by this larger factor while nothing hints at the size that is needed.
+_FIRST_GROWTH = 30.0
+# A shift above this value counts as a hint at the size that is needed.
+_SIZEABLE_SHIFT = 0.01
+# If rounding spoils the factor of a convex H, the scale of the weights is multiplied by this.
+_SCALE_FALL = 1e-3
+# A spoilt factor never takes the scale of the weights below so many units.
+_LEAST_SCALE = 1e4
+# A convex H is shifted only to repair its factor, and that shift shrinks by this in each iteration.
+_FADE = 0.1
 
 
 def _for_either_system(compiled: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,12 +48,13 @@ def _for_either_system(compiled: Callable[..., Any]) -> Callable[..., Any]:
     return either
 
 
-curve = _for_either_system(factored.curve)
+multiply_hessian = _for_either_system(factored.multiply_hessian)
 evaluate_rows = _for_either_system(factored.evaluate_rows)
-add_pull = _for_either_system(factored.add_pull)
-# Replaces (move, push) = (r, t) by the solution of Hs + Aᵀv = r, v = W(As − t), the bounds being
-# rows of A, and returns NaN. If H needs a larger shift, it returns a guess of that, or 0, instead.
-balance = _for_either_system(factored.balance)
+add_transposed = _for_either_system(factored.add_transposed)
+# This replaces (move, dual_move) = (r, t) by the solution (s, v) of Hs + Aᵀv = r, v = W(As − t),
+# where the bounds count as rows of A, and returns NaN. If H needs a larger shift, it returns a
+# guess of that shift instead, or 0 if it has no guess.
+solve_system = _for_either_system(factored.solve_system)
 
 
 @routine
@@ -48,36 +62,39 @@ def run(
     system: Any,
     data: Data,
     at: Iterate,
-    strides: Array,
+    rates: Array,
     irwa: Irwa,
     watch: Watch,
     tolerance: float,
     most: int,
 ) -> tuple[Quality, int]:
-    """Iterate until the watch ends the stretch: by ADAL if it has `strides`, and else by IRWA."""
+    """Iterate until the gap closes or the `watch` calls for the driver, at most `most` times.
+
+    The method is ADAL if `rates` has entries, and otherwise IRWA.
+    """
     if at.status[0]["iterations"] == 0:
         evaluate_rows(system, at.step, at.values)
-        curve(system, at.step, at.curved)
-        if len(strides):
-            adal_rows.begin(data, at, strides)
+        multiply_hessian(system, at.step, at.hessian_step)
+        if len(rates):
+            adal_rows.begin(data, at, rates)
         else:
             irwa_rows.begin(data, at, irwa)
     done = 0
     while True:
         done += 1
-        if not _balance_springs(system, data, at):
+        if not _minimise_quadratics(system, data, at):
             return Quality(np.inf, np.inf, np.inf, -np.inf, 0.0, 0.0, True), done
-        if len(strides):
-            adal_rows.update(data, at, strides)
+        if len(rates):
+            adal_rows.update(data, at, rates)
         else:
             irwa_rows.aim(at, irwa)
-            curve(system, at.residual, at.image)
+            multiply_hessian(system, at.residual, at.image)
             _add_shift(data, at, at.residual, at.image)
             irwa_rows.update(data, at, irwa)
         move_inside(data, at)
         evaluate_rows(system, at.step, at.values)
-        curve(system, at.step, at.curved)
-        add_pull(system, at.multipliers, at.residual)
+        multiply_hessian(system, at.step, at.hessian_step)
+        add_transposed(system, at.multipliers, at.residual)
         quality = assess(data, at)
         value, gap, violation, decrease, size, needed_shift, final = quality
         if needed_shift > 0.0:
@@ -96,32 +113,33 @@ def run_compiled(
     system: factored.Factored,
     data: Data,
     at: Iterate,
-    strides: Array,
+    rates: Array,
     irwa: Irwa,
     watch: Watch,
     tolerance: float,
     most: int,
 ) -> tuple[Quality, int]:
     """The arguments are spelt out, because an interpreted kernel would get *args as one tuple."""
-    return run(system, data, at, strides, irwa, watch, tolerance, most)
+    return run(system, data, at, rates, irwa, watch, tolerance, most)
 
 
 @routine
-def _balance_springs(system: Any, data: Data, at: Iterate) -> bool:
-    """Fill `move` and `push`, with as large a shift as that takes; False if none is enough."""
+def _minimise_quadratics(system: Any, data: Data, at: Iterate) -> bool:
+    """Fill `move` and `dual_move`, shifting H as far as needed. Return False if no shift helps."""
     status, first = at.status[0], True
     if data.convex and status["shift"] > 0.0:
         status["shift"] *= _FADE if status["shift"] > _FIRST_SHIFT else 0.0
         status["stale"] = 1.0
     while status["shift"] < _LARGEST_SHIFT:
         _set_right_side(data, at)
-        add_pull(system, at.forces, at.move)
+        add_transposed(system, at.duals, at.move)
         _negate(at.move)
-        needed = balance(system, data, at)
+        needed = solve_system(system, data, at)
         if not needed >= 0.0:
             return True
         if data.convex and first:
-            status["stiffness"], first = max(_SOFTEN * status["stiffness"], _SOFTEST), False
+            status["weight_scale"] = max(_SCALE_FALL * status["weight_scale"], _LEAST_SCALE)
+            first = False
         _raise_shift(data, at, needed)
     return False
 
@@ -140,12 +158,12 @@ def _raise_shift(data: Data, at: Iterate, least: float) -> None:
 
 @kernel
 def _set_right_side(data: Data, at: Iterate) -> None:
-    """Put g + Hd in `move`, and in `push` the way from each row's value to its spring."""
+    """Put g + Hd in `move`, and each row's centre + offset − value in `dual_move`."""
     shift = model_shift(data, at)
     for j in range(len(at.move)):
-        at.move[j] = data.gradient[j] + at.curved[j] + shift * data.sizes[j] * at.step[j]
-    for i in range(len(at.push)):
-        at.push[i] = (at.anchors[i] - at.values[i]) + at.offsets[i] if at.weights[i] else 0.0
+        at.move[j] = data.gradient[j] + at.hessian_step[j] + shift * data.sizes[j] * at.step[j]
+    for i in range(len(at.dual_move)):
+        at.dual_move[i] = (at.centres[i] - at.values[i]) + at.offsets[i] if at.weights[i] else 0.0
 
 
 @kernel
