@@ -39,8 +39,8 @@ class Options:
         maxiter: The most iterations. None means 3000, or 100 with the thesis preset.
         maxfev: The most points at which the functions are evaluated, differences included.
         time_limit: The most seconds.
-        tol: The tolerance on stationarity and complementarity. None means 1e-6, or 1e-3 with the
-            thesis preset. If it is set, a success has an `optimality` of at most this.
+        tol: The relative fall of f that a solution may have left. None means 1e-6, or 1e-3 with
+            the thesis preset. If it is set, a success also has an `optimality` of at most this.
         feasibility_tol: The tolerance on the constraints. None means 1e-7. If it is set, a success
             has a `constr_violation` of at most this.
         aim: Once the tolerances hold, the run goes on towards this for as long as progress lasts.

@@ -84,7 +84,7 @@ class PenaltyDriver:
         stepwise = self._record or (rule.every_iterate and not fixed)
         # A preconditioner assumes that all rows are active, which a multiplier at its cap ends.
         guarded = problem.preconditioner is not None and not rule.exclusive
-        if self._at[0] is not problem or self._at[1] != rho:
+        if not (self._at[1] == rho and _is_same(self._at[0], problem)):
             solver.start(problem, rho, warm)
         bound.reset(problem, initial)
         done, factorizations, changes, trace = 0, 0, [], []
@@ -164,6 +164,13 @@ class PenaltyDriver:
         idle = self.solver if estimate.final else None  # A finished solver can serve for both.
         budget = done if self.rule.stops_early else math.inf
         return not self._feasibility.reaches(level, demand, idle, estimate, budget)
+
+
+def _is_same(first: Subproblem | None, second: Subproblem) -> bool:
+    """Tell whether two subproblems have the same numbers, and the very same arrays."""
+    parts = "gradient", "hessian", "jacobian", "offset", "sets", "domain"
+    alike = first is not None and first.proximal == second.proximal
+    return alike and all(getattr(first, part) is getattr(second, part) for part in parts)
 
 
 class _FeasibilityBound:

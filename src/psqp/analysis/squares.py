@@ -62,7 +62,7 @@ class Squares(Fit):
             self._models = [((x.tobytes(), self.residuals.refinements), model), *self._models[:1]]
         return model
 
-    def bend(self, x: Array, trial: Array) -> Array:
+    def second_order(self, x: Array, trial: Array) -> Array:
         model = self.linearize(x)
         change = self.residuals.values(trial)[1] - self.residuals.values(x)[1]
         beyond = change - model.jacobian.matvec(trial - x)

@@ -32,7 +32,7 @@ _CURVATURE_ONLY = 1e-3
 _LONGEST_STEP = 0.1
 # Before the sizes are known a tiny x may be an accident, so each size counts as at least this.
 _FIRST_SIZE = 10.0
-# The first of the longer steps for a faint function, as a multiple of the usual ones.
+# A function that hardly responds gets longer steps, which begin at this multiple of the usual.
 _LONGER = 100.0
 # The parabola is tested at this share of the step. It is irrational, so that rounded values do not
 # fit by chance.
@@ -88,7 +88,7 @@ class Differences:
         # A step is not lengthened again where that was no use, or where it has been too long.
         self._flat, self._capped = np.zeros((2, n), bool)
         # The functions that need longer steps than the others, and those steps.
-        self._faint, self._longer = np.zeros(0, bool), np.zeros(n)
+        self._unresponsive, self._longer = np.zeros(0, bool), np.zeros(n)
         self._first, self._verifies, self.steps = True, False, np.zeros(n)
         self.errors: Array | float = 0.0
         self._recent: dict[bytes, Array] = {}
@@ -137,10 +137,10 @@ class Differences:
             return slopes
         changes = np.abs(slopes) * columns.of_columns(step)
         terms = columns.of_rows(self._terms(x, base, slopes))
-        heard = changes > self._clear * self._precision * terms
+        responsive = changes > self._clear * self._precision * terms
         # At x = 0 a large response may be pure curvature.
         strong = columns.columns_of(changes > _STRONG * terms) & (x == 0.0)
-        weak = ~columns.columns_of(heard)
+        weak = ~columns.columns_of(responsive)
         step = np.where(weak, self._guess(x, self._step ** (2 / 3)), step * strong)
         if not step.any():
             return slopes
@@ -154,34 +154,38 @@ class Differences:
         """Give the functions that respond to none of the steps a second set, of longer ones."""
         found, columns = self._probe_all(x, base, self._step), self._columns
         if self._verifies:
-            slopes = self._probe_faint(x, base, found)
+            slopes = self._probe_unresponsive(x, base, found)
         elif self._longer.any():
             slopes = self._central(x, base, self._longer, False)[0]
         else:
             return found.reading.slopes
         self.steps = np.maximum(self.steps, self._longer)
-        taken = columns.of_rows(self._faint) & columns.of_columns(self._longer > 0.0)
+        taken = columns.of_rows(self._unresponsive) & columns.of_columns(self._longer > 0.0)
         return np.where(taken & np.isfinite(slopes), slopes, found.reading.slopes)
 
-    def _probe_faint(self, x: Array, base: Array, found: Probe) -> Array:
+    def _probe_unresponsive(self, x: Array, base: Array, found: Probe) -> Array:
         """Find longer steps for the functions that are noisy, or hidden by a large constant."""
         columns, reading = self._columns, found.reading
-        heard = response(reading, columns.of_columns(found.steps)) > self._clear * reading.noise
-        deaf = (columns.row_sums(heard * 1.0) == 0.0) & (base != 0.0)
-        self._faint = deaf | (self._noise > 0.0)
+        responsive = (
+            response(reading, columns.of_columns(found.steps)) > self._clear * reading.noise
+        )
+        silent = (columns.row_sums(responsive * 1.0) == 0.0) & (base != 0.0)
+        self._unresponsive = silent | (self._noise > 0.0)
         longest = self._longest(x, np.maximum(self._widest, 1.0))
-        masked = columns.columns_of(columns.of_rows(self._faint) & ~heard)
+        masked = columns.columns_of(columns.of_rows(self._unresponsive) & ~responsive)
         masked &= (_LONGER * found.steps < longest) & (found.lengths == np.inf)
         self._longer = np.maximum(_LONGER * found.steps, longest / _LONGER**2) * masked
         if self._longer.any():
-            clear = np.where(columns.of_rows(self._faint), self._clear, np.inf)
+            clear = np.where(columns.of_rows(self._unresponsive), self._clear, np.inf)
             reading, steps, *_ = self._probe(
                 x, base, self._longer, True, reading.slopes, longest, clear
             )
-            responds = columns.of_rows(self._faint) & (response(reading, 1.0) > 0.0)
+            responds = columns.of_rows(self._unresponsive) & (response(reading, 1.0) > 0.0)
             self._longer = steps * columns.columns_of(responds)
             errors = (reading.misfits + reading.noise) / columns.of_columns(steps + ~masked)
-            self.errors = np.where(self._faint, columns.row_sums(errors * responds), self.errors)
+            self.errors = np.where(
+                self._unresponsive, columns.row_sums(errors * responds), self.errors
+            )
         return reading.slopes
 
     def _by_complex(self, x: Array, base: Array) -> Array:

@@ -147,7 +147,7 @@ class Evaluator:
 
         self.has_hessian = self.user_hessian is not None
         self.square = np.count_nonzero(self.cl == self.cu) == free
-        if self.square or not self.has_objective:
+        if self.square or not self.has_objective:  # The rows alone then decide the step.
             self.user_hessian = None
         if self.user_hessian is not None and options.hessian == "auto":
             self.has_hessian = self.user_hessian.is_affordable(self.x0, np.resize(y, self.m))

@@ -147,7 +147,7 @@ class Fit(Objective, ABC):
     lengths: Lengths  # which the differences of the residuals measure
 
     @abstractmethod
-    def bend(self, x: Array, trial: Array) -> Array:
+    def second_order(self, x: Array, trial: Array) -> Array:
         """Return Jᵀ times what the residuals at `trial` have beyond their linear model at x."""
 
     @abstractmethod

@@ -94,8 +94,7 @@ class Pattern:
         if self._layout is _NO_LAYOUT and np.count_nonzero(flat) > _MOSTLY_FULL * len(flat):
             self._whole = self._whole or _Layout.full(*self._shape)
         if self._whole is not None:
-            if len(self._layout.indices) != len(flat) or self._layout is _NO_LAYOUT:
-                self._layout, self._structure = self._whole, ()
+            self._layout, self._structure = self._whole, ()
             return flat
         data = np.empty(len(self._layout.keys))
         if self._layout is _NO_LAYOUT or not _gather(flat, self._layout.keys, data):

@@ -60,3 +60,10 @@ class WithSimpleRows(Problem):
             result.statement = result.statement._replace(limits=limits)
 
         return replace(self, xl=lower, xu=upper, cl=cl, cu=cu, simple_rows=()), restore
+
+
+def without_simple_rows(problem: Problem) -> tuple[Problem, Callable[[Result], None]]:
+    """Return any problem as the solver takes it, and what turns its result into the user's."""
+    if isinstance(problem, WithSimpleRows):
+        return problem.as_bounds()
+    return problem, lambda result: None

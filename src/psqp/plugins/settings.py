@@ -57,7 +57,7 @@ class Settings:
 
     `for_ipopt` holds those that were meant for Ipopt, and is None unless psqp stands in its place.
     Two names are both psqp's and Ipopt's. Among those `for_ipopt`, `rho` is ignored, and a `tol`
-    below psqp's default is an `aim`: Ipopt's counts in scaled units, and a success may miss it.
+    up to psqp's default is an `aim`: Ipopt's counts in scaled units, and a success may miss it.
 
     Attributes:
         options: psqp's own.

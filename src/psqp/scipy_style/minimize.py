@@ -54,7 +54,7 @@ def minimize(
         bounds: `Bounds`, or a (min, max) pair for each variable. No function is called outside.
             NaN means no bound, with a warning.
         constraints: One or several of `LinearConstraint`, `NonlinearConstraint` and SLSQP's dicts.
-        tol: Sets the option `tol` if it is looser than the default, and `aim` if it is tighter.
+        tol: Sets the option `tol` if it is looser than the default, and otherwise `aim`.
         callback: `callback(intermediate_result)`, `callback(xk, state)` or `callback(xk)`, called
             after each iteration. It stops the run by raising `StopIteration`, or in the first two
             forms by returning True or 1.

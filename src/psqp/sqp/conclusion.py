@@ -15,7 +15,7 @@ from subsolvers.compiled import kernel
 from subsolvers.linalg.matrices import Array, Csr
 
 _MOST_NAMED = 6
-# An `optimality` of this many times `tol` is explained in the message.
+# From an `optimality` of this many times `tol`, the message gives the relative error as well.
 _LARGER = 10.0
 # A variable gets a bound multiplier within this share of its size from the bound.
 _AT_BOUND = 1e-4
@@ -26,10 +26,7 @@ _WITHIN_NOISE = (
     "The KKT conditions hold to the accuracy that the noise in the functions allows, "
     "a relative {:.0e}."
 )
-_IN_OWN_UNITS = (
-    "The KKT conditions hold to a relative {:.0e}. The optimality is larger, since it counts in "
-    "your units and further steps did not lower it."
-)
+_IN_ANY_UNITS = "The KKT conditions hold to a relative {:.0e}, which does not depend on your units."
 _BEYOND_REACH = (
     "x is a solution to a relative {:.0e}, but no step brings it within the tol or feasibility_tol "
     "that you set, which count in your units. Raise them, or leave them unset."
@@ -135,7 +132,7 @@ def _message(status: Status, at: Candidate, parts: Parts) -> str:
     if status == Status.CONVERGED and state.evaluator.noisy:
         message = _WITHIN_NOISE.format(at.accuracy)
     elif status == Status.CONVERGED and at.errors.optimality > _LARGER * parts.verdict.tol:
-        message = _IN_OWN_UNITS.format(at.accuracy)
+        message = _IN_ANY_UNITS.format(at.accuracy)
     if status == Status.CONVERGED and at.errors.degenerate:
         row = known.n + int(np.abs(at.weights / state.scaling.rows).argmax())
         message += " " + Cause.NO_MULTIPLIERS.value.format(known.name(row))

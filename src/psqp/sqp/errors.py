@@ -50,17 +50,19 @@ class Errors(NamedTuple):
         gain: G, the most that a convex problem's f can still fall within the sizes.
         gap: The part of G that is due to the rows.
         spread: The range of f in this run.
-        scale: S, with which gains are compared. It is the lesser of |f| and that range.
+        scale: S, with which gains are compared. It is |f| plus a small share of f's terms, or
+            the range of f if that is less.
         noise: N, the change of the Lagrangian that rounding and noise hide.
-        stiffness: K, by how much G would grow over a move of x by its size.
-        error: G/(S + K). A small one is necessary, and proves nothing.
+        curvature: K, by how much G would grow over a move of x by its size.
+        error: The relative KKT error G/(S + K). It says when a point is worth a closer look, but
+            a large K can make it small far from a solution.
         imbalance: The largest term of G, over the largest change of f that a variable's slope or
             curvature gives over its size. It is like `optimality`, but free of the user's units.
-        leverage: The largest |y_i|·(terms of row i). On a mesh that grows with m, which is divided
-            out if it is large.
-        slopes: P = Σ|∇f_j|·s_j.
-        usual: What the leverage stays near where multipliers exist: P, which may vanish, plus a
-            share of f's unit.
+        row_terms: The largest |y_i|·(terms of row i). That grows with the number of rows on a
+            mesh, so a large number of rows is divided out.
+        slopes: The terms of f's slope, Σ|∇f_j|·s_j.
+        usual: The size that `row_terms` has where multipliers exist. It is `slopes`, plus a small
+            share of f's unit in case they vanish.
     """
 
     violation: float
@@ -73,17 +75,17 @@ class Errors(NamedTuple):
     spread: float
     scale: float
     noise: float
-    stiffness: float
+    curvature: float
     error: float
     imbalance: float
-    leverage: float
+    row_terms: float
     slopes: float
     usual: float
 
     @property
     def degenerate(self) -> bool:
         """Whether a multiplier grows without bound, as it does where none exist."""
-        return self.leverage > _DEGENERATE * self.usual
+        return self.row_terms > _DEGENERATE * self.usual
 
 
 class ErrorMeter:
@@ -169,7 +171,7 @@ def _measure(
     least_sizes, slope_changes, row_changes = learnt
     limits, first_rows, noise, estimated, unseen, precision = known
     n, lower, upper, r, r_terms = len(x), limits[0], limits[1], work[0], work[1]
-    violation = excess = infeasibility = optimality = gap = leverage = 0.0
+    violation = excess = infeasibility = optimality = gap = row_terms = 0.0
     hidden = _NOISE_MARGIN * noise[0] + max(_ROUNDING, precision) * abs(f)
     for j in range(n):
         r[j], r_terms[j] = slope[j], abs(gradient[j])
@@ -185,30 +187,30 @@ def _measure(
         outside, usual = abs(c[i] - inside), max(first_rows[i], abs(inside))
         if unseen and at_sizes == 1e-300:  # Differences cannot show the terms of fixed variables.
             terms = 1.0
-        blur, size = _row_sizes(terms, at_sizes, usual, outside, noise[1 + i])
-        blur += _ROUNDING * abs(inside)
+        rounding, size = _row_sizes(terms, at_sizes, usual, outside, noise[1 + i])
+        rounding += _ROUNDING * abs(inside)
         violation = max(violation, outside / max(1.0, abs(inside)))
-        excess = max(excess, (outside - blur) / max(1.0, abs(inside)))
-        infeasibility = max(infeasibility, (outside - blur) / size)
+        excess = max(excess, (outside - rounding) / max(1.0, abs(inside)))
+        infeasibility = max(infeasibility, (outside - rounding) / size)
         if y != 0.0:
             slack = upper[n + i] - inside if y > 0.0 else inside - lower[n + i]
             optimality = max(optimality, abs(y) * min(1.0, slack))
-            gap += abs(y) * min(max(outside + slack - blur, 0.0), at_sizes)
+            gap += abs(y) * min(max(outside + slack - rounding, 0.0), at_sizes)
             hidden += abs(y) * (
-                blur + _TERMS_RANGE * _ROUNDING * min(at_sizes, _TERMS_RANGE * size)
+                rounding + _TERMS_RANGE * _ROUNDING * min(at_sizes, _TERMS_RANGE * size)
             )
-            leverage = max(leverage, abs(y) * at_sizes / max(1.0, len(c) / _MESH_ROWS))
+            row_terms = max(row_terms, abs(y) * at_sizes / max(1.0, len(c) / _MESH_ROWS))
     gain, largest, slopes, check = gap, gap, 0.0, 0.0 * f
-    gradient_size = terms = stiffness = balanced = 0.0
+    gradient_size = terms = curvature = balanced = 0.0
     for j in range(n):
-        size, force = max(abs(x[j]), least_sizes[j]), abs(r[j])
+        size, residual = max(abs(x[j]), least_sizes[j]), abs(r[j])
         slack = upper[j] - x[j] if r[j] < 0 else x[j] - lower[j]
-        gain, check = gain + force * min(size, slack), check + 0.0 * force
-        optimality = max(optimality, max(force, EPSILON * r_terms[j]) * min(1.0, slack))
+        gain, check = gain + residual * min(size, slack), check + 0.0 * residual
+        optimality = max(optimality, max(residual, EPSILON * r_terms[j]) * min(1.0, slack))
         gradient_size, terms = max(gradient_size, abs(gradient[j])), terms + abs(gradient[j] * x[j])
         slopes += abs(gradient[j]) * size if lower[j] < upper[j] else 0.0
-        stiffness += slope_changes[j] * min(size, slack)
-        largest = max(largest, force * min(size, slack))
+        curvature += slope_changes[j] * min(size, slack)
+        largest = max(largest, residual * min(size, slack))
         reach = min(size, upper[j] - lower[j])
         balanced = max(balanced, abs(gradient[j]) * reach, min(slope_changes[j] * reach, spread))
     scale = min(abs(f) + _CANCELLATION * terms, spread)
@@ -226,10 +228,10 @@ def _measure(
         spread,
         scale,
         hidden + _ROUNDING * terms + _UNDERFLOW,
-        stiffness,
-        gain / (scale + stiffness + 1e-300),
+        curvature,
+        gain / (scale + curvature + 1e-300),
         largest / (balanced + 1e-300),
-        leverage,
+        row_terms,
         slopes,
         slopes + _LEAST_SLOPES * factor,
     )
@@ -240,11 +242,11 @@ def _row_sizes(
     terms: float, at_sizes: float, usual: float, outside: float, noise: float
 ) -> tuple[float, float]:
     """Return what rounding and noise explain of a row's violation, and the size that judges it."""
-    blur = min(_ROUNDING * terms, _ROOT_OF_ROUNDING * max(_TERMS_RANGE * usual, 1.0))
-    blur += min(_NOISE_MARGIN * noise, usual / _TERMS_RANGE)
+    rounding = min(_ROUNDING * terms, _ROOT_OF_ROUNDING * max(_TERMS_RANGE * usual, 1.0))
+    rounding += min(_NOISE_MARGIN * noise, usual / _TERMS_RANGE)
     # A violation far above the terms is a constant of the row, which no smaller x removes.
     share = 1 / _TERMS_RANGE if outside <= OUT_OF_REACH * terms else _ROOT_OF_ROUNDING
-    return blur, min(max(terms, share * at_sizes), _TERMS_RANGE * max(usual, 1.0))
+    return rounding, min(max(terms, share * at_sizes), _TERMS_RANGE * max(usual, 1.0))
 
 
 @direct

@@ -5,7 +5,7 @@ from typing import Any
 
 from psqp.display import printing
 from psqp.evaluation.evaluator import BudgetExhausted, Evaluator
-from psqp.evaluation.simple_rows import WithSimpleRows
+from psqp.evaluation.simple_rows import without_simple_rows
 from psqp.options import Options
 from psqp.problem import Problem
 from psqp.result import Result, Status
@@ -121,16 +121,13 @@ def solve_and_keep(
     """Return the result with the evaluator, which remembers the last points."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
-    restore = None
     y: Any = ()
-    if isinstance(problem, WithSimpleRows):
-        problem, restore = problem.as_bounds()
+    problem, restore = without_simple_rows(problem)
     if warm_start is not None:
         problem, y = start.with_warm_point(problem, warm_start)
     evaluator = Evaluator(problem, options, spare_call, y)
     result = run(evaluator, options, callback, warm_start)
-    if restore is not None:
-        restore(result)
+    restore(result)
     return result, evaluator
 
 

@@ -15,7 +15,8 @@ from psqp.sqp.recovery.ends import EarlyEnds, Ends
 from psqp.sqp.scaling.scaler import Scaler, Unscaled
 from psqp.sqp.state import State, Step
 from psqp.sqp.step.adaptation import Update
-from psqp.sqp.step.directions import Direction, Directions, GuardedDirections
+from psqp.sqp.step.directions import Direction, Directions
+from psqp.sqp.step.guarded import GuardedDirections
 from psqp.sqp.step.line_search import Backtracking, LineSearch
 from psqp.sqp.stopping.diagnosis import Diagnosis
 from psqp.sqp.stopping.incumbent import Incumbent

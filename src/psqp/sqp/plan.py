@@ -32,8 +32,8 @@ _RESTART_MOVES = 0.01, 0.3, 1.0, 3.0, 0.1, 1.0
 _FEASIBLE_RESTARTS = 2
 # A run is rescaled at most this many times because it has outgrown its scaling.
 _MOST_RESCALINGS = 20
-# Lengths shrink without end towards a kink, so a rescaling counts this many times if they are
-# known and f has not fallen since the last one.
+# Towards a kink the measured lengths shrink without end, and each time they ask for new units. So
+# a rescaling by such lengths counts this many times, unless f has fallen since the last one.
 _IN_VAIN = 7
 
 _STATUS = {

@@ -20,8 +20,8 @@ class Method:
     Attributes:
         rule: The penalty rule of one run. It may have a state, so each `Method.of` makes one.
         omega: The first ω, which keeps DUST's ratios defined at a feasible point.
-        loosest_gap: The relative duality gap of a finished solve, far from a solution. The thesis
-            stops as soon as (R_φ) holds.
+        loosest_gap: The relative duality gap of a finished solve, far from a solution. In the
+            thesis's preset it is 1 − β_φ, at which (R_φ) holds.
         first_step: The multiple of the gradient that a phase's first step is, before BFGS has a
             pair. With 1 it starts from the identity matrix.
         hessian: What the option `hessian="auto"` means.

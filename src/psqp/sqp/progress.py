@@ -12,12 +12,12 @@ _STUCK = 30
 _VIOLATION_GAIN = 1e-3
 # A step must also lower the merit function by this share of the scale of f.
 _OBJECTIVE_GAIN = 1e-8
-# A step is a jam, as at a kink, if the search has cut it below this share of its length.
-_JAM_CUT = 0.1
-# A jam is also shorter than this share of the sizes.
-_JAM_SIZE = 1e-6
-# A jam counts as so many idle steps.
-_JAM_STEPS = 8
+# A step is negligible, as at a kink, if the search has cut it below this share of its length.
+_NEGLIGIBLE_CUT = 0.1
+# A negligible step is also shorter than this share of the sizes.
+_NEGLIGIBLE_SIZE = 1e-6
+# A negligible step counts as so many idle steps.
+_NEGLIGIBLE_STEPS = 8
 
 
 class Progress:
@@ -49,8 +49,8 @@ class Progress:
         least += weight * (_OBJECTIVE_GAIN * errors.scale + errors.noise)
         if length == 0.0:
             self.idle += _STUCK
-        elif length < _JAM_CUT and state.meter.last_step < _JAM_SIZE:
-            self.idle += _JAM_STEPS
+        elif length < _NEGLIGIBLE_CUT and state.meter.last_step < _NEGLIGIBLE_SIZE:
+            self.idle += _NEGLIGIBLE_STEPS
         elif state.distance < self._error / 2 or fall > least:
             self._error = min(self._error, state.distance)
             self.idle, self._f, self._violation = 0, state.point.f, model.violation

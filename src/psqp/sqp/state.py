@@ -135,7 +135,8 @@ class State:
         if self.meter.last_step > _SPURIOUS_STEP or not self.evaluator.uses_differences:
             self.steps.append(step)
         self.measure()
-        if self.fits and point.f < old.f:  # That term falls as ‖r‖^1.5, after Fan and Yuan (2005).
+        if self.fits and point.f < old.f:
+            # A fit's damping falls as ‖r‖^1.5, after Fan and Yuan (2005).
             self.penalty.damp(self.penalty.damping * (point.f / old.f) ** 0.75)
         if self.restoring and self.penalty.largest_dual < SATURATED:
             self.lbfgs.reset(_RESTORING_CURVATURE)  # Plain Newton steps reach the rows.

@@ -50,7 +50,7 @@ class ShortestSolution:
         if self._pivots:
             return self._pivoted.factor(*self._given)
         identity = LowRank.of_diagonal(np.ones(len(weights)))
-        if not self._system.foresee(identity, matrix).fits:
+        if not self._system.foresee(identity, matrix).allows(self._system.deadline):
             return False
         self._scaled = matrix.with_data(np.empty(len(matrix.data)))
         _scale(matrix, row_scales * self._rows, weights * self._columns, self._scaled.data)

@@ -9,7 +9,7 @@ from subsolvers.linalg.matrices import Array, Csr
 
 
 class ExactHessian:
-    """It may be indefinite: each subsolver shifts it as far as the active rows need.
+    """The Hessian may be indefinite, and each subsolver shifts it as far as the active rows need.
 
     An operator stays one, unless the subsolver needs a `matrix`.
     """

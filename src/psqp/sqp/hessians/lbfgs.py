@@ -126,14 +126,14 @@ def _update(
         share = (1.0 - damping) * expected / (expected - observed)
     assign(pairs[0, seen % memory], step)
     damped = pairs[1, seen % memory]
-    length = force = old_length = 0.0
+    length = squared_change = old_length = 0.0
     for j in range(n):
         damped[j] = share * change[j] + (1.0 - share) * product[j]
         length += shape[j] * step[j] ** 2
         old_length += old_diagonal[j] * step[j] ** 2
-        force += damped[j] ** 2 / shape[j]
+        squared_change += damped[j] ** 2 / shape[j]
     soft, old_scale = dot(step, damped) / length, old_length / length
-    scale = soft * (force / (length * soft**2)) ** blend if soft > 0.0 else old_scale
+    scale = soft * (squared_change / (length * soft**2)) ** blend if soft > 0.0 else old_scale
     if share < 1.0:  # Less curvature than expected is no reason to stiffen B.
         scale = min(scale, old_scale)
     scale, count = min(max(scale, 1 / _LARGEST_SCALE), _LARGEST_SCALE), len(factors) // 2

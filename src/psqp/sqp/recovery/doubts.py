@@ -29,7 +29,7 @@ _AHEAD = 0.3
 _BEHIND = 0.3
 # A valley is straight if both samples fit one parabola to this relative error.
 _PARABOLIC = 0.02
-# A valley bends if f rises along it by this many times what its curvature gives over a length.
+# A valley is curved if f rises along it by this many times what its curvature gives over a length.
 _WALL = 10.0
 # A variable takes part in a valley if it has this share of the valley's direction.
 _TAKES_PART = 1e-4
@@ -81,9 +81,9 @@ class Doubt:
 def doubt(
     state: State, solution: Candidate, model: NewtonModel | None, first_sizes: Array, tol: float
 ) -> Doubt | None:
-    """Doubt a solution whose rows have no interior, or a saddle, or one in a valley that bends."""
+    """Doubt a solution whose rows have no interior, or a saddle, or one in a curved valley."""
     evaluator, errors = state.evaluator, solution.errors
-    margin, limits = tol * (errors.scale + errors.stiffness), (evaluator.cl, evaluator.cu)
+    margin, limits = tol * (errors.scale + errors.curvature), (evaluator.cl, evaluator.cu)
     no_valley = np.zeros(evaluator.n, bool)
     if stages := relaxation.stages(state):
         reason, point = "some rows have no interior", state.point
@@ -100,26 +100,26 @@ def doubt(
 
 
 def _valley(state: State, model: NewtonModel, first_sizes: Array) -> Mask:
-    """Return the variables of a flat valley that bends or falls, or along which one has run off.
+    """Return the variables of a flat valley that curves or falls, or that x has run off along.
 
     A spare parameter makes such a valley. So does a curve that rests on one data point, because its
     exponent is far too large. Only a solve from elsewhere tells them apart.
     """
     evaluator, point, errors = state.evaluator, state.point, state.errors
-    curvature, moving, bent = model.curvature, np.zeros(evaluator.n, bool), False
+    curvature, moving, curved = model.curvature, np.zeros(evaluator.n, bool), False
     on_rows = curvature.active[: curvature.m].any()
     if on_rows or not model.complete or plateaus.is_zero(state, model):
         return moving
     share = _FLAT_BY_DIFFERENCES if evaluator.uses_differences and not state.fits else _FLAT
-    for direction, bend in model.flat_directions(_SLIGHT * errors.scale, share):
+    for direction, second_order in model.flat_directions(_SLIGHT * errors.scale, share):
         move = _AHEAD * direction * curvature.units
         ahead, behind = (_value(state, point.x + t * move) - point.f for t in (1.0, -_BEHIND))
         if abs(behind - _BEHIND**2 * ahead) + _WALL * errors.noise < _PARABOLIC * behind:
             continue  # The valley is straight, and x is at its lowest point.
         moving |= np.abs(direction) >= _TAKES_PART * curvature.lengths
-        bent |= ahead > _WALL * bend + errors.noise or min(ahead, behind) < -errors.noise
+        curved |= ahead > _WALL * second_order + errors.noise or min(ahead, behind) < -errors.noise
     ran_off = moving & (np.abs(point.x) > _RUN_OFF * first_sizes)
-    return moving & bool(ran_off.any() or (bent and moving.sum() > 1))
+    return moving & bool(ran_off.any() or (curved and moving.sum() > 1))
 
 
 def _start_off(state: State, valley: Mask) -> Point | None:

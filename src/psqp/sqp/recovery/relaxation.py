@@ -16,7 +16,7 @@ from subsolvers.linalg.matrices import Array, Csr
 _STAGES = 1.0, 0.1, 0.01, 0.001
 # A stage must end this share of |f| below the solution, or the relaxation is given up.
 GAIN = 0.001
-# That curvature is taken from a point this share of the sizes away.
+# The rows' curvature is taken from a point this share of the sizes away.
 _SAMPLE_MOVE = 0.3
 # A scaled row has no interior if no move takes it further inside than this.
 _NO_INTERIOR = 1e-6

@@ -18,7 +18,8 @@ from subsolvers.sets.basic import Intervals
 # A small gradient may be an accident of the point, so a row's size is at least this share of its
 # violation.
 _OF_VIOLATION = 1e-2
-# The same for a row's slack, and for the size that the fit of the units gave the objective.
+# A row's size is also at least this share of its slack, and the objective's at least this share of
+# the size that the fit of the units gave it.
 _OF_SIZE = 1e-3
 # The random products that estimate the norm of an operator's rows.
 _PROBES = 4
@@ -85,7 +86,7 @@ class Scaling:
         return Scaling(self._evaluator, self.units, 0.0, self.rows)
 
     def as_written(self) -> "Scaling":
-        """The same with one scale for all rows, so that they keep the user's proportions."""
+        """Return a scaling without the objective, whose rows keep the user's proportions."""
         common = np.exp(np.log(self.rows).mean())
         return Scaling(self._evaluator, self.units, 0.0, np.full(len(self.rows), common))
 

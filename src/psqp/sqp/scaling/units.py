@@ -15,8 +15,8 @@ from subsolvers.linalg.matrices import Array, Csr, Indices
 OUT_OF_REACH = 10.0
 # The weight in the fit of a variable's distance from its farther bound. A derivative has 1.
 _BOUND_WEIGHT = 0.2
-# That of a row's distance from its farther limit and of an earlier fit. The objective's value,
-# which any constant spoils, has half as much.
+# The weight in the fit of a row's distance from its farther limit, and of an earlier fit. The
+# objective's value has half of this weight, since any constant spoils it.
 _HINT_WEIGHT = 0.5
 # Modellers write such numbers for infinity.
 _NO_BOUND = 1e9
@@ -27,7 +27,8 @@ _ROUNDED_TERM = 4 * EPSILON
 # A modeller's own units know the curvature, and the fit does not. So they stay if the standard
 # deviation of the fitted scales' logarithms is at most this.
 _SPREAD = 0.8 * np.log(10)
-# With an exact Hessian and more than so many variables, that deviation may be a decade larger.
+# With an exact Hessian and more than so many variables, the user's units stay up to a
+# deviation that is a decade larger.
 _MANY_VARIABLES = 200
 # In a new fit, a variable counts as at least this share of its earlier unit.
 _LEAST_SHARE = 1e-3
@@ -87,6 +88,7 @@ class Units(NamedTuple):
         if earlier is not None:
             # A row's terms vanish wherever its variables tend to zero, which is no reason for
             # smaller units. So a unit is too large only against the sizes that the rows first had.
+            # The price is that a constant below the rounding of such a size is never resolved.
             first_rows, largest_term = earlier.first_rows, np.abs(point.gradient * point.x).max()
             judged = np.maximum(functions, np.concatenate((first_rows, (largest_term,))))
         if variables is None:

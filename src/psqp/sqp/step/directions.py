@@ -13,12 +13,11 @@ from psqp.sqp.magnitudes import HALF_DIGITS, ROUNDED
 from psqp.sqp.presets import Method
 from psqp.sqp.state import State
 from psqp.sqp.step.forcing import Forcing
-from psqp.sqp.step.trials import is_exact_along
 from subsolvers.al.elastic import FLAT_SCALE
 from subsolvers.compiled import direct
 from subsolvers.dust import Demand, PenaltyDriver
 from subsolvers.linalg.fill import ALWAYS_DENSE
-from subsolvers.linalg.matrices import Array, Csr, Hessian, Mask
+from subsolvers.linalg.matrices import Array, Hessian
 from subsolvers.linalg.packed import dot, largest
 from subsolvers.penalty_rules import LEAST_RHO, Parameters
 from subsolvers.subproblem import Subproblem, Subsolver
@@ -27,8 +26,6 @@ from subsolvers.subproblem import Subproblem, Subsolver
 _SHIFT_DECAY = 0.7
 # The model's decrease must keep this share of the decrease in linearised violation.
 _FAIR_SHARE = 0.1
-# The relative duality gap to which a quadratic program is solved.
-_WHOLE_GAP = 1e-10
 # A step may violate linear rows by this share of their tolerance.
 _LINEAR_SHARE = 0.01
 
@@ -79,21 +76,16 @@ class Directions:
 
     def begin(self) -> None:
         """Start a phase, whose scaled values cannot be compared with those of the last."""
-        self._shift, self._quadratic = self._method.omega, False
+        self._shift = self._method.omega
         self._forcing = Forcing(self._method, self._stops_early(), self._interior, self._dense)
 
     def find(self, state: State) -> Direction:
         self._shift *= _SHIFT_DECAY
-        return self._solve(state, self._subproblem(state), self._demand(state), Effort())
+        demand = self._demand(state, state.evaluator.linear)
+        return self._solve(state, self._subproblem(state), demand, Effort())
 
     def _subproblem(self, state: State) -> Subproblem:
-        model = state.model
-        force = state.penalty.rho * (model.gradient_size or FLAT_SCALE)
-        # H_0, over the curvature at which the gradient would move x by its size. BFGS is definite,
-        # so where a dense factor solves with it, H_0 need not bias the step.
-        definite = self._dense and not (state.uses_exact or state.restoring)
-        share = ROUNDED if definite else HALF_DIGITS
-        hessian = state.hessian()
+        model, hessian = state.model, state.hessian()
         subproblem = Subproblem(
             model.gradient,
             hessian,
@@ -101,7 +93,7 @@ class Directions:
             model.c,
             model.sets,
             model.room,
-            share * force / model.x_size + self._damping(state, hessian),
+            self._least_proximal(state) + self._damping(state, hessian),
             model.noise,
             deadline=self._deadline,
         )
@@ -109,6 +101,15 @@ class Directions:
             x, rows = state.point.x, state.scaling.rows
             subproblem.preconditioner = scaled_preconditioner(self._preconditioner, x, rows)
         return subproblem
+
+    def _least_proximal(self, state: State) -> float:
+        """Return H₀, as a share of the curvature at which the gradient would move x by its size.
+
+        BFGS is definite, so where a dense factor solves with it, H₀ need not bias the step.
+        """
+        model, definite = state.model, self._dense and not (state.uses_exact or state.restoring)
+        slope = state.penalty.rho * (model.gradient_size or FLAT_SCALE)
+        return (ROUNDED if definite else HALF_DIGITS) * slope / model.x_size
 
     def _solve(
         self, state: State, subproblem: Subproblem, demand: Demand, effort: Effort
@@ -157,8 +158,10 @@ class Directions:
         offset = first.offset + change / length - first.jacobian.matvec(move)
         second, initial = replace(first, offset=offset), first.sets.distance(offset)
         if evaluator.fit is not None and state.fits:
-            bend = scaling.objective * scaling.variables * evaluator.fit.bend(state.point.x, trial)
-            second.gradient = first.gradient + bend / length
+            error = evaluator.fit.second_order(state.point.x, trial)
+            second.gradient = (
+                first.gradient + scaling.objective * scaling.variables * error / length
+            )
         outcome = self._driver.solve(
             second, state.penalty.rho, state.penalty.duals, direction.demand, initial, True
         )
@@ -167,72 +170,28 @@ class Directions:
         correction = outcome.estimate.step - step
         return correction / length if 0.0 < largest(correction) <= direction.size else None
 
-    def _demand(self, state: State) -> Demand:
-        """Ask for a step that keeps linear rows. From a feasible point one exists at any cost."""
+    def _demand(self, state: State, linear: bool) -> Demand:
+        """Ask for a step that keeps `linear` rows.
+
+        The zero step leaves them no worse, so for that much rho may fall as far as it must.
+        """
         model, allowed, fall = state.model, math.inf, self._DEEPEST_FALL
-        if (state.evaluator.linear or self._quadratic) and not state.restoring:
-            feasible = state.errors.infeasibility <= self._feasibility_tol
+        if linear and not state.restoring:
+            reaches = self._must_reach_rows(state)
             tolerated = _LINEAR_SHARE * self._feasibility_tol * state.scaling.rows.min(initial=0.1)
-            allowed = max(feasible * model.violation, tolerated) + 10 * model.noise
-            fall *= not feasible
-        gap = _WHOLE_GAP if self._quadratic else self._forcing.gap(state)
-        return Demand(gap, self._shift + 100 * model.noise, self._deadline, allowed, fall)
+            allowed = max((not reaches) * model.violation, tolerated) + 10 * model.noise
+            fall *= reaches
+        shift = self._shift + 100 * model.noise
+        return Demand(self._forcing.gap(state), shift, self._deadline, allowed, fall)
+
+    def _must_reach_rows(self, state: State) -> bool:
+        return False
 
     def _stops_early(self) -> bool:
         return False
 
     def _damping(self, state: State, hessian: Hessian) -> float:
         return state.penalty.damping
-
-
-class GuardedDirections(Directions):
-    """Adds what the thesis lacks: early ends, a limit on rho's fall, and a regularised Hessian."""
-
-    # The least share of rho that one subproblem leaves. The feasibility subproblem knows no
-    # curvature and may promise what no step can give, which would send rho to its floor.
-    _DEEPEST_FALL = 1e-3
-
-    def _stops_early(self) -> bool:
-        return self._method.rule.stops_early
-
-    def begin(self) -> None:
-        super().begin()
-        self._untested = True
-
-    def find(self, state: State) -> Direction:
-        """Finish a phase's first subproblem without damping, if it is the whole problem."""
-        direction = super().find(state)
-        posed, untested, self._untested = direction.subproblem, self._untested, False
-        if untested and state.uses_exact and is_exact_along(state, posed.hessian, direction.step):
-            damped, self._quadratic = self._damping(state, posed.hessian) > 0.0, True
-            whole = self._subproblem(state) if damped else posed
-            return self._solve(state, whole, self._demand(state), direction.effort)
-        return direction
-
-    def _damping(self, state: State, hessian: Hessian) -> float:
-        """Add Levenberg and Marquardt's term, unless an exact Hessian curves up in each variable.
-
-        Far from the rows the multipliers say little, and the curvature that they bring may be wrong
-        by as much as they are large. The step would then run off, and rho would fall to let it.
-        """
-        model, penalty = state.model, state.penalty
-        needed = state.uses_exact and not (
-            type(hessian) is Csr and _curves_up(hessian, state.evaluator.free)
-        )
-        weight = needed * min(1.0, max(penalty.rho, penalty.largest_dual))
-        term = weight * model.violation / (len(model.gradient) * model.x_size**2)
-        return 0.0 if self._quadratic else penalty.damping + term
-
-
-@direct
-def _curves_up(hessian: Csr, free: Mask) -> bool:
-    """Tell whether the diagonal is positive for each free variable."""
-    lacking = 0
-    for j in range(len(free)):
-        lacking += free[j]
-        for entry in range(hessian.indptr[j], hessian.indptr[j + 1]):
-            lacking -= free[j] & (hessian.indices[entry] == j) & (hessian.data[entry] > 0.0)
-    return lacking == 0
 
 
 @direct

@@ -12,16 +12,21 @@ _LOOSEST_INTERIOR_GAP = 0.1
 
 
 class Forcing:
-    """Tightens the gap as the run converges, or the convergence would be linear.
+    """Tightens the gap as the run converges, since a fixed gap would make the convergence linear.
 
-    A finished solve has the KKT error as its gap. An `early` one ends once (R_φ) holds, unless the
-    last model predicted its step well: the gap is the root of that prediction's relative error,
-    after Eisenstat and Walker (1996). Solving a model better than it fits would be wasted.
+    A solve that is to be finished gets the relative KKT error as its gap.
 
-    The multipliers of an `interior` point are biased by its barrier, which spoils the next Hessian
-    and shows in no prediction. So there an early end only allows a looser gap far from a solution,
-    and none where L-BFGS learns the Lagrangian's curvature, whose pairs would keep the bias. On a
-    `dense` factor its steps cost less than the iteration around them, and it always finishes.
+    A solve that may end `early` should not be more accurate than its model is. Its gap is the root
+    of the relative error with which the last model predicted its step, after Eisenstat and Walker
+    (1996).
+
+    That rule does not suit an `interior` point method. Its barrier biases the multipliers, which
+    spoils the next Hessian but not the prediction. So it keeps the KKT error as its gap, and an
+    early end only raises the upper limit on that. With L-BFGS the limit stays low, since the pairs
+    would keep the bias.
+
+    With a `dense` factor, interior-point steps cost less than the iteration around them. The gap is
+    then the square of the KKT error, and at most 1e-6.
     """
 
     def __init__(self, method: Method, early: bool, interior: bool, dense: bool) -> None:

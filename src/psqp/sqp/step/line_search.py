@@ -24,7 +24,8 @@ _LEAST_CUT = 0.2
 _LENIENT_STEPS = 10
 # A weighted merit function may accept this factor on the violation.
 _WEIGHTED_GROWTH = 10.0
-# The funnel narrows by this factor, and a trial must achieve what is left to 1 of its promise.
+# The funnel narrows by this factor. A trial in it must achieve the rest, which is a tenth, of the
+# fall of f or of the violation that the model promises.
 _FUNNEL_SHARE = 0.9
 # A trial in the funnel may raise f by this many times its size, or its promised change.
 _FUNNEL_RISE = 100.0
@@ -34,7 +35,8 @@ _STRIDE = 4.0
 _UNUSUAL = 4.0
 # f is a parabola along a step if it departs from one by less than this share of its change.
 _PARABOLIC = 0.1
-# That needs no test if the slopes at both ends give the change to this share of its quadratic part.
+# f is a parabola without a further trial if the slopes at both ends of the step predict its change
+# to within this share of the quadratic part.
 _QUADRATIC = 0.01
 # A step is lengthened if f falls by this share of what its linear model promises.
 _STRAIGHT = 0.95
@@ -142,8 +144,8 @@ class LineSearch(Backtracking):
             if good and (point := differentiate(state.evaluator, *trial[:3])):
                 self._longest_step = max(self._longest_step, length * direction.size)
                 return Step(point, length, curved, unbounded)
-            bent = state.fits or (spoilt and not state.evaluator.linear)
-            if bent and not good and trial.violation < uncorrected / 2:
+            correctable = state.fits or (spoilt and not state.evaluator.linear)
+            if correctable and not good and trial.violation < uncorrected / 2:
                 better = self._directions.correct(state, direction, move, length, trial.x)
                 if better is not None:
                     correction, uncorrected = better, trial.violation
@@ -184,19 +186,19 @@ class LineSearch(Backtracking):
         A lower f at its end then says little. A peak that is thrown out of its data lowers f too.
         """
         promised = -length * direction.slope
-        bend = promised - trial.fall
+        second_order = promised - trial.fall
         usual = length * direction.size <= _UNUSUAL * self._longest_step
-        if usual or abs(bend) <= (1 - _STRAIGHT) * abs(promised) or promised <= 0.0:
+        if usual or abs(second_order) <= (1 - _STRAIGHT) * abs(promised) or promised <= 0.0:
             return False
         state = self._state
         if not state.evaluator.uses_differences:  # The gradient is needed anyway if x moves there.
             gradient = state.evaluator.derivatives(*trial[:3])[0]
             mean = (gradient + state.point.gradient) @ (trial.x - state.point.x) / 2
-            if abs(state.scaling.objective * mean + trial.fall) <= _QUADRATIC * abs(bend):
+            if abs(state.scaling.objective * mean + trial.fall) <= _QUADRATIC * abs(second_order):
                 return False
         inner = length / _STRIDE
         nearer = self._trial(direction.step + inner * correction, inner)
-        linear, quadratic = promised / _STRIDE, bend / _STRIDE**2
+        linear, quadratic = promised / _STRIDE, second_order / _STRIDE**2
         allowed = _PARABOLIC * (linear + abs(quadratic)) + self._noise() / self._state.penalty.rho
         return nearer is not None and not abs(nearer.fall - linear + quadratic) <= allowed
 

@@ -13,7 +13,7 @@ MOST_GROWTH = 10.0
 
 
 def is_exact_along(state: State, hessian: Hessian, step: Array) -> bool:
-    """Tell whether f is quadratic and c is linear up to the first trial of a phase's first step.
+    """Tell whether f is quadratic and c is linear up to the first trial point along this step.
 
     The search needs the values there anyway, and the evaluator remembers them.
     """
@@ -21,12 +21,12 @@ def is_exact_along(state: State, hessian: Hessian, step: Array) -> bool:
     length = min(1.0, MOST_GROWTH * model.x_size / (largest(step) + 1e-300))
     moved = advance(state.point.x, step, length, scaling.variables, state.evaluator.limits, x)
     (f, c), move = state.evaluator.values(x), (x - state.point.x) / scaling.variables
-    rows = scaling.rows * c - model.c - model.jacobian.matvec(move)
-    if not (moved and np.abs(rows).max(initial=0.0) <= HALF_DIGITS * largest(move)):
-        return False
-    slope, bend = model.gradient @ move, move @ hessian.matvec(move) / 2
-    allowed = HALF_DIGITS * (abs(slope) + abs(bend)) + scaling.objective * state.errors.noise
-    return bool(abs(scaling.objective * f - model.f - slope - bend) <= allowed)
+    with np.errstate(all="ignore"):
+        rows = np.abs(scaling.rows * c - model.c - model.jacobian.matvec(move)).max(initial=0.0)
+        linear, quadratic = model.gradient @ move, move @ hessian.matvec(move) / 2
+        error = abs(scaling.objective * f - model.f - linear - quadratic)
+    allowed = HALF_DIGITS * (abs(linear) + abs(quadratic)) + scaling.objective * state.errors.noise
+    return bool(moved and error <= allowed and rows <= HALF_DIGITS * largest(move))
 
 
 @direct

@@ -5,7 +5,7 @@ Vectors are in the scaled variables, and values in the user's units of f.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -107,14 +107,12 @@ class Curvature:
         if not (signed := self._fitted(direction, first * self._shortening)):
             return None
         step, rough = abs(signed), False
-        products = {step: self._difference(direction, signed)}
+        difference = cache(lambda size: self._difference(direction, math.copysign(size, signed)))
 
         def read(steps: Array) -> Reading:
-            if steps[0] not in products:
-                products[steps[0]] = self._difference(direction, math.copysign(steps[0], signed))
-            return Reading(*np.reshape(products[steps[0]][1], (4, 1, 1)))
+            return Reading(*np.reshape(difference(float(steps[0]))[1], (4, 1, 1)))
 
-        _, _, misfit, noise = products[step][1]
+        _, _, misfit, noise = difference(step)[1]
         if is_too_long(misfit, noise, _CLEAR):
             steps, most = np.array([step]), np.abs(direction / self.lengths).argmax()
             shortest = LEAST_ULPS * np.abs(
@@ -123,7 +121,7 @@ class Curvature:
             with np.errstate(all="ignore"):
                 found = probe(read, steps, shortest, steps, _ONE_LINE, _CLEAR)
             step, rough = float(found.steps[0]), bool(found.rough.any())
-        if (product := products[step][0]) is None:
+        if (product := difference(step)[0]) is None:
             return None
         self._shortening *= min(1.0, 30 * step / abs(signed))
         return Product(product, step, rough)
@@ -191,10 +189,10 @@ def _read(
     for j in range(len(x)):
         move, rise = (other_x[j] - x[j]) / units[j], other_slope[j] - slope[j]
         # This is the error of a differenced gradient's entry, and zero for a given one.
-        blur = (stencil[j] > 0.0) * noise * units[j] / max(stencil[j], 1e-300)
-        product[j] = rise * (abs(rise) > blur) / step
+        unresolved = (stencil[j] > 0.0) * noise * units[j] / max(stencil[j], 1e-300)
+        product[j] = rise * (abs(rise) > unresolved) / step
         first, second = first + slope[j] * move, second + rise * move
-        error += EPSILON * abs(other_slope[j] / units[j] * other_x[j]) + blur * abs(move)
+        error += EPSILON * abs(other_slope[j] / units[j] * other_x[j]) + unresolved * abs(move)
     error += noise + _HARMLESS * abs(second) + 1e-300
     return first / step, second / step**2, abs(change - first - second / 2), error
 
@@ -210,28 +208,33 @@ def _survey(
 ) -> None:
     """Fill the masks, and the table's rows: `below`, `above`, `reach`, and y followed by r."""
     (x, c, gradient, y), (units, rows, sizes), (table, active, held) = point, scales, out
-    n, m, below, above, reach, force = len(x), len(c), table[0], table[1], table[2], table[3]
+    n, m, below, above, reach, multiplier = len(x), len(c), table[0], table[1], table[2], table[3]
     for j in range(n):
         below[m + j], above[m + j] = (
             (x[j] - limits[0, j]) / units[j],
             (limits[1, j] - x[j]) / units[j],
         )
-        reach[m + j], force[m + j] = max(abs(x[j]), sizes[j]) / units[j], gradient[j] * units[j]
+        reach[m + j], multiplier[m + j] = (
+            max(abs(x[j]), sizes[j]) / units[j],
+            gradient[j] * units[j],
+        )
     for i in range(m):
         below[i], above[i] = (
             rows[i] * (c[i] - limits[0, n + i]),
             rows[i] * (limits[1, n + i] - c[i]),
         )
-        reach[i], force[i] = 0.0 if len(jacobian.data) else 1.0, y[i] / rows[i]
+        reach[i], multiplier[i] = 0.0 if len(jacobian.data) else 1.0, y[i] / rows[i]
         for entry in range(jacobian.indptr[i], jacobian.indptr[i + 1]):
             j = jacobian.indices[entry]
             reach[i] += rows[i] * abs(jacobian.data[entry]) * units[j] * reach[m + j]
-            force[m + j] += jacobian.data[entry] * y[i] * units[j]
+            multiplier[m + j] += jacobian.data[entry] * y[i] * units[j]
     for k in range(m + n):
-        slack = below[k] if (force[k] > 0.0) == (k >= m) else above[k]
-        pressed = slack <= _PRESSED * reach[k] and abs(force[k]) * reach[k] > least
+        slack = below[k] if (multiplier[k] > 0.0) == (k >= m) else above[k]
+        pressed = slack <= _PRESSED * reach[k] and abs(multiplier[k]) * reach[k] > least
         active[k] = pressed or min(below[k], above[k]) <= _ACTIVE * reach[k]
-        held[k] = active[k] and (abs(force[k]) * reach[k] > least or below[k] + above[k] <= 0.0)
+        held[k] = active[k] and (
+            abs(multiplier[k]) * reach[k] > least or below[k] + above[k] <= 0.0
+        )
 
 
 def plain_metric(curvature: Curvature) -> LowRank:
@@ -246,9 +249,9 @@ class Tangents:
         self._jacobian, self._system = jacobian, system
         system.load(hessian, jacobian, 1.0, 0.0)
         if isinstance(hessian, Csr):
-            self._stiffness = largest(hessian.data)
+            self._curvature = largest(hessian.data)
         else:
-            self._stiffness = largest(hessian.diagonal + (hessian.factors**2).sum(axis=0))
+            self._curvature = largest(hessian.diagonal + (hessian.factors**2).sum(axis=0))
         self._norms = jacobian.with_data(jacobian.data**2).matvec(np.ones(jacobian.columns))
 
     @classmethod
@@ -262,27 +265,26 @@ class Tangents:
         """Factor with the first of the `metrics` that allows it at a fair cost."""
         for metric in metrics if type(jacobian) is Csr else ():
             forecast = system.foresee(metric, jacobian)
-            cheap = forecast.fits and forecast.flops <= _FLOPS * (
-                jacobian.columns + len(jacobian.data)
-            )
+            budget = _FLOPS * (jacobian.columns + len(jacobian.data))
+            cheap = forecast.allows(system.deadline) and forecast.flops <= budget
             if cheap and (tangents := cls(metric, jacobian, system)).hold(held):
                 return tangents
         return None
 
     def hold(self, held: Mask) -> bool:
         """Factor for these rows and bounds. Return False if that fails."""
-        m, stiffness = len(self._norms), self._stiffness
+        m, curvature = len(self._norms), self._curvature
         self._held, self._free = held[:m], ~held[m:]
         norms = np.where(self._norms, self._norms, 1.0)
-        self._weights = self._held * stiffness / HALF_DIGITS / norms
+        self._weights = self._held * curvature / HALF_DIGITS / norms
         return any(
-            self._system.factor(self._weights, np.where(self._free, shift, PINNED) * stiffness)
+            self._system.factor(self._weights, np.where(self._free, shift, PINNED) * curvature)
             for shift in (0.0, HALF_DIGITS)
         )
 
-    def solve(self, force: Array) -> tuple[Array, Array]:
-        """Return p and v with Bp + Jᵀv = force and Jp = 0."""
-        step, v = self._system.solve_with_rows(force * self._free, np.zeros(len(self._weights)))
+    def solve(self, right: Array) -> tuple[Array, Array]:
+        """Return p and v with Bp + Jᵀv = right and Jp = 0."""
+        step, v = self._system.solve_with_rows(right * self._free, np.zeros(len(self._weights)))
         return step * self._free, v
 
     def restore(self, change: Array) -> Array:

@@ -112,9 +112,9 @@ class Diagnosis:
         step = evaluator.forward_step
         if not step:
             return
-        rounding = evaluator.precision * (abs(state.point.f) + errors.leverage) / step
-        blur = 3 * (evaluator.n * rounding + step * errors.stiffness)
-        hidden = max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < blur
+        rounding = evaluator.precision * (abs(state.point.f) + errors.row_terms) / step
+        error = 3 * (evaluator.n * rounding + step * errors.curvature)
+        hidden = max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < error
         if progress.stuck or progress.length < _DEEP_CUT or (hidden and not state.restoring):
             self.sharpen()
             progress.reset()
@@ -172,14 +172,14 @@ class Diagnosis:
         mismatch = np.abs(table.slopes - predicted)
         wrong = mismatch > table.slope_errors + _WRONG_SLOPE * (terms + np.abs(table.slopes))
         wrong &= ~state.evaluator.differenced
-        leverages = np.abs(np.append(0.0, state.multipliers)) * terms
+        row_terms = np.abs(np.append(0.0, state.multipliers)) * terms
         # Lengths shrink towards a kink until a table no longer crosses it, so one ignores them.
         stretch = np.maximum(np.abs(state.point.x), state.meter.sizes) / state.sizes
         findings = {
             Cause.KINK: table.kinked | self._tabulate(self._fitted(direction * stretch)).kinked,
             Cause.WRONG_DERIVATIVE: wrong,
             Cause.NOISE: table.noise,
-            Cause.NO_MULTIPLIERS: (leverages == leverages.max()) & state.errors.degenerate,
+            Cause.NO_MULTIPLIERS: (row_terms == row_terms.max()) & state.errors.degenerate,
         }
         first = ((cause, int(k)) for cause, found in findings.items() for k in found.nonzero()[0])
         self.cause, self.culprit = next(first, (None, 0))
@@ -240,7 +240,7 @@ class Diagnosis:
         evaluator, point = self._state.evaluator, self._state.point
         extents = np.maximum(np.abs(point.x), self._state.sizes)  # x itself is rounded too.
         magnitudes = np.abs(np.append(point.f, point.c)) + _slopes(point, extents)[1]
-        magnitudes[0] += 10 * SPACINGS[0] * self._state.errors.stiffness
+        magnitudes[0] += 10 * SPACINGS[0] * self._state.errors.curvature
         rounding = EPSILON * magnitudes
         box = evaluator.xl, evaluator.xu
         return tabulate(self._sample, point.x + offset, direction, box, rounding)

@@ -72,7 +72,7 @@ class Incumbent:
             self.forget()
 
     def has_passed(self) -> bool:
-        """Tell whether the iterate is as low as a point that has passed for good."""
+        """Tell whether an earlier point has passed, and f is now no higher than it was there."""
         passed = self._passed
         return passed is not None and self._state.point.f <= passed.f + passed.allowed
 

@@ -43,7 +43,11 @@ class NoMeasurer:
 
 
 class Measurer(NoMeasurer):
-    """Measures a point that looks solved. Its evaluations never outnumber those of the steps."""
+    """Measures a point that looks solved, or at which the phase is stuck.
+
+    After a point that merely looked solved, the steps get as many gradients as its measurement took
+    before another such point is measured.
+    """
 
     def __init__(
         self, state: State, verdict: Verdict, incumbent: Incumbent, diagnosis: Diagnosis

@@ -25,7 +25,7 @@ _RESOLUTION = 2e-14
 # Constraints are released once their wrong multipliers promise this many times more than the moves
 # along them.
 _RELEASE = 1e3
-# Those are released that promise at least this share of what the best of them does.
+# A constraint is then released if it promises at least this share of what the best one does.
 _RELEASED_SHARE = 0.1
 # At most this share of a direction's curvature may belong to the earlier directions.
 _SHARED = 0.9
@@ -41,7 +41,8 @@ class NewtonModel:
         multipliers: Those of that step, which a subsolver may have found only roughly.
         complete: Whether the directions span all that could still gain much.
         rough, concave: Whether a probe has found no parabola, and whether one that curves down.
-        rates: The largest change of each entry of the gradient, over a move by the lengths.
+        rates: For each variable, the largest change of its slope that a direction has shown. Each
+            direction is scaled to move the variables by at most their lengths.
         tangents, held: The factor for the constraints that the step keeps, and their mask.
     """
 
@@ -49,7 +50,7 @@ class NewtonModel:
         self._state, self.curvature, self._system = state, curvature, system
         self._store = np.empty((2, _MOST_DIRECTIONS, state.evaluator.n))
         self.directions, self.products = self._store[:, :0]
-        self._bends = np.empty((0, 0))  # each direction times each product
+        self._curvatures = np.empty((0, 0))  # each direction times each product
         self.held, self.rates = curvature.active.copy(), np.zeros(state.evaluator.n)
         self.tangents: Tangents | None = None
         self.step, self.decrease = np.zeros(state.evaluator.n), 0.0
@@ -153,7 +154,7 @@ class NewtonModel:
 
         If not, the error of a stiff direction's product has hidden a soft direction.
         """
-        return _most_shared(self._bends) <= _SHARED
+        return _most_shared(self._curvatures) <= _SHARED
 
     def span_all(self) -> None:
         """Measure the directions that the step did not need, so that a flat one shows too."""
@@ -173,19 +174,19 @@ class NewtonModel:
 
     def soft_part(self, move: Array, rise: float) -> Array:
         """Remove from a move the directions along which f rises by more than this over a length."""
-        stiff = self._bends.diagonal() > rise
-        shares = _in_turn(self._bends[stiff][:, stiff].T, self.products[stiff] @ move)
+        stiff = self._curvatures.diagonal() > rise
+        shares = _in_turn(self._curvatures[stiff][:, stiff].T, self.products[stiff] @ move)
         return np.asarray(move - shares @ self.directions[stiff])
 
     def flat_directions(self, rise: float, share: float) -> list[tuple[Array, float]]:
         """Return the directions, with their curvatures, along which f rises by less than this over
         a length, or by less than this share of what their variables give one by one."""
-        bends, alone = (
-            self._bends.diagonal(),
+        curvatures, alone = (
+            self._curvatures.diagonal(),
             self.directions**2 @ (self.rates / self.curvature.lengths),
         )
-        flat = bends <= np.maximum(rise, share * alone)
-        return list(zip(self.directions[flat], bends[flat], strict=True))
+        flat = curvatures <= np.maximum(rise, share * alone)
+        return list(zip(self.directions[flat], curvatures[flat], strict=True))
 
     def teach(self) -> None:
         """Give B the measured curvature."""
@@ -210,9 +211,9 @@ class NewtonModel:
         """Return the gains off each held constraint whose multiplier has the wrong sign, and along
         the constraints."""
         curvature = self.curvature
-        force = np.concatenate((-y, slope))
-        room = np.minimum(np.where(force < 0, curvature.above, curvature.below), curvature.reach)
-        gains = np.abs(force) * room
+        descent = np.concatenate((-y, slope))
+        room = np.minimum(np.where(descent < 0, curvature.above, curvature.below), curvature.reach)
+        gains = np.abs(descent) * room
         wrong = gains * (self.held & (curvature.below + curvature.above > 0.0) & (room > 0.0))
         return wrong, float(gains[curvature.m :] @ ~self.held[curvature.m :])
 
@@ -221,7 +222,7 @@ class NewtonModel:
         sizes = self.curvature.lengths
         first = np.abs(direction / sizes).max()
         for _ in range(2):
-            shares = _in_turn(self._bends.T, self.products @ direction)
+            shares = _in_turn(self._curvatures.T, self.products @ direction)
             direction = direction - shares @ self.directions
         direction = self.tangents.straighten(direction)
         free = len(sizes) - self.held[self.curvature.m :].sum() - len(self.directions)
@@ -257,9 +258,12 @@ class NewtonModel:
             return False
         self._store[:, count] = direction, product
         self.directions, self.products = self._store[:, : count + 1]
-        self._bends, known = np.empty((count + 1, count + 1)), self._bends
-        self._bends[:-1, :-1] = known
-        self._bends[-1], self._bends[:, -1] = self.products @ direction, self.directions @ product
+        self._curvatures, known = np.empty((count + 1, count + 1)), self._curvatures
+        self._curvatures[:-1, :-1] = known
+        self._curvatures[-1], self._curvatures[:, -1] = (
+            self.products @ direction,
+            self.directions @ product,
+        )
         return True
 
     def _minimise(self) -> Array:
@@ -267,7 +271,7 @@ class NewtonModel:
         first = slope = self.curvature.slope
         self.step = np.zeros(len(slope))
         for _ in range(2):
-            lengths = -_in_turn(self._bends, self.directions @ slope)
+            lengths = -_in_turn(self._curvatures, self.directions @ slope)
             slope = slope + lengths @ self.products
             self.step += lengths @ self.directions
         self.decrease = min(
@@ -277,17 +281,21 @@ class NewtonModel:
 
 
 @direct
-def _most_shared(bends: Array) -> float:
+def _most_shared(curvatures: Array) -> float:
     """Return the largest sum of a direction's squared cosines with the ones before it."""
     most = 0.0
-    for k in range(len(bends)):
+    for k in range(len(curvatures)):
         total = 0.0
         for earlier in range(k):
-            total += bends[earlier, k] / bends[k, k] * (bends[earlier, k] / bends[earlier, earlier])
+            total += (
+                curvatures[earlier, k]
+                / curvatures[k, k]
+                * (curvatures[earlier, k] / curvatures[earlier, earlier])
+            )
         most = max(total, most)
     return most
 
 
-def _in_turn(bends: Array, slopes: Array) -> Array:
+def _in_turn(curvatures: Array, slopes: Array) -> Array:
     """Return the lengths of steps taken one after another, as differences spoil conjugacy."""
-    return np.asarray(blas.dtrsv(bends, slopes, lower=True)) if len(slopes) else slopes
+    return np.asarray(blas.dtrsv(curvatures, slopes, lower=True)) if len(slopes) else slopes

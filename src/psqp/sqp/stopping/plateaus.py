@@ -20,14 +20,14 @@ from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.trail import KEPT
 from subsolvers.linalg.matrices import Array, Csr, Mask
 
-# A variable is faint if a move by its length changes f by less than the allowed gain. Among more
+# A variable is flat if a move by its length changes f by less than the allowed gain. Among more
 # than so many variables, each gets a smaller share of that.
 _MANY = 1e3
 # A direction is soft if its curvature gives less than this many times that gain over a length.
 _SOFT = 1e3
 # An active row does not hold a variable that changes it by less than this share of its terms.
 _LOOSE = 1e-4
-# Up to so many faint variables are walked one by one, and more of them together.
+# Up to so many flat variables are walked one by one, and more of them together.
 _MOST_WALKS = 4
 # The distances of a walk, in sizes.
 _DISTANCES = 0.3, 1, 3, 10, 30, 100, 1e3
@@ -39,13 +39,13 @@ _OPEN = 100.0
 _STRAYED = 1e-9
 # x creeps if it has grown fourfold while f fell by less than this share of its scale.
 _CREEPING = 1e-2
-# The valley bends if the straight way back rises by this many times that fall.
+# The valley is curved if the straight way back rises by this many times that fall.
 _WALL = 10.0
 # A change of f by this many times its noise is the least that is surely real.
 _LOW = 30.0
 # The edge of a flat stretch is traced from this many times the noise of f.
 _HIGH = 1e9
-# That edge is traced down to this many times that noise.
+# The edge of a flat stretch is traced down to this many times the noise of f.
 _MIDDLE = 1e5
 _MOST_BISECTIONS = 40
 # A minimum is zero if f is at most this many times the gain of Newton's step.
@@ -69,7 +69,7 @@ class Walk(NamedTuple):
 
 
 def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> Walk:
-    """Walk along the valley that x has crept through, and along the faint variables.
+    """Walk along the valley that x has crept through, and along the flat variables.
 
     The run is `unfinished` if Newton's step promises a gain that no search could find.
     """
@@ -80,23 +80,23 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
         return Walk()
     # An f that has underflowed to zero shows nothing of its own rounding.
     noise = errors.noise + zero * EPSILON * errors.spread
-    faint, curvature = _faint(state, model, allowed + _LOW * noise), model.curvature
+    flat, curvature = _flat_variables(state, model, allowed + _LOW * noise), model.curvature
     # Only a slope, or a difference that may hide one, is a reason to go very far.
-    very_far = state.evaluator.uses_differences or curvature.slope[faint].any()
+    very_far = state.evaluator.uses_differences or curvature.slope[flat].any()
     along = partial(_along, state, allowed, noise, _DISTANCES + _FAR_DISTANCES * bool(very_far))
-    weights = draws.uniform(0.8, 1.0, len(faint))
-    downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * faint
+    weights = draws.uniform(0.8, 1.0, len(flat))
+    downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * flat
     walks = [along(downhill)]
-    if np.count_nonzero(faint) > 1 and not (walks[0].constant or walks[0].is_near):
-        singly = (np.arange(len(faint)) == j for j in faint.nonzero()[0][:_MOST_WALKS])
+    if np.count_nonzero(flat) > 1 and not (walks[0].constant or walks[0].is_near):
+        singly = (np.arange(len(flat)) == j for j in flat.nonzero()[0][:_MOST_WALKS])
         walks += [
-            along((point.x - state.evaluator.x0) * faint),
+            along((point.x - state.evaluator.x0) * flat),
             *(along(downhill * j) for j in singly),
         ]
     # Where no limit holds, a variable that has stopped mattering has been lost on the way. And if
     # none has ever mattered, nothing shows a minimum.
-    lost = faint & (state.trail.first.gradient != 0.0) | faint.all()
-    free = not (curvature.active.any() or is_zero(state, model) or (faint.all() and curvature.m))
+    lost = flat & (state.trail.first.gradient != 0.0) | flat.all()
+    free = not (curvature.active.any() or is_zero(state, model) or (flat.all() and curvature.m))
     walks += [Walk(plateau=lost)] * bool(walks[0].constant and lost.any() and free)
     walks.append(_along_valley(state, model, allowed, noise, unfinished))
     # A lower point that is very far away is a poor way off a plateau.
@@ -109,7 +109,7 @@ def is_zero(state: State, model: NewtonModel) -> bool:
     return math.copysign(1.0, f) > 0.0 and f <= state.errors.noise + _NEARLY_ZERO * model.decrease
 
 
-def _faint(state: State, model: NewtonModel, allowed: float) -> Mask:
+def _flat_variables(state: State, model: NewtonModel, allowed: float) -> Mask:
     """Return the variables that change neither f nor an active row."""
     curvature, n, jacobian = model.curvature, state.evaluator.n, state.model.jacobian
     effects, m = (np.abs(curvature.slope) + model.rates) * curvature.lengths, curvature.m
@@ -117,12 +117,12 @@ def _faint(state: State, model: NewtonModel, allowed: float) -> Mask:
     room = np.where(curvature.slope > 0.0, curvature.below[m:], curvature.above[m:])
     inwards = (room > curvature.lengths) & (curvature.slope != 0.0)
     unknown = (curvature.slope == 0.0) & state.evaluator.free & state.evaluator.differenced[0]
-    faint = (~curvature.active[m:] | inwards | unknown) & (effects <= min(1.0, _MANY / n) * allowed)
-    if not faint.any() or type(jacobian) is not Csr:
+    flat = (~curvature.active[m:] | inwards | unknown) & (effects <= min(1.0, _MANY / n) * allowed)
+    if not flat.any() or type(jacobian) is not Csr:
         return np.zeros(n, bool)
     rows = curvature.active[:m] / (curvature.reach[:m] + 1e-300)
     shares = jacobian.with_data(np.abs(jacobian.data)).rmatvec(rows) * curvature.lengths
-    return np.asarray(faint & (n * shares <= _LOOSE))
+    return np.asarray(flat & (n * shares <= _LOOSE))
 
 
 def _along_valley(
@@ -130,7 +130,7 @@ def _along_valley(
 ) -> Walk:
     """Judge a long last stretch of the way that has gained almost nothing.
 
-    If it bends, no straight step can show where it leads, and it may have no end.
+    If it is curved, no straight step can show where it leads, and it may have no end.
     """
     point, marks, errors = state.point, state.trail.marks, state.errors
     if len(marks) < KEPT or not 0.0 <= (fall := marks[0].f - point.f) <= _CREEPING * errors.spread:

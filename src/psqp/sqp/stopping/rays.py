@@ -44,11 +44,11 @@ class Rays:
     """
 
     def __init__(self, state: State) -> None:
-        self._state, self._anchor, self._sizes = state, state.point, state.sizes
+        self._state, self._base, self._sizes = state, state.point, state.sizes
         self._curve = 1.0  # the factor by which x has grown along curved rows
 
     def lead_down_for_ever(self) -> bool:
-        state, anchor, point = self._state, self._anchor, self._state.point
+        state, base, point = self._state, self._base, self._state.point
         errors, evaluator = state.errors, state.evaluator
         if (
             max(errors.infeasibility, errors.excess) > _NEARLY_FEASIBLE
@@ -56,14 +56,14 @@ class Rays:
             or state.phase.relaxed
         ):
             return False
-        if (growth := _farthest(point.x, anchor.x, sizes := self._sizes)) < _FAR:
+        if (growth := _farthest(point.x, base.x, sizes := self._sizes)) < _FAR:
             return False
-        self._anchor, self._sizes = point, np.maximum(np.abs(point.x), self._sizes)
-        move = (point.x - anchor.x) * (np.abs(point.x - anchor.x) >= _TAKES_PART * np.abs(point.x))
+        self._base, self._sizes = point, np.maximum(np.abs(point.x), self._sizes)
+        move = (point.x - base.x) * (np.abs(point.x - base.x) >= _TAKES_PART * np.abs(point.x))
         unlimited = np.isinf(np.where(move > 0, evaluator.xu, evaluator.xl))
-        steep = -point.gradient @ (move * unlimited) > _STEEP * (anchor.f - point.f) > 0.0
-        bends = steep and self._only_curves(move, unlimited)
-        self._curve = self._curve * growth if bends else 1.0
+        steep = -point.gradient @ (move * unlimited) > _STEEP * (base.f - point.f) > 0.0
+        curves = steep and self._only_curves(move, unlimited)
+        self._curve = self._curve * growth if curves else 1.0
         if self._curve >= _LONG_CURVE or not steep:
             return bool(steep)
         # Variables that merely swing about their optimum would spoil the ray.
@@ -112,8 +112,8 @@ class Rays:
 
 
 @direct
-def _farthest(x: Array, anchor: Array, sizes: Array) -> float:
+def _farthest(x: Array, base: Array, sizes: Array) -> float:
     farthest = 0.0
     for j in range(len(x)):
-        farthest = max(farthest, abs(x[j] - anchor[j]) / sizes[j])
+        farthest = max(farthest, abs(x[j] - base[j]) / sizes[j])
     return farthest

@@ -42,7 +42,7 @@ def way_down(state: State, model: NewtonModel, tol: float) -> Point | None:
     convex = model.is_convex_throughout() and not stationary_start
     if convex or not (unmoved.any() or (few and not stationary_start)):
         return None
-    least = tol * (errors.scale + errors.stiffness) + errors.noise
+    least = tol * (errors.scale + errors.curvature) + errors.noise
     curvature = Curvature(state, least)
     project = _unexplored(state, curvature, model) if few else _unmoved(state, curvature, unmoved)
     likely = not state.restoring and (stationary_start or model.concave or not few)
@@ -79,7 +79,7 @@ def _unexplored(state: State, curvature: Curvature, model: NewtonModel) -> _Proj
 
 
 def _unmoved(state: State, curvature: Curvature, unmoved: Mask) -> _Projection:
-    """The same for a large problem, where only the variables that are still at their start move."""
+    """Return the projection onto the moves of unmoved variables that keep the held limits."""
     rows, free = curvature.held[: curvature.m], unmoved & ~curvature.held[curvature.m :]
     if not (rows.any() and free.any()):
         return lambda vector: vector * free

@@ -13,7 +13,7 @@ from psqp.sqp.state import State
 
 # A solution is polished until its violation is below this share of the tolerance.
 _POLISHED_ROWS = 0.1
-# Its violation over the rows' terms is polished to this share of the relative tolerance.
+# A solution's violation over the rows' terms is polished to this share of the relative tolerance.
 _POLISHED_TERMS = 0.01
 # Without an objective, x is only as accurate as the equations are. Newton's method converges
 # quadratically, so three more digits cost about one step.
@@ -92,7 +92,7 @@ class Verdict:
         errors, f = self._state.errors, self._state.point.f
         allowed = self.allowance() + found.unresolved
         if found.rough:  # A norm has a kink at its zero, below which nothing lies.
-            allowed = min(allowed + EPSILON * errors.stiffness, self.tol**2 * errors.spread)
+            allowed = min(allowed + EPSILON * errors.curvature, self.tol**2 * errors.spread)
             gain, passes = f, 0.0 <= f < allowed
         else:
             gain = found.gain

@@ -1,0 +1,61 @@
+"""What psqp adds to the thesis's subproblem: early ends, damping, and a short way for a QP."""
+
+from dataclasses import replace
+
+from psqp.sqp.state import State
+from psqp.sqp.step.directions import Direction, Directions
+from psqp.sqp.step.trials import is_exact_along
+from subsolvers.compiled import direct
+from subsolvers.linalg.matrices import Csr, Hessian, Mask
+
+# The relative duality gap to which a quadratic program is solved.
+_WHOLE_GAP = 1e-10
+
+
+class GuardedDirections(Directions):
+    # The least share of rho that one subproblem leaves. The feasibility subproblem knows no
+    # curvature and may promise what no step can give, which would send rho to its floor.
+    _DEEPEST_FALL = 1e-3
+
+    def begin(self) -> None:
+        super().begin()
+        self._quadratic = True  # until a step of this phase shows otherwise
+
+    def find(self, state: State) -> Direction:
+        """Finish the subproblem without damping, if its rough step shows it to be exact."""
+        direction = super().find(state)
+        posed, tested = direction.subproblem, self._quadratic and state.uses_exact
+        self._quadratic = tested and is_exact_along(state, posed.hessian, direction.step)
+        if not self._quadratic:
+            return direction
+        whole = replace(posed, proximal=self._least_proximal(state))
+        demand = replace(self._demand(state, linear=True), gap=_WHOLE_GAP)
+        return self._solve(state, whole, demand, direction.effort)
+
+    def _stops_early(self) -> bool:
+        return self._method.rule.stops_early
+
+    def _must_reach_rows(self, state: State) -> bool:
+        return state.errors.infeasibility > self._feasibility_tol
+
+    def _damping(self, state: State, hessian: Hessian) -> float:
+        """Add Levenberg and Marquardt's term, unless an exact Hessian curves up in each variable.
+
+        Far from the rows the multipliers say little, and the curvature that they bring may be wrong
+        by as much as they are large. The step would then run off, and rho would fall to let it.
+        """
+        model, penalty, free = state.model, state.penalty, state.evaluator.free
+        needed = state.uses_exact and not (type(hessian) is Csr and _curves_up(hessian, free))
+        weight = needed * min(1.0, max(penalty.rho, penalty.largest_dual))
+        return penalty.damping + weight * model.violation / (len(free) * model.x_size**2)
+
+
+@direct
+def _curves_up(hessian: Csr, free: Mask) -> bool:
+    """Tell whether the diagonal is positive for each free variable."""
+    lacking = 0
+    for j in range(len(free)):
+        lacking += free[j]
+        for entry in range(hessian.indptr[j], hessian.indptr[j + 1]):
+            lacking -= free[j] & (hessian.indices[entry] == j) & (hessian.data[entry] > 0.0)
+    return lacking == 0
