@@ -11,12 +11,12 @@ A grid's parameters shift ten of its equations. The grids need PYPOWER and pypgl
 import argparse
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from application_models import MODELS
+from pool import in_processes
 from scipy.optimize import linprog
 
 import psqp
@@ -96,8 +96,8 @@ def gaps(spec):
 
 def many_starts(jobs):
     specs = [spec for spec in resolve("small") if spec.best_objective is not None]
-    with ProcessPoolExecutor(jobs) as pool:
-        found = dict(zip((spec.label for spec in specs), pool.map(gaps, specs), strict=True))
+    measured = in_processes(gaps, [(spec,) for spec in specs], jobs)
+    found = dict(zip((spec.label for spec in specs), measured, strict=True))
     for row, kind in enumerate(("Within the limits", "With the violation that is allowed")):
         above = {name: g[row, 1] for name, g in found.items() if g[row, 0] > OBJECTIVE_MARGIN}
         missed = [f"{name} {gap:.0e}" for name, gap in above.items() if gap > OBJECTIVE_MARGIN]

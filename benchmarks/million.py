@@ -16,6 +16,8 @@ import numpy as np
 import scipy.sparse
 
 import psqp
+from cutest_runs.sources.stated import StatedProblem
+from cutest_runs.verdict import judge
 
 
 def banded(columns, n):
@@ -92,15 +94,6 @@ def control(n):
 PROBLEMS = {"LUKVLE1": lukvle1, "control": control}
 
 
-def kkt_errors(problem, x, y):
-    gradient = problem.objective(x)[1]
-    wanted = -(gradient + y @ problem.jacobian(x))
-    if problem.xl is not None:
-        wanted *= np.minimum(1, np.where(wanted > 0, problem.xu - x, x - problem.xl))
-    stationarity = np.abs(wanted).max() / max(1, np.abs(gradient).max())
-    return np.abs(problem.constraints(x)).max(), stationarity
-
-
 def measure(name, n, verbose):
     for subsolver in ("cd", "al"):  # Load the kernels outside the timing.
         psqp.solve(PROBLEMS[name](600), {"subsolver": subsolver, "maxiter": 10})
@@ -120,9 +113,9 @@ def measure(name, n, verbose):
     start = time.perf_counter()
     result = psqp.solve(replace(problem, **metered), {"verbose": 2 * verbose, "time_limit": 600})
     seconds = time.perf_counter() - start
-    violation, stationarity = kkt_errors(problem, result.x, result.multipliers)
+    verdict = judge(StatedProblem(name, problem), result.x, result.multipliers)
     return {
-        "solved": bool(result.success and violation <= 1e-6 and stationarity <= 1e-5),
+        "solved": verdict.solved,
         "iterations": result.nit,
         "inner": sum(row.inner_iterations for row in result.history),
         "seconds": seconds,

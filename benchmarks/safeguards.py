@@ -8,7 +8,6 @@ import argparse
 import contextlib
 import io
 import math
-import multiprocessing
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -17,10 +16,12 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from application_models import MODELS
+from pool import in_processes
 
 import psqp
 from cutest_runs import sources, suites, variants
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
+from cutest_runs.sources.stated import StatedProblem
 from cutest_runs.verdict import judge
 from psqp.compilation import compile_for
 from psqp.sqp.scaling.scaler import Scaler
@@ -63,9 +64,8 @@ WITHOUT = {
 }
 
 
-def outcomes(job):
+def outcomes(spec, args):
     """Return (solved, found infeasible, lowest objective, evaluations, inner) for each variant."""
-    spec, args = job
     problem, best, rows = sources.load(spec, args.source), spec.best_objective, []
     posed = problem if args.units is None else variants.change_units(problem, args.units)
     for name in args.without:
@@ -88,8 +88,7 @@ def on_suite(args):
         for spec in suites.resolve(args.problems)
         if (spec.n or 0) + (spec.m or 0) <= args.largest
     ]
-    with multiprocessing.Pool(args.jobs) as pool:
-        table = np.array(pool.map(outcomes, [(spec, args) for spec in specs], chunksize=1), float)
+    table = np.array(in_processes(outcomes, [(spec, args) for spec in specs], args.jobs), float)
     common = table[:, :, 0].all(axis=1)
     print(f"{len(specs)} problems\n")
     print("| Without | Solved | Found infeasible | Lowest known objective | Evaluations | Inner |")
@@ -98,6 +97,10 @@ def on_suite(args):
         counts = [f"{count:.0f}" for count in table[:, k, :3].sum(axis=0)]
         means = [f"{mean:.1f}" for mean in np.exp(np.log(table[common, k, 3:]).mean(axis=0))]
         print("|", " | ".join([name, *counts, *means]), "|")
+
+
+def is_solved(problem, result):
+    return judge(StatedProblem("model", problem), result.x, result.multipliers).solved
 
 
 def model_outcomes(name, files):
@@ -114,18 +117,18 @@ def model_outcomes(name, files):
             model = entry.build()
             problem = psqp.from_casadi(model.nlp(), **model.numbers())
             result = psqp.solve(problem, {"hessian": hessian, "maxiter": APPLICATION_ITERATIONS})
-            solved = result.success and result.fun <= entry.best + entry.slack * abs(entry.best)
-            runs.append((solved, 1 + result.nit))
+            low = result.fun <= entry.best + entry.slack * abs(entry.best)
+            runs.append((is_solved(problem, result) and low, 1 + result.nit))
         for path in files:
-            result = psqp.solve(psqp.from_nl(path), {"maxiter": APPLICATION_ITERATIONS})
-            runs.append((result.success, 1 + result.nit))
+            problem = psqp.from_nl(path)
+            result = psqp.solve(problem, {"maxiter": APPLICATION_ITERATIONS})
+            runs.append((is_solved(problem, result), 1 + result.nit))
     return sum(reports), runs
 
 
 def on_models(args):
-    with multiprocessing.Pool(args.jobs, maxtasksperchild=1) as pool:
-        jobs = [(name, args.models) for name in args.without]
-        failures, runs = zip(*pool.starmap(model_outcomes, jobs, chunksize=1), strict=True)
+    work = [(name, args.models) for name in args.without]
+    failures, runs = zip(*in_processes(model_outcomes, work, args.jobs, fresh=True), strict=True)
     print("| Without | Hard cases lost | Models solved | Iterations |\n" + "|---" * 4 + "|")
     for name, lost, table in zip(args.without, failures, np.array(runs), strict=True):
         iterations = np.exp(np.log(table[:, 1]).mean())

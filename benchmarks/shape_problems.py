@@ -140,6 +140,11 @@ def shaped(structure, form, size, seed=0):
     )
 
 
+def numbered(structure, form, size, seed):
+    """Return `shaped` by places in `STRUCTURES` and `FORMS`, since the lab passes only numbers."""
+    return shaped(STRUCTURES[structure].__name__, FORMS[form], size, seed)
+
+
 def _times_columns(matrix, factors):
     if not sparse.issparse(matrix):
         return matrix * factors
@@ -174,9 +179,9 @@ def _square(matrix, rng):
     )
 
 
-def projection(size):
+def projection(size, seed=0):
     """The flow nearest to 1 that has a divergence of 1 in each cell of a cube."""
-    matrix = sparse.csr_array(cube(size, None))
+    matrix = sparse.csr_array(cube(size, np.random.default_rng(seed)))
     twice = 2 * sparse.eye_array(matrix.shape[1], format="csr")
     return psqp.Problem(
         lambda x: (x - 1) @ (x - 1),

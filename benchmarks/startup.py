@@ -1,9 +1,4 @@
-"""Time the waits of a new process: for the compiler, and for differences of a slow function.
-
-    python benchmarks/startup.py [MODEL.nl]
-
-Each wait for the compiler is timed with an empty cache of kernels, and then with a full one.
-"""
+"""Time the waits of a new process, for `make bench`. As a script, time `workers` instead."""
 
 import os
 import statistics
@@ -11,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import rosen
@@ -18,19 +14,37 @@ from scipy.optimize import rosen
 import psqp
 
 SMALL = """
-import psqp
-result = psqp.minimize(
+from {package} import minimize
+result = minimize(
     lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1, 5, 5, 1], bounds=[(1, 5)] * 4,
-    constraints=[{"type": "ineq", "fun": lambda x: x.prod() - 25},
-                 {"type": "eq", "fun": lambda x: x @ x - 40}])
+    constraints=[dict(type="ineq", fun=lambda x: x.prod() - 25),
+                 dict(type="eq", fun=lambda x: x @ x - 40)])
 assert result.success
 """
+LARGE = f"""
+import runpy, psqp
+shaped = runpy.run_path({str(Path(__file__).with_name("shape_problems.py"))!r})["shaped"]
+assert psqp.solve(shaped("banded", "inequalities", 5000)).success
+"""
+PROGRAMS = {
+    "small": ("Solves HS71", SMALL.format(package="psqp")),
+    "slsqp": ("Solves it by SLSQP", SMALL.format(package="scipy.optimize")),
+    "large": ("Solves a banded problem of 5,000 variables", LARGE),
+    "compile": ("Runs `psqp compile`", "import psqp; psqp.compile()"),
+}
 
 
 def seconds(program, cache):
     environment, start = {**os.environ, "NUMBA_CACHE_DIR": cache}, time.perf_counter()
     subprocess.run([sys.executable, "-c", program], check=True, env=environment)
     return time.perf_counter() - start
+
+
+def waits(program):
+    """Return the seconds with an empty cache of kernels, and their median in three later runs."""
+    with tempfile.TemporaryDirectory() as cache:
+        first = seconds(program, cache)
+        return first, statistics.median(seconds(program, cache) for _ in range(3))
 
 
 def slow(x):
@@ -52,18 +66,6 @@ def compare_workers():
     print(f"A function of 50 ms: two workers are {alone / both:.2f}× faster, with {same} iterates")
 
 
-def main():
-    programs = {"HS71": SMALL, "psqp compile": "import psqp; psqp.compile()"}
-    for path in sys.argv[1:]:
-        programs[path] = f"import psqp; assert psqp.solve(psqp.from_nl({path!r})).success"
-    for name, program in programs.items():
-        with tempfile.TemporaryDirectory() as cache:
-            cold = seconds(program, cache)
-            warm = statistics.median(seconds(program, cache) for _ in range(3))
-        print(f"{name}: {cold:.1f} s with an empty cache, and {warm:.2f} s after that", flush=True)
+if __name__ == "__main__":
     psqp.minimize(rosen, np.zeros(20), maxiter=6)
     compare_workers()
-
-
-if __name__ == "__main__":
-    main()

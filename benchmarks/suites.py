@@ -1,7 +1,8 @@
-"""Run comparisons of docs/benchmarks.md, or resume them, and print their totals.
+"""Run comparisons that `make bench` leaves out, or resume them, and print their totals.
 
-    python benchmarks/suites.py small peers large large-exact --jobs 2 --figure docs/profile.png
+    python benchmarks/suites.py small large hard --jobs 2
 
+These have more peers and seeds than the published ones, and the suites' own time limits.
 A name may be a pattern, such as "units-*". The small problems come from S2MPJ and the large ones
 from pycutest, unless --source says otherwise.
 """
@@ -13,15 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 import cutest_runs
-from cutest_runs.presentation import figures
-from cutest_runs.presentation.comparison import OTHER_MINIMUM, compare
+from cutest_runs.presentation.comparison import OTHER_MINIMUM
 from cutest_runs.suites import resolve
 
 EXACT = "psqp exact=psqp:hessian=exact"
-# In one order everywhere, so that a solver has one colour in the figure.
 LBFGS_PEERS = ["Ipopt=casadi-ipopt-lbfgs", "POUNCE=pounce-lbfgs", "Uno=uno-lbfgs", "SLSQP=slsqp"]
 EXACT_PEERS = ["Ipopt=casadi-ipopt", "POUNCE=pounce", "Uno=uno"]
 ALL_PEERS = ["slsqp", "trust-constr"] + [
@@ -37,12 +35,6 @@ PUBLISHED_AND_OURS = "irwa", "thesis-irwa", "adal", "thesis-adal"
 # Coordinate descent takes no exact Hessian.
 WITH_HESSIAN = [f"{name}=psqp:subsolver={name},hessian=exact" for name in ("al", "irwa", "adal")]
 SEEDS, UNTUNED_SEED = range(1, 17), 14  # psqp was tuned on the seeds before that one
-PANELS = {
-    "small": "Small problems, no Hessians",
-    "large": "Large problems, no Hessians",
-    "peers": "Small problems, exact Hessians",
-    "large-exact": "Large problems, exact Hessians",
-}
 
 
 class Batch(NamedTuple):
@@ -58,7 +50,7 @@ def batch(suites, *solvers, **keywords):
     return Batch(suites, list(solvers), keywords)
 
 
-# Solves of a few milliseconds are repeated where their times are published.
+# Solves of a few milliseconds are repeated where their times matter.
 COMPARISONS = {
     "small": batch("small", "psqp", *LBFGS_PEERS, repeats=3),
     "peers": batch("small", EXACT, *EXACT_PEERS, repeats=3),
@@ -91,7 +83,6 @@ COMPARISONS = {
     "perturbed": batch("small", "psqp", *LBFGS_PEERS, perturb=1),
     "rescaled": batch("small", "psqp", *LBFGS_PEERS, rescale=1),
     "infeasible": batch("hs-infeasible", "psqp"),
-    "preset": batch("thesis", "psqp:preset=thesis,tol=1e-3,maxiter=100"),
     # Each peer's setting is the loosest that keeps its count: compare these two.
     "tolerance": batch("hs", *ALL_PEERS),
     "tolerance-looser": batch("hs", *ALL_PEERS, tol=1e-5),
@@ -177,26 +168,6 @@ def settled(trials):
     return (trials.solved & trials.success) | infeasible
 
 
-def draw(out, file):
-    """The profiles of time of those comparisons of `PANELS` that have been run."""
-    comparisons = {name: compare([out / name]) for name in PANELS if (out / name).exists()}
-    if not comparisons:
-        raise SystemExit(f"--figure: {out} holds none of {', '.join(PANELS)}")
-    across = min(2, len(comparisons))
-    down = -(-len(comparisons) // across)
-    figure = Figure(figsize=(4.6 * across, 3.2 * down), layout="constrained")
-    families = [[e.label.removesuffix(" exact") for e in c.entrants] for c in comparisons.values()]
-    labels = list(dict.fromkeys(label for family in families for label in family))
-    for place, (name, family) in enumerate(zip(comparisons, families, strict=True), start=1):
-        axes = figure.add_subplot(down, across, place)
-        styles = [labels.index(label) for label in family]
-        figures.draw_profile(axes, comparisons[name], "time", styles)
-        axes.set(title=PANELS[name], xlabel="τ, factor of the fastest time")
-    names = ["Ipopt (CasADi's)" if label == "Ipopt" else label for label in labels]
-    figures.add_legend(figure, dict(enumerate(names)))
-    file.write_bytes(figures.render(figure, file.suffix[1:]))
-
-
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -209,15 +180,12 @@ def main():
     add("--time-limit", type=float, metavar="SECONDS", help="in place of the suites' own")
     add("--every", type=int, default=1, metavar="K", help="take only every K-th problem")
     add("--without", nargs="+", default=[], metavar="SOLVER", help="as the tables call them")
-    add("--figure", type=Path, help=f"draw the profiles of {', '.join(PANELS)} into this file")
     args = parser.parse_args()
     names = [[name for name in COMPARISONS if fnmatch(name, each)] for each in args.comparisons]
-    if not all(names) or not (names or args.figure):
+    if not all(names) or not names:
         parser.error(f"expected names among {', '.join(COMPARISONS)}")
     for name in dict.fromkeys(name for matches in names for name in matches):
         run(name, args)
-    if args.figure:
-        draw(args.out, args.figure)
 
 
 if __name__ == "__main__":

@@ -37,14 +37,3 @@ def test_the_python_blocks_run(page, tmp_path, monkeypatch):
 def test_local_links_exist(page):
     targets = LOCAL_LINK.findall(FENCED.sub("", page.read_text("utf-8")))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def first_column(page, heading):
-    section = (ROOT / "docs" / page).read_text("utf-8").split(f"\n## {heading}\n")[1]
-    table = re.findall(r"^\| (.*?) \|", section.split("\n## ")[0], re.MULTILINE)
-    return set(table[1:])
-
-
-def test_each_safeguard_has_a_line_in_the_ablation():
-    described = first_column("method.md", "Safeguards")
-    assert described and described == first_column("benchmarks.md", "Safeguards") - {"Nothing"}
