@@ -10,7 +10,7 @@ import psutil
 import startup
 from matplotlib.figure import Figure
 from publishing import HERE, cells, listed, need, speed_in_words, speed_up, table, times
-from suites import problems, ratio, settled
+from suites import EXACT_PEERS, LBFGS_PEERS, SUBSOLVERS, problems, ratio, settled
 
 from cutest_runs import UsageError
 from cutest_runs.presentation import figures
@@ -28,13 +28,10 @@ UNTUNED_SEED = 31
 MOST_NAMES = 6
 
 MODES = {"lbfgs": "no Hessians", "exact": "exact Hessians"}
-SOLVERS = {
-    "lbfgs": ["psqp", "Ipopt=casadi-ipopt-lbfgs", "Uno=uno-lbfgs", "SLSQP=slsqp"],
-    "exact": ["psqp=psqp:hessian=exact", "Ipopt=casadi-ipopt", "Uno=uno"],
-}
+# Ipopt is the first peer in both modes, and the only one on the larger problems.
+SOLVERS = {"lbfgs": ["psqp", *LBFGS_PEERS], "exact": ["psqp=psqp:hessian=exact", *EXACT_PEERS]}
 # A success above an application's lowest objective is repeated at the next of these tolerances.
 TOLERANCES = 1e-6, 1e-8, 1e-10
-SUBSOLVERS = "al", "cd", "irwa", "adal"
 # These are the objectives that Table 7.1 of Wang's thesis prints.
 TABLE_7_1 = {
     **{"DTOC1NA": 4.1389, "DTOC1NB": 7.1388, "DTOC1ND": 47.603, "EG3": 3.4834e-4},
@@ -52,7 +49,7 @@ def machine(bench):
         processor = line.partition(":")[2].strip()
     versions = {"Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("NumPy", "SciPy", "numba")}
-    for title, name in ("Ipopt", "casadi-ipopt"), ("Uno", "uno"):
+    for title, name in ("Ipopt", "casadi-ipopt"), ("POUNCE", "pounce"), ("Uno", "uno"):
         with suppress(UsageError):
             versions[title] = parse_solver(name).versions()[name]
     return (
@@ -94,7 +91,7 @@ def _with_misses(name, what, by_mode, missed, column="time"):
     runs = {f"{name}-{mode}": (f"{what}, {MODES[mode]}", by_mode[mode]) for mode in MODES}
     blocks = _beside_peers(name, runs, column)
     first, second = (missed(by_mode[mode]["psqp"]) for mode in MODES)
-    blocks[name] += f"\n\nWithout Hessians psqp misses {first}. With them it misses {second}."
+    blocks[name] += f"\n\npsqp's misses without Hessians: {first}. With them: {second}."
     return blocks
 
 
@@ -150,7 +147,7 @@ def profile(bench):
 
 def units(bench):
     chosen, rows, runs = bench.choose(problems("known")), [], {}
-    ours, ipopt, _, slsqp = SOLVERS["lbfgs"]
+    ours, ipopt, *_, slsqp = SOLVERS["lbfgs"]
     for variant, what in ("units", "Other units"), ("shift", "Shifted"):
         for derivatives in True, False:
             by_solver = runs[variant, derivatives] = bench.run(
@@ -265,7 +262,7 @@ def thesis(bench):
     return {
         "thesis": table(["Problem", "f in the thesis", "f", "Iterations"], rows)
         + f"\n\nThe preset meets its tolerance on {trials.success.sum()} of {len(trials)}, "
-        f"and misses it on {_names(~trials.success)}."
+        f"and misses it on: {_names(~trials.success)}."
     }
 
 

@@ -1,6 +1,9 @@
 """Time a tiny model through Pyomo, with psqp and with POUNCE's executable."""
 
 import time
+from pathlib import Path
+
+import pounce
 
 
 def tiny(solves=20):

@@ -20,6 +20,7 @@ from cutest_runs.presentation.comparison import OTHER_MINIMUM
 from cutest_runs.suites import resolve
 
 EXACT = "psqp exact=psqp:hessian=exact"
+# The published tables and their figure take the peers in this order.
 LBFGS_PEERS = ["Ipopt=casadi-ipopt-lbfgs", "POUNCE=pounce-lbfgs", "Uno=uno-lbfgs", "SLSQP=slsqp"]
 EXACT_PEERS = ["Ipopt=casadi-ipopt", "POUNCE=pounce", "Uno=uno"]
 ALL_PEERS = ["slsqp", "trust-constr"] + [
