@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-DEMO_PROBLEMS := HS6 HS14 HS21 HS35 HS43 HS65 HS71 HS100
+DEMO_PROBLEMS := HS14 HS19 HS35 HS43 HS71 HS100 HS107 HS109
 DEMO_SOLVERS := psqp SLSQP=slsqp DUST=psqp:subsolver=cd,record_inner=true \
 	steering=psqp:subsolver=cd,record_inner=true,penalty_update=steering
 OLDEST := .venv/oldest
@@ -47,7 +47,7 @@ demo: .venv/installed-cutest
 	$(BIN)/psqp run $(DEMO_PROBLEMS) $(addprefix --solver ,$(DEMO_SOLVERS)) --out runs/demo \
 		--no-totals
 	$(BIN)/psqp table runs/demo --columns result,objective,time,inner
-	$(BIN)/python benchmarks/rho_histories.py runs/demo
+	$(BIN)/python benchmarks/rho_histories.py runs/demo DUST steering
 	$(BIN)/psqp report runs/demo
 
 # This measures the published figures and writes them into the pages. PARTS="shapes start-up" chooses

@@ -1,25 +1,35 @@
-"""Print when each of a run folder's solvers changed the penalty parameter ρ, for `make demo`."""
+"""Print how the penalty parameter ρ changed under some solvers of a run folder, for `make demo`.
+
+python benchmarks/rho_histories.py FOLDER SOLVER...
+"""
 
 import sys
 
 import cutest_runs
 
+LEGEND = """
+The histories of the penalty parameter rho. '0.1 (2.5)' means that rho fell to 0.1 in iteration 2,
+at inner iteration 5. DUST can lower it at any inner iterate, and steering only once a subproblem is
+solved. A value without brackets was set between subproblems, by a rule that both share.
+"""
+
 
 def history(trial):
-    """Return the values of ρ in order, each with the iteration and inner iteration that set it."""
-    changes = [f"{rho:.2g} at {outer}.{inner}" for outer, inner, _, rho in trial.rho_changes]
-    return " > ".join([f"{trial.history['rho'][0]:.2g}", *changes])
+    changes = [
+        f"{rho:.2g} ({outer}.{inner})" if inner else f"{rho:.2g}"
+        for outer, inner, _, rho in trial.rho_changes
+        if outer > 0  # The choice of the first ρ begins the history anyway.
+    ]
+    return " -> ".join([f"{trial.history['rho'][0]:.2g}", *changes])
 
 
-def histories(folder):
-    """Yield a line for each trial, on the problems where some solver changed ρ."""
-    trials = cutest_runs.load(folder).dropna(subset="rho")
-    yield "The penalty parameter rho. '0.1 at 2.5' was set in iteration 2, at inner iteration 5."
-    for problem, own in trials.groupby("problem", sort=False):
-        if any(own.rho_changes):
-            for trial in own.itertuples():
-                yield f"{problem:6} {trial.solver:9} {history(trial)}"
+def main(folder, *solvers):
+    trials = cutest_runs.load(folder)
+    print(LEGEND)
+    for trial in trials[trials.solver.isin(solvers)].dropna(subset="rho").itertuples():
+        print(f"{trial.problem:6} {trial.solver:9} {history(trial)}")
+    print()
 
 
 if __name__ == "__main__":
-    print(*histories(sys.argv[1]), sep="\n")
+    main(*sys.argv[1:])
