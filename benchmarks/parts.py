@@ -3,6 +3,7 @@
 import platform
 from contextlib import suppress
 from importlib import metadata
+from itertools import zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -255,12 +256,11 @@ def thesis(bench):
     )
     trials = bench.run("thesis", chosen, [solver], "pycutest", time_limit=THESIS_SECONDS)["psqp"]
     trials = trials.rename(lambda label: label.partition(":")[0])
-    rows = [
-        [name, f"{TABLE_7_1[name]:.5g}", f"{trial.f:.5g}", f"{trial.iterations:.0f}"]
-        for name, trial in trials.iterrows()
-    ]
+    entries = [[name, f"{TABLE_7_1[name]:.5g}", f"{f:.5g}"] for name, f in trials.f.items()]
+    half = (len(entries) + 1) // 2
+    pairs = zip_longest(entries[:half], entries[half:], fillvalue=[""] * 3)
     return {
-        "thesis": table(["Problem", "f in the thesis", "f", "Iterations"], rows)
+        "thesis": table(["Problem", "Thesis", "psqp"] * 2, [left + right for left, right in pairs])
         + f"\n\nThe preset meets its tolerance on {trials.success.sum()} of {len(trials)}, "
         f"and misses it on: {_names(~trials.success)}."
     }
