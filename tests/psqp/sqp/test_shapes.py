@@ -112,12 +112,13 @@ def test_no_factorisation_begins_that_would_pass_the_time_limit(subsolver, monke
         assert result.success and result.x == pytest.approx(x, abs=1e-4)
 
 
-def test_a_ray_is_priced_with_the_multipliers_of_the_step_that_found_it():
+def test_a_flat_ray_does_not_pass_for_an_unbounded_one():
     """Goffin's problem is flat along (1, …, 1, 0), where rounding can pass for a fall of f."""
     n = 50
     A = np.column_stack([n * np.eye(n) - 1, -np.ones(n)])
-    for seed in range(5):
-        start = np.append(np.random.default_rng(seed).normal(size=n) * 10.0**seed, 0.0)
+    for seed in range(12):
+        start = np.append(np.random.default_rng(seed).normal(size=n) * 10.0 ** (seed % 4), 0.0)
+        start = start if seed else np.append(np.arange(n) - 24.5, 0.0)
         problem = Problem(
             lambda x: x[-1],
             start,

@@ -24,6 +24,8 @@ _SETTLED_ERROR = 1e-3
 _SAMPLED_ERROR = 10.0
 # Newton's step is short below this share of both x and its way from the start.
 _SHORT_STEP = 0.03
+# Newton's step is long once it moves a variable by this share of its size.
+_LONG_STEP = 0.5
 # Coarse differences excuse a gain only below this imbalance. At a jump of f it is higher.
 _BALANCED = 0.5
 # Differences can hide a step of at most this share of the sizes.
@@ -167,7 +169,9 @@ class Measurer(NoMeasurer):
         # A regular minimum is reached by one short step, so only a second shows a slow approach.
         before, self._short = self._short, self._is_short(model)
         found = Measurement(gain, short=self._short and (stuck or (before and not few)))
-        unresolved = model.unresolved(least)
+        # A long step for a gain within the noise would only drift along a flat direction.
+        long = bool((np.abs(model.step) > _LONG_STEP * model.curvature.sizes).any())
+        least, unresolved = max(least, long * errors.noise), model.unresolved(least)
         if model.decrease <= least + unresolved or (not few and verdict.vanishes(found)):
             return found._replace(unresolved=unresolved), None
         better = measured_step.search(state, model, least + unresolved, verdict.allowance())

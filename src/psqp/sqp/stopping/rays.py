@@ -7,6 +7,7 @@ import numpy as np
 from psqp.evaluation import draws
 from psqp.evaluation.point import far_values
 from psqp.sqp.errors import row_violations
+from psqp.sqp.magnitudes import ROUNDED
 from psqp.sqp.state import State
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Array, Mask
@@ -84,12 +85,14 @@ class Rays:
     def _falls_along(self, move: Array) -> bool:
         """Tell whether each stride is feasible, and lowers f by half as much as the one before.
 
-        The first must gain more than its multipliers pay for what little violation there is.
+        The first must gain more than its multipliers pay for what little violation there is, and
+        for one that rounding could hide.
         """
         state, point = self._state, self._state.point
         rows = far_values(state.evaluator, point.x + _STRIDE * move)[1]
         with np.errstate(all="ignore"):
-            price = np.abs(state.multipliers) @ row_violations(state.evaluator, rows)
+            hidden = ROUNDED * point.magnitudes.matvec(_STRIDE * np.abs(move))
+            price = np.abs(state.multipliers) @ (row_violations(state.evaluator, rows) + hidden)
         last, fall = point.f, 2 * _PRICE * float(price)
         while 0.0 < np.abs(move).max() < _END and last > -math.inf:
             move = _STRIDE * move
