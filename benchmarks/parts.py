@@ -65,7 +65,7 @@ def _names(chosen):
     return listed((label.partition(":")[0] for label in chosen.index[chosen]), MOST_NAMES)
 
 
-def _beside_peers(name, runs, column="time"):
+def _beside_peers(name, runs):
     """Return a table with a line for each description in `runs`, and the README's lines.
 
     `runs` holds (description, trials by solver) under the end of each README marker's name.
@@ -74,7 +74,7 @@ def _beside_peers(name, runs, column="time"):
     rows, blocks = [], {}
     for key, (what, by_solver) in runs.items():
         ours = by_solver["psqp"]
-        ratios = {title: speed_up(ours, by_solver[title], column) for title in list(by_solver)[1:]}
+        ratios = {title: speed_up(ours, by_solver[title]) for title in list(by_solver)[1:]}
         entries = {
             t: f"{own.solved.sum()} ({own.false_success.sum()})" for t, own in by_solver.items()
         }
@@ -87,10 +87,10 @@ def _beside_peers(name, runs, column="time"):
     return blocks | {name: table(["Problems", *titles], rows)}
 
 
-def _with_misses(name, what, by_mode, missed, column="time"):
+def _with_misses(name, what, by_mode, missed):
     """Compare the solvers in both modes, and name the problems that `missed` picks from psqp's."""
     runs = {f"{name}-{mode}": (f"{what}, {MODES[mode]}", by_mode[mode]) for mode in MODES}
-    blocks = _beside_peers(name, runs, column)
+    blocks = _beside_peers(name, runs)
     first, second = (missed(by_mode[mode]["psqp"]) for mode in MODES)
     blocks[name] += f"\n\npsqp's misses without Hessians: {first}. With them: {second}."
     return blocks
@@ -202,9 +202,7 @@ def applications(bench):
                     own = own.loc[names]
             low = own.f <= targets
             by_solver[title] = own.assign(solved=own.solved & low, finished=own.finished & low)
-    return _with_misses(
-        "applications", "applications", by_mode, lambda t: _names(~t.solved), "own_time"
-    )
+    return _with_misses("applications", "applications", by_mode, lambda t: _names(~t.solved))
 
 
 def bounds(bench):

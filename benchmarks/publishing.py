@@ -79,7 +79,6 @@ class Bench:
             )
         # Only a solve that the solver itself ended as a success enters a ratio.
         trials["finished"] = trials.solved & trials.success
-        trials["own_time"] = trials.time - trials.evaluation_time
         return dict(list(trials.set_index("problem").groupby("solver", sort=False)))
 
     def remember(self, name, measure):

@@ -115,11 +115,9 @@ def shapes(bench):
     few = [(s, n) for s, n in sizes if not s.is_fit and ours.n[s.name, n] <= SLSQP_VARIABLES]
     runs += _run(bench, "shapes", few, ["SLSQP=slsqp"], **settings).items()
 
-    # The lab converts a user's matrices for the peers, at a cost that psqp does not pay. So the
-    # time in the callbacks is left out for all. It does not meter a fit's residuals, which count.
-    peers = [trials.own_time.where(trials.finished) for name, trials in runs if name != "psqp"]
+    peers = [trials.time.where(trials.finished) for name, trials in runs if name != "psqp"]
     fastest = pd.concat(peers).groupby(level=[0, 1]).min().reindex(ours.index)
-    ratios = fastest / ours.own_time.where(ours.finished)
+    ratios = fastest / ours.time.where(ours.finished)
 
     def entry(key):
         if not ours.finished[key]:

@@ -152,14 +152,29 @@ class _Layout:
         entries = [self._entries(s if issparse(s) else np.ones(s.shape)) for s in samples]
         self._keys = np.unique(np.concatenate([keys for keys, _ in entries]))
         self.pattern = merge_entries(*np.divmod(self._keys, self._width), self._width)[0]
+        self._structure, self._places = b"", np.empty(0, np.intp)
 
     def values(self, matrix: Any) -> Vector:
         """The matrix's values on `pattern`."""
         if not issparse(matrix) and self._keys.size == matrix.size:
             return matrix.flatten()
+        if (kind := getattr(matrix, "format", "")) not in ("csr", "csc", "coo"):
+            return self._anew(matrix)
+        # A structure that repeats needs only a gather, so the peers pay no more for it than psqp.
+        first, second = matrix.coords if kind == "coo" else (matrix.indptr, matrix.indices)
+        if (structure := kind.encode() + first.tobytes() + second.tobytes()) != self._structure:
+            numbered = matrix.copy()
+            numbered.data = np.arange(len(numbered.data))
+            keys, places = self._entries(numbered)
+            order = np.argsort(keys)
+            if not np.array_equal(keys[order], self._keys):
+                return self._anew(matrix)
+            self._structure, self._places = structure, places[order].astype(np.intp)
+        return np.asarray(matrix.data[self._places], float)
+
+    def _anew(self, matrix: Any) -> Vector:
+        """Find each entry's place on the pattern."""
         keys, values = self._entries(matrix)
-        if np.array_equal(keys, self._keys):
-            return values
         keys, values = keys[values != 0], values[values != 0]
         places = np.searchsorted(self._keys, keys)
         strays = keys[np.append(self._keys, -1)[places] != keys]
