@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from psqp.analysis.linear_model import LinearModel
 from psqp.analysis.squares import Squares
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point, evaluate
-from subsolvers.linalg.matrices import Array, Csr, Jacobian
+from subsolvers.linalg.matrices import Array, Csr
 
 # JᵀJ is formed if that takes at most so many products for each entry of J.
 _FILL = 100
@@ -37,7 +38,7 @@ class GaussNewton:
             products = (np.diff(jacobian.indptr).astype(float) ** 2).sum()
             full = 10 * len(jacobian.data) >= len(x) ** 2
             self.formed = full or products <= _FILL * len(jacobian.data)
-        self._last: tuple[Point, Jacobian] | None = None
+        self._last: tuple[Point, LinearModel] | None = None
         self._second: Any = np.zeros((len(x), len(x))) if self._dense else 0.0
         self._helps = False
 
@@ -49,11 +50,11 @@ class GaussNewton:
         first = model.gram if self.formed else LinearOperator(shape, model.product, dtype=float)
         diagonal = model.diagonal if isinstance(jacobian, Csr) else np.ones(len(x))
         if self._last is not None and (step := x - self._last[0].x).any():
-            old, old_jacobian = self._last
-            change = point.gradient - old_jacobian.rmatvec(forces)
+            old, old_model = self._last
+            change = point.gradient - old_model.transposed(forces)
             change += (point.jacobian.rmatvec(y) - old.jacobian.rmatvec(y)) / weight
             self._learn(step, change, first @ step + change, diagonal)
-        self._last = (point, jacobian) if isinstance(jacobian, Csr) else None
+        self._last = (point, model) if isinstance(jacobian, Csr) else None
         if not self._helps:
             return weight * first
         if self._dense:

@@ -35,7 +35,14 @@ class LinearModel:
 
     @cached_property
     def gradient(self) -> Array:
-        return np.asarray(self.jacobian.rmatvec(self.forces))
+        return self.transposed(self.forces)
+
+    def transposed(self, vector: Array) -> Array:
+        """Return Jᵀ·vector. BLAS is twice as fast on a tall matrix without zeros."""
+        J = self.jacobian
+        if isinstance(J, Csr) and len(J.data) == len(vector) * J.columns > _BLOCK:
+            return np.asarray(vector @ for_products(J))
+        return np.asarray(J.rmatvec(vector))
 
     @cached_property
     def gram(self) -> Any:

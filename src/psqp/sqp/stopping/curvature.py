@@ -81,7 +81,7 @@ class Curvature:
         self.slope = self._slope_at(point)
 
     @cached_property
-    def _hessian(self) -> Hessian:
+    def hessian(self) -> Hessian:
         return self._state.hessian()
 
     def at_limits(self, y: Array) -> Array:
@@ -93,7 +93,7 @@ class Curvature:
         state, units = self._state, self.units
         if (fit := state.evaluator.fit) is not None:
             return units * fit.product(self.point.x, units * direction)
-        return np.asarray(self._hessian.matvec(direction)) * state.unscale
+        return np.asarray(self.hessian.matvec(direction)) * state.unscale
 
     def probe(self, direction: Array) -> Product | None:
         """Find a step along which the Lagrangian is a parabola, and difference the gradient there.

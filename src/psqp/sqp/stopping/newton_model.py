@@ -13,7 +13,7 @@ from psqp.evaluation import draws
 from psqp.sqp.state import State
 from psqp.sqp.stopping.curvature import Curvature, Tangents, plain_metric
 from subsolvers.compiled import direct
-from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.matrices import Array, Csr, LowRank
 from subsolvers.linalg.systems import WeightedSystem
 
 # The most directions. That resolves a small problem in full, and samples a large one.
@@ -203,8 +203,11 @@ class NewtonModel:
         return step / curvature.units
 
     def _factor(self) -> Tangents | None:
-        state, plain = self._state, plain_metric(self.curvature)
-        metrics = (plain,) if state.uses_exact else (state.lbfgs.matrix, plain)
+        """Precondition by B. Where all directions can be measured, an exact B is not needed."""
+        state, metrics = self._state, list[LowRank | Csr]([plain_metric(self.curvature)])
+        needed = not state.uses_exact or state.evaluator.n > _MOST_DIRECTIONS
+        if needed and isinstance(hessian := self.curvature.hessian, LowRank | Csr):
+            metrics.insert(0, hessian)
         return Tangents.if_cheap(metrics, state.model.jacobian, self.held, self._system)
 
     def _remainders(self, slope: Array, y: Array) -> tuple[Array, float]:
