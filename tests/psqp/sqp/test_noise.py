@@ -41,12 +41,13 @@ def test_one_rounded_variable_among_smooth_ones():
     assert result.success and result.x == pytest.approx([3, 2], abs=0.03)
 
 
+@pytest.mark.parametrize("start", [4.0, 4.001, 4.002, 4.003, 4.004])
 @pytest.mark.parametrize("level", [1e-9, 1e-6, 1e-4])
-def test_noise_limits_the_accuracy_and_the_result_says_so(level):
+def test_noise_limits_the_accuracy_and_the_result_says_so(level, start):
     def noisy(x):
         return 1 + (x[0] - 1) ** 2 + 3 * (x[1] - 2) ** 2 + x[0] * x[1] + level * jitter(x)
 
-    result = minimize(noisy, [4, 4], constraints={"type": "ineq", "fun": lambda x: 30 - x @ x})
+    result = minimize(noisy, [start, 4], constraints={"type": "ineq", "fun": lambda x: 30 - x @ x})
     assert result.success
     assert result.x == pytest.approx([0, 2], abs=max(10 * level**0.5, 1e-4))
     assert "noise" in result.message and f"{result.accuracy:.0e}" in result.message

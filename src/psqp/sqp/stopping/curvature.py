@@ -26,8 +26,9 @@ from subsolvers.linalg.systems import WeightedSystem
 _GIVEN = 1e-5
 # A probe of a differenced gradient begins at this share of the sizes.
 _DIFFERENCED = 1e-3
-# A probe of noisy functions begins at this share of the sizes.
-_NOISY = 3e-2
+# A probe of noisy functions begins at this share of the sizes. It can only get shorter, and over a
+# short step the curvature is lost in the noise.
+_NOISY = 0.3
 # A misfit below this share of the second difference does no harm to a curvature.
 _HARMLESS = 1e-6
 # The ratio of a clear response to its noise.
