@@ -19,6 +19,8 @@ _MOST_NAMED = 6
 _LARGER = 10.0
 # A variable gets a bound multiplier within this share of its size from the bound.
 _AT_BOUND = 1e-4
+# A violation dwarfs another from this many times its size.
+_DWARFED = 1e8
 _LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
 _GAVE_UP = Status.STALLED, Status.INFEASIBLE, *_LIMITS
 _EXPLAINED = Status.STALLED, *_LIMITS
@@ -110,9 +112,13 @@ def conclude(status: Status, parts: Parts) -> Result:
 
 
 def _is_infeasible(status: Status, found: Certificate, best: Candidate, parts: Parts) -> bool:
-    """A run that a limit has cut short may have left that stationary point far behind."""
+    """A run that a limit has cut short may have left that stationary point far behind.
+
+    A violation that dwarfs the least one seen is stationary only through rounding.
+    """
     violation = row_violations(parts.state.evaluator, best.point.c).sum()
     left_behind = status in _LIMITS and violation < found.violation / 2
+    left_behind |= _DWARFED * violation < found.violation
     return status in _GAVE_UP and not left_behind and not parts.verdict.feasible(best.errors)
 
 

@@ -56,6 +56,7 @@ def _default(
     subsolver = start.choose_subsolver(evaluator, method, point, options)
     state = start.empty_state(evaluator, point, options, method)
     warm = start.begin(state, point, scaler, earlier)
+    state.trail.begin(state.sizes)
     directions = GuardedDirections(method, subsolver, evaluator, options)
     verdict, diagnosis = Verdict(state, options, method), Diagnosis(state)
     incumbent, monitor = (

@@ -89,7 +89,6 @@ class Plan(OnePhase):
         self._scaler, self._verdict, self._incumbent = scaler, verdict, incumbent
         self._measurer, self._diagnosis, self._monitor = measurer, diagnosis, monitor
         self._may_factor, self._warm, self._x0 = may_factor, warm, state.point.x
-        self._first_sizes = state.sizes
         # What is left of each remedy.
         self._rescalings = _MOST_RESCALINGS * scaler.scales
         self._restorations, self._restarts = _RESTORATIONS, list(_RESTART_MOVES)
@@ -259,7 +258,7 @@ class Plan(OnePhase):
         if self._warm or not (solution and new):
             return None
         model, tol = self._measurer.model, self._verdict.tol
-        self._doubt = doubt = doubts.doubt(self._state, solution, model, self._first_sizes, tol)
+        self._doubt = doubt = doubts.doubt(self._state, solution, model, tol)
         return self._look(doubt, doubt.point) if doubt else None
 
     def _tighten(self) -> Phase | None:

@@ -14,11 +14,16 @@ class Trail:
     """Marks an iterate whenever some variable has moved by its size since the last mark.
 
     Attributes:
-        marks: The latest marks, oldest first. The run's `first` point is none.
+        marks: The latest marks, oldest first.
+        first, first_sizes: The run's first point, which is no mark, and the variables' sizes there.
     """
 
     def __init__(self, first: Point) -> None:
         self.marks, self.first, self._last = deque[Point](maxlen=KEPT), first, first
+
+    def begin(self, sizes: Array) -> None:
+        """Take the first sizes, which are known only once the run has its first scaling."""
+        self.first_sizes = sizes
 
     def follow(self, point: Point, units: Array) -> None:
         if _has_left(point.x, self._last.x, units):

@@ -130,3 +130,32 @@ def test_a_flat_ray_does_not_pass_for_an_unbounded_one():
         )
         result = psqp.solve(problem)
         assert result.success and result.fun == pytest.approx(0.0, abs=1e-5)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("rank", [0, 10])
+def test_an_unbounded_quadratic_program_is_neither_solved_nor_infeasible(rank, linear):
+    """f falls along a ray that the rows allow. Far out, the rounding of xᵀHx hides that."""
+    n, statuses = 20, []
+    for seed in range(15):
+        random = np.random.default_rng(seed)
+        ray = random.normal(size=n)
+        across = np.eye(n) - np.outer(ray, ray) / (ray @ ray)
+        F, A = random.normal(size=(rank, n)) @ across, random.normal(size=(8, n))
+        A[:4], A[4:] = A[:4] @ across, -A[4:] * np.sign(A[4:] @ ray)[:, None]
+        H, g, b = F.T @ F, random.normal(size=n) @ across - ray, random.normal(size=8)
+        problem = Problem(
+            lambda x, H=H, g=g: x @ H @ x / 2 + g @ x,
+            np.zeros(n),
+            gradient=lambda x, H=H, g=g: H @ x + g,
+            constraints=A.dot,
+            jacobian=lambda x, A=A: A,
+            hessian=lambda x, y, weight, H=H: weight * H,
+            cl=np.append(b[:4], np.full(4, -np.inf)),
+            cu=b,
+            linear=linear,
+        )
+        statuses.append(psqp.solve(problem, {"maxiter": 300}).status)
+    assert not {Status.CONVERGED, Status.INFEASIBLE} & set(statuses)
+    # A linear program's ray can be followed, unless the iterates have run off while infeasible.
+    assert rank or statuses.count(Status.UNBOUNDED) > len(statuses) / 2

@@ -78,9 +78,7 @@ class Doubt:
         return f < self.solution.point.f - relaxation.GAIN * abs(self.solution.point.f)
 
 
-def doubt(
-    state: State, solution: Candidate, model: NewtonModel | None, first_sizes: Array, tol: float
-) -> Doubt | None:
+def doubt(state: State, solution: Candidate, model: NewtonModel | None, tol: float) -> Doubt | None:
     """Doubt a solution whose rows have no interior, or a saddle, or one in a curved valley."""
     evaluator, errors = state.evaluator, solution.errors
     margin, limits = tol * (errors.scale + errors.curvature), (evaluator.cl, evaluator.cu)
@@ -92,14 +90,14 @@ def doubt(
         return None
     if below := saddles.way_down(state, model, tol):
         return Doubt("f curves down", solution, margin, below, limits, no_valley)
-    valley = _valley(state, model, first_sizes)
+    valley = _valley(state, model)
     if not (valley.any() and (start := _start_off(state, valley))):
         return None
     margin = tol * errors.scale + errors.noise
     return Doubt("x lies in a flat valley", solution, margin, start, limits, valley)
 
 
-def _valley(state: State, model: NewtonModel, first_sizes: Array) -> Mask:
+def _valley(state: State, model: NewtonModel) -> Mask:
     """Return the variables of a flat valley that curves or falls, or that x has run off along.
 
     A spare parameter makes such a valley. So does a curve that rests on one data point, because its
@@ -118,7 +116,7 @@ def _valley(state: State, model: NewtonModel, first_sizes: Array) -> Mask:
             continue  # The valley is straight, and x is at its lowest point.
         moving |= np.abs(direction) >= _TAKES_PART * curvature.lengths
         curved |= ahead > _WALL * second_order + errors.noise or min(ahead, behind) < -errors.noise
-    ran_off = moving & (np.abs(point.x) > _RUN_OFF * first_sizes)
+    ran_off = moving & (np.abs(point.x) > _RUN_OFF * state.trail.first_sizes)
     return moving & bool(ran_off.any() or (curved and moving.sum() > 1))
 
 

@@ -94,11 +94,18 @@ class EarlyEnds(Ends):
         )
 
     def _is_blocked(self, direction: Direction) -> bool:
-        """Tell whether steps in a row have left most of the violation, though f hardly counts."""
+        """Tell whether steps in a row have left most of the violation, though f hardly counts.
+
+        One step that is cut to almost nothing is enough if it was to reach linear rows. On an
+        unbounded problem every later step would be cut too, and the rows would never be met.
+        """
         state, model, penalty = self._state, self._state.model, self._state.penalty
         futile = penalty.largest_dual >= NEAR_CAP and not state.restoring
         futile &= direction.violation > _MOST_LEFT * model.violation
         move = state.meter.last_step if self._progress.length >= 1.0 else math.inf
         weak = futile and min(penalty.rho * model.gradient_size, move) < _NEGLIGIBLE
         self._blocked = (self._blocked + 1) * (weak and not self._verdict.feasible())
-        return self._blocked >= _BLOCKED_STEPS
+        cut = self._progress.length < _NEGLIGIBLE and not (
+            state.restoring or self._verdict.feasible()
+        )
+        return self._blocked >= _BLOCKED_STEPS or (cut and direction.demand.violation < math.inf)

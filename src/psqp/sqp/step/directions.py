@@ -52,6 +52,7 @@ class Direction:
     subproblem: Subproblem
     demand: Demand
     effort: Effort
+    trusted: bool = False  # whether the search begins with all of it, however long it is
 
 
 class Directions:

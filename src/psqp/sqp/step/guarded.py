@@ -10,6 +10,8 @@ from subsolvers.linalg.matrices import Csr, Hessian, Mask
 
 # The relative duality gap to which a quadratic program is solved.
 _WHOLE_GAP = 1e-10
+# Its step is taken whole up to this multiple of x. A far longer one is held only by H₀.
+_TRUSTED_GROWTH = 1e4
 
 
 class GuardedDirections(Directions):
@@ -30,7 +32,9 @@ class GuardedDirections(Directions):
             return direction
         whole = replace(posed, proximal=self._least_proximal(state))
         demand = replace(self._demand(state, linear=True), gap=_WHOLE_GAP)
-        return self._solve(state, whole, demand, direction.effort)
+        direction = self._solve(state, whole, demand, direction.effort)
+        direction.trusted = direction.size <= _TRUSTED_GROWTH * state.model.x_size
+        return direction
 
     def _stops_early(self) -> bool:
         return self._method.rule.stops_early

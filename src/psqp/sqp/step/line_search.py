@@ -44,6 +44,8 @@ _STRAIGHT = 0.95
 _STILL_FALLING = 0.6
 # The longest step, as a multiple of the subproblem's.
 _LONGEST = 1e6
+# A step may be longer than the subproblem's only up to this violation over the rows' terms.
+_NEARLY_FEASIBLE = 1e-3
 
 
 class _Trial(NamedTuple):
@@ -121,7 +123,7 @@ class LineSearch(Backtracking):
             return None
         self._largest_x = max(self._largest_x, state.model.x_size)
         self._funnel /= 1 + self._progress.settled
-        length = min(1.0, MOST_GROWTH * self._largest_x / direction.size)
+        length = min(1.0, max(MOST_GROWTH * self._largest_x / direction.size, direction.trusted))
         correction, uncorrected, curved, unbounded = np.zeros(len(step)), math.inf, False, False
         for count in range(_MOST_TRIALS):
             move = step + length * correction
@@ -211,7 +213,9 @@ class LineSearch(Backtracking):
             trial.fall >= _STRAIGHT * promised > 0.0 and trial.change < -_HOPELESS * self._noise()
         )
         violation = max(model.violation, trial.violation)
-        while straight and (longer := _STRIDE * length) <= _LONGEST:
+        # Beyond the subproblem's step, what has mended a violation makes it grow again.
+        near = self._state.errors.infeasibility <= _NEARLY_FEASIBLE
+        while straight and (longer := _STRIDE * length) <= max(1.0, near * _LONGEST):
             move, expected = longer * direction.step, longer * direction.decrease
             # A violation of this size is negligible beside the fall.
             allowed = (1 - _STRAIGHT) * length * direction.decrease

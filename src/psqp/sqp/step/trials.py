@@ -26,7 +26,7 @@ def is_exact_along(state: State, hessian: Hessian, step: Array) -> bool:
         linear, quadratic = model.gradient @ move, move @ hessian.matvec(move) / 2
         error = abs(scaling.objective * f - model.f - linear - quadratic)
     allowed = HALF_DIGITS * (abs(linear) + abs(quadratic)) + scaling.objective * state.errors.noise
-    return bool(moved and error <= allowed and rows <= HALF_DIGITS * largest(move))
+    return bool(moved and error <= allowed and rows <= HALF_DIGITS * largest(move) + model.noise)
 
 
 @direct

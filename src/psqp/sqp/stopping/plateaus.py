@@ -48,6 +48,12 @@ _HIGH = 1e9
 # The edge of a flat stretch is traced down to this many times the noise of f.
 _MIDDLE = 1e5
 _MOST_BISECTIONS = 40
+# A variable has run off once it is this many times its size at the start.
+_RUN_OFF = 1e6
+# Terms of this many times the whole fall of f have a rounding error above the default tolerance.
+_SWAMPING_TERMS = 1e10
+# Noise of this share of the whole fall of f leaves no minimum to be seen.
+_SWAMPING_NOISE = 0.1
 # A minimum is zero if f is at most this many times the gain of Newton's step.
 _NEARLY_ZERO = 10.0
 
@@ -98,9 +104,22 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
     lost = flat & (state.trail.first.gradient != 0.0) | flat.all()
     free = not (curvature.active.any() or is_zero(state, model) or (flat.all() and curvature.m))
     walks += [Walk(plateau=lost)] * bool(walks[0].constant and lost.any() and free)
+    walks += _ends_by_rounding(state, model)
     walks.append(_along_valley(state, model, allowed, noise, unfinished))
     # A lower point that is very far away is a poor way off a plateau.
     return max(walks, key=lambda each: (each.is_near, each.plateau is not None, bool(each.lower)))
+
+
+def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
+    """Find a valley that x has followed until the rounding of its walls has swamped its slope.
+
+    A convex quadratic that is unbounded along a ray seems to have a minimum there.
+    """
+    point, walls = state.point, float(model.rates @ model.curvature.lengths)
+    hidden = max(walls / _SWAMPING_TERMS, state.errors.noise / _SWAMPING_NOISE)
+    ran_off = np.abs(point.x) > _RUN_OFF * state.trail.first_sizes
+    swamped = point.f < 0.0 and state.trail.first.f - point.f < hidden
+    return [Walk(plateau=ran_off)] * bool(swamped and ran_off.any())
 
 
 def is_zero(state: State, model: NewtonModel) -> bool:

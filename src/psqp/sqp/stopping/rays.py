@@ -46,16 +46,16 @@ class Rays:
 
     def __init__(self, state: State) -> None:
         self._state, self._base, self._sizes = state, state.point, state.sizes
+        self._feasible = False  # whether the last iterate nearly met the rows
         self._curve = 1.0  # the factor by which x has grown along curved rows
 
     def lead_down_for_ever(self) -> bool:
         state, base, point = self._state, self._base, self._state.point
         errors, evaluator = state.errors, state.evaluator
-        if (
-            max(errors.infeasibility, errors.excess) > _NEARLY_FEASIBLE
-            or state.restoring
-            or state.phase.relaxed
-        ):
+        # One long step can go from the rows to where rounding alone violates them.
+        feasible = max(errors.infeasibility, errors.excess) <= _NEARLY_FEASIBLE
+        was_feasible, self._feasible = self._feasible, feasible
+        if not (feasible or was_feasible) or state.restoring or state.phase.relaxed:
             return False
         if (growth := _farthest(point.x, base.x, sizes := self._sizes)) < _FAR:
             return False
