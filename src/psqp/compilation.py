@@ -21,6 +21,8 @@ from psqp.problem import Problem
 from psqp.sqp.loop import solve
 from subsolvers.compiled import stop_interpreting
 from subsolvers.jit import second_core
+from subsolvers.linalg.matrices import Csr
+from subsolvers.linalg.selected_inverse import inverse_diagonal
 
 # Sides of the toy grids: for a dense factor, a sparse one, and one with heavy fill.
 _TINY, _CHAIN, _CUBE = (2,), (150,), (9, 9, 9)
@@ -67,7 +69,10 @@ def compile_for(subsolver: str) -> None:
     pattern, start = _jacobian(toy, toy.x0), np.linspace(0.1, 0.4, 4)
     for problem in (
         replace(toy, gradient=None, jacobian=None, jacobian_sparsity=pattern),
-        replace(toy, objective=None, gradient=None, hessian=None, xu=None),
+        *(
+            replace(each, objective=None, gradient=None, hessian=None, xu=None)
+            for each in (toy, _control(_CHAIN))
+        ),
         replace(grid, jacobian=lambda x: _jacobian(grid, x).toarray()),
         replace(toy, constraints=lambda x: x[:2] * x[2:], jacobian=None, xl=0.0, hessian=None),
         Problem(rosen, -start, gradient=rosen_der),
@@ -105,6 +110,7 @@ def _use_the_toolbox() -> None:
         rows, start = _jacobian(toy, toy.x0), np.asarray(toy.x0)
         subsolvers.solve_qp(start, scipy.sparse.eye_array(len(start)), rows, 0.0, 1.0)
         subsolvers.l1_regression(rows.T, start)
+        inverse_diagonal(Csr.of(rows), np.ones(rows.shape[0]), start)  # for a fit's errors
 
 
 def _jacobian(toy: Problem, x: object) -> scipy.sparse.csr_array:
