@@ -26,7 +26,7 @@ DENSE = 150  # the order up to which LAPACK is faster than SuperLU
 HARMLESS = 1000
 # A pivot below this share of its column may show that the matrix is singular.
 NEGLIGIBLE = 1e-14
-# It does if it is also below this share of the terms that it is the sum of.
+# Such a pivot is mere rounding if it is also below this share of the terms that it is the sum of.
 _CANCELLED = 1e-8
 # The scale of a long row. It is then the last choice for a pivot, which would fill all other rows.
 _LONG_ROW = 2.0**-26

@@ -93,7 +93,7 @@ class ShortestSolution:
 
 
 class _Pivoted:
-    """The same by LU. A square A is factored itself, and any other as part of [I Aᵀ; A 0]."""
+    """Finds the shortest solution by LU: of a square A itself, and otherwise of [I Aᵀ; A 0]."""
 
     def __init__(self, rows: Mask, columns: Mask, damping: float) -> None:
         # The other block of the diagonal, which admits dependent rows or columns.

@@ -52,7 +52,7 @@ class Direction:
     subproblem: Subproblem
     demand: Demand
     effort: Effort
-    trusted: bool = False  # whether the search begins with all of it, however long it is
+    trusted: bool = False  # whether the search begins with the full step, however long that is
 
 
 class Directions:
@@ -174,7 +174,8 @@ class Directions:
     def _demand(self, state: State, linear: bool) -> Demand:
         """Ask for a step that keeps `linear` rows.
 
-        The zero step leaves them no worse, so for that much rho may fall as far as it must.
+        The zero step leaves such rows no worse, so rho may fall without limit until the step does
+        as well. Its fall stays limited where the step must also remove a violation.
         """
         model, allowed, fall = state.model, math.inf, self._DEEPEST_FALL
         if linear and not state.restoring:

@@ -1,4 +1,4 @@
-"""What psqp adds to the thesis's subproblem: early ends, damping, and a short way for a QP."""
+"""What psqp adds to the thesis's subproblem: early ends, damping, and one solve for a QP."""
 
 from dataclasses import replace
 
@@ -10,11 +10,14 @@ from subsolvers.linalg.matrices import Csr, Hessian, Mask
 
 # The relative duality gap to which a quadratic program is solved.
 _WHOLE_GAP = 1e-10
-# Its step is taken whole up to this multiple of x. A far longer one is held only by H₀.
+# A quadratic program's step is taken whole up to this multiple of x. A far longer step suggests
+# that the program is unbounded, and that only H₀ limits it.
 _TRUSTED_GROWTH = 1e4
 
 
 class GuardedDirections(Directions):
+    """Solves the subproblems of the default preset."""
+
     # The least share of rho that one subproblem leaves. The feasibility subproblem knows no
     # curvature and may promise what no step can give, which would send rho to its floor.
     _DEEPEST_FALL = 1e-3

@@ -213,7 +213,7 @@ class LineSearch(Backtracking):
             trial.fall >= _STRAIGHT * promised > 0.0 and trial.change < -_HOPELESS * self._noise()
         )
         violation = max(model.violation, trial.violation)
-        # Beyond the subproblem's step, what has mended a violation makes it grow again.
+        # The full step meets the linearised rows, so a longer one violates them on the other side.
         near = self._state.errors.infeasibility <= _NEARLY_FEASIBLE
         while straight and (longer := _STRIDE * length) <= max(1.0, near * _LONGEST):
             move, expected = longer * direction.step, longer * direction.decrease

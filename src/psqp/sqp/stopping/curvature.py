@@ -169,6 +169,7 @@ def _rooms(direction: Array, lengths: Array, below: Array, above: Array) -> tupl
         extent = max(extent, abs(direction[j] / lengths[j]))
         up = max(up, rising, falling)
         down = max(down, direction[j] / (below[j] + 1e-300), -direction[j] / (above[j] + 1e-300))
+    # A quotient beyond 1e200 comes from a variable on its bound, which leaves no room at all.
     return 1 / extent, 1 / (up + 1e-300) * (up < 1e200), 1 / (down + 1e-300) * (down < 1e200)
 
 

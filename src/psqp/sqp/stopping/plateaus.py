@@ -111,7 +111,7 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
 
 
 def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
-    """Find a valley that x has followed until the rounding of its walls has swamped its slope.
+    """Find a valley that x has followed until the rounding of f's terms hides its slope.
 
     A convex quadratic that is unbounded along a ray seems to have a minimum there.
     """
