@@ -25,8 +25,8 @@ from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 # An affine function has no truncation error, so a long step only lessens the rounding.
 _AFFINE_STEP = 0.25
-# With given derivatives, the lengths of more variables would cost more calls than a solve.
-_MOST_MEASURED = 200
+# To measure more variables one by one would cost more calls than a solve.
+MOST_MEASURED = 200
 
 
 class Derivatives:
@@ -106,7 +106,7 @@ class Derivatives:
         """Probe the functions whose derivatives are given, which takes three calls a variable."""
         values, rows = np.concatenate(([f], c)), self._rows
         members = [each for each in rows if not (each.linear or self.differenced[rows[each]].any())]
-        if not members or self._n > _MOST_MEASURED or len(values) * self._n > MAX_DENSE_ENTRIES:
+        if not members or self._n > MOST_MEASURED or len(values) * self._n > MAX_DENSE_ENTRIES:
             return
         sample = Sampler(members, self._count_point, self._workers)
         precision, columns = max(each.precision for each in members), self._dense(members)

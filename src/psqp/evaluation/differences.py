@@ -259,12 +259,11 @@ class Differences:
         return np.asarray(self._longest(x, self._widest) * ~(self._flat | self._capped))
 
     def _longest(self, x: Array, sizes: Array | float) -> Array:
-        sizes = self._lengths.capped(np.maximum(np.abs(x), sizes), x)
-        return _LONGEST_STEP * np.minimum(sizes, self._upper - self._lower)
+        return _LONGEST_STEP * np.minimum(self._lengths.sizes(x, sizes), self._upper - self._lower)
 
     def _size(self, x: Array) -> Array:
         if self._sizes is not None:
-            return self._lengths.capped(np.maximum(np.abs(x), self._sizes), x)
+            return self._lengths.sizes(x, self._sizes)
         return np.where(x != 0.0, np.abs(x), np.minimum(1.0, self._upper - self._lower))
 
     def _guess(self, x: Array, share: Any) -> Array:

@@ -279,10 +279,13 @@ class Evaluator:
             raise BudgetExhausted(Status.ITERATION_LIMIT)
         self.nfev += 1
 
-    def _count_sample(self) -> None:
-        """Differences take up to n evaluations, too long to leave the clock to the loop."""
+    def check_time(self) -> None:
+        """End the run if its time is up, since n evaluations are too many to wait for the loop."""
         if clock() > self.deadline:
             raise BudgetExhausted(Status.TIME_LIMIT)
+
+    def _count_sample(self) -> None:
+        self.check_time()
         self._count_point()
 
 

@@ -14,10 +14,19 @@ class Lengths:
     Attributes:
         table: The lengths, which are infinite until measured, and the x at which they were.
         known: Whether any has been measured.
+        origins: The values from which the variables' magnitudes are measured, or None for zeros.
     """
 
     def __init__(self, n: int) -> None:
         self.table, self.known = np.array([np.full(n, np.inf), np.zeros(n)]), False
+        self.origins: Array | None = None
+
+    def centred(self, x: Array) -> Array:
+        return x if self.origins is None else x - self.origins
+
+    def sizes(self, x: Array, least: Array | float) -> Array:
+        """Return each variable's magnitude or `least` size, or its length if that is shorter."""
+        return self.capped(np.maximum(np.abs(self.centred(x)), least), x)
 
     def record(self, x: Array, lengths: Array) -> None:
         measured = lengths < np.inf

@@ -12,7 +12,10 @@ from subsolvers.linalg.packed import are_finite
 
 @dataclass(slots=True)
 class Point:
+    """`centred` is x less its origins. It gives the variables' sizes, and x only their rounding."""
+
     x: Array
+    centred: Array
     f: float
     c: Array
     gradient: Array
@@ -40,7 +43,7 @@ def without_entries(m: int, n: int) -> Csr:
 def differentiate(evaluator: Evaluator, x: Array, f: float, c: Array) -> Point | None:
     """Complete a point, or return None if a derivative there is not finite."""
     gradient, jacobian = evaluator.derivatives(x, f, c)
-    point = Point(x, f, c, gradient, jacobian)
+    point = Point(x, evaluator.lengths.centred(x), f, c, gradient, jacobian)
     return point if are_finite(gradient, point.entries.data) else None
 
 
@@ -53,7 +56,7 @@ def evaluate(evaluator: Evaluator, x: Array) -> Point | None:
 def nearby(evaluator: Evaluator, centre: Array, share: float, sizes: Array, seed: int) -> Array:
     """Return a random point in the bounds, within this share of the sizes from `centre`."""
     move = np.random.default_rng(seed).uniform(-share, share, len(centre))
-    x = centre + move * evaluator.lengths.capped(np.maximum(sizes, np.abs(centre)), centre)
+    x = centre + move * evaluator.lengths.sizes(centre, sizes)
     # Reflecting at the bounds moves a variable that sits on one.
     reflected = 2 * np.minimum(np.maximum(x, evaluator.xl), evaluator.xu) - x
     return np.minimum(np.maximum(reflected, evaluator.xl), evaluator.xu)

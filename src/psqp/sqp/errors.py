@@ -120,7 +120,7 @@ class ErrorMeter:
             pair[1] = second.rmatvec(weights) - first.rmatvec(weights)
             first = second = without_entries(*second.shape)
         lengths = self._evaluator.lengths.table
-        points = old.x, old.gradient, first.data, new.x, new.gradient
+        points = old.x, old.gradient, first.data, new.x, new.centred, new.gradient
         learnt, scales = self._learnt, (scaling.objective, scaling.columns, lengths)
         self.last_step, self._travelled = _learn(
             second, points, weights, scales, learnt, self._travelled, pair
@@ -134,10 +134,11 @@ class ErrorMeter:
         if estimated := type(jacobian) is not Csr:  # Random products stand in for the terms.
             slope = slope + factor * jacobian.rmatvec(weights)
             moves = np.random.default_rng(0).standard_normal((2, evaluator.n))
-            moves *= np.maximum(np.abs(point.x), self.sizes)
+            moves *= np.maximum(np.abs(point.centred), self.sizes)
             learnt = *learnt[:2], np.abs([jacobian.matvec(move) for move in moves]).sum(axis=0)
         self.note_value(f)
-        values = point.x, point.c, point.gradient, slope, f, self._highest - self._lowest
+        spread = self._highest - self._lowest
+        values = point.x, point.centred, point.c, point.gradient, slope, f, spread
         known = (
             evaluator.limits,
             self._first_rows,
@@ -156,7 +157,7 @@ def row_violations(evaluator: Evaluator, c: Array) -> Array:
 @direct
 def _measure(
     jacobian: Csr,
-    values: tuple[Array, Array, Array, Array, float, float],
+    values: tuple[Array, Array, Array, Array, Array, float, float],
     weights: Array,
     factor: float,
     learnt: tuple[Array, Array, Array],
@@ -167,7 +168,7 @@ def _measure(
 
     The flags tell whether the rows' terms are estimated, and whether some of them are unseen.
     """
-    x, c, gradient, slope, f, spread = values
+    x, centred, c, gradient, slope, f, spread = values
     least_sizes, slope_changes, row_changes = learnt
     limits, first_rows, noise, estimated, unseen, precision = known
     n, lower, upper, r, r_terms = len(x), limits[0], limits[1], work[0], work[1]
@@ -177,17 +178,18 @@ def _measure(
         r[j], r_terms[j] = slope[j], abs(gradient[j])
     for i in range(len(c)):
         y, terms, at_sizes = factor * weights[i], row_changes[i] if estimated else 0.0, 1e-300
+        rounded = terms
         for entry in range(np.uint32(jacobian.indptr[i]), np.uint32(jacobian.indptr[i + 1])):
             column, value = np.uint32(jacobian.indices[entry]), jacobian.data[entry]
-            terms += abs(value * x[column])
-            at_sizes += abs(value) * max(abs(x[column]), least_sizes[column])
+            terms, rounded = terms + abs(value * centred[column]), rounded + abs(value * x[column])
+            at_sizes += abs(value) * max(abs(centred[column]), least_sizes[column])
             r[column] += value * y
             r_terms[column] += abs(value * y)
         at_sizes, inside = max(at_sizes, row_changes[i]), min(max(c[i], lower[n + i]), upper[n + i])
         outside, usual = abs(c[i] - inside), max(first_rows[i], abs(inside))
         if unseen and at_sizes == 1e-300:  # Differences cannot show the terms of fixed variables.
-            terms = 1.0
-        rounding, size = _row_sizes(terms, at_sizes, usual, outside, noise[1 + i])
+            terms = rounded = 1.0
+        rounding, size = _row_sizes(terms, rounded, at_sizes, usual, outside, noise[1 + i])
         rounding += _ROUNDING * abs(inside)
         violation = max(violation, outside / max(1.0, abs(inside)))
         excess = max(excess, (outside - rounding) / max(1.0, abs(inside)))
@@ -201,13 +203,14 @@ def _measure(
             )
             row_terms = max(row_terms, abs(y) * at_sizes / max(1.0, len(c) / _MESH_ROWS))
     gain, largest, slopes, check = gap, gap, 0.0, 0.0 * f
-    gradient_size = terms = curvature = balanced = 0.0
+    gradient_size = terms = rounded = curvature = balanced = 0.0
     for j in range(n):
-        size, residual = max(abs(x[j]), least_sizes[j]), abs(r[j])
+        size, residual = max(abs(centred[j]), least_sizes[j]), abs(r[j])
         slack = upper[j] - x[j] if r[j] < 0 else x[j] - lower[j]
         gain, check = gain + residual * min(size, slack), check + 0.0 * residual
         optimality = max(optimality, max(residual, EPSILON * r_terms[j]) * min(1.0, slack))
-        gradient_size, terms = max(gradient_size, abs(gradient[j])), terms + abs(gradient[j] * x[j])
+        gradient_size = max(gradient_size, abs(gradient[j]))
+        terms, rounded = terms + abs(gradient[j] * centred[j]), rounded + abs(gradient[j] * x[j])
         slopes += abs(gradient[j]) * size if lower[j] < upper[j] else 0.0
         curvature += slope_changes[j] * min(size, slack)
         largest = max(largest, residual * min(size, slack))
@@ -227,7 +230,7 @@ def _measure(
         gap,
         spread,
         scale,
-        hidden + _ROUNDING * terms + _UNDERFLOW,
+        hidden + _ROUNDING * rounded + _UNDERFLOW,
         curvature,
         gain / (scale + curvature + 1e-300),
         largest / (balanced + 1e-300),
@@ -239,10 +242,10 @@ def _measure(
 
 @routine
 def _row_sizes(
-    terms: float, at_sizes: float, usual: float, outside: float, noise: float
+    terms: float, rounded: float, at_sizes: float, usual: float, outside: float, noise: float
 ) -> tuple[float, float]:
     """Return what rounding and noise explain of a row's violation, and the size that judges it."""
-    rounding = min(_ROUNDING * terms, _ROOT_OF_ROUNDING * max(_TERMS_RANGE * usual, 1.0))
+    rounding = min(_ROUNDING * rounded, _ROOT_OF_ROUNDING * max(_TERMS_RANGE * usual, 1.0))
     rounding += min(_NOISE_MARGIN * noise, usual / _TERMS_RANGE)
     # A violation far above the terms is a constant of the row, which no smaller x removes.
     share = 1 / _TERMS_RANGE if outside <= OUT_OF_REACH * terms else _ROOT_OF_ROUNDING
@@ -252,7 +255,7 @@ def _row_sizes(
 @direct
 def _learn(
     jacobian: Csr,
-    points: tuple[Array, Array, Array, Array, Array],
+    points: tuple[Array, Array, Array, Array, Array, Array],
     weights: Array,
     scales: tuple[float, Array, Array],
     learnt: tuple[Array, Array, Array],
@@ -263,11 +266,11 @@ def _learn(
 
     Returns the step's relative length, and the way travelled since they were last cleared.
     """
-    old_x, old_gradient, old_entries, x, gradient = points
+    old_x, old_gradient, old_entries, x, centred, gradient = points
     (sizes, slope_changes, row_changes), (objective, columns, lengths) = learnt, scales
     step, change, length = pair[0], pair[1], 0.0
     for j in range(len(x)):
-        size = min(max(abs(x[j]), sizes[j]), lengths[0, j] + abs(x[j] - lengths[1, j]))
+        size = min(max(abs(centred[j]), sizes[j]), lengths[0, j] + abs(x[j] - lengths[1, j]))
         length = max(length, abs(x[j] - old_x[j]) / size)
     kept = 1.0 if travelled + length <= _NEIGHBOURHOOD else 0.0
     rate = 1.0 / max(length, _SHORTEST_STEP)
@@ -277,7 +280,7 @@ def _learn(
             column = np.uint32(jacobian.indices[entry])
             difference = jacobian.data[entry] - old_entries[entry]
             change[column] += difference * weights[i]
-            total += abs(difference) * max(abs(x[column]), sizes[column])
+            total += abs(difference) * max(abs(centred[column]), sizes[column])
         near = length <= _NEIGHBOURHOOD
         row_changes[i] = max(kept * row_changes[i], rate * total) if near else 0.0
     for j in range(len(x)):

@@ -56,7 +56,7 @@ def _default(
     subsolver = start.choose_subsolver(evaluator, method, point, options)
     state = start.empty_state(evaluator, point, options, method)
     warm = start.begin(state, point, scaler, earlier)
-    state.trail.begin(state.sizes)
+    state.trail.begin(point, state.sizes)
     directions = GuardedDirections(method, subsolver, evaluator, options)
     verdict, diagnosis = Verdict(state, options, method), Diagnosis(state)
     incumbent, monitor = (
@@ -87,6 +87,7 @@ def _thesis(
     subsolver = start.choose_subsolver(evaluator, method, point, options)
     state = start.empty_state(evaluator, point, options, method)
     start.begin(state, point, Unscaled(evaluator, options), earlier)
+    state.trail.begin(point, state.sizes)
     verdict = AbsoluteVerdict(state, options, method)
     return Parts(
         state,

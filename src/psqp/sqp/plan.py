@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from psqp.evaluation.origins import far_origins
 from psqp.evaluation.point import Point, evaluate, nearby
 from psqp.result import Status
 from psqp.sqp.phase import End, Mode, Phase, Start
@@ -36,6 +37,7 @@ _MOST_RESCALINGS = 20
 # a rescaling by such lengths counts this many times, unless f has fallen since the last one.
 _IN_VAIN = 7
 
+_FAILURES = End.STUCK, End.BLOCKED, End.STATIONARY_VIOLATION, End.PLATEAU
 _STATUS = {
     End.SOLVED: Status.CONVERGED,
     End.STUCK: Status.STALLED,
@@ -92,7 +94,7 @@ class Plan(OnePhase):
         # What is left of each remedy.
         self._rescalings = _MOST_RESCALINGS * scaler.scales
         self._restorations, self._restarts = _RESTORATIONS, list(_RESTART_MOVES)
-        self._restoring_phases = 0
+        self._restoring_phases, self._has_failed = 0, False
         self._rescaled_at = math.inf  # the best f at the last rescaling
         self._abandoned: Point | None = None  # where the last restoration took over
         self._doubt: doubts.Doubt | None = None
@@ -114,6 +116,8 @@ class Plan(OnePhase):
     def after(self, end: End) -> Phase | Status:
         """Return the next phase, or the status of the run. The first remedy that applies wins."""
         state, following = self._state, None
+        if end in _FAILURES and (following := self._recentre()):
+            return following
         match end:
             case End.SOLVED:
                 following = self._audit() or self._second_look() or self._tighten()
@@ -155,6 +159,21 @@ class Plan(OnePhase):
         return status
 
     # The remedies. Each returns None if it does not apply, or is used up.
+
+    def _recentre(self) -> Phase | None:
+        """At the first failure, measure the origins. If any is far, begin the run again."""
+        state, first = self._state, self._state.trail.first
+        due, self._has_failed = not (self._has_failed or self._doubt), True
+        if not (due and (origins := far_origins(state.evaluator, first)).any()):
+            return None
+        state.evaluator.lengths.origins, first = origins, replace(first, centred=first.x - origins)
+        self._scaler.resume(None)
+        self._incumbent.forget()
+        self._rescalings, self._restoring_phases = _MOST_RESCALINGS * self._scaler.scales, 0
+        reason = "the variables' origins are far from zero"
+        state.begin(self._phase(Mode.OPTIMISE, reason, self._scaler.at(first), first))
+        state.trail.begin(first, state.sizes)
+        return self.first()
 
     def _audit(self) -> Phase | None:
         """Look for noise that would make the result worthless."""

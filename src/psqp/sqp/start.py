@@ -22,7 +22,6 @@ from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.scaling.units import Units
 from psqp.sqp.state import State
-from psqp.sqp.trail import Trail
 from subsolvers.al.solver import AugmentedLagrangian
 from subsolvers.automatic import Automatic
 from subsolvers.contract.checked import Checked
@@ -118,7 +117,7 @@ def empty_state(evaluator: Evaluator, point: Point, options: Options, method: Me
     memory = options.memory or next(pairs for n, pairs in _MEMORY if evaluator.n <= n)
     lbfgs = Lbfgs(evaluator.n, memory, by_al and not options.memory and evaluator.n <= ALWAYS_DENSE)
     penalty = Penalty(options.rho, method.adapts_rho)
-    return State(evaluator, lbfgs, exact, penalty, method.first_step, Trail(point))
+    return State(evaluator, lbfgs, exact, penalty, method.first_step)
 
 
 def begin(state: State, point: Point, scaler: Scaler, earlier: Mapping[str, Any] | None) -> bool:

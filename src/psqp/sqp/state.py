@@ -3,8 +3,6 @@
 from collections import deque
 from typing import NamedTuple
 
-import numpy as np
-
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.sqp.errors import ErrorMeter
@@ -68,10 +66,9 @@ class State:
         exact: ExactHessian | None,
         penalty: Penalty,
         first_step: float,
-        trail: Trail,
     ) -> None:
         self.evaluator, self.lbfgs, self._exact, self.penalty = evaluator, lbfgs, exact, penalty
-        self.meter, self.trail = ErrorMeter(evaluator), trail
+        self.meter, self.trail = ErrorMeter(evaluator), Trail()
         self._first_step = first_step
         self._kept_steps = 2 * evaluator.n if evaluator.n <= MOST_TRACKED else 0
 
@@ -116,8 +113,7 @@ class State:
     @property
     def sizes(self) -> Array:
         """Each variable's magnitude or unit, or its measured length if that is shorter."""
-        x = self.point.x
-        return self.evaluator.lengths.capped(np.maximum(np.abs(x), self.meter.sizes), x)
+        return self.evaluator.lengths.sizes(self.point.x, self.meter.sizes)
 
     def hessian(self) -> Hessian:
         """Return B, the model of the scaled Lagrangian's Hessian."""

@@ -18,15 +18,12 @@ class Trail:
         first, first_sizes: The run's first point, which is no mark, and the variables' sizes there.
     """
 
-    def __init__(self, first: Point) -> None:
-        self.marks, self.first, self._last = deque[Point](maxlen=KEPT), first, first
-
-    def begin(self, sizes: Array) -> None:
-        """Take the first sizes, which are known only once the run has its first scaling."""
-        self.first_sizes = sizes
+    def begin(self, first: Point, sizes: Array) -> None:
+        self.first, self.first_sizes = first, sizes
+        self.marks, self._last = deque[Point](maxlen=KEPT), first
 
     def follow(self, point: Point, units: Array) -> None:
-        if _has_left(point.x, self._last.x, units):
+        if _has_left(point.centred, self._last.centred, units):
             self.marks.append(point)
             self._last = point
 

@@ -116,7 +116,7 @@ def _valley(state: State, model: NewtonModel) -> Mask:
             continue  # The valley is straight, and x is at its lowest point.
         moving |= np.abs(direction) >= _TAKES_PART * curvature.lengths
         curved |= ahead > _WALL * second_order + errors.noise or min(ahead, behind) < -errors.noise
-    ran_off = moving & (np.abs(point.x) > _RUN_OFF * state.trail.first_sizes)
+    ran_off = moving & (np.abs(point.centred) > _RUN_OFF * state.trail.first_sizes)
     return moving & bool(ran_off.any() or (curved and moving.sum() > 1))
 
 

@@ -32,7 +32,7 @@ def stages(state: State) -> list[tuple[Array, Array]]:
         return []
     other = evaluate(evaluator, nearby(evaluator, point.x, _SAMPLE_MOVE, sizes, seed=0)) or point
     change = abs(other.entries.to_scipy() - point.entries.to_scipy())
-    below, above = marks * (change @ np.maximum(sizes, np.abs(point.x))) / _SAMPLE_MOVE
+    below, above = marks * (change @ np.maximum(sizes, np.abs(point.centred))) / _SAMPLE_MOVE
     wider = [(evaluator.cl - share * below, evaluator.cu + share * above) for share in _STAGES]
     return wider if below.any() or above.any() else []
 

@@ -114,7 +114,7 @@ class Scaling:
             sets = Intervals(*(self.rows * near[:, n:]))
         violation, terms, gradient_size, x_size, entry_size = _linearize(
             matrix,
-            (x, point.c, point.gradient),
+            (x, point.centred, point.c, point.gradient),
             near,
             self.variables,
             evaluator.lengths.table,
@@ -202,7 +202,7 @@ def _weighted_change(old: Array, new: Array, weights: Array, rows: Rows) -> floa
 @direct
 def _linearize(
     jacobian: Csr,
-    point: tuple[Array, Array, Array],
+    point: tuple[Array, Array, Array, Array],
     limits: Array,
     variables: Array,
     lengths: Array,
@@ -211,7 +211,7 @@ def _linearize(
     out: tuple[Array, Array, Array, Array, Array],
 ) -> tuple[float, float, float, float, float]:
     """Fill `out`; return the violation, the size of its terms, and those of ∇f, x and J."""
-    (x, c, gradient), (scales, lower, upper), (xl, xu) = point, rows, (limits[0], limits[1])
+    (x, centred, c, gradient), (scales, lower, upper), xl, xu = point, rows, limits[0], limits[1]
     (data, indices, indptr, _), (scaled_data, scaled_c, scaled_gradient, below, above) = (
         jacobian,
         out,
@@ -232,6 +232,6 @@ def _linearize(
     for j in range(len(x)):
         scaled_gradient[j] = objective * gradient[j] * variables[j] if xl[j] < xu[j] else 0.0
         below[j], above[j] = (xl[j] - x[j]) / variables[j], (xu[j] - x[j]) / variables[j]
-        extent = min(abs(x[j]), lengths[0, j] + abs(x[j] - lengths[1, j]))
+        extent = min(abs(centred[j]), lengths[0, j] + abs(x[j] - lengths[1, j]))
         x_size = max(x_size, extent / variables[j])
     return violation, size, largest(scaled_gradient), min(x_size, 1e150), entry_size

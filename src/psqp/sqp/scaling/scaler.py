@@ -35,8 +35,8 @@ class Scaler:
         units = Units.given(evaluator)._replace(sizes=fit.sizes, first_rows=fit.first_rows)
         return Scaling(evaluator, units, 1.0, np.ones(evaluator.m))
 
-    def resume(self, units: Units) -> None:
-        """Take an earlier solve's units for the last fit."""
+    def resume(self, units: Units | None) -> None:
+        """Take an earlier solve's units for the last fit, or forget every fit."""
         self._units = units
 
     def would_change(self, point: Point, scaling: Scaling) -> bool:

@@ -80,7 +80,10 @@ class Units(NamedTuple):
             n,
         )
         before = np.zeros(n + m + 1) if earlier is None else np.concatenate(earlier[1:3])
-        limits, values = evaluator.near_limits(point.x, point.c), np.concatenate((point.x, point.c))
+        limits, x = evaluator.near_limits(point.x, point.c), point.centred
+        if x is not point.x:
+            limits = limits - np.append(point.x - x, np.zeros(m))
+        values = np.concatenate((x, point.c))
         entries, sizes, weights = _equations(slopes, values, point.f, limits, before)
         matrix = Csr(*entries, n)
         fitted, functions = fit_scales(matrix, Hints(sizes, weights))
@@ -89,10 +92,10 @@ class Units(NamedTuple):
             # A row's terms vanish wherever its variables tend to zero, which is no reason for
             # smaller units. So a unit is too large only against the sizes that the rows first had.
             # The price is that a constant below the rounding of such a size is never resolved.
-            first_rows, largest_term = earlier.first_rows, np.abs(point.gradient * point.x).max()
+            first_rows, largest_term = earlier.first_rows, np.abs(point.gradient * x).max()
             judged = np.maximum(functions, np.concatenate((first_rows, (largest_term,))))
         if variables is None:
-            known = point.x, limits, before
+            known = x, limits, before
             variables = _choose(matrix, fitted, judged, known, bool(evaluator.has_hessian))
         return cls(variables, variables, functions, first_rows)
 

@@ -70,7 +70,7 @@ class Curvature:
         self.active, self.held = np.empty(size, bool), np.empty(size, bool)
         _survey(
             point.entries,
-            (point.x, point.c, point.gradient, self.y),
+            (point.x, point.centred, point.c, point.gradient, self.y),
             (scaling.variables, scaling.rows, state.meter.sizes),
             evaluator.limits,
             least,
@@ -202,14 +202,14 @@ def _read(
 @direct
 def _survey(
     jacobian: Csr,
-    point: tuple[Array, Array, Array, Array],
+    point: tuple[Array, Array, Array, Array, Array],
     scales: tuple[Array, Array, Array],
     limits: Array,
     least: float,
     out: tuple[Array, Mask, Mask],
 ) -> None:
     """Fill the masks, and the table's rows: `below`, `above`, `reach`, and y followed by r."""
-    (x, c, gradient, y), (units, rows, sizes), (table, active, held) = point, scales, out
+    (x, centred, c, gradient, y), (units, rows, sizes), (table, active, held) = point, scales, out
     n, m, below, above, reach, multiplier = len(x), len(c), table[0], table[1], table[2], table[3]
     for j in range(n):
         below[m + j], above[m + j] = (
@@ -217,7 +217,7 @@ def _survey(
             (limits[1, j] - x[j]) / units[j],
         )
         reach[m + j], multiplier[m + j] = (
-            max(abs(x[j]), sizes[j]) / units[j],
+            max(abs(centred[j]), sizes[j]) / units[j],
             gradient[j] * units[j],
         )
     for i in range(m):

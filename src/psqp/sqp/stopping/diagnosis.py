@@ -174,7 +174,7 @@ class Diagnosis:
         wrong &= ~state.evaluator.differenced
         row_terms = np.abs(np.append(0.0, state.multipliers)) * terms
         # Lengths shrink towards a kink until a table no longer crosses it, so one ignores them.
-        stretch = np.maximum(np.abs(state.point.x), state.meter.sizes) / state.sizes
+        stretch = np.maximum(np.abs(state.point.centred), state.meter.sizes) / state.sizes
         findings = {
             Cause.KINK: table.kinked | self._tabulate(self._fitted(direction * stretch)).kinked,
             Cause.WRONG_DERIVATIVE: wrong,

@@ -185,6 +185,7 @@ class Measurer(NoMeasurer):
         return found._replace(unresolved=unresolved, improvable=improvable, blurred=blurred), better
 
     def _is_short(self, model: NewtonModel) -> bool:
-        x, units = self._state.point.x, model.curvature.units
-        extents = np.abs(x / units).max(), np.abs((x - self._state.evaluator.x0) / units).max()
+        point, units = self._state.point, model.curvature.units
+        way = point.x - self._state.evaluator.x0
+        extents = np.abs(point.centred / units).max(), np.abs(way / units).max()
         return bool(np.abs(model.step).max() <= _SHORT_STEP * min(extents))

@@ -117,7 +117,7 @@ def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
     """
     point, walls = state.point, float(model.rates @ model.curvature.lengths)
     hidden = max(walls / _SWAMPING_TERMS, state.errors.noise / _SWAMPING_NOISE)
-    ran_off = np.abs(point.x) > _RUN_OFF * state.trail.first_sizes
+    ran_off = np.abs(point.centred) > _RUN_OFF * state.trail.first_sizes
     swamped = point.f < 0.0 and state.trail.first.f - point.f < hidden
     return [Walk(plateau=ran_off)] * bool(swamped and ran_off.any())
 

@@ -151,6 +151,7 @@ class Verdict:
             min(errors.imbalance / self.tol, above_zero),
             errors.infeasibility / (margin * self._relative_feasibility),
             errors.excess / (_POLISHED_ROWS * self._allowed_excess),
+            errors.violation / self._allowed_excess,
             max(errors.error, errors.excess) / self.aim,
         )
 
