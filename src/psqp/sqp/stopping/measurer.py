@@ -1,5 +1,6 @@
 """When the curvature is measured for the verdict, and what is made of it."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +27,8 @@ _SAMPLED_ERROR = 10.0
 _SHORT_STEP = 0.03
 # Newton's step is long once it moves a variable by this share of its size.
 _LONG_STEP = 0.5
+# Newton's method converges fast if each step promises at most this share of the last one's gain.
+_FAST = 0.01
 # Coarse differences excuse a gain only below this imbalance. At a jump of f it is higher.
 _BALANCED = 0.5
 # Differences can hide a step of at most this share of the sizes.
@@ -58,6 +61,7 @@ class Measurer(NoMeasurer):
         self._diagnosis, self._not_before, self._stuck = diagnosis, 0, False
         self._point: Point | None = None  # the last one that was measured
         self._short = False  # whether the last Newton step that was measured was short
+        self._decrease = math.inf  # what that step promised
         self.model: NewtonModel | None = None
         self._found, self._following = plateaus.Walk(), state.point
 
@@ -131,7 +135,7 @@ class Measurer(NoMeasurer):
         few = n <= _FEW_DIRECTIONS or 0 < freedom <= _FEW_DIRECTIONS or state.fits
         few = few and not state.restoring
         least = verdict.polished_gain() if few or verdict.shortfall() > 1.0 else allowed
-        if few or state.errors.gain > least:
+        if (few and freedom > 0) or state.errors.gain > least:
             if not model.solve(allowed, least):  # The subproblem's step is then all there is.
                 if direction is None:
                     return None
@@ -169,9 +173,11 @@ class Measurer(NoMeasurer):
         # A regular minimum is reached by one short step, so only a second shows a slow approach.
         before, self._short = self._short, self._is_short(model)
         found = Measurement(gain, short=self._short and (stuck or (before and not few)))
-        # A long step for a gain within the noise would only drift along a flat direction.
+        # A gain within the noise is worth a try only if Newton's method converges fast. A long step
+        # would drift along a flat direction, and slow ones would follow a zero until it underflows.
         long = bool((np.abs(model.step) > _LONG_STEP * model.curvature.sizes).any())
-        least, unresolved = max(least, long * errors.noise), model.unresolved(least)
+        slow, self._decrease = model.decrease > _FAST * self._decrease, model.decrease
+        least, unresolved = max(least, (long or slow) * errors.noise), model.unresolved(least)
         if model.decrease <= least + unresolved or (not few and verdict.vanishes(found)):
             return found._replace(unresolved=unresolved), None
         better = measured_step.search(state, model, least + unresolved, verdict.allowance())

@@ -22,9 +22,7 @@ _POLISHED_EQUATIONS = 1e-4
 # even if it seems to be lost in noise.
 _WORTH_A_TRY = 1e-4
 # Once progress has settled, an `optimality` of this many times `tol` will do.
-_SETTLED_OPTIMALITY = 10.0
-# Where multipliers may not exist, the first-order errors must be within this many times `tol`.
-_DEGENERATE_ERROR = 10.0
+_SETTLED_OPTIMALITY = 3.0
 # The errors of differences are bounds, of which this share is taken to be real.
 _BLUR_SHARE = 0.01
 # A stationary violation may count as feasible below this share of the relative tolerance.
@@ -173,7 +171,7 @@ class Verdict:
         y = np.abs(state.multipliers)
         blur = float(y[y > 0.0] @ state.evaluator.difference_errors[1:][y > 0.0])
         blur *= _BLUR_SHARE / max(1.0, errors.gradient_size)
-        return bool(max(errors.optimality, blur) <= _DEGENERATE_ERROR * self.tol)
+        return bool(max(errors.optimality, blur) <= self.tol)
 
 
 class AbsoluteVerdict(Verdict):
