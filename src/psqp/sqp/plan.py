@@ -259,8 +259,12 @@ class Plan(OnePhase):
         return self._phase(Mode.OPTIMISE, reason, scaling, point)
 
     def _leave_plateau(self) -> Phase | None:
-        """Put the variables that are on the plateau back to their start, once."""
-        state, first, self.plateau = self._state, self.plateau is None, self._measurer.found.plateau
+        """Put the variables that are on the plateau back to their start, once.
+
+        A second look does not go back there, or it would only repeat the first solve.
+        """
+        state, first = self._state, self.plateau is None and self._doubt is None
+        self.plateau = self._measurer.found.plateau
         assert self.plateau is not None
         x = np.where(self.plateau, self._x0, state.point.x)
         if not (first and (x != state.point.x).any() and (point := evaluate(state.evaluator, x))):

@@ -29,7 +29,7 @@ _AHEAD = 0.3
 _BEHIND = 0.3
 # A valley is straight if both samples fit one parabola to this relative error.
 _PARABOLIC = 0.02
-# A valley is curved if f rises along it by this many times what its curvature gives over a length.
+# A change of f along a valley is real from this many times its noise.
 _WALL = 10.0
 # A variable takes part in a valley if it has this share of the valley's direction.
 _TAKES_PART = 1e-4
@@ -88,17 +88,16 @@ def doubt(state: State, solution: Candidate, model: NewtonModel | None, tol: flo
         return Doubt(reason, solution, margin, point, limits, no_valley, stages, math.inf, False)
     if model is None:
         return None
-    if below := saddles.way_down(state, model, tol):
-        return Doubt("f curves down", solution, margin, below, limits, no_valley)
     valley = _valley(state, model)
-    if not (valley.any() and (start := _start_off(state, valley))):
-        return None
-    margin = tol * errors.scale + errors.noise
-    return Doubt("x lies in a flat valley", solution, margin, start, limits, valley)
+    if valley.any() and (start := _start_off(state, valley)):
+        margin = tol * errors.scale + errors.noise
+        return Doubt("x lies in a flat valley", solution, margin, start, limits, valley)
+    below = saddles.way_down(state, model, tol)
+    return below and Doubt("f curves down", solution, margin, below, limits, no_valley)
 
 
 def _valley(state: State, model: NewtonModel) -> Mask:
-    """Return the variables of a flat valley that curves or falls, or that x has run off along.
+    """Return the variables of a flat valley along which f is no parabola, or that x has run off along.
 
     A spare parameter makes such a valley. So does a curve that rests on one data point, because its
     exponent is far too large. Only a solve from elsewhere tells them apart.
@@ -106,16 +105,16 @@ def _valley(state: State, model: NewtonModel) -> Mask:
     evaluator, point, errors = state.evaluator, state.point, state.errors
     curvature, moving, curved = model.curvature, np.zeros(evaluator.n, bool), False
     on_rows = curvature.active[: curvature.m].any()
-    if on_rows or not model.complete or plateaus.is_zero(state, model):
+    if on_rows or plateaus.is_zero(state, model):
         return moving
     share = _FLAT_BY_DIFFERENCES if evaluator.uses_differences and not state.fits else _FLAT
-    for direction, second_order in model.flat_directions(_SLIGHT * errors.scale, share):
+    for direction in model.flat_directions(_SLIGHT * errors.scale, share):
         move = _AHEAD * direction * curvature.units
         ahead, behind = (_value(state, point.x + t * move) - point.f for t in (1.0, -_BEHIND))
         if abs(behind - _BEHIND**2 * ahead) + _WALL * errors.noise < _PARABOLIC * behind:
             continue  # The valley is straight, and x is at its lowest point.
         moving |= np.abs(direction) >= _TAKES_PART * curvature.lengths
-        curved |= ahead > _WALL * second_order + errors.noise or min(ahead, behind) < -errors.noise
+        curved |= max(abs(ahead), abs(behind)) > _WALL * errors.noise
     ran_off = moving & (np.abs(point.centred) > _RUN_OFF * state.trail.first_sizes)
     return moving & bool(ran_off.any() or (curved and moving.sum() > 1))
 
@@ -123,11 +122,12 @@ def _valley(state: State, model: NewtonModel) -> Mask:
 def _start_off(state: State, valley: Mask) -> Point | None:
     """Return a start outside the valley. Exponents do the least harm near zero.
 
-    Each look has a start of its own, or a repeated one would only confirm itself.
+    A variable that is already there stays near its x0 instead. Each look has a start of its own, or a repeated one would only confirm itself.
     """
     evaluator, x0 = state.evaluator, state.evaluator.x0
     drawn = x0 * np.random.default_rng(evaluator.nfev).uniform(0.5, 1.5, len(x0))
-    starts = [np.where(valley, share * drawn, x0) for share in _TOWARDS_ZERO]
+    near_zero = np.abs(state.point.x) < _TOWARDS_ZERO[0] * np.abs(x0)
+    starts = [np.where(valley, np.fmax(share, near_zero) * drawn, x0) for share in _TOWARDS_ZERO]
     lowest = min(starts, key=lambda x: _value(state, x))
     return evaluate(evaluator, lowest.clip(evaluator.xl, evaluator.xu)) or evaluate(evaluator, x0)
 

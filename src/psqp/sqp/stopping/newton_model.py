@@ -178,15 +178,11 @@ class NewtonModel:
         shares = _in_turn(self._curvatures[stiff][:, stiff].T, self.products[stiff] @ move)
         return np.asarray(move - shares @ self.directions[stiff])
 
-    def flat_directions(self, rise: float, share: float) -> list[tuple[Array, float]]:
-        """Return the directions, with their curvatures, along which f rises by less than this over
-        a length, or by less than this share of what their variables give one by one."""
-        curvatures, alone = (
-            self._curvatures.diagonal(),
-            self.directions**2 @ (self.rates / self.curvature.lengths),
-        )
-        flat = curvatures <= np.maximum(rise, share * alone)
-        return list(zip(self.directions[flat], curvatures[flat], strict=True))
+    def flat_directions(self, rise: float, share: float) -> Array:
+        """Return the directions along which f rises by less than this over a length, or by less
+        than this share of what their variables give one by one."""
+        alone = self.directions**2 @ (self.rates / self.curvature.lengths)
+        return self.directions[self._curvatures.diagonal() <= np.maximum(rise, share * alone)]
 
     def teach(self) -> None:
         """Give B the measured curvature."""
