@@ -29,23 +29,25 @@ class _Layout:
 
     indices: Indices
     indptr: Indices
+    columns: int
 
     @classmethod
     def of(cls, keys: Positions, rows: int, columns: int) -> "_Layout":
         indptr = keys.searchsorted(np.arange(rows + 1) * columns)
-        layout = cls((keys % columns).astype(np.int32), indptr.astype(np.int32))
+        layout = cls((keys % columns).astype(np.int32), indptr.astype(np.int32), columns)
         layout.keys = keys
         return layout
 
     @classmethod
     def full(cls, rows: int, columns: int) -> "_Layout":
         indices = np.tile(np.arange(columns, dtype=np.int32), rows)
-        return cls(indices, np.arange(rows + 1, dtype=np.int32) * columns)
+        return cls(indices, np.arange(rows + 1, dtype=np.int32) * columns, columns)
 
     @cached_property
     def keys(self) -> Positions:
         """Each entry's row·columns + column, in ascending order."""
-        return np.arange(len(self.indices))  # Only a full layout is made without them.
+        starts = np.arange(len(self.indptr) - 1) * self.columns
+        return np.asarray(np.repeat(starts, np.diff(self.indptr)) + self.indices)
 
 
 _full_layout = lru_cache(maxsize=256)(_Layout.full)
@@ -74,9 +76,9 @@ class Pattern:
         plain = type(matrix) is np.ndarray and matrix.dtype is arguments.DOUBLE
         if plain and self._whole is self._layout and matrix.shape == self._shape:
             return Csr(matrix.flatten(), self._whole.indices, self._whole.indptr, self._shape[1])
-        if type(matrix) is Csr:
-            matrix = matrix.to_scipy()
-        if type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix):
+        if type(matrix) is not np.ndarray and (
+            type(matrix) is Csr or scipy.sparse.issparse(matrix)
+        ):
             data = self._sparse_data(matrix)
         else:
             data = self._dense_data(arguments.real_array(self._name, matrix))
@@ -105,18 +107,29 @@ class Pattern:
     def _sparse_data(self, matrix: Any) -> Array:
         if matrix.shape != self._shape:
             self.check_shape(matrix.shape)
-            matrix = matrix.tocoo().reshape(self._shape)
-        if (kind := matrix.format) not in ("csr", "csc", "coo"):
+            matrix = _triplets(matrix).reshape(self._shape)
+        if (kind := getattr(matrix, "format", "csr")) not in ("csr", "csc", "coo"):
             matrix, kind = matrix.tocoo(), "coo"
         first, second = matrix.coords if kind == "coo" else (matrix.indices, matrix.indptr)
-        structure = kind, len(first), first.tobytes(), second.tobytes()
-        if structure != self._structure:
-            self._locate(matrix.tocoo(copy=False))
-            self._structure = structure
-        data = arguments.real_array(self._name, matrix.data[: matrix.nnz])
+        views = np.ascontiguousarray(first).data, np.ascontiguousarray(second).data
+        if self._structure != (kind, len(first), *views):  # A bytearray compares without a copy.
+            if not (kind == "csr" and self._adopt(first, second)):
+                self._locate(_triplets(matrix))
+            self._structure = kind, len(first), *map(bytearray, views)
+        count = len(first) if kind == "coo" else second[-1]
+        data = arguments.real_array(self._name, matrix.data[:count])
         if self._scatter is None:
             return data
         return np.bincount(self._scatter, data, len(self._layout.keys)).astype(float, copy=False)
+
+    def _adopt(self, indices: Any, indptr: Any) -> bool:
+        """Take the first compressed rows as the pattern if they are one, which spares a sort."""
+        if self._layout is not _NO_LAYOUT:
+            return False
+        layout = _Layout(indices.astype(np.int32), indptr.astype(np.int32), self._shape[1])
+        if adopted := _is_pattern(layout.indices, layout.indptr, layout.columns, self._symmetric):
+            self._layout = layout
+        return adopted
 
     def _locate(self, entries: Any) -> None:
         """Find the place of each stored entry, repeated ones included."""
@@ -136,6 +149,30 @@ class Pattern:
             union = union[np.concatenate(([True], union[1:] > union[:-1]))]
         if len(union) > len(known) or self._layout is _NO_LAYOUT:
             self._layout, self._structure = _Layout.of(union, rows, columns), ()
+
+
+def _triplets(matrix: Any) -> Any:
+    return (matrix.to_scipy() if type(matrix) is Csr else matrix).tocoo(copy=False)
+
+
+@kernel
+def _is_pattern(indices: Indices, indptr: Indices, columns: int, symmetric: bool) -> bool:
+    """Tell whether the columns ascend in each row, and have their mirror images if they must."""
+    if indptr[0] != 0 or indptr[-1] != len(indices) or (indptr[1:] < indptr[:-1]).any():
+        return False
+    mirrors = indptr.copy()  # the first entry of each row that has not been met as an image
+    for row in range(len(indptr) - 1):
+        last = -1
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = indices[entry]
+            if not last < column < columns:
+                return False
+            last = column
+            if symmetric:
+                if mirrors[column] == indptr[column + 1] or indices[mirrors[column]] != row:
+                    return False
+                mirrors[column] += 1
+    return True
 
 
 @kernel

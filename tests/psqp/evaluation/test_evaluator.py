@@ -141,6 +141,19 @@ def test_a_changing_pattern_grows_to_the_union(seed, formats):
         last = matrix
 
 
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_first_compressed_rows_give_the_pattern_of_their_triplets(symmetric):
+    random = np.random.default_rng(0)
+    for k in range(40):
+        dense = random.uniform(1, 2, (4, 4)) * (random.random((4, 4)) < 0.3)
+        dense += dense.T * (k % 2)
+        ours, theirs = (
+            Pattern("H", (4, 4), full=False, symmetric=symmetric).conform(form(dense))
+            for form in (scipy.sparse.csr_array, scipy.sparse.coo_array)
+        )
+        assert all(map(np.array_equal, ours, theirs))
+
+
 def test_unsorted_rows_and_structure_changed_in_place_are_followed():
     matrix = scipy.sparse.csr_array(([1.0, 2.0], [2, 0], [0, 2]), shape=(1, 3))
     pattern = Pattern("J", (1, 3), full=False)
