@@ -17,6 +17,7 @@ from psqp.adapters.nl.externals import in_libraries
 from psqp.adapters.nl.functions import Functions
 from psqp.adapters.nl.segments import read_model
 from psqp.adapters.nl.tape import record
+from psqp.analysis.gram import Gram
 from psqp.problem import Problem
 from psqp.sqp.loop import solve
 from subsolvers.compiled import stop_interpreting
@@ -111,6 +112,7 @@ def _use_the_toolbox() -> None:
         subsolvers.solve_qp(start, scipy.sparse.eye_array(len(start)), rows, 0.0, 1.0)
         subsolvers.l1_regression(rows.T, start)
         inverse_diagonal(Csr.of(rows), np.ones(rows.shape[0]), start)  # for a fit's errors
+        Gram()(Csr.of(rows))  # for its Hessian
 
 
 def _jacobian(toy: Problem, x: object) -> scipy.sparse.csr_array:

@@ -53,8 +53,14 @@ class GaussNewton:
             old, old_model = self._last
             change = point.gradient - old_model.transposed(forces)
             change += (point.jacobian.rmatvec(y) - old.jacobian.rmatvec(y)) / weight
-            self._learn(step, change, first @ step + change, diagonal)
+            self._learn(step, change, _times(first, step) + change, diagonal)
         self._last = (point, model) if isinstance(jacobian, Csr) else None
+        if isinstance(first, Csr):
+            data = weight * first.data
+            if self._helps:
+                rows = np.repeat(np.arange(len(x)), np.diff(first.indptr))
+                data[first.indices == rows] *= 1 + self._second
+            return first.with_data(data)
         if not self._helps:
             return weight * first
         if self._dense:
@@ -75,3 +81,7 @@ class GaussNewton:
             miss, along = change - S @ step, whole / curvature
             half = np.outer(miss - (miss @ step) / 2 * along, along)
             self._second = S + half + half.T
+
+
+def _times(matrix: Any, vector: Array) -> Array:
+    return matrix.matvec(vector) if isinstance(matrix, Csr) else matrix @ vector

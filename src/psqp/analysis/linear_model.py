@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from psqp.analysis.gram import Gram
 from subsolvers.linalg.matrices import Array, Csr, Jacobian
 
 # Up to so many variables, a fit's matrices are dense.
@@ -22,12 +23,14 @@ _WELL_CONDITIONED = 1e-6
 class LinearModel:
     """J, and the first and second derivatives of the cost by each residual.
 
-    The second are None for a plain sum of squares, where they are all 1.
+    The second are None for a plain sum of squares, where they are all 1. The models of one fit
+    share their `sparse_gram`.
     """
 
     jacobian: Jacobian
     forces: Array
     curvatures: Array | None
+    sparse_gram: Gram
 
     @property
     def is_small(self) -> bool:
@@ -46,9 +49,11 @@ class LinearModel:
 
     @cached_property
     def gram(self) -> Any:
-        """JᵀJ with the curvatures as weights. It is an array if the variables are few."""
-        gram = self._weighted.T @ self._weighted
-        return gram.toarray() if self.is_small and scipy.sparse.issparse(gram) else gram
+        """JᵀJ with the curvatures as weights. It is a `Csr` if J is sparse and has many columns."""
+        if isinstance(J := self._weighted, Csr):
+            gram, self.diagonal = self.sparse_gram(J)  # That spares the diagonal its own pass.
+            return gram.to_array() if self.is_small else gram
+        return J.T @ J
 
     @cached_property
     def diagonal(self) -> Array:
@@ -64,12 +69,12 @@ class LinearModel:
     @cached_property
     def residuals(self) -> Array:
         """The r for which the weighted J gives the same gradient as Jᵀr."""
-        return np.asarray(self.forces / (self._roots + 1e-300))
+        return self.forces if self.curvatures is None else self.forces / (self._roots + 1e-300)
 
     @cached_property
     def triangle(self) -> Array:
         """R of the weighted J, with those residuals as one more column."""
-        return triangle(self._weighted, self.residuals)
+        return triangle(self._weighted, self.residuals, self.gram)
 
     def weigh(self, values: Array) -> Array:
         return values if self.curvatures is None else self.curvatures * values
@@ -94,20 +99,22 @@ class LinearModel:
 
 
 def for_products(matrix: Csr) -> Any:
-    """Return an array if the matrix is so full that BLAS is faster, and else a sparse one."""
+    """Return an array if the matrix is so full that BLAS is faster, and else the matrix."""
     size = matrix.shape[0] * matrix.shape[1]
     if len(matrix.data) == size:
         return matrix.data.reshape(matrix.shape)
-    return matrix.to_scipy().toarray() if 4 * len(matrix.data) >= size else matrix.to_scipy()
+    return matrix.to_array() if 4 * len(matrix.data) >= size else matrix
 
 
-def triangle(matrix: Any, last: Array) -> Array:
+def triangle(matrix: Any, last: Array, gram: Any = None) -> Array:
     """Return R of the QR factors of M, which is an array or a sparse matrix with a `last` column.
 
     It has no more rows than columns, and ‖Ru‖ = ‖Mu‖ for every u. So it can stand in for M.
+    `gram` is the product of `matrix` with itself, if that is known.
     """
+    matrix = matrix.to_scipy() if isinstance(matrix, Csr) else matrix
     if len(last) > _BLOCK:
-        gram, across = matrix.T @ matrix, last @ matrix
+        gram, across = matrix.T @ matrix if gram is None else gram, last @ matrix
         gram = gram.toarray() if scipy.sparse.issparse(gram) else gram
         gram = np.block([[gram, across[:, None]], [across, last @ last]])
         norms = np.sqrt(gram.diagonal()) + 1e-150

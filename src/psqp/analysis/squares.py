@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from psqp.analysis.gram import Gram
 from psqp.analysis.kkt import tangents
 from psqp.analysis.linear_model import LinearModel
 from psqp.evaluation.evaluator import Evaluator
@@ -46,20 +47,22 @@ class Squares(Fit):
         self.precision, self.size = residuals.precision, 1
         self.plain = loss is LOSSES["linear"]
         self._models: list[tuple[tuple[bytes, int], LinearModel]] = []
+        self._gram = Gram()
 
     def linearize(self, x: Array) -> LinearModel:
         """Return the model at x. The last two are kept, since a probe comes back to its iterate."""
-        for key, model in self._models:
-            if key == (x.tobytes(), self.residuals.refinements):
+        key = x.tobytes(), self.residuals.refinements
+        for known, model in self._models:
+            if known == key:
                 return model
         r = self.residuals.values(x)[1]
-        model = LinearModel(self.residuals.derivatives(x, 0.0, r)[1], r, None)
+        model = LinearModel(self.residuals.derivatives(x, 0.0, r)[1], r, None, self._gram)
         if not self.plain:
             slope, curvature = self._loss_at(r)
             curvature = np.maximum(curvature, _LEAST_CURVATURE * slope)
-            model = LinearModel(model.jacobian, slope * r, curvature)
+            model = LinearModel(model.jacobian, slope * r, curvature, self._gram)
         if isinstance(model.jacobian, Csr):  # The user may overwrite what an operator refers to.
-            self._models = [((x.tobytes(), self.residuals.refinements), model), *self._models[:1]]
+            self._models = [(key, model), *self._models[:1]]
         return model
 
     def second_order(self, x: Array, trial: Array) -> Array:
