@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from psqp.analysis.kkt import Kkt, Limits, Resolution, as_sparse, rough_sizes, tangents, with_bounds
+from psqp.analysis.kkt import Kkt, Limits, Resolution, as_sparse, rough_sizes, tangents
 from psqp.analysis.linear_model import DENSE, for_products, triangle
 from psqp.analysis.rates import Samples, jitter, measure
 from psqp.analysis.squares import ROUNDING, Squares
@@ -161,7 +161,7 @@ class FitResult(Result):
             if isinstance(jacobian, Csr):
                 fit.jac = jacobian.to_scipy() if sparse else jacobian.to_array()
             A = as_sparse(whole.derivatives(x, fit.cost, fit.constr)[1])
-            limits = _limits(fit, squares, whole, A)
+            limits = _limits(fit, squares, whole, Csr.of(A))
             fit.active_mask = (np.where(limits.upper, 1, -1) * (limits.active | limits.weak))[:n]
             fit.spread = _spread(fit, squares, whole, ~limits.active[:n], A[limits.active[n:]])
         if n <= DENSE:
@@ -180,13 +180,14 @@ class FitResult(Result):
         return found
 
 
-def _limits(fit: Result, squares: Squares, whole: Evaluator, A: Any) -> Limits:
+def _limits(fit: Result, squares: Squares, whole: Evaluator, A: Csr) -> Limits:
     """Judge the limits by the curvature of the cost, and by the spread that the residuals give."""
     x, model = fit.x, squares.linearize(fit.x)
     w, values = np.append(fit.bound_multipliers, fit.multipliers), np.append(x, fit.constr)
     diagonal = model.diagonal
     norms, scatter = np.sqrt(diagonal), np.linalg.norm(model.residuals)
-    errors = _SOLVER_ERROR * (norms * scatter + np.abs(w) @ abs(with_bounds(A)))
+    pulls = A.with_data(np.abs(A.data)).rmatvec(np.abs(fit.multipliers))
+    errors = _SOLVER_ERROR * (norms * scatter + np.abs(fit.bound_multipliers) + pulls)
     moves = _SOLVER_ERROR * scatter / np.where(norms > 0.0, norms, np.inf)
     known = Resolution(diagonal, errors, moves + 4 * np.spacing(np.abs(x)), rough_sizes(fit))
     return Limits.at(whole.limits, values, w, A, known)

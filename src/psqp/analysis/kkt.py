@@ -91,21 +91,34 @@ class Limits(NamedTuple):
     weak: Mask
 
     @classmethod
-    def at(cls, limits: Array, values: Array, w: Array, J: Any, known: Resolution) -> "Limits":
+    def at(cls, limits: Array, values: Array, w: Array, J: Csr, known: Resolution) -> "Limits":
         """Take a limit for active if its multiplier w stands above the errors, and if x would
         cross the limit once that force were gone. No origin and no unit enters either test."""
-        normals, equal = abs(with_bounds(J)), limits[0] == limits[1]
-        normals.eliminate_zeros()
+        J, equal = _magnitudes(J), limits[0] == limits[1]
         below, above = values - limits[0], limits[1] - values
         upper = np.where(equal, w > 0.0, above < below)
         slack, force = np.minimum(below, above), np.where(upper, w, -w)
+        rows, strongest = np.repeat(np.arange(J.shape[0]), np.diff(J.indptr)), np.zeros(J.shape[0])
         with np.errstate(all="ignore"):
-            strength = force * (normals / (known.forces + 1e-300)).max(axis=1).toarray()
-            reach = force * (normals.power(2) @ (1 / np.abs(known.curvatures)))
-        blur = normals @ known.moves + 4 * np.spacing(np.abs(values))
-        near = slack <= np.fmax(np.minimum(reach, _FARTHEST * (normals @ known.sizes)), blur)
+            sharpness, softness = 1 / (known.forces + 1e-300), 1 / np.abs(known.curvatures)
+            np.maximum.at(strongest, rows, J.data * sharpness[J.indices])
+            strength = force * np.append(sharpness, strongest)
+            reach = force * _of_limits(J.with_data(J.data**2), softness)
+        blur = _of_limits(J, known.moves) + 4 * np.spacing(np.abs(values))
+        near = slack <= np.fmax(np.minimum(reach, _FARTHEST * _of_limits(J, known.sizes)), blur)
         active = equal | ((strength > 1.0) & near)
         return cls(active, upper, ~active & (slack <= blur))
+
+
+def _magnitudes(J: Csr) -> Csr:
+    """Return |J| without its zeros, which would make NaN of an infinite factor."""
+    before = np.append(0, np.cumsum(kept := J.data != 0.0)).astype(np.int32)
+    return Csr(np.abs(J.data[kept]), J.indices[kept], before[J.indptr], J.columns)
+
+
+def _of_limits(J: Csr, move: Array) -> Array:
+    """Return what a move changes in the variables and then in the rows."""
+    return np.append(move, J.matvec(move))
 
 
 def _undefined(b: Array) -> Array:

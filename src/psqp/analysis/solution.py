@@ -16,7 +16,7 @@ from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.hessian import UserHessian
 from psqp.evaluation.point import Point, evaluate
 from psqp.problem import Problem, as_minimisation
-from subsolvers.linalg.matrices import Array, Mask
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
 _SOLVERS_ERROR = 1e-5  # of its multipliers, as a share of the terms that they balance
 # A result with a larger relative error is not one of this problem.
@@ -96,7 +96,7 @@ class Solution:
     def limits(self) -> Limits:
         forces = self.force_error * self.terms + SURE * self.noise[: len(self.sizes)]
         known = Resolution(self.hessian.matrix.diagonal(), forces, self.blur, self.sizes)
-        return Limits.at(self.evaluator.limits, self.values, self.w, self.J, known)
+        return Limits.at(self.evaluator.limits, self.values, self.w, Csr.of(self.J), known)
 
     def is_plausible(self, w: Array, noise_excuses: bool = True) -> bool:
         """Tell whether the KKT conditions hold roughly with these multipliers."""
