@@ -51,7 +51,7 @@ class Fitting:
         """Fit on the solver's own loop, with Gauss and Newton's Hessian."""
         settings, jac = self.options, _Watched(self.jac) if callable(self.jac) else self.jac
         squares = self._squares(jac, settings)
-        residuals = squares.residuals
+        residuals, workers = squares.residuals, squares.residuals.workers
         try:
             model = GaussNewton(squares, residuals.x0)
             if settings.hessian == "auto" and Method.of(settings).subsolver != "cd":
@@ -70,9 +70,10 @@ class Fitting:
             if self.loss != "linear" and fit.jac is not None:
                 fit.jac = _weighted(fit.jac, squares.curvatures(fit.x))
             object.__setattr__(fit, "fitting", self)  # Plain assignment would make it an entry.
+            _release(model.evaluator, model, squares, residuals)
             return fit
         finally:
-            residuals.workers.close()
+            workers.close()
 
     def _squares(self, jac: Any, options: Options) -> Squares:
         names = Names("fun", "jac", sparsity="jac_sparsity")
@@ -96,6 +97,16 @@ class Fitting:
             xu=self.xu,
             variable_names=self.variable_names,
         )
+
+
+def _release(*parts: object) -> None:
+    """Empty the parts of a finished fit.
+
+    They refer to each other, so their Jacobians would otherwise stay until the garbage collector
+    comes, and each fit of a series would have to ask the system for new memory.
+    """
+    for part in parts:
+        vars(part).clear()
 
 
 def _with_residuals(watch: Callable[[Any], bool], residuals: Evaluator, state: Any) -> bool:

@@ -1,12 +1,47 @@
 """Fits and sensitivities whose cost must grow only with their size, against dense formulas."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import psqp
 from psqp.analysis import kkt
+from psqp.analysis.gram import Gram
 from psqp.analysis.linear_model import triangle
+from subsolvers.linalg.matrices import Csr
+
+
+def test_the_sparse_gram_follows_new_values_and_new_patterns():
+    rng, gram = np.random.default_rng(0), Gram()
+    for density in 0.0, 0.05, 0.3, 1.0:
+        pattern = Csr.of(rng.random((30, 12)) < density)
+        for _ in range(2):
+            J = pattern.with_data(rng.integers(-2, 3, len(pattern.data)) * 1.0)
+            found, diagonal = gram(J)
+            expected = J.to_array().T @ J.to_array()
+            assert (found.to_array() == expected).all() and (diagonal == expected.diagonal()).all()
+            assert found.to_scipy().has_canonical_format
+
+
+def test_a_finished_fit_leaves_no_jacobian_to_the_garbage_collector():
+    A = np.random.default_rng(0).standard_normal((20_000, 8))
+
+    def fit():
+        assert psqp.least_squares(lambda p: A @ np.exp(p) - A.sum(axis=1), np.ones(8)).success
+
+    fit()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        fit()
+        left = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left < A.nbytes
 
 
 @pytest.mark.parametrize("degree", [2, 12])
