@@ -52,6 +52,11 @@ def vector(name: str, value: Any, size: int | None) -> Array:
     return array.ravel()
 
 
+def joined(vectors: list[Array]) -> Array:
+    """Put fresh vectors end to end. A lone one is not copied again."""
+    return vectors[0] if len(vectors) == 1 else np.concatenate([np.empty(0), *vectors])
+
+
 def point(name: str, value: Any, size: int | None = None) -> Array:
     """Return a vector with at least one entry, all of them finite."""
     x = vector(name, value, size)

@@ -1,7 +1,8 @@
 """Which variables finite differences move together, and where the entries go."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,11 @@ from numpy.typing import NDArray
 from psqp.evaluation.colouring import colour_columns
 from psqp.evaluation.sampler import Sampler
 from subsolvers.linalg.matrices import Array, Csr, Mask
+
+Formula = TypeVar("Formula", bound=Callable[..., Any])
+
+# The entries in a block, and the least that are next to each other in memory.
+_BLOCK, _LEAST_WIDTH = 32_768, 1024
 
 
 class DenseColumns:
@@ -37,11 +43,14 @@ class DenseColumns:
 
     def changes(self, function: Sampler, x: Array, base: Array, target: Any) -> NDArray[Any]:
         """Return each entry's change as its variable goes from x to `target`."""
-        values = np.empty((len(x), self._rows), target.dtype)
-        values[:] = base
-        columns = (target != x).nonzero()[0].tolist()
-        for column, found in zip(columns, function.many(_moved(x, target, columns)), strict=True):
-            values[column] = found
+        values, moves = np.empty((len(x), self._rows), target.dtype), target != x
+        values[~moves] = base
+        columns = moves.nonzero()[0].tolist()
+
+        def store(k: int, found: NDArray[Any]) -> None:
+            values[columns[k]] = found
+
+        function.many(_moved(x, target, columns), store)
         return _difference(values, base)
 
     def matrix(self, entries: Array) -> Array:
@@ -89,9 +98,12 @@ class ColouredColumns:
         start = base[self._rows]
         values = start.astype(target.dtype)
         groups = [group for group in self._groups if (target[group[0]] != x[group[0]]).any()]
-        points = _moved(x, target, [columns for columns, _ in groups])
-        for (_, entries), found in zip(groups, function.many(points), strict=True):
+
+        def store(k: int, found: NDArray[Any]) -> None:
+            entries = groups[k][1]
             values[entries] = found[self._rows[entries]]
+
+        function.many(_moved(x, target, [columns for columns, _ in groups]), store)
         return _difference(values, start)
 
     def matrix(self, entries: Array) -> Csr:
@@ -99,6 +111,34 @@ class ColouredColumns:
 
 
 Columns = DenseColumns | ColouredColumns
+
+
+def in_blocks(formula: Formula) -> Formula:
+    """Apply a formula on entries to a block of them at a time, with the very same results.
+
+    Its intermediate arrays then stay in the processor's cache. The first argument has an entry for
+    each, and the others are numbers or broadcast to it. It returns one such array, or a tuple.
+    """
+
+    @wraps(formula)
+    def blockwise(*arrays: Any) -> Any:
+        if (first := arrays[0]).size <= _BLOCK:
+            return formula(*arrays)
+        length, wholes = first.shape[-1], list[Any]()
+        width = max(_BLOCK * length // first.size, _LEAST_WIDTH)
+        cut = [np.shape(each)[-1:] == (length,) for each in arrays]
+        for start in range(0, length, width):
+            block = ..., slice(start, start + width)
+            found = formula(
+                *(a[block] if is_cut else a for a, is_cut in zip(arrays, cut, strict=True))
+            )
+            parts = found if isinstance(found, tuple) else (found,)
+            wholes = wholes or [np.empty(first.shape, part.dtype) for part in parts]
+            for whole, part in zip(wholes, parts, strict=True):
+                whole[block] = part
+        return tuple(wholes) if isinstance(found, tuple) else wholes[0]
+
+    return cast(Formula, blockwise)
 
 
 def _moved(x: Array, target: Any, groups: list[Any]) -> Iterator[NDArray[Any]]:

@@ -14,7 +14,6 @@ from psqp.evaluation.differences import SCHEMES, NotComplex
 from psqp.evaluation.lengths import Lengths
 from subsolvers.linalg.matrices import Array, Mask
 
-_NO_ROWS = np.empty(0)
 _DOUBLE = float(np.finfo(np.float64).eps)
 
 
@@ -166,7 +165,7 @@ class Blocks(tuple[Function, ...]):
     """Constraints in blocks, each with its own derivative and limits, as `minimize` gets them."""
 
     def __call__(self, x: Array) -> Array:
-        return np.concatenate([_NO_ROWS, *[block.values(x) for block in self]])
+        return arguments.joined([block.values(x) for block in self])
 
 
 def _has_bools(returned: Any) -> bool:

@@ -5,9 +5,9 @@ from copy import deepcopy
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
+from psqp.evaluation.arguments import joined
 from psqp.evaluation.workers import Workers
 
 
@@ -21,21 +21,21 @@ class Sampler:
 
     def __call__(self, x: NDArray[Any]) -> NDArray[Any]:
         self._count_point()
-        return np.concatenate([member.sample(x) for member in self._members])
+        return joined([member.sample(x) for member in self._members])
 
-    def many(self, points: Iterable[NDArray[Any]]) -> list[NDArray[Any]]:
+    def many(self, points: Iterable[NDArray[Any]], store: Callable[[int, Any], None]) -> None:
+        """Hand each point's number and values to `store`, so that no list holds a second copy."""
         if not self._workers.parallel:
-            return [self(x) for x in points]
+            for k, x in enumerate(points):
+                store(k, self(x))
+            return
         listed, members = list(points), self._members
         for _ in listed:
             self._count_point()
         found = self._workers.map(partial(_call_all, [each.function for each in members]), listed)
-        return [
-            np.concatenate(
-                [each.sample(x, lambda _, v=v: v) for each, v in zip(members, values, strict=True)]
-            )
-            for x, values in zip(listed, found, strict=True)
-        ]
+        for k, (x, values) in enumerate(zip(listed, found, strict=True)):
+            pairs = zip(members, values, strict=True)
+            store(k, joined([each.sample(x, lambda _, v=v: v) for each, v in pairs]))
 
 
 def _call_all(functions: list[Callable[..., Any]], x: NDArray[Any]) -> list[Any]:
