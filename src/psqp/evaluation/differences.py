@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from psqp.evaluation.columns import Columns
+from psqp.evaluation.columns import Columns, in_blocks
 from psqp.evaluation.lengths import Lengths
 from psqp.evaluation.probe import LEAST_ULPS, Probe, Reading, probe, response
 from psqp.evaluation.sampler import Sampler
-from subsolvers.linalg.matrices import Array, Csr
+from subsolvers.linalg.matrices import Array, Csr, Mask
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -238,16 +238,12 @@ class Differences:
             slopes, curvatures, misfits = self._central(x, base, steps, tested)
             known = np.where(columns.of_columns(steps > 0.0) & np.isfinite(slopes), slopes, known)
             terms = self._terms(x, base, known)
-            with np.errstate(all="ignore"):
-                moved = precision * np.abs(slopes) + np.abs(curvatures) * columns.of_columns(
-                    np.spacing(np.abs(x))
-                )
-                moved = np.nan_to_num(moved * columns.of_columns(steps), posinf=0.0)
-            noise = columns.of_rows(precision * terms + self._noise) + moved + 1e-300
+            moves = columns.of_columns(steps), columns.of_columns(np.spacing(np.abs(x)))
+            at_x = columns.of_rows(precision * terms + self._noise)
+            noise = _noise(slopes, curvatures, *moves, at_x, precision)
             # A function without terms, such as x² at zero, would find every step too long.
-            return Reading(
-                slopes, curvatures, np.where(columns.of_rows(terms) > 0, misfits, 0), noise
-            )
+            np.copyto(misfits, 0.0, where=~columns.of_rows(terms > 0))
+            return Reading(slopes, curvatures, misfits, noise)
 
         shortest = LEAST_ULPS * np.spacing(np.abs(x))
         found = probe(read, step, shortest, longest, columns, clear)
@@ -277,8 +273,8 @@ class Differences:
 
     def _terms(self, x: Array, base: Array, slopes: Array) -> Array:
         """Return the size of the terms that each function's value is the sum of."""
-        columns = self._columns
-        return np.abs(base) + columns.row_sums(np.abs(slopes) * columns.of_columns(np.abs(x)))
+        terms = slopes * self._columns.of_columns(x)
+        return np.abs(base) + self._columns.row_sums(np.abs(terms, out=terms))
 
     def _complex(self, x: Array, base: Array) -> Array:
         step = self._step * np.maximum(self._size(x), 1e-100)
@@ -309,20 +305,11 @@ class Differences:
             if failed.any():  # Only this side is defined, so take a second point on it.
                 closer = self._slopes(x, base, offset / 3 * self._columns.columns_of(failed))
                 slopes = np.where(failed, _extrapolate(*side, *closer), slopes)
-        (ahead, a), (behind, b) = sides
-        with np.errstate(all="ignore"):
-            curvatures = np.where(a != b, 2 * (ahead - behind) / (a - b), 0.0)
-        parabolic = ~np.isnan(curvatures)
-        curvatures = np.where(parabolic, curvatures, 0.0)
+        curvatures, parabolic = _bend(*sides[0], *sides[1])
         if not np.any(tested):
             return slopes, curvatures, np.zeros(slopes.shape)
-        secants, t = self._slopes(x, base, _TEST_POINT * near * tested)
-        with np.errstate(all="ignore"):
-            misfits = np.abs((secants - slopes - curvatures * t / 2) * t) * 3
-            misfits = np.maximum(misfits, self._precision * np.abs(curvatures) * t**2)
-        # Where only one side is defined, the slope has been found without a parabola.
-        undefined = np.where(np.isfinite(slopes) & ~np.isinf(curvatures), 0.0, np.inf)
-        return slopes, curvatures, np.where(np.isfinite(misfits) & parabolic, misfits, undefined)
+        test = self._slopes(x, base, _TEST_POINT * near * tested)
+        return slopes, curvatures, _misfits(*test, slopes, curvatures, parabolic, self._precision)
 
     def _one_sided(self, x: Array, step: Array, reach: int) -> Array:
         """Return signed steps of which `reach` fit into the box, upwards where possible."""
@@ -333,15 +320,50 @@ class Differences:
     def _slopes(self, x: Array, base: Array, offset: Array) -> tuple[Array, Array]:
         """Return each entry's secant slope, and the offset that rounding and the box left."""
         target = np.minimum(np.maximum(x + offset, self._lower), self._upper)
-        if (changes := self._recent.get(key := x.tobytes() + target.tobytes())) is None:
-            changes = self._recent[key] = self._columns.changes(self._function, x, base, target)
+        moved = self._columns.of_columns(target - x)
+        if (slopes := self._recent.get(key := x.tobytes() + target.tobytes())) is None:
+            slopes = self._recent[key] = self._columns.changes(self._function, x, base, target)
+            with np.errstate(all="ignore"):
+                slopes /= moved
+            slopes[moved.ravel() == 0] = 0.0
             if len(self._recent) > _RECENT:
                 del self._recent[next(iter(self._recent))]
-        moved = self._columns.of_columns(target - x)
-        with np.errstate(all="ignore"):
-            return np.where(moved != 0, changes / moved, 0.0), moved
+        return slopes, moved
 
 
+@in_blocks
+@np.errstate(all="ignore")
+def _bend(ahead: Array, a: Array, behind: Array, b: Array) -> tuple[Array, Mask]:
+    """Return the curvature of the parabola with these two secants, and whether there is one."""
+    curvatures = np.where(a != b, 2 * (ahead - behind) / (a - b), 0.0)
+    parabolic = ~np.isnan(curvatures)
+    return np.where(parabolic, curvatures, 0.0), parabolic
+
+
+@in_blocks
+@np.errstate(all="ignore")
+def _misfits(
+    secants: Array, t: Array, slopes: Array, curvatures: Array, parabolic: Mask, precision: float
+) -> Array:
+    """Return how far the secants to t show the functions to be from their parabolas."""
+    misfits = np.abs((secants - slopes - curvatures * t / 2) * t) * 3
+    misfits = np.maximum(misfits, precision * np.abs(curvatures) * t**2)
+    # Where only one side is defined, the slope has been found without a parabola.
+    undefined = np.where(np.isfinite(slopes) & ~np.isinf(curvatures), 0.0, np.inf)
+    return np.where(np.isfinite(misfits) & parabolic, misfits, undefined)
+
+
+@in_blocks
+@np.errstate(all="ignore")
+def _noise(
+    slopes: Array, curvatures: Array, steps: Array, ulps: Array, at_x: Array, precision: float
+) -> Array:
+    """Return the error of a value that is a step away, from the error at x."""
+    moved = (precision * np.abs(slopes) + np.abs(curvatures) * ulps) * steps
+    return at_x + np.where(moved < np.inf, moved, 0.0) + 1e-300
+
+
+@in_blocks
 def _extrapolate(slope_a: Array, a: Array, slope_b: Array, b: Array) -> Array:
     """Return the slope at 0 of the parabola whose secants to a and b have these slopes."""
     with np.errstate(all="ignore"):

@@ -7,11 +7,11 @@ Murray, Saunders and Wright (1983).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from psqp.evaluation.columns import Columns
+from psqp.evaluation.columns import Columns, in_blocks
 from subsolvers.linalg.matrices import Array, Mask
 
 # A step is too long if the misfit over the noise passes this power of the clear response over the
@@ -94,8 +94,7 @@ def probe(
         steps, tried = np.where(better, new, steps), np.where(active, new, tried)
         shortening, failed = shortening | (shorter & active), np.where(active, ~better, failed)
         active &= better | columns.columns_of(long & hopeful)
-    change = response(best, columns.of_columns(steps))
-    unexplained = best.misfits >= np.maximum(clear**_TOO_LONG * best.noise, _NO_FIT * change)
+    unexplained = _is_unexplained(*best, columns.of_columns(steps), clear)
     rough = unexplained & columns.of_columns(failed | (steps < 2 * shortest))
     return Probe(best, steps, lengths, rough)
 
@@ -105,10 +104,38 @@ def is_too_long(misfit: float, noise: float, clear: float) -> bool:
     return bool(misfit > clear**_TOO_LONG * noise)
 
 
-@np.errstate(all="ignore")
 def response(reading: Reading, steps: Array | float) -> Array:
     """Return the first or the second difference, whichever is larger."""
-    return np.maximum(np.abs(reading.slopes) * steps, np.abs(reading.curvatures) * steps**2)
+    return _response(reading.slopes, reading.curvatures, steps)
+
+
+@in_blocks
+@np.errstate(all="ignore")
+def _response(slopes: Array, curvatures: Array, steps: Array | float) -> Array:
+    return np.maximum(np.abs(slopes) * steps, np.abs(curvatures) * steps**2)
+
+
+@in_blocks
+def _is_unexplained(
+    slopes: Array, curvatures: Array, misfits: Array, noise: Array, steps: Array, clear: Any
+) -> Mask:
+    change = _response(slopes, curvatures, steps)
+    return np.asarray(misfits >= np.maximum(clear**_TOO_LONG * noise, _NO_FIT * change))
+
+
+@in_blocks
+def _needs(
+    slopes: Array, curvatures: Array, misfits: Array, noise: Array, steps: Array, clear: Any
+) -> tuple[Array, Array, Mask]:
+    """Return the cube of the factor by which the misfit asks a step to shrink, the factor by which
+    it could shrink and leave a clear response, and whether it is too long."""
+    first, second = np.abs(slopes) * steps, np.abs(curvatures) * steps**2
+    spare = np.maximum(first / (clear * noise), np.sqrt(second / (clear * noise)))
+    spare = np.fmin(np.fmax(spare, 0.0), 1e300)
+    long = (ratios := misfits / noise) > (limit := clear**_TOO_LONG)
+    # Where the parabola explains nothing, the misfit may grow with a higher power than the third.
+    cubic, excess = misfits < _NO_FIT * np.maximum(first, second), ratios / np.sqrt(limit)
+    return np.where(cubic, excess, np.sqrt(excess)), spare * ~long, long
 
 
 @np.errstate(all="ignore")
@@ -116,17 +143,8 @@ def _factors(
     reading: Reading, steps: Array, columns: Columns, clear: Array | float
 ) -> tuple[Array, Mask]:
     """Return the factor that each step needs, and the entries for which it is too long."""
-    slopes, curvatures, misfits, noise = reading
-    misfits = misfits / noise
-    first, second = np.abs(slopes) * steps, np.abs(curvatures) * steps**2
-    # By this factor the step could shrink and leave a clear response.
-    spare = np.maximum(first / (clear * noise), np.sqrt(second / (clear * noise)))
-    spare = np.fmin(np.fmax(spare, 0.0), 1e300)
-    long = misfits > (limit := clear**_TOO_LONG)
-    # Where the parabola explains nothing, the misfit may grow with a higher power than the third.
-    cubic, excess = reading.misfits < _NO_FIT * np.maximum(first, second), misfits / np.sqrt(limit)
-    fitting = columns.column_maxima(np.where(cubic, excess, np.sqrt(excess))) ** (-1 / 3)
-    others = columns.column_maxima(spare * ~long)
+    excess, spare, long = _needs(*reading, steps, clear)
+    fitting, others = columns.column_maxima(excess) ** (-1 / 3), columns.column_maxima(spare)
     # A function that vanishes at x to a high order finds every step too long. It must not push the
     # response of the other functions into their noise.
     cut = np.maximum(fitting, np.where(others > 1.0, 1 / others, _DEEPEST_CUT))
