@@ -31,14 +31,21 @@ def rings(x, p):
     return x[:-1] ** 2 + x[1:] ** 2
 
 
+def sums(x, p):
+    return x.reshape(25, 40).sum(axis=0), x.reshape(25, 40).sum(axis=1)
+
+
 # The objective, the number of variables, and the constraints. Where a ring and both of its
-# variables' bounds hold, they can be dependent, which makes the last problem degenerate.
+# variables' bounds hold, they can be dependent, which makes the bounded chain degenerate. A table's
+# sums always have one spare row, and the last problem states each ring twice.
 PROBLEMS = {
     "regression": (lambda x, p: jnp.cosh(A @ x - p).sum(), 10, {"xl": 0}),
     "ball": (distance, SIZE, {"constraints": lambda x, p: x @ x, "cu": 1}),
     "simplex": (distance, SIZE, {"constraints": lambda x, p: x.sum(), "cl": 9, "cu": 9, "xl": 0}),
     "chain": (smoothed, SIZE, {"constraints": rings, "cu": 1}),
     "bounded chain": (smoothed, SIZE, {"constraints": rings, "cu": 1, "xl": -0.8}),
+    "table": (distance, SIZE, {"constraints": sums, "cl": 0, "cu": 0, "xl": -0.8}),
+    "double chain": (smoothed, SIZE, {"constraints": lambda x, p: [rings(x, p)] * 2, "cu": 1}),
 }
 
 

@@ -3,8 +3,9 @@
 If the parameters change ∇L and c at the rates b, then x and y change at the rates u that solve
 K·u = −b. K is the KKT matrix of the free variables and the active rows, and the other rates are 0.
 
-Most solutions are plainly regular, and need only one factor of K. The others get the examination
-that `sensitivity` gives, which takes several times as long as a solve.
+Most solutions are plainly regular, or have limits that merely repeat each other, and need only one
+factor of K. The others get the examination that `sensitivity` gives, which takes several times as
+long as a solve.
 """
 
 import warnings
@@ -31,6 +32,10 @@ _LEAST_SIZE = 1e-4
 _CLEAR = 1e-6
 # The balanced K is plainly regular if its inverse makes no vector longer by this factor.
 _MOST_GROWTH = 1e8
+# The shift that admits dependent rows. It is midway between rounding and that factor's inverse.
+_SHIFT = 1e-12
+# In the trial of dependent limits, a change counts as none below this share of its terms.
+_NO_CHANGE = 1e-9
 _BALANCINGS = 5  # the sweeps that bring the sums of K's rows near 1
 # Two ways to a derivative agree if they differ by less than the first share of it, plus the
 # second share of the variable's size.
@@ -57,10 +62,16 @@ class Linearisation(NamedTuple):
         return u
 
 
-def if_regular(problem: Problem, result: Result) -> Linearisation | None:
+def if_regular(
+    problem: Problem, result: Result, rates: Callable[[Array], Array]
+) -> Linearisation | None:
     """Return the system at this success, or None if it needs a closer look.
 
-    Each limit must be plainly active or inactive, K far from singular, and Newton's step tiny.
+    Newton's step must be tiny, and K far from singular but for dependent rows. Those must pass a
+    trial, and so must the limits that are active without a plain multiplier, which K leaves out.
+
+    Args:
+        rates: Gives b at a point (x, y), with a column for each of some random directions of p.
     """
     if problem.hessian is None or not result.get("slopes"):
         return None
@@ -79,21 +90,92 @@ def if_regular(problem: Problem, result: Result) -> Linearisation | None:
     terms = np.abs(result.jac) + magnitudes.rmatvec(np.abs(y))
     terms += np.bincount(H.row, np.abs(H.data) * sizes[H.col], n) + 1e-300
     shares = np.where(at_upper, w, -w) * np.append(1 / terms, magnitudes.matvec(1 / terms))
-    if (active & (lower < upper) & ~(shares > _CLEAR)).any() or gaps[:n][active[:n]].any():
+    held = (active & (shares > _CLEAR)) | (lower == upper)
+    if not (shares[active & ~held] >= -_CLEAR).all() or gaps[:n][held[:n]].any():
         return None
-    unknowns = np.append(~active[:n], active[n:])
-    if (inverse := _inverse(H, J, unknowns, sizes)) is None:
+    free = ~held[:n]
+    unknowns = np.append(free, held[n:] & (magnitudes.matvec(1.0 * free) > 0.0))
+    if (factor := _factor(H, J, unknowns, sizes)) is None:
         return None
-    system = Linearisation(np.append(x, y), unknowns, inverse)
-    step = np.abs(system.solve(np.append(result.jac + J.rmatvec(y), gaps[n:])[:, None])[:, 0])
-    exact = step[:n] <= _EXACT * (np.abs(x) + _LEAST_SIZE * sizes)
-    return system if (exact & (magnitudes.rmatvec(step[n:]) <= _EXACT * terms)).all() else None
+    system = Linearisation(np.append(x, y), unknowns, factor.inverse)
+    step = system.solve(np.append(result.jac + J.rmatvec(y), gaps[n:])[:, None])[:, 0]
+    exact = np.abs(step[:n]) <= _EXACT * (np.abs(x) + _LEAST_SIZE * sizes)
+    if not (exact & (np.abs(J.rmatvec(step[n:].copy())) <= _EXACT * terms))[free].all():
+        return None
+    if not factor.dependent and (active == np.append(~free, unknowns[n:])).all():
+        return system
+    trial = _Trial(system, J.to_scipy(), sizes, terms, rates)
+    harmless = trial.keeps(active) and trial.ignores_multipliers(active, problem.hessian)
+    return system if harmless else None
 
 
-def _inverse(H: Any, J: Csr, unknowns: Mask, sizes: Array) -> Callable[[Array], Array] | None:
-    """Factor K in units that balance it. Return None if it is singular, or nearly so."""
+class _Trial:
+    """Tells by random changes whether a dependence among the active limits leaves a derivative.
+
+    All of them must stay active to first order, or else the solution has a kink. Their multipliers
+    are then not unique, and the derivative must be the same for each choice.
+    """
+
+    def __init__(
+        self, system: Linearisation, J: Any, sizes: Array, terms: Array, rates: Callable[..., Array]
+    ) -> None:
+        self._system, self._J, self._sizes, self._rates = system, J, sizes, rates
+        self._n, self._largest_term = len(sizes), (terms * sizes).max()
+        self._random = np.random.default_rng(0)
+        # The last column is a force, which moves x in any way that the limits in K allow.
+        force = np.append(terms * self._random.standard_normal(self._n), np.zeros(J.shape[0]))
+        self._b = np.column_stack([rates(system.point), force])
+
+    def keeps(self, limits: Mask) -> bool:
+        """Tell whether x can keep these limits as p shifts the rows, and does so under a force."""
+        n, J, b = self._n, self._J, self._b.copy()
+        b[:n, :-1] = 0.0  # The moves that these forces cause could hide a small shift.
+        moves = self._system.solve(-b)[:n]
+        extents = self._extents(moves)
+        extents[-1] = max(extents[-1], 1.0)
+        reach = np.outer(self._sizes * self._system.unknowns[:n], extents)
+        changes = np.vstack([moves, J @ moves + b[n:]])
+        terms = np.vstack([reach, abs(J) @ reach + np.abs(b[n:])])
+        return bool((np.abs(changes) <= _NO_CHANGE * terms)[limits].all())
+
+    def ignores_multipliers(self, limits: Mask, hessian: Callable[..., Any]) -> bool:
+        """Add large random multipliers to these limits, and take away what would not balance."""
+        n, J, system, b = self._n, self._J, self._system, self._b
+        spans = np.append(self._sizes, abs(J) @ self._sizes)
+        if not spans[limits].all():  # A row without a gradient has no unit for its multiplier.
+            return False
+        added = self._random.standard_normal(len(spans)) * self._largest_term
+        added = np.where(limits, added, 0.0) / np.where(limits, spans, 1.0)
+        force = np.append(added[:n] + added[n:] @ J, np.zeros(J.shape[0]))
+        change = added - system.solve(force[:, None])[:, 0]
+        change[:n] = 0.0
+        moves, forces = system.solve(-b)[:n], np.zeros(b.shape)
+        forces[:n] = hessian(system.point[:n], change[n:], 0.0) @ moves
+        forces[:n, :-1] += (self._rates(system.point + change) - b[:, :-1])[:n]
+        allowed = _NO_CHANGE * np.maximum(self._extents(moves), 1.0)
+        return bool((self._extents(system.solve(forces)[:n]) <= allowed).all())
+
+    def _extents(self, moves: Array) -> Array:
+        return np.asarray(np.abs(moves / self._sizes[:, None]).max(axis=0))
+
+
+class _Factor(NamedTuple):
+    """`inverse` applies K⁻¹, or the pseudo-inverse if the rows in K are `dependent`."""
+
+    inverse: Callable[[Array], Array]
+    dependent: bool
+
+
+def _factor(H: Any, J: Csr, unknowns: Mask, sizes: Array) -> _Factor | None:
+    """Factor K in units that balance it. Return None if it is nearly singular in another way.
+
+    The factor is of K + D, where D is a tiny shift for each row. T = (K + D)⁻¹D keeps the
+    combinations of rows that vanish, and all but removes everything else. So K⁻¹ is
+    (1 + T)(K + D)⁻¹ but for terms in T², and (1 − T)²(1 + 3T) in place of 1 + T also drops those
+    combinations.
+    """
     if not (size := int(unknowns.sum())):
-        return np.copy
+        return _Factor(np.copy, False)
     of_rows: Any = len(sizes) + np.repeat(np.arange(J.shape[0]), np.diff(J.indptr))
     i, j = np.concatenate([H.row, of_rows, J.indices]), np.concatenate([H.col, J.indices, of_rows])
     kept, places = unknowns[i] & unknowns[j], unknowns.cumsum() - 1
@@ -104,14 +186,30 @@ def _inverse(H: Any, J: Csr, unknowns: Mask, sizes: Array) -> Callable[[Array], 
         if not ((sums > 0.0) & (sums < np.inf)).all():
             return None
         scales /= np.sqrt(sums)
-    solve = lu.factor(data * scales[i] * scales[j], i.astype(np.int32), j.astype(np.int32), size)
+    rows, D = np.arange(unknowns[: len(sizes)].sum(), size), np.zeros((size, 1))
+    D[rows] = -_SHIFT
+    data = np.append(data * scales[i] * scales[j], D[rows])
+    solve = lu.factor(
+        data, np.append(i, rows).astype(np.int32), np.append(j, rows).astype(np.int32), size
+    )
     if solve is None:
         return None
+    random = np.random.default_rng(0).standard_normal((size, 1))
+    dependent = bool(np.linalg.norm(solve(D * random)) > _SHIFT * _MOST_GROWTH)
+    coefficients = (1, -5, 3) if dependent else (1,) if len(rows) else ()
+
+    def balanced(b: Array) -> Array:
+        total = term = solve(b)
+        for coefficient in coefficients:
+            term = solve(D * term)
+            total = total + coefficient * term
+        return total
+
     # The first solve turns a random vector towards the direction in which K is weakest.
-    weakest = solve(np.random.default_rng(0).standard_normal(size))
-    if not np.linalg.norm(solve(weakest)) <= _MOST_GROWTH * np.linalg.norm(weakest):
+    weakest = balanced(random)
+    if not np.linalg.norm(balanced(weakest)) <= _MOST_GROWTH * np.linalg.norm(weakest):
         return None
-    return lambda b: scales[:, None] * solve(scales[:, None] * b)
+    return _Factor(lambda b: scales[:, None] * balanced(scales[:, None] * b), dependent)
 
 
 def examined(

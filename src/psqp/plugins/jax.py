@@ -182,11 +182,21 @@ class _Family:
         p = np.frombuffer(key)
         if not (result := self._solve(p)).success:
             return np.full(self._n + self._m, np.nan), None
-        system = if_regular(self._problem(p), result) or self._examined(p, result)
+        system = self._if_regular(p, result) or self._examined(p, result)
         if system is None:
             _warn(_NO_DERIVATIVE)
             return np.append(result.x, result.multipliers), None
         return system.point, system
+
+    def _if_regular(self, p: Array, result: Result) -> Linearisation | None:
+        """A parameter may be tiny by its unit or by accident, so it moves by itself and by 1."""
+
+        def rates(point: Array) -> Array:
+            draws = np.random.default_rng(0).standard_normal((2, len(p)))
+            ways = draws[0] * np.abs(p), draws[1]
+            return np.column_stack([self._compiled_rates(point, p, way) for way in ways])
+
+        return if_regular(self._problem(p), result, rates)
 
     def _examined(self, p: Array, result: Result) -> Linearisation | None:
         """In the trial direction, each parameter moves in proportion to its own magnitude."""

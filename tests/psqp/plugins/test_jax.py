@@ -132,6 +132,57 @@ def test_constraints_that_repeat_each_other_are_no_obstacle():
     assert_allclose(simplex(p), other.x, atol=1e-6)
 
 
+@pytest.fixture
+def factors(monkeypatch):
+    """Count the factors of the KKT matrix, and forbid the slow examination."""
+    made, factor = [], linearisation.lu.factor
+    monkeypatch.setattr(linearisation.lu, "factor", lambda *K: made.append(1) or factor(*K))
+    monkeypatch.setattr(linearisation, "refined", None)
+    return made
+
+
+def test_a_ring_between_two_bounds_takes_one_factor(factors):
+    """Both rings fix the middle variable at 0.6, and the last two variables slide along theirs."""
+    rings = {"constraints": lambda x, p: x[:-1] ** 2 + x[1:] ** 2, "cu": 1, "xl": -0.8}
+    solve, p = differentiable(distance, np.zeros(6), **rings), np.array([-3, 2, -3, 0.1, 1, 2])
+    slopes = jax.jacrev(solve)(p)
+    assert len(factors) == 1 and solve(p)[:3].tolist() == pytest.approx([-0.8, 0.6, -0.8])
+    assert_allclose(slopes, by_differences(solve, p), atol=1e-6)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_ball_in_two_forms_has_second_derivatives(factors, x64, outer):
+    def twice(x, p):
+        return x @ x - p[0] ** 2, 1e3 * (jnp.linalg.norm(x) - p[0])
+
+    def exact(p):
+        return p[0] * p[1:] / jnp.linalg.norm(p[1:])
+
+    with jax.enable_x64(x64):
+        solve = differentiable(lambda x, p: distance(x, p[1:]), [1, 1, 1], constraints=twice, cu=0)
+        p = jnp.array([0.7, 1, -2, 0.5])
+        ours, theirs = (outer(jax.jacrev(each))(p) for each in (solve, exact))
+    assert_allclose(ours, theirs, atol=1e-7 if x64 else 1e-4)
+    assert len(factors) == 1
+
+
+@pytest.mark.parametrize(
+    ("rows", "p"),
+    [
+        (lambda x, p: (x[0] - p[2], x[0]), [1.0, 1, 0]),
+        (lambda x, p: (x[0] - p[2], x[0] - 1e-13), [1.0, 1, 1e-13]),
+        (lambda x, p: (x[0] + x[1] ** 2 - p[2], x[0] + 3 * x[1] ** 2), [1.0, 0, 0]),
+        (lambda x, p: (x[0] + p[2] * x[1], x[0] - p[2] * x[1]), [1.0, 1, 0]),
+    ],
+    ids=["parting", "parting by a tiny parameter", "touching", "turning"],
+)
+def test_dependent_limits_that_make_a_kink_give_nan(rows, p):
+    solve = differentiable(lambda x, p: distance(x, p[:2]), [0, 0], constraints=rows, cu=0)
+    with pytest.warns(OptimizeWarning, match="no derivative"):
+        assert np.isnan(jax.jacrev(solve)(np.array(p))).all()
+
+
 def test_a_trace_has_its_derivative_too():
     def entropy(x, p):
         return x @ (jnp.log(x) - 1 - p)
