@@ -30,13 +30,17 @@ def far_origins(evaluator: Evaluator, point: Point) -> Array:
     This takes one evaluation of the derivatives for each variable. A variable that enters linearly
     has no origin of its own. If most others have a far one, its present value becomes its origin.
     """
+    if evaluator.n > MOST_MEASURED:
+        return np.zeros(evaluator.n)
     x, share = point.x, _DIFFERENCED_STEP if evaluator.uses_differences else _STEP
     steps = share * np.copysign(x, (evaluator.xu - x > x - evaluator.xl) - 0.5)
     moved, distances = np.clip(x + steps, evaluator.xl, evaluator.xu), np.full(len(x), np.nan)
-    for j in np.flatnonzero((moved != x) & (len(x) <= MOST_MEASURED)):
+    # The point's own differences may have had other steps, and so other errors.
+    base = evaluate(evaluator, np.nextafter(x, moved)) or point
+    for j in np.flatnonzero(moved != x):
         evaluator.check_time()
-        other = evaluate(evaluator, np.where(np.arange(len(x)) == j, moved, x)) or point
-        distances[j] = _distance(point, other, moved[j] - x[j], _CONSTANT * abs(x[j]))
+        other = evaluate(evaluator, np.where(np.arange(len(x)) == j, moved, x)) or base
+        distances[j] = _distance(base, other, moved[j] - x[j], _CONSTANT * abs(x[j]))
     far, linear = _FAR * np.abs(distances) < np.abs(x), np.isnan(distances)
     far |= linear & (2 * far.sum() > (~linear).sum())
     return far * (x - np.where(np.abs(distances) > _RESOLVED * np.abs(steps), distances, 0.0))

@@ -184,8 +184,8 @@ class Plan(OnePhase):
         return self._with_new_noise() if self._diagnosis.examine() else None
 
     def _remeasure(self) -> Phase | None:
-        """Measure the variables' lengths, and rescale if the units are far longer."""
-        self._diagnosis.measure_lengths()
+        """Let differences measure the lengths, and rescale if the units are far longer."""
+        self._diagnosis.sharpen()
         if not (self._state.phase.may_rescale and units_are_too_long(self._state, self._scaler)):
             return None
         return self._rescaled("the variables' lengths are shorter than their units")

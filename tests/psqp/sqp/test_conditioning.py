@@ -135,5 +135,5 @@ def test_the_walls_of_a_curved_valley_do_not_pass_for_a_minimum(given):
         [0.9, 0.81],
         jac=gradient if given else None,
     )
-    assert result.fun < 1e-5
-    assert result.status == (psqp.Status.CONVERGED if given else psqp.Status.STALLED)
+    assert result.fun < (1e-10 if result.success else 1e-5)
+    assert result.success or not given

@@ -199,3 +199,20 @@ def test_random_linear_programs_are_unbounded_when_highs_says_so():
         assert result.status == (Status.CONVERGED if theirs.success else Status.UNBOUNDED)
         statuses.add(result.status)
     assert len(statuses) == 2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", [24, 27, 29, 43, 92])
+def test_one_of_several_peaks_does_not_succeed_on_a_single_data_point(seed):
+    random = np.random.default_rng(seed)
+    count, t = random.integers(2, 4), np.linspace(0, 10, random.integers(40, 150))
+    heights, places = random.uniform(1, 5, count), np.sort(random.uniform(1.5, 8.5, count))
+    true = np.column_stack([heights, places, random.uniform(0.2, 0.8, count)]).ravel()
+
+    def model(p):
+        return sum(a * np.exp(-(((t - m) / s) ** 2) / 2) for a, m, s in p.reshape(-1, 3))
+
+    data = model(true) + random.normal(0, 0.05, len(t))
+    start = true * 2 ** random.uniform(-1, 1, 3 * count)
+    result = minimize(lambda p: ((model(p) - data) ** 2).sum() / 2, start)
+    assert not result.success or np.abs(result.x[2::3]).min() > (t[1] - t[0]) / 4

@@ -11,6 +11,7 @@ from cutest_runs import variants
 from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.sources import load
 from cutest_runs.suites import resolve
+from cutest_runs.verdict import judge
 from psqp import Options, Problem, minimize, solve
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import evaluate
@@ -199,3 +200,18 @@ def test_a_pole_far_from_the_origin_is_no_noise_that_excuses_a_violation():
     shifted = variants.shift(from_s2mpj("WOMFLET"), 21)
     result = solve(as_psqp_problem(variants.without_derivatives(shifted), False))
     assert result.success and result.constr_violation < 1e-6
+
+
+@pytest.mark.parametrize(("name", "published"), [("HS93", 135.075961), ("DISCS", 12.00008)])
+def test_products_and_squares_are_solved_far_from_their_origins(name, published):
+    problem = from_s2mpj(name)
+    shifted = variants.shift(problem, 31)
+    result = solve(as_psqp_problem(shifted, False))
+    verdict = judge(problem, *shifted.to_original(result.x, result.multipliers), published)
+    assert result.success and verdict.solved
+
+
+def test_a_zero_on_degenerate_rows_is_not_followed_until_it_underflows():
+    result = solve(as_psqp_problem(from_s2mpj("BT13"), False))
+    assert result.success and result.fun == pytest.approx(0, abs=1e-8)
+    assert 1e-60 < np.abs(result.x).max() < 1e-4 or not result.x.any()

@@ -88,16 +88,17 @@ def doubt(state: State, solution: Candidate, model: NewtonModel | None, tol: flo
         return Doubt(reason, solution, margin, point, limits, no_valley, stages, math.inf, False)
     if model is None:
         return None
+    if below := saddles.way_down(state, model, tol):
+        return Doubt("f curves down", solution, margin, below, limits, no_valley)
     valley = _valley(state, model)
-    if valley.any() and (start := _start_off(state, valley)):
-        margin = tol * errors.scale + errors.noise
-        return Doubt("x lies in a flat valley", solution, margin, start, limits, valley)
-    below = saddles.way_down(state, model, tol)
-    return below and Doubt("f curves down", solution, margin, below, limits, no_valley)
+    if not (valley.any() and (start := _start_off(state, valley))):
+        return None
+    margin = tol * errors.scale + errors.noise
+    return Doubt("x lies in a flat valley", solution, margin, start, limits, valley)
 
 
 def _valley(state: State, model: NewtonModel) -> Mask:
-    """Return the variables of a flat valley along which f is no parabola, or that x has run off along.
+    """Return the variables of a flat valley that is no parabola, or that x has run off along.
 
     A spare parameter makes such a valley. So does a curve that rests on one data point, because its
     exponent is far too large. Only a solve from elsewhere tells them apart.
@@ -122,7 +123,8 @@ def _valley(state: State, model: NewtonModel) -> Mask:
 def _start_off(state: State, valley: Mask) -> Point | None:
     """Return a start outside the valley. Exponents do the least harm near zero.
 
-    A variable that is already there stays near its x0 instead. Each look has a start of its own, or a repeated one would only confirm itself.
+    A variable that is already there stays near its x0 instead. Each look has a start of its own, or
+    a repeated one would only confirm itself.
     """
     evaluator, x0 = state.evaluator, state.evaluator.x0
     drawn = x0 * np.random.default_rng(evaluator.nfev).uniform(0.5, 1.5, len(x0))

@@ -7,7 +7,7 @@ import numpy as np
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS, ROUNDED
+from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
@@ -29,10 +29,6 @@ _ASIDE = 0.1
 _SAME_POINT = 1e-5
 # The difference steps are tested again once a variable has fallen to this share of its step.
 _SUNK = 0.1
-# A length is short below this share of its size.
-_SHORT_LENGTH = 0.01
-# A function is a parabola if it departs from one by less than this share of its terms.
-_PARABOLIC = 0.01
 # A length below this share of its size may be that of a ripple.
 _RIPPLE = 1e-5
 # A step that the search cuts below this share shows that the sizes may be too long.
@@ -67,7 +63,7 @@ class Diagnosis:
     def __init__(self, state: State) -> None:
         self._state = state
         # Where each kind of test was last made.
-        self._examined = self._verified = self._measured = np.full(state.evaluator.n, np.inf)
+        self._examined = self._verified = np.full(state.evaluator.n, np.inf)
         self._noisy_at = state.point.x
         self._seed = 0
         self.cause: Cause | None = None
@@ -118,26 +114,6 @@ class Diagnosis:
         if progress.stuck or progress.length < _DEEP_CUT or (hidden and not state.restoring):
             self.sharpen()
             progress.reset()
-
-    def measure_lengths(self) -> None:
-        """Probe each variable in all functions, once at a point."""
-        state = self._state
-        self.sharpen()
-        if not (self._is_near(self._measured) or self._are_parabolas()):
-            self._measured = state.point.x
-            before = state.evaluator.lengths.table.copy()
-            state.evaluator.measure_lengths(state.point.x, state.meter.sizes)
-            self._rule_out_ripples(before)
-
-    def _are_parabolas(self) -> bool:
-        """Move all variables at once, which spares a probe of each if no length is short."""
-        point, move = self._state.point, _SHORT_LENGTH * self._direction()
-        near, far = self._change(move), self._change(2 * move)
-        slopes, terms = _slopes(point, move)
-        rounding = ROUNDED * np.abs(np.append(point.f, point.c))
-        with np.errstate(invalid="ignore"):
-            misfits = np.abs(2 * near - far / 2 - slopes)
-            return bool((misfits <= _PARABOLIC * (terms + np.abs(far)) + rounding).all())
 
     def _is_near(self, x: Array) -> bool:
         return bool((np.abs(self._state.point.x - x) <= _SAME_POINT * self._state.sizes).all())
