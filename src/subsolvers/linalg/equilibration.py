@@ -14,6 +14,7 @@ _QUADRATIC = 1.0  # misfits of the logarithm up to this are squared, and larger 
 # A tiny entry or hint is often an accident of cancellation, and a huge one never is.
 _SMALL_SHARE = 0.3
 _WIDEST = 300.0  # logarithm of a scale, so that the product of two is finite
+_u = np.uint32  # spares an index the test for wrap-around
 
 
 class Hints(NamedTuple):
@@ -41,10 +42,14 @@ def fit_scales(matrix: Csr, hints: Hints) -> tuple[Array, Array]:
 
 @routine
 def _huber(excess: float) -> float:
-    """Return the weight of an equation whose datum lies `excess` above its fitted value."""
-    if excess < -_QUADRATIC:
-        return max(_SMALL_SHARE * np.sqrt(_QUADRATIC / -excess), (_QUADRATIC / excess) ** 2)
-    return _QUADRATIC / max(excess, _QUADRATIC)
+    """Return the weight of an equation whose datum lies `excess` above its fitted value.
+
+    The excess is NaN while nothing is fitted, and the weight is then 1.
+    """
+    if not abs(excess) > _QUADRATIC:
+        return 1.0
+    share = _QUADRATIC / abs(excess)
+    return share if excess > 0.0 else max(_SMALL_SHARE * np.sqrt(share), share * share)
 
 
 @kernel
@@ -70,22 +75,22 @@ def _fit(matrix: Csr, sizes: Array, weights: Array, sweeps: int) -> Array:
             for kind in range(kinds):
                 hint = hinted[kind * nodes + node]
                 if not np.isnan(hint):
-                    share = 1.0 if np.isnan(fitted[node]) else _huber(hint - fitted[node])
+                    share = _huber(hint - fitted[node])
                     total[node] += share * weights[kind, node] * hint
                     weight[node] += share * weights[kind, node]
         for row in range(n, nodes if sweep else n):
-            first, last = matrix.indptr[row - n], matrix.indptr[row - n + 1]
+            first, last = _u(matrix.indptr[row - n]), _u(matrix.indptr[row - n + 1])
             size, added, count = fitted[row], total[row], weight[row]
             for entry in range(first, last):
-                term = entries[entry] + fitted[matrix.indices[entry]]
+                term = entries[entry] + fitted[_u(matrix.indices[entry])]
                 if not np.isnan(term):
-                    share = 1.0 if np.isnan(size) else _huber(term - size)
+                    share = _huber(term - size)
                     added, count = added + share * term, count + share
             size = fitted[row] = added / count if count > 0.0 else np.nan
             for entry in range(first, last):
-                column, wanted = matrix.indices[entry], size - entries[entry]
+                column, wanted = _u(matrix.indices[entry]), size - entries[entry]
                 if not np.isnan(wanted):
-                    share = 1.0 if np.isnan(fitted[column]) else _huber(fitted[column] - wanted)
+                    share = _huber(fitted[column] - wanted)
                     total[column] += share * wanted
                     weight[column] += share
         for column in range(n):
