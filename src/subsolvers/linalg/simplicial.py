@@ -8,6 +8,8 @@ from subsolvers.compiled import kernel, routine
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.ordering import NO_PLACES, Elimination, Places
 
+_u = np.uint64  # spares an index the test for wrap-around
+
 
 class Columns(NamedTuple):
     """The pattern of L, without its unit diagonal. Values are stored by columns."""
@@ -67,18 +69,19 @@ def _fill_pattern(
 def eliminate(layout: Columns, values: Array, pivots: Array, work: Array, negatives: int) -> bool:
     """Compute L and D⁻¹ in place, row by row; False unless `negatives` pivots are negative."""
     column_start, row, row_start, column, place = layout
+    for k in range(len(work)):
+        work[k] = 0.0
     for k in range(len(pivots)):
         pivot = pivots[k]
         for entry in range(row_start[k], row_start[k + 1]):
-            work[column[entry]] = values[place[entry]]
-        for entry in range(row_start[k], row_start[k + 1]):
-            j = column[entry]
-            value = work[j]
-            if value != 0.0:
-                for above in range(column_start[j], place[entry]):
-                    work[row[above]] -= values[above] * value
-            values[place[entry]] = value * pivots[j]
-            pivot -= value * value * pivots[j]
+            j, own = column[entry], place[entry]
+            value, work[j] = values[own] + work[j], 0.0
+            above = _u(column_start[j])
+            while value != 0.0 and row[above] != k:
+                work[row[above]] -= values[above] * value
+                above += _u(1)
+            values[own] = value * pivots[j]
+            pivot -= value * values[own]
         negatives -= pivot < 0.0
         if negatives < 0 or not 0.0 < abs(pivot) < np.inf:
             return False
@@ -101,10 +104,11 @@ def backward(layout: Columns, values: Array, pivots: Array, x: Array) -> None:
     """x = L⁻ᵀD⁻¹x, for `pivots` = D⁻¹."""
     column_start, row = layout.column_start, layout.row
     for k in range(len(x) - 1, -1, -1):
-        value = x[k] * pivots[k]
-        for entry in range(column_start[k], column_start[k + 1]):
+        value, entry = x[_u(k)] * pivots[_u(k)], _u(column_start[_u(k + 1)])
+        while entry > column_start[_u(k)]:  # The entry of x that was found last is needed last.
+            entry -= _u(1)
             value -= values[entry] * x[row[entry]]
-        x[k] = value
+        x[_u(k)] = value
 
 
 @routine
