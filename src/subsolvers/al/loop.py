@@ -71,7 +71,7 @@ class Workspace(NamedTuple):
     def of(cls, size: int) -> "Workspace":
         vectors, rows = np.empty((20, size)), np.empty(2 * size, np.uint32)
         vectors[_GUESS] = 0.0
-        return cls(LoopState.zeros(), vectors, np.empty((14, 2 * size)), rows)
+        return cls(LoopState.zeros(), vectors, np.empty((16, 2 * size)), rows)
 
 
 _GUESS = 19

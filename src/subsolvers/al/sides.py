@@ -7,6 +7,8 @@ amounts, and on the central path
 
 The floor of an inequality is 0. An equality is one side with the floor −cap. A bound cannot be
 violated, so it has no excess and no cap.
+
+The loops that divide are kept apart from those that index by row, so that the former vectorise.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ import numpy as np
 from subsolvers.al.elastic import PINNED, Elastic, Vectors, linearize, unit_shortfall
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.packed import assign, largest
+from subsolvers.linalg.packed import assign, larger, largest
 from subsolvers.linalg.systems import Factor, solve
 
 # The guess at the multipliers is at least this share of the typical curvature times the step's
@@ -25,7 +27,12 @@ _LEAST_MULTIPLIER = 1e-3
 
 
 class Sides(NamedTuple):
-    """The sides, of which the first `elastic` belong to rows, and the others to bounds."""
+    """The sides, of which the first `elastic` belong to rows, and the others to bounds.
+
+    Attributes:
+        mismatch: The error in the first equation of the central path.
+        share: The side's part of its row's weight, times its sign.
+    """
 
     row: np.ndarray
     sign: Array
@@ -35,7 +42,9 @@ class Sides(NamedTuple):
     above: Array
     excess: Array
     below: Array
+    mismatch: Array
     weight: Array
+    share: Array
     elastic: int
 
 
@@ -62,19 +71,19 @@ def _sides_of(qp: Elastic, i: int, m: int) -> tuple[bool, bool]:
     Counting and placing must agree on any limits, since `Sides.row` is used as an unchecked index.
     """
     apart = qp.lower[i] != qp.upper[i]
-    return abs(qp.upper[i]) < np.inf and (apart or i < m), abs(qp.lower[i]) < np.inf and apart
+    return (abs(qp.upper[i]) < np.inf) & (apart | (i < m)), (abs(qp.lower[i]) < np.inf) & apart
 
 
 @routine
 def sides_in(
     qp: Elastic, block: Array, rows: np.ndarray, step: Array, trial_step: Array
 ) -> tuple[Sides, Move, Move]:
-    """Lay out the sides and two moves in the fourteen rows of `block`."""
+    """Lay out the sides and two moves in the sixteen rows of `block`."""
     count, elastic, m = 0, 0, len(qp.lower) - len(qp.gradient)
     for i in range(len(qp.lower)):
         has_upper, has_lower = _sides_of(qp, i, m)
         count += int(has_upper) + int(has_lower)
-        elastic = count if i < m else elastic
+        elastic += (int(has_upper) + int(has_lower)) * (i < m)
     sides = Sides(
         rows[:count],
         block[0, :count],
@@ -85,10 +94,12 @@ def sides_in(
         block[5, :count],
         block[6, :count],
         block[7, :count],
+        block[8, :count],
+        block[9, :count],
         elastic,
     )
-    move = Move(step, block[8, :count], block[9, :count], block[10, :count])
-    return sides, move, Move(trial_step, block[11, :count], block[12, :count], block[13, :count])
+    move = Move(step, block[10, :count], block[11, :count], block[12, :count])
+    return sides, move, Move(trial_step, block[13, :count], block[14, :count], block[15, :count])
 
 
 @routine
@@ -137,32 +148,39 @@ def centre(qp: Elastic, sides: Sides, d: Array, length: float, mu: float) -> Non
 
 
 @routine
-def gather(qp: Elastic, sides: Sides, vectors: Vectors, d: Array, y: Array) -> float:
-    """Set y from the sides, linearise, and return dᵀHd. A fixed variable has no residual."""
+def gather(qp: Elastic, sides: Sides, vectors: Vectors, d: Array, y: Array) -> None:
+    """Set y from the sides, and find the residuals. A fixed variable has none."""
     m, residual = len(y) - len(d), vectors.residual
     for i in range(len(y)):
         y[i] = 0.0
     for s in range(len(sides.row)):
         y[sides.row[s]] += sides.sign[s] * sides.multiplier[s]
-    curvature, _ = linearize(qp, d, y, vectors.values, residual)
+    linearize(qp, d, y, vectors.values, residual)
+    for s in range(len(sides.row)):
+        beyond = sides.sign[s] * (vectors.values[sides.row[s]] - sides.limit[s])
+        sides.mismatch[s] = beyond - sides.excess[s] + sides.slack[s]
+    lower, upper, z = qp.lower[m:], qp.upper[m:], y[m:]
     for j in range(len(d)):
-        if qp.lower[m + j] == qp.upper[m + j]:
-            y[m + j], residual[j] = -residual[j], 0.0
-    return curvature
+        if lower[j] == upper[j]:
+            z[j], residual[j] = -residual[j], 0.0
 
 
 @routine
 def weigh(qp: Elastic, sides: Sides, d: Array, y: Array, weights: Array, ceiling: float) -> None:
     """Set each side's weight, and sum these by rows. A row's side has at most `ceiling` units."""
     m, ceiling = len(y) - len(d), ceiling * unit_shortfall(qp, d, y)
+    row, weight, share = sides.row, sides.weight, sides.share
     for i in range(len(weights)):
-        weights[i] = PINNED * qp.unit[i] if i >= m and qp.lower[i] == qp.upper[i] else 0.0
-    for s in range(len(sides.row)):
-        inverse = sides.slack[s] / sides.above[s]
-        if s < sides.elastic:
-            inverse += sides.excess[s] / sides.below[s] + 1.0 / (ceiling * qp.unit[sides.row[s]])
-        sides.weight[s] = 1.0 / inverse
-        weights[sides.row[s]] += sides.weight[s]
+        weights[i] = PINNED * qp.unit[i] if (i >= m) & (qp.lower[i] == qp.upper[i]) else 0.0
+    for s in range(sides.elastic):
+        weight[s] = ceiling * qp.unit[row[s]]
+    for s in range(len(row)):
+        give = sides.excess[s] / sides.below[s] + 1.0 / weight[s] if s < sides.elastic else 0.0
+        weight[s] = 1.0 / (sides.slack[s] / sides.above[s] + give)
+    for s in range(len(row)):
+        weights[row[s]] += weight[s]
+    for s in range(len(row)):
+        share[s] = sides.sign[s] * weight[s] / weights[row[s]]
 
 
 @routine
@@ -180,31 +198,32 @@ def direction(
     qp: Elastic, factor: Factor, sides: Sides, vectors: Vectors, move: Move
 ) -> StepLengths:
     """Solve for `move`, and return the longest lengths along it that keep the signs."""
-    row, sign, limit, _, slack, above, excess, below, weight, elastic = sides
-    values, weights, target, dual, residual, _ = vectors
+    row, sign, _, _, slack, above, excess, below, mismatch, weight, share, elastic = sides
+    _, weights, target, dual, residual, _ = vectors
+    wanted = change = move.multiplier
+    for s in range(len(row)):
+        wanted[s] = move.excess[s] / below[s] - move.slack[s] / above[s] - mismatch[s]
     for i in range(len(target)):
         target[i] = 0.0
     for s in range(len(row)):
-        mismatch = sign[s] * (values[row[s]] - limit[s]) - excess[s] + slack[s]
-        wanted = move.excess[s] / below[s] - move.slack[s] / above[s] - mismatch
-        move.multiplier[s] = wanted
-        target[row[s]] += sign[s] * wanted * weight[s] / weights[row[s]]
+        target[row[s]] += share[s] * wanted[s]
     assign(dual, target)
     for j in range(len(residual)):
         move.step[j] = -residual[j]
     solve(factor, qp.model, weights, move.step, dual)
+    for s in range(len(row)):
+        change[s] = share[s] * dual[row[s]] + weight[s] * (sign[s] * target[row[s]] - wanted[s])
     primal_rate = dual_rate = 1e-10
     for s in range(len(row)):
-        i = row[s]
-        shortfall = sign[s] * target[i] - move.multiplier[s]
-        change = move.multiplier[s] = weight[s] * (sign[s] * dual[i] / weights[i] + shortfall)
-        move.slack[s] = (move.slack[s] - slack[s] * change) / above[s]
-        primal_rate = max(primal_rate, -move.slack[s] / slack[s])
-        dual_rate = max(dual_rate, -change / above[s])
-        if s < elastic:
-            move.excess[s] = (move.excess[s] + excess[s] * change) / below[s]
-            primal_rate = max(primal_rate, -move.excess[s] / excess[s])
-            dual_rate = max(dual_rate, change / below[s])
+        rate = change[s] / above[s]
+        move.slack[s] = move.slack[s] / above[s] - slack[s] * rate
+        primal_rate = larger(primal_rate, -move.slack[s] / slack[s])
+        dual_rate = larger(dual_rate, -rate)
+    for s in range(elastic):
+        rate = change[s] / below[s]
+        move.excess[s] = move.excess[s] / below[s] + excess[s] * rate
+        primal_rate = larger(primal_rate, -move.excess[s] / excess[s])
+        dual_rate = larger(dual_rate, rate)
     return StepLengths(1.0 / primal_rate, 1.0 / dual_rate)
 
 

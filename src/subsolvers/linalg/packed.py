@@ -1,10 +1,12 @@
 """The two matrices of a subproblem, in the form that compiled kernels take."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import float64, int64
+from numba.extending import intrinsic
 
-from subsolvers.compiled import kernel, routine
+from subsolvers.compiled import compiled_as, kernel, routine
 from subsolvers.linalg.matrices import Array, Csr, LowRank, add_transposed, multiply
 
 NO_VALUES: Array = np.empty(0)
@@ -52,12 +54,33 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
+@intrinsic
+def _larger_by_bits(context: Any, size: Any, value: Any) -> Any:
+    """Positive numbers are ordered as their bits are, and a maximum of integers vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size, value = arguments
+        zero, integer = size.type(0.0), context.get_value_type(int64)
+        value = builder.select(builder.fcmp_ordered(">", value, zero), value, zero)
+        old, new = builder.bitcast(size, integer), builder.bitcast(value, integer)
+        bits = builder.select(builder.icmp_signed(">", new, old), new, old)
+        return builder.bitcast(bits, size.type)
+
+    return float64(float64, float64), generate
+
+
+@compiled_as(lambda size, value: _larger_by_bits(size, value))
+def larger(size: float, value: float) -> float:
+    """Return the larger of the two, for a `size` of at least 0. A `value` of NaN is passed over."""
+    return max(size, value)
+
+
 @kernel
 def largest(vector: Array) -> float:
     """Return the infinity norm."""
     size = 0.0
     for i in range(len(vector)):
-        size = max(size, abs(vector[i]))
+        size = larger(size, abs(vector[i]))
     return size
 
 
