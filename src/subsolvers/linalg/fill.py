@@ -5,6 +5,7 @@ Time is counted in flops of the simplicial factor, of which a core does some 3e9
 
 import math
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _PANEL_SPEEDUP, _PANEL_OVERHEAD = 20.0, 35.0
 _SIMPLICIAL_BYTES, _PANEL_BYTES = 20.0, 10.0
 _DENSE_BYTES = 16.0  # for each of n² entries, of the factor and of the low-rank part
 _ALWAYS_FITS = 2e8  # bytes; below this the system is not asked
+_FEW_EDGES = 100_000  # beside the order of more, asking for the free memory takes no time
 _MOST_ENTRIES = 3e9  # with their padding, they must be within reach of 32-bit indices
 _SLOWEST_RATE = 2e9  # flops a second, which is taken for the speed of a core beside a deadline
 _GRACE = 0.5  # seconds by which a factorisation may be foreseen to pass a deadline
@@ -74,36 +76,48 @@ def may_factor(hessian: LowRank | Csr, jacobian: Csr, budget: float) -> bool:
 def plan(hessian: Csr, jacobian: Csr, budget: float = math.inf) -> Plan:
     """Choose between a dense and a sparse factor."""
     n = jacobian.columns
-    dense = dense_forecast(n, dense_flops(jacobian))
+    products = dense_flops(jacobian)
+    dense = partial(dense_forecast, n, products)  # It may have to ask for the free memory.
     full = 4 * max(len(hessian.data), len(jacobian.data)) > n * n
-    if n <= ALWAYS_DENSE or (full and dense.fits):
-        return Plan(dense, None)
+    if n <= ALWAYS_DENSE or (full and dense().fits):
+        return Plan(dense(), None)
     edges = Edges.of(hessian, jacobian)
-    room = _room_for(_SIMPLICIAL_BYTES * edges.nodes**2 / 2)
-    order = Order.by_degree(edges, min(room / _PANEL_BYTES, _MOST_ENTRIES, budget))
+    order = _order(edges, _PANEL_BYTES, min(_MOST_ENTRIES, budget))
     flops, blocked = sparse_flops(order.entries, order.flops)
-    if dense.fits and dense.flops <= flops:
-        return Plan(dense, None)
+    if products / _DENSE_SPEEDUP <= flops and dense().fits:
+        return Plan(dense(), None)
     size = order.entries * (_PANEL_BYTES if blocked else _SIMPLICIAL_BYTES)
-    return Plan(Forecast(flops, size, len(order.position) > 0 and size <= room), (edges, order))
+    return Plan(Forecast(flops, size, len(order.position) > 0 and _fits(size)), (edges, order))
 
 
 def dense_forecast(order: int, flops: float) -> Forecast:
     """Return the cost of a dense factor for which LAPACK does so many flops."""
     size = _DENSE_BYTES * order**2
-    fits = order <= ALWAYS_DENSE or (order <= NEVER_DENSE and size <= _room_for(size))
+    fits = order <= ALWAYS_DENSE or (order <= NEVER_DENSE and _fits(size))
     return Forecast(flops / _DENSE_SPEEDUP, size, fits)
 
 
 def unsymmetric_forecast(edges: Edges, budget: float) -> Forecast:
     """Return the cost of two triangular factors, each with this graph's Cholesky pattern."""
-    room = _room_for(_SIMPLICIAL_BYTES * edges.nodes**2)
-    order = Order.by_degree(edges, min(room / (2 * _SIMPLICIAL_BYTES), budget))
+    order = _order(edges, 2 * _SIMPLICIAL_BYTES, budget)
     return Forecast(2 * order.flops, 2 * _SIMPLICIAL_BYTES * order.entries, len(order.position) > 0)
 
 
-def _room_for(most_bytes: float) -> float:
-    return _ALWAYS_FITS if most_bytes < _ALWAYS_FITS else free_memory()
+def _order(edges: Edges, entry_bytes: float, most_entries: float) -> Order:
+    """Give up beyond `most_entries`, or once the factor would not fit.
+
+    A graph with few edges is first ordered within the memory that needs no asking.
+    """
+    if len(edges.rows) < _FEW_EDGES:
+        order = Order.by_degree(edges, min(_ALWAYS_FITS / entry_bytes, most_entries))
+        if len(order.position) or order.entries > most_entries:
+            return order
+    room = max(_ALWAYS_FITS, free_memory())
+    return Order.by_degree(edges, min(room / entry_bytes, most_entries))
+
+
+def _fits(size: float) -> bool:
+    return size < _ALWAYS_FITS or size <= free_memory()
 
 
 def dense_flops(jacobian: Csr) -> float:
