@@ -22,7 +22,7 @@ _PANEL_SPEEDUP, _PANEL_OVERHEAD = 20.0, 35.0
 # For each entry of L: a value and three indices, or a value with the padding of its panel.
 _SIMPLICIAL_BYTES, _PANEL_BYTES = 20.0, 10.0
 _DENSE_BYTES = 16.0  # for each of n² entries, of the factor and of the low-rank part
-_ALWAYS_FITS = 2e8  # bytes; below this the system is not asked
+_ALWAYS_FITS = 2e7  # bytes; below this the system is not asked
 _FEW_EDGES = 100_000  # beside the order of more, asking for the free memory takes no time
 _MOST_ENTRIES = 3e9  # with their padding, they must be within reach of 32-bit indices
 _SLOWEST_RATE = 2e9  # flops a second, which is taken for the speed of a core beside a deadline
@@ -112,8 +112,7 @@ def _order(edges: Edges, entry_bytes: float, most_entries: float) -> Order:
         order = Order.by_degree(edges, min(_ALWAYS_FITS / entry_bytes, most_entries))
         if len(order.position) or order.entries > most_entries:
             return order
-    room = max(_ALWAYS_FITS, free_memory())
-    return Order.by_degree(edges, min(room / entry_bytes, most_entries))
+    return Order.by_degree(edges, min(free_memory() / entry_bytes, most_entries))
 
 
 def _fits(size: float) -> bool:
