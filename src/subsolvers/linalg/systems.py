@@ -192,10 +192,19 @@ class WeightedSystem:
 
 
 def _key(entries: Csr, jacobian: Csr) -> Hashable:
-    """Return the patterns as bytes, or None if their analysis is not worth keeping."""
+    """Return the patterns as bytes, or None if their analysis is not worth keeping.
+
+    The diagonal is part of every factor, so a diagonal H shares the analysis that has no H.
+    """
     if jacobian.columns <= ALWAYS_DENSE or len(entries.data) + len(jacobian.data) > MOST_ENTRIES:
         return None
+    entries = NO_ENTRIES if _is_diagonal(entries) else entries
     return jacobian.columns, *(array.tobytes() for array in (*entries[1:3], *jacobian[1:3]))
+
+
+def _is_diagonal(matrix: Csr) -> bool:
+    lengths = np.diff(matrix.indptr)
+    return len(matrix.data) <= len(lengths) and np.array_equal(matrix.indices, lengths.nonzero()[0])
 
 
 def _alike(first: Csr, second: Csr) -> bool:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from subsolvers.linalg.dense import DenseFactor
 from subsolvers.linalg.matrices import Csr, LowRank
+from subsolvers.linalg.packed import largest
 from subsolvers.linalg.sparse import SparseFactor
 from subsolvers.linalg.systems import WeightedSystem
 
@@ -79,3 +80,26 @@ def test_the_inverse_of_a_low_rank_matrix():
     hessian, dense = low_rank(np.random.default_rng(0), 9)
     inverse = np.array([hessian.inverse().matvec(unit) for unit in np.eye(9)])
     np.testing.assert_allclose(inverse, np.linalg.inv(dense), atol=1e-13)
+
+
+def test_only_diagonal_hessians_share_the_analysis_of_the_rows():
+    n, rng = 400, np.random.default_rng(0)
+    A, rhs = sp.diags_array([2.0, 1.0], offsets=[0, 1], shape=(n // 2, n)), rng.normal(size=n)
+    swapped = sp.kron(sp.eye_array(n // 2), [[0.0, 0.3], [0.3, 0.0]], "csr")
+    swapped.eliminate_zeros()  # Like a diagonal, it has one entry in each row.
+    positions = []
+    for H in sp.eye_array(n), sp.diags_array(np.arange(n) % 3.0), swapped:
+        system = WeightedSystem()
+        system.load(Csr.of(H), Csr.of(A), 1.0, 1.0)
+        assert system.factor(np.ones(n // 2), 0.0)
+        matrix = (H + A.T @ A).toarray() + np.eye(n)
+        np.testing.assert_allclose(system.solve(rhs), np.linalg.solve(matrix, rhs), atol=1e-10)
+        positions.append(system.storage.structure.position)
+    assert positions[0] is positions[1] is not positions[2]
+
+
+@given(st.lists(st.floats(), max_size=100))
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+def test_the_largest_entry_passes_over_nan(entries):
+    vector = np.array(entries, float)
+    assert largest(vector) == np.nanmax(np.abs(vector), initial=0.0)
