@@ -123,9 +123,13 @@ def advance(
     weights, steps, factorizations, due = parts.vectors.weights, 0, 0, False
     if request != RESUME:
         _begin(qp, factor, state, parts, task, request, gap)
+    weighed = False
     while state.phase != DONE and not due:
-        _weigh(qp, state, parts)
-        if not shifts.is_factored(shift, weights, parts.factored):
+        if not weighed:
+            _weigh(qp, state, parts)
+            shifts.compare(shift, weights, parts.factored)
+        weighed = not shift.factored  # A step changes the weights, and a factorisation does not.
+        if not shift.factored:
             if factorizations == attempts:
                 break
             steps, factorizations = steps + (shift.failures == 0), factorizations + 1

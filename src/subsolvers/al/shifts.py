@@ -73,11 +73,12 @@ def begin(shift: Shift) -> None:
 
 
 @routine
-def is_factored(shift: Shift, weights: Array, factored: Array) -> bool:
+def compare(shift: Shift, weights: Array, factored: Array) -> None:
+    """Outdate the factor unless it was made with these weights."""
     same: bool = shift.factored
-    for i in range(len(weights)):
-        same &= weights[i] == factored[i] or (np.isnan(weights[i]) and np.isnan(factored[i]))
-    return same
+    for i in range(len(weights) if same else 0):
+        same &= (weights[i] == factored[i]) | (np.isnan(weights[i]) & np.isnan(factored[i]))
+    shift.factored = same
 
 
 @routine

@@ -1,6 +1,6 @@
 """Scales for a matrix's rows and columns that move with the units in which it is stated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _QUADRATIC = 1.0  # misfits of the logarithm up to this are squared, and larger 
 # A tiny entry or hint is often an accident of cancellation, and a huge one never is.
 _SMALL_SHARE = 0.3
 _WIDEST = 300.0  # logarithm of a scale, so that the product of two is finite
-_u = np.uint32  # spares an index the test for wrap-around
+_u: Any = np.uint32  # spares an index the test for wrap-around
 
 
 class Hints(NamedTuple):

@@ -54,8 +54,7 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
-@intrinsic
-def _larger_by_bits(context: Any, size: Any, value: Any) -> Any:
+def _type_larger(context: Any, size: Any, value: Any) -> Any:
     """Positive numbers are ordered as their bits are, and a maximum of integers vectorises."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -67,6 +66,9 @@ def _larger_by_bits(context: Any, size: Any, value: Any) -> Any:
         return builder.bitcast(bits, size.type)
 
     return float64(float64, float64), generate
+
+
+_larger_by_bits: Any = intrinsic(_type_larger)
 
 
 @compiled_as(lambda size, value: _larger_by_bits(size, value))
@@ -102,9 +104,22 @@ def assign(target: Array, source: Array) -> None:
 
 
 @routine
+def _clears(vector: Array, out: Array) -> bool:
+    """Set a product to zero if its vector is zero, as it is at the start of each subproblem."""
+    for j in range(len(vector)):
+        if vector[j] != 0.0:
+            return False
+    for i in range(len(out)):
+        out[i] = 0.0
+    return True
+
+
+@routine
 def apply_hessian(model: Model, vector: Array, out: Array) -> None:
     """out = H·vector."""
     entries, factors, diagonal = model.entries, model.factors, model.diagonal
+    if _clears(vector, out):
+        return
     if entries.columns:
         multiply(entries.data, entries.indices, entries.indptr, vector, out)
         for j in range(len(diagonal)):
@@ -126,8 +141,9 @@ def apply_hessian(model: Model, vector: Array, out: Array) -> None:
 def apply_rows(jacobian: Csr, vector: Array, out: Array) -> None:
     """out = (A·vector, vector): the bounds count as rows m to m + n."""
     m = len(jacobian.indptr) - 1
-    multiply(jacobian.data, jacobian.indices, jacobian.indptr, vector, out[:m])
-    assign(out[m:], vector)
+    if not _clears(vector, out):
+        multiply(jacobian.data, jacobian.indices, jacobian.indptr, vector, out[:m])
+        assign(out[m:], vector)
 
 
 @routine
