@@ -37,7 +37,7 @@ from subsolvers.al.sides import (
 )
 from subsolvers.compiled import routine
 from subsolvers.linalg.matrices import Array
-from subsolvers.linalg.packed import apply_hessian, apply_rows, dot, largest
+from subsolvers.linalg.packed import apply_hessian, apply_rows, diagonal_entry, dot, largest
 from subsolvers.linalg.systems import Factor
 
 # The first products add up to at least this share of the expected decrease.
@@ -149,10 +149,7 @@ def _fit_row_units(qp: Elastic, y: Array, inverse: Array) -> None:
     model, entries, rows, mean = qp.model, qp.model.entries, qp.model.jacobian, qp.unit[-1]
     least = max(FLAT_SCALE * max(largest(qp.gradient), largest(y)), model.shift)
     for j in range(len(inverse)):
-        own = 0.0 if entries.columns else model.diagonal[j]
-        if entries.columns:
-            for entry in range(entries.indptr[j], entries.indptr[j + 1]):
-                own += abs(entries.data[entry]) if entries.indices[entry] == j else 0.0
+        own = abs(diagonal_entry(entries, j)) if entries.columns else model.diagonal[j]
         inverse[j] = 1.0 / (min(max(model.scale * own, least), mean) if model.scale * own else mean)
     for i in range(len(rows.indptr) - 1):
         total = 0.0

@@ -157,13 +157,19 @@ def add_rows_transposed(jacobian: Csr, multipliers: Array, out: Array) -> None:
 
 
 @routine
+def diagonal_entry(matrix: Csr, row: int) -> float:
+    for entry in range(np.uint32(matrix.indptr[row]), np.uint32(matrix.indptr[row + 1])):
+        if matrix.indices[entry] == row:
+            return float(matrix.data[entry])
+    return 0.0
+
+
+@routine
 def typical_curvature(model: Model) -> float:
     """Return the mean size of the diagonal of H, without its low-rank part."""
     entries, total = model.entries, 0.0
     for j in range(len(model.diagonal)):
         total += model.diagonal[j]
     for row in range(len(entries.indptr) - 1):
-        for entry in range(entries.indptr[row], entries.indptr[row + 1]):
-            if entries.indices[entry] == row:
-                total += abs(entries.data[entry])
+        total += abs(diagonal_entry(entries, row))
     return model.scale * total / model.jacobian.columns + model.shift

@@ -7,6 +7,7 @@ from psqp.sqp.step.directions import Direction, Directions
 from psqp.sqp.step.trials import is_exact_along
 from subsolvers.compiled import direct
 from subsolvers.linalg.matrices import Csr, Hessian, Mask
+from subsolvers.linalg.packed import diagonal_entry
 
 # The relative duality gap to which a quadratic program is solved.
 _WHOLE_GAP = 1e-10
@@ -60,9 +61,7 @@ class GuardedDirections(Directions):
 @direct
 def _curves_up(hessian: Csr, free: Mask) -> bool:
     """Tell whether the diagonal is positive for each free variable."""
-    lacking = 0
-    for j in range(len(free)):
-        lacking += free[j]
-        for entry in range(hessian.indptr[j], hessian.indptr[j + 1]):
-            lacking -= free[j] & (hessian.indices[entry] == j) & (hessian.data[entry] > 0.0)
-    return lacking == 0
+    j = 0
+    while j < len(free) and (not free[j] or diagonal_entry(hessian, j) > 0.0):
+        j += 1
+    return j == len(free)
