@@ -8,10 +8,11 @@ calls deep that is done four times, and only the last is used.
 import re
 from typing import Any
 
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, parse_assembly
 from numba._dispatcher import compute_fingerprint
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
 
 # A routine with more basic blocks stays a call. One huge function takes twice as long to optimise.
 _INLINED_BLOCKS = 20
@@ -68,6 +69,28 @@ class _Kernel(JITCodeLibrary):
                 if sum(1 for _ in function.blocks) > _INLINED_BLOCKS and _OURS.match(function.name):
                     function.add_function_attribute("noinline")
         super()._optimize_final_module()
+
+    def serialize_using_object_code(self) -> Any:
+        """Store only the names beside the machine code, since a loaded kernel is never linked."""
+        module = self._final_module
+        defined = (v for v in (*module.functions, *module.global_variables) if not v.is_declaration)
+        names = "".join(f'@"{value.name}" = global i8 0\n' for value in defined if value.name)
+        return (
+            self.name,
+            "object",
+            (self._get_compiled_object(), parse_assembly(names).as_bitcode()),
+        )
+
+
+def spare_the_compiler(dispatcher: Any) -> None:
+    """Let the dispatcher load from its cache without first importing all that numba can compile."""
+    cache = dispatcher._cache
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+
+    cache.load_overload = load
 
 
 def _compiler(kind: type) -> type:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numba
 
-from subsolvers.jit import patience, signals
+from subsolvers.jit import patience, release, signals
 from subsolvers.jit.entries import Entry
 
 _USUAL_LOCATORS = "UserProvidedCacheLocator,InTreeCacheLocator,UserWideCacheLocator"
@@ -35,7 +35,7 @@ class Native:
         if self.call is None and (folder := self._entry.find()):
             with _undisturbed():
                 try:
-                    self._build(folder)
+                    self._build(folder, release.spare_the_compiler)
                 except Exception:  # Unpickling can raise anything.
                     self._entry.discard(folder)
 
@@ -47,10 +47,11 @@ class Native:
             if not (self._build(draft) and draft and self._entry.keep(draft)):
                 patience.renew()  # The next process is better off interpreting again.
 
-    def _build(self, folder: Path | None) -> bool:
+    def _build(self, folder: Path | None, prepare: Callable[[Any], object] = id) -> bool:
         """Let numba load from `folder`, or compile and write there. False if the write failed."""
         with Locator.pointing(self._function, folder):
             dispatcher = numba.njit(cache=folder is not None, **self._flags)(self._function)
+        prepare(dispatcher)
         failed_to_write = False
         try:
             dispatcher.compile(self.signature)
