@@ -2,6 +2,7 @@
 
 import math
 
+from psqp.sqp.magnitudes import ROUNDED
 from psqp.sqp.state import State
 
 # The idle steps after which a point is as accurate as it will cheaply get.
@@ -16,7 +17,7 @@ _OBJECTIVE_GAIN = 1e-8
 _NEGLIGIBLE_CUT = 0.1
 # A negligible step is also shorter than this share of the sizes.
 _NEGLIGIBLE_SIZE = 1e-6
-# A negligible step counts as so many idle steps.
+# A negligible step counts as so many idle steps, and so does an idle one within the rounding of x.
 _NEGLIGIBLE_STEPS = 8
 
 
@@ -55,7 +56,7 @@ class Progress:
             self._error = min(self._error, state.distance)
             self.idle, self._f, self._violation = 0, state.point.f, model.violation
         else:
-            self.idle += 1
+            self.idle += _NEGLIGIBLE_STEPS if state.meter.last_step < ROUNDED else 1
         self.steps, self.length = self.steps + 1, length
         self.exhausted = self.stuck and self.idle >= _STUCK
         self.settled, self.stuck = self.idle >= _SETTLED, self.idle >= _STUCK
