@@ -126,13 +126,14 @@ class Squares(Fit):
 class _Scheme:
     """Passes on to the residuals' differences what the solver asks of those of f."""
 
-    # The error of J is multiplied by r, and so hardly shows in the gradient.
-    forward_step = 0.0
-
     def __init__(self, squares: Squares) -> None:
         self._squares, residuals = squares, squares.residuals
         self.adopt_sizes, self.refine = residuals.adopt_sizes, residuals.refine_differences
         self.verify = residuals.verify_differences
+
+    @property
+    def forward_step(self) -> float:
+        return self._squares.residuals.forward_step
 
     @property
     def errors(self) -> float:

@@ -168,3 +168,16 @@ def test_units_that_are_far_too_large_do_not_pass_for_the_noise_of_a_row(seed):
         **limits,
     )
     assert result.success and bowl.z(result.x) == pytest.approx(best, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_fit_by_differences_finds_a_time_stamp(seed):
+    random, t = np.random.default_rng(seed), 1.7e9 + np.linspace(0, 12, 80)
+    true = np.array([3.0, t[0] + 5.4, 1.0])
+
+    def model(b):
+        return b[0] * np.tanh((t - b[1]) / b[2])
+
+    start = true + random.uniform(-1, 1, 3) * [1, 2, 0.4]
+    result = psqp.least_squares(lambda b: model(b) - model(true), start)
+    assert result.success and result.x == pytest.approx(true, abs=1e-3, rel=0)

@@ -111,7 +111,9 @@ class Diagnosis:
         rounding = evaluator.precision * (abs(state.point.f) + errors.row_terms) / step
         error = 3 * (evaluator.n * rounding + step * errors.curvature)
         hidden = max(errors.gain, min(aim, DEFAULT_TOL) * errors.scale) < error
-        if progress.stuck or progress.length < _DEEP_CUT or (hidden and not state.restoring):
+        # In a fit the error of J is multiplied by the residuals, and hardly shows in the gradient.
+        hidden = hidden and not (state.restoring or evaluator.fit)
+        if progress.stuck or progress.length < _DEEP_CUT or hidden:
             self.sharpen()
             progress.reset()
 
