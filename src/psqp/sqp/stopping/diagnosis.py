@@ -7,7 +7,7 @@ import numpy as np
 from psqp.evaluation.noise import SPACINGS, Table, tabulate
 from psqp.evaluation.point import Point, evaluate
 from psqp.options import DEFAULT_TOL
-from psqp.sqp.magnitudes import EPSILON, HALF_DIGITS
+from psqp.sqp.magnitudes import EPSILON, ROUNDED
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State
 from subsolvers.linalg.matrices import Array
@@ -24,7 +24,7 @@ _WIDEST = 1 / (8 * SPACINGS[-1])
 # The far step, as a share of the sizes.
 _FAR_STEP = 0.3
 # Noise counts only if it is found again at this share of the sizes from x.
-_ASIDE = 0.1
+_ASIDE = 1e-3
 # Nothing is examined twice within this share of the sizes.
 _SAME_POINT = 1e-5
 # The difference steps are tested again once a variable has fallen to this share of its step.
@@ -203,9 +203,11 @@ class Diagnosis:
             return False
         far = [self._change(sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(far))
-        # A pole, or kinks that meet, look like noise too. But a little aside they are gone.
-        new = (known == 0.0) & ~table.jumps & (noise > HALF_DIGITS * changes)
-        only_here = new & (self._tabulate(direction, _ASIDE * self._direction()).noise == 0.0)
+        # A pole, or kinks that meet, look like noise too, and so does the detail of a function whose
+        # origin is far away. But a little aside they are gone, unless rounding hides them there.
+        aside = _ASIDE * self._direction()
+        new = (known == 0.0) & ~table.jumps & (noise > ROUNDED * np.abs(self._change(aside)))
+        only_here = new & (_CLEAR_SIGNAL * self._tabulate(direction, aside).noise < noise)
         if (only_here | (changes < _CLEAR_SIGNAL ** (1.0 + table.jumps) * noise)).any():
             return False
         evaluator.adopt_noise(noise)
