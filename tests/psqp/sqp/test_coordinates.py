@@ -181,3 +181,14 @@ def test_a_fit_by_differences_finds_a_time_stamp(seed):
     start = true + random.uniform(-1, 1, 3) * [1, 2, 0.4]
     result = psqp.least_squares(lambda b: model(b) - model(true), start)
     assert result.success and result.x == pytest.approx(true, abs=1e-3, rel=0)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 122, 234])
+def test_distances_in_map_coordinates_do_not_pass_for_noise(seed):
+    random, centre = np.random.default_rng(seed), np.array([4.7e5, 4.4e6])
+    stations, place = centre + 3 * random.normal(size=(8, 2)), centre + random.normal(size=2)
+    measured = np.linalg.norm(stations - place, axis=1)
+    result = psqp.minimize(
+        lambda x: ((np.linalg.norm(stations - x, axis=1) - measured) ** 2).sum(), stations.mean(0)
+    )
+    assert result.success and result.x == pytest.approx(place, abs=1e-3, rel=0)

@@ -68,10 +68,11 @@ def test_the_first_hessian_has_the_curvature_of_the_equations():
     assert np.allclose(result.x[:n], np.arange(1, n + 1), atol=1e-5)
 
 
-def test_the_first_multipliers_may_lie_beyond_what_the_first_rho_allows():
+@pytest.mark.parametrize("share", [0.5, 0.6, 0.7])
+def test_the_first_multipliers_may_lie_beyond_what_the_first_rho_allows(share):
     """A long chain hangs from a hook, and its other end slides on a vertical rail."""
     casadi, links = pytest.importorskip("casadi"), 1000
-    x, y, span = casadi.SX.sym("x", links - 1), casadi.SX.sym("y", links), 0.7 * links
+    x, y, span = casadi.SX.sym("x", links - 1), casadi.SX.sym("y", links), share * links
     nlp = {
         "x": casadi.vertcat(x, y),
         "f": casadi.sum1(y) - y[-1] / 2,

@@ -203,8 +203,8 @@ class Diagnosis:
             return False
         far = [self._change(sign * _FAR_STEP * self._direction()) for sign in (1, -1, 1)]
         changes = np.fmax.reduce(np.abs(far))
-        # A pole, or kinks that meet, look like noise too, and so does the detail of a function whose
-        # origin is far away. But a little aside they are gone, unless rounding hides them there.
+        # A pole, or kinks that meet, look like noise too, and so does a function's own detail far
+        # from the origin. But a little aside they are gone, unless rounding hides them there.
         aside = _ASIDE * self._direction()
         new = (known == 0.0) & ~table.jumps & (noise > ROUNDED * np.abs(self._change(aside)))
         only_here = new & (_CLEAR_SIGNAL * self._tabulate(direction, aside).noise < noise)
