@@ -12,7 +12,7 @@ from cutest_runs.solvers.penalty_sqp import as_psqp_problem
 from cutest_runs.sources import load
 from cutest_runs.suites import resolve
 from cutest_runs.verdict import judge
-from psqp import Options, Problem, minimize, solve
+from psqp import Options, Problem, from_casadi, minimize, solve
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import evaluate
 from psqp.sqp.errors import ErrorMeter
@@ -215,3 +215,25 @@ def test_a_zero_on_degenerate_rows_is_not_followed_until_it_underflows():
     result = solve(as_psqp_problem(from_s2mpj("BT13"), False))
     assert result.success and result.fun == pytest.approx(0, abs=1e-8)
     assert 1e-60 < np.abs(result.x).max() < 1e-4 or not result.x.any()
+
+
+def test_a_mesh_that_starts_at_zero_keeps_its_units():
+    """A mass with a bounded force moves by 30 in the least time, which is 2·√30."""
+    casadi, nodes = pytest.importorskip("casadi"), 401
+    place, speed, force = (casadi.SX.sym(name, nodes) for name in "xvu")
+    time = casadi.SX.sym("T")
+    steps = [
+        casadi.diff(state) - time / (nodes - 1) * (rate[1:] + rate[:-1]) / 2
+        for state, rate in ((place, speed), (speed, force))
+    ]
+    upper = np.r_[0, [np.inf] * (nodes - 2), 30, 0, [np.inf] * (nodes - 2), 0, [1] * nodes, np.inf]
+    lower = np.r_[-upper[:-1], 0]
+    lower[nodes - 1] = 30
+    nlp = {"x": casadi.vertcat(place, speed, force, time), "f": time, "g": casadi.vertcat(*steps)}
+    start = np.append(np.zeros(3 * nodes), 1)
+    problem = from_casadi(nlp, x0=start, lbx=lower, ubx=upper, lbg=0, ubg=0)
+    evaluator = Evaluator(problem, Options())
+    units = Scaler(evaluator, Options()).at(evaluate(evaluator, evaluator.x0)).variables
+    assert np.median(units) == 1.0
+    result = solve(problem)
+    assert result.success and result.fun == pytest.approx(2 * np.sqrt(30), rel=1e-4)

@@ -212,7 +212,9 @@ def _choose(
             unit = before[j] or common
             free = widths[j] > 0.0
             steep = free and unit * max(steepest[j], 1.0 / widths[j]) > tolerated
-            too_large = steep and unit > tolerated * fitted[j]
+            # Without a magnitude, the fit makes a position as small as the square of a mesh's step.
+            beyond = tolerated * (n if trusted and x[j] == 0.0 else 1.0)
+            too_large = steep and unit > beyond * fitted[j]
             too_small = abs(x[j]) > tolerated * unit or (free and fitted[j] > tolerated * unit)
             # A tiny derivative is often an accident, and a variable that does grow is refitted.
             raised = abs(x[j]) > most * unit if trusted else too_small
