@@ -36,6 +36,8 @@ _MOST_RESCALINGS = 20
 # Towards a kink the measured lengths shrink without end, and each time they ask for new units. So
 # a rescaling by such lengths counts this many times, unless f has fallen since the last one.
 _IN_VAIN = 7
+# Rounding that hides this share of the range of f suggests that far origins inflate the terms.
+_SWAMPED = 1e-4
 
 _FAILURES = End.STUCK, End.BLOCKED, End.STATIONARY_VIOLATION, End.PLATEAU
 _STATUS = {
@@ -116,7 +118,7 @@ class Plan(OnePhase):
     def after(self, end: End) -> Phase | Status:
         """Return the next phase, or the status of the run. The first remedy that applies wins."""
         state, following = self._state, None
-        if end in _FAILURES and (following := self._recentre()):
+        if self._is_failure(end) and (following := self._recentre()):
             return following
         match end:
             case End.SOLVED:
@@ -159,6 +161,13 @@ class Plan(OnePhase):
         return status
 
     # The remedies. Each returns None if it does not apply, or is used up.
+
+    def _is_failure(self, end: End) -> bool:
+        """A solution counts as a failure too if the rounding of its rows hides much of f."""
+        solution, evaluator = self._incumbent.solution, self._state.evaluator
+        if end is not End.SOLVED or solution is None or self._warm or evaluator.noisy:
+            return end in _FAILURES
+        return evaluator.m > 0 and solution.errors.noise > _SWAMPED * solution.errors.spread > 0.0
 
     def _recentre(self) -> Phase | None:
         """At the first failure, measure the origins. If any is far, begin the run again."""

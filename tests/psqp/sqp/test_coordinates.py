@@ -192,3 +192,26 @@ def test_distances_in_map_coordinates_do_not_pass_for_noise(seed):
         lambda x: ((np.linalg.norm(stations - x, axis=1) - measured) ** 2).sum(), stations.mean(0)
     )
     assert result.success and result.x == pytest.approx(place, abs=1e-3, rel=0)
+
+
+@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("K", 8))))
+def test_curved_equations_in_tiny_units_hold_far_from_the_origin(seed):
+    random = np.random.default_rng(seed)
+    n = random.integers(2, 6)
+    m, origin = random.integers(1, n + 1), 10 ** random.uniform(7, 8.5, n)
+    matrix, centre = random.normal(size=(m, n)) + 2 * np.eye(m, n), random.normal(0, 0.5, n)
+
+    def rows(x):
+        return np.sinh(matrix @ (x - origin))
+
+    def jacobian(x):
+        return 1e-9 * np.cosh(matrix @ (x - origin))[:, None] * matrix
+
+    weight = float(m < n)
+    result = psqp.minimize(
+        lambda x: weight * np.cosh(x - origin - centre).sum(),
+        origin + random.uniform(-1, 1, n),
+        jac=lambda x: weight * np.sinh(x - origin - centre),
+        constraints={"type": "eq", "fun": lambda x: 1e-9 * rows(x), "jac": jacobian},
+    )
+    assert result.success and np.abs(rows(result.x)).max() < 1e-4

@@ -77,7 +77,7 @@ class Verdict:
 
     def __init__(self, state: State, options: Options, method: Method) -> None:
         self._state, self.tol = state, max(method.tol, DEFAULT_TOL)
-        self._optimality_tol = method.tol
+        self._optimality_tol, self._first_violation = method.tol, state.errors.violation
         self.aim = min(options.aim or math.inf, method.tol if method.tol < self.tol else math.inf)
         self._feasibility_tol = options.feasibility_tol or DEFAULT_FEASIBILITY_TOL
         self._relative_feasibility = max(self._feasibility_tol, DEFAULT_FEASIBILITY_TOL)
@@ -141,14 +141,18 @@ class Verdict:
     def shortfall(self) -> float:
         """Return the factor by which the iterate falls short of being polished."""
         errors = self._state.errors
-        margin = _POLISHED_TERMS if errors.gradient_size else _POLISHED_EQUATIONS
+        margin, most = _POLISHED_TERMS, _POLISHED_ROWS * self._allowed_excess
+        if (
+            not errors.gradient_size
+        ):  # A far origin inflates the terms, but not the first violation.
+            margin, most = _POLISHED_EQUATIONS, min(most, self.tol * self._first_violation)
         # Near a minimum of zero the curvature may vanish with the slope, and leave no balance.
         above_zero = errors.scale / (self.tol**2 * errors.spread + 1e-300)
         return max(
             errors.optimality / min(self._optimality_tol, self.aim),
             min(errors.imbalance / self.tol, above_zero),
             errors.infeasibility / (margin * self._relative_feasibility),
-            errors.excess / (_POLISHED_ROWS * self._allowed_excess),
+            errors.excess / (most + 1e-300),
             errors.violation / self._allowed_excess,
             max(errors.error, errors.excess) / self.aim,
         )
