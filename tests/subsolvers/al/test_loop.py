@@ -232,8 +232,10 @@ def test_an_obstacle_problem_takes_few_factorisations_in_all():
 def test_weights_that_are_not_numbers_are_not_factored_for_ever():
     search, weights = shifts.Shift.zeros()[0], np.array([1.0, np.nan])
     search.factored = True
-    assert shifts.is_factored(search, weights, weights.copy())
-    assert not shifts.is_factored(search, weights, np.ones(2))
+    shifts.compare(search, weights, weights.copy())
+    assert search.factored
+    shifts.compare(search, weights, np.ones(2))
+    assert not search.factored
 
 
 @pytest.mark.parametrize("offset", [np.inf, -np.inf, np.nan])
