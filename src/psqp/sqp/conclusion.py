@@ -102,6 +102,7 @@ def conclude(status: Status, parts: Parts) -> Result:
     )
     if isinstance(point.jacobian, Csr):
         lengths = evaluator.lengths.capped(np.full(evaluator.n, np.inf), point.x)
+        # The size of a variable with a far origin serves as its length.
         lengths = np.where(chosen.sizes < np.abs(point.x), chosen.sizes, lengths)
         result.slopes = Slopes(point.jacobian[:3], scales[-1], lengths, evaluator.unmeasured)
     if status == Status.INFEASIBLE:

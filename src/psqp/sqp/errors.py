@@ -1,7 +1,7 @@
 """A point's first-order errors, which say when it looks solved.
 
-The size s_j of a variable is its magnitude, or its unit if that is more. The terms of a row are
-Σ|J_ij·x_j|, and r = ∇f + Jᵀy is the gradient of the Lagrangian.
+Here x_j is measured from its origin. The size s_j of a variable is |x_j|, or its unit if that is
+more. The terms of a row are Σ|J_ij·x_j|, and r = ∇f + Jᵀy is the gradient of the Lagrangian.
 """
 
 import math
@@ -244,7 +244,10 @@ def _measure(
 def _row_sizes(
     terms: float, rounded: float, at_sizes: float, usual: float, outside: float, noise: float
 ) -> tuple[float, float]:
-    """Return what rounding and noise explain of a row's violation, and the size that judges it."""
+    """Return what rounding and noise explain of a row's violation, and the size that judges it.
+
+    `rounded` is the sum of the row's terms with x measured from zero, as it is stored.
+    """
     rounding = min(_ROUNDING * rounded, _ROOT_OF_ROUNDING * max(_TERMS_RANGE * usual, 1.0))
     rounding += min(_NOISE_MARGIN * noise, usual / _TERMS_RANGE)
     # A violation far above the terms is a constant of the row, which no smaller x removes.
