@@ -163,7 +163,7 @@ class Plan(OnePhase):
     # The remedies. Each returns None if it does not apply, or is used up.
 
     def _is_failure(self, end: End) -> bool:
-        """Tell whether a phase has failed, or has a solution whose rows' rounding hides much of f."""
+        """Tell whether a phase has failed, or has a solution where rounding hides much of f."""
         solution, evaluator = self._incumbent.solution, self._state.evaluator
         if end is not End.SOLVED or solution is None or self._warm or evaluator.noisy:
             return end in _FAILURES
