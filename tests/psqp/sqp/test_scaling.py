@@ -237,3 +237,22 @@ def test_a_mesh_that_starts_at_zero_keeps_its_units():
     assert np.median(units) == 1.0
     result = solve(problem)
     assert result.success and result.fun == pytest.approx(2 * np.sqrt(30), rel=1e-4)
+
+
+def test_the_rounding_of_a_zero_in_a_long_start_sets_no_unit():
+    """A path runs between ends that rows fix at zero, and starts as an earlier solve left it."""
+    n = 300
+    rows = sp.vstack([sp.eye_array(1, n), sp.eye_array(1, n, k=n - 1)]).tocsr()
+    start = np.r_[1e-22, np.sin(np.linspace(0, np.pi, n))[1:-1], -3e-25]
+    problem = Problem(
+        lambda x: np.cosh(x - 1).sum(),
+        start,
+        gradient=lambda x: np.sinh(x - 1),
+        constraints=lambda x: rows @ x,
+        jacobian=lambda x: rows,
+        cl=0,
+        cu=0,
+    )
+    evaluator = Evaluator(problem, Options())
+    units = Scaler(evaluator, Options()).at(evaluate(evaluator, evaluator.x0)).variables
+    assert units.min() > 1e-12

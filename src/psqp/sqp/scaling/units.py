@@ -6,7 +6,7 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
-from psqp.sqp.magnitudes import EPSILON
+from psqp.sqp.magnitudes import EPSILON, ROUNDED
 from subsolvers.compiled import allocating, routine
 from subsolvers.linalg.equilibration import Hints, fit_scales
 from subsolvers.linalg.matrices import Array, Csr, Indices
@@ -83,6 +83,8 @@ class Units(NamedTuple):
         limits, x = evaluator.near_limits(point.x, point.c), point.centred
         if x is not point.x:
             limits = limits - np.append(point.x - x, np.zeros(m))
+        if n > _MANY_VARIABLES:  # An earlier solution has the rounding of zeros among its values.
+            x = x * (np.abs(x) > ROUNDED * np.median(np.abs(x[:: n // _SAMPLES])))
         values = np.concatenate((x, point.c))
         entries, sizes, weights = _equations(slopes, values, point.f, limits, before)
         matrix = Csr(*entries, n)
