@@ -27,6 +27,7 @@ _FEW_EDGES = 100_000  # beside the order of more, asking for the free memory tak
 _MOST_ENTRIES = 3e9  # with their padding, they must be within reach of 32-bit indices
 _SLOWEST_RATE = 2e9  # flops a second, which is taken for the speed of a core beside a deadline
 _GRACE = 0.5  # seconds by which a factorisation may be foreseen to pass a deadline
+_INSTANT = 0.05  # seconds below which a factorisation may begin even after a deadline
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -43,13 +44,13 @@ class Forecast(NamedTuple):
 
 
 class OutOfTime(Exception):
-    """A factorisation was not begun, since it would have ended well after the deadline."""
+    """A factorisation was not begun, since the deadline had passed or was too near."""
 
 
 def is_in_time(flops: float, deadline: float) -> bool:
-    """Work that is short is always begun. Its callers look at the clock themselves."""
+    """Tell whether work would begin before the deadline and end soon after it, or take no time."""
     seconds = flops / _SLOWEST_RATE
-    return seconds <= _GRACE or clock() + seconds <= deadline + _GRACE
+    return seconds <= _INSTANT or clock() <= deadline - max(seconds - _GRACE, 0.0)
 
 
 class Plan(NamedTuple):
