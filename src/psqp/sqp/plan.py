@@ -270,7 +270,7 @@ class Plan(OnePhase):
     def _leave_plateau(self) -> Phase | None:
         """Put the variables that are on the plateau back to their start, once.
 
-        A second look does not go back there, or it would only repeat the first solve.
+        A second look never returns to the start, since it would only repeat the first solve.
         """
         state, first = self._state, self.plateau is None and self._doubt is None
         self.plateau = self._measurer.found.plateau

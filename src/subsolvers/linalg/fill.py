@@ -23,7 +23,8 @@ _PANEL_SPEEDUP, _PANEL_OVERHEAD = 20.0, 35.0
 _SIMPLICIAL_BYTES, _PANEL_BYTES = 20.0, 10.0
 _DENSE_BYTES = 16.0  # for each of n² entries, of the factor and of the low-rank part
 _ALWAYS_FITS = 2e7  # bytes; below this the system is not asked
-_FEW_EDGES = 100_000  # beside the order of more, asking for the free memory takes no time
+# Ordering a graph with more edges takes far longer than asking the system for its free memory.
+_FEW_EDGES = 100_000
 _MOST_ENTRIES = 3e9  # with their padding, they must be within reach of 32-bit indices
 _SLOWEST_RATE = 2e9  # flops a second, which is taken for the speed of a core beside a deadline
 _GRACE = 0.5  # seconds by which a factorisation may be foreseen to pass a deadline
@@ -78,7 +79,7 @@ def plan(hessian: Csr, jacobian: Csr, budget: float = math.inf) -> Plan:
     """Choose between a dense and a sparse factor."""
     n = jacobian.columns
     products = dense_flops(jacobian)
-    dense = partial(dense_forecast, n, products)  # It may have to ask for the free memory.
+    dense = partial(dense_forecast, n, products)  # This waits, as it may ask for the free memory.
     full = 4 * max(len(hessian.data), len(jacobian.data)) > n * n
     if n <= ALWAYS_DENSE or (full and dense().fits):
         return Plan(dense(), None)

@@ -123,8 +123,8 @@ def _valley(state: State, model: NewtonModel) -> Mask:
 def _start_off(state: State, valley: Mask) -> Point | None:
     """Return a start outside the valley. Exponents do the least harm near zero.
 
-    A variable that is already there stays near its x0 instead. Each look has a start of its own, or
-    a repeated one would only confirm itself.
+    A variable that has ended near zero starts near its x0 instead. Each look has a start of its
+    own, or a repeated one would only confirm itself.
     """
     evaluator, x0 = state.evaluator, state.evaluator.x0
     drawn = x0 * np.random.default_rng(evaluator.nfev).uniform(0.5, 1.5, len(x0))

@@ -83,7 +83,8 @@ class Units(NamedTuple):
         limits, x = evaluator.near_limits(point.x, point.c), point.centred
         if x is not point.x:
             limits = limits - np.append(point.x - x, np.zeros(m))
-        if n > _MANY_VARIABLES:  # An earlier solution has the rounding of zeros among its values.
+        if n > _MANY_VARIABLES:
+            # An earlier solution may hold 1e-20 where it means zero, and that must set no unit.
             x = x * (np.abs(x) > ROUNDED * np.median(np.abs(x[:: n // _SAMPLES])))
         values = np.concatenate((x, point.c))
         entries, sizes, weights = _equations(slopes, values, point.f, limits, before)
@@ -214,7 +215,7 @@ def _choose(
             unit = before[j] or common
             free = widths[j] > 0.0
             steep = free and unit * max(steepest[j], 1.0 / widths[j]) > tolerated
-            # Without a magnitude, the fit makes a position as small as the square of a mesh's step.
+            # On a mesh, the fit can give a variable at zero a unit as small as the step squared.
             beyond = tolerated * (n if trusted and x[j] == 0.0 else 1.0)
             too_large = steep and unit > beyond * fitted[j]
             too_small = abs(x[j]) > tolerated * unit or (free and fitted[j] > tolerated * unit)

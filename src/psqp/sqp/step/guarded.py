@@ -48,8 +48,8 @@ class GuardedDirections(Directions):
     def _estimate_multipliers(self, state: State) -> int:
         """Give a phase's first exact Hessian the rows' curvature, if f has too little of its own.
 
-        Without it the first step is that of a linear program, and can wreck a good start. The
-        multipliers are those of the gradient's projection onto the rows. Returns the number of
+        With no curvature the first step is that of a linear program, and can wreck a good start.
+        The multipliers are those of the gradient's projection onto the rows. Returns the number of
         factorisations.
         """
         evaluator, curved = state.evaluator, state.uses_exact and not state.fits

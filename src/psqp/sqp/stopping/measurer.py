@@ -61,7 +61,7 @@ class Measurer(NoMeasurer):
         self._diagnosis, self._not_before, self._stuck = diagnosis, 0, False
         self._point: Point | None = None  # the last one that was measured
         self._short = False  # whether the last Newton step that was measured was short
-        self._decrease = math.inf  # what that step promised
+        self._decrease = math.inf  # the gain that the last measured Newton step promised
         self.model: NewtonModel | None = None
         self._found, self._following = plateaus.Walk(), state.point
 

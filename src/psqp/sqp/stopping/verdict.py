@@ -142,9 +142,8 @@ class Verdict:
         """Return the factor by which the iterate falls short of being polished."""
         errors = self._state.errors
         margin, most = _POLISHED_TERMS, _POLISHED_ROWS * self._allowed_excess
-        if (
-            not errors.gradient_size
-        ):  # A far origin inflates the terms, but not the first violation.
+        if not errors.gradient_size:
+            # A far origin inflates the rows' terms, so the first violation serves as a scale too.
             margin, most = _POLISHED_EQUATIONS, min(most, self.tol * self._first_violation)
         # Near a minimum of zero the curvature may vanish with the slope, and leave no balance.
         above_zero = errors.scale / (self.tol**2 * errors.spread + 1e-300)
@@ -153,6 +152,7 @@ class Verdict:
             min(errors.imbalance / self.tol, above_zero),
             errors.infeasibility / (margin * self._relative_feasibility),
             errors.excess / (most + 1e-300),
+            # The bound on rounding is generous, so a step may still lower what it excuses.
             errors.violation / self._allowed_excess,
             max(errors.error, errors.excess) / self.aim,
         )
