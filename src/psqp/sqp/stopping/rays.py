@@ -63,8 +63,11 @@ class Rays:
         move = (point.x - base.x) * (np.abs(point.x - base.x) >= _TAKES_PART * np.abs(point.x))
         unlimited = np.isinf(np.where(move > 0, evaluator.xu, evaluator.xl))
         steep = -point.gradient @ (move * unlimited) > _STEEP * (base.f - point.f) > 0.0
-        curves = steep and self._only_curves(move, unlimited)
-        self._curve = self._curve * growth if curves else 1.0
+        # A variable that began as a rounded zero grows by many orders before it changes f. So a
+        # stretch counts only if it has mattered, and then as one stride at most.
+        matters = base.f - point.f > _STEEP * errors.spread
+        curves = steep and matters and self._only_curves(move, unlimited)
+        self._curve = self._curve * min(growth, _STRIDE) if curves else 1.0
         if self._curve >= _LONG_CURVE or not steep:
             return bool(steep)
         # Variables that merely swing about their optimum would spoil the ray.
