@@ -78,8 +78,13 @@ class Doubt:
         return f < self.solution.point.f - relaxation.GAIN * abs(self.solution.point.f)
 
 
-def doubt(state: State, solution: Candidate, model: NewtonModel | None, tol: float) -> Doubt | None:
-    """Doubt a solution whose rows have no interior, or a saddle, or one in a curved valley."""
+def doubt(
+    state: State, solution: Candidate, model: NewtonModel | None, tol: float, aside: Array | float
+) -> Doubt | None:
+    """Doubt a solution whose rows have no interior, or a saddle, or one in a curved valley.
+
+    A saddle stays unseen in a variable whose size is far too small. `aside` moves such variables.
+    """
     evaluator, errors = state.evaluator, solution.errors
     margin, limits = tol * (errors.scale + errors.curvature), (evaluator.cl, evaluator.cu)
     no_valley = np.zeros(evaluator.n, bool)
@@ -90,6 +95,9 @@ def doubt(state: State, solution: Candidate, model: NewtonModel | None, tol: flo
         return None
     if below := saddles.way_down(state, model, tol):
         return Doubt("f curves down", solution, margin, below, limits, no_valley)
+    x = (state.point.x + aside).clip(evaluator.xl, evaluator.xu)
+    if np.any(aside) and (moved := evaluate(evaluator, x)):
+        return Doubt("a size is far too small", solution, margin, moved, limits, no_valley)
     valley = _valley(state, model)
     if not (valley.any() and (start := _start_off(state, valley))):
         return None

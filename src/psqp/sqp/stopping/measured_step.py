@@ -1,4 +1,4 @@
-"""The search along Newton's step by the measured curvature."""
+"""The searches along the steps that a measurement proposes, which keep to the active rows."""
 
 import math
 
@@ -19,12 +19,14 @@ _SHORTEST = 0.05
 _OUTDONE = 1.1
 # The step is doubled up to this length.
 _LONGEST = 1e6
+# A slope is followed to where it promises these multiples of its first gain.
+_PROMISES = np.logspace(0, 6, 7)
 # A variable is tried at zero once it is below this share of its way from the start.
 _VANISHED = 1e-7
 
 
 def search(state: State, model: NewtonModel, least: float, allowed: float) -> Step | None:
-    """Return a point along the step at which f has fallen by half of `least`, if there is one.
+    """Return a point along Newton's step at which f has fallen by half of `least`, if there is one.
 
     A step that promises less than the `allowed` gain is cut only a few times.
     """
@@ -33,14 +35,18 @@ def search(state: State, model: NewtonModel, least: float, allowed: float) -> St
     room = np.where(change > 0, curvature.above, curvature.below)
     blocking = ~curvature.active & (np.abs(change) > 0.0)
     longest = float((room[blocking] / np.abs(change[blocking])).min(initial=_LONGEST))
-    gain, x = _trial(state, model, length := min(1.0, longest), least / 2)
+
+    def trial(length: float, wanted: float) -> tuple[float, Array]:
+        return _trial(state, model, length * step, length * model.decrease, wanted)
+
+    gain, x = trial(length := min(1.0, longest), least / 2)
     while not gain > least / 2:
         length *= _CUT
         if not 2 * length * model.decrease > min(allowed, max(least, _SHORTEST * model.decrease)):
             return None
-        gain, x = _trial(state, model, length, least / 2)
+        gain, x = trial(length, least / 2)
     while length >= 1.0 and gain > _OUTDONE * model.decrease and 2 * length <= longest:
-        further = _trial(state, model, 2 * length, gain)
+        further = trial(2 * length, gain)
         if not further[0] > gain:
             break
         length, (gain, x) = 2 * length, further
@@ -48,11 +54,29 @@ def search(state: State, model: NewtonModel, least: float, allowed: float) -> St
     return Step(point, length) if point else None
 
 
-def _trial(state: State, model: NewtonModel, length: float, wanted: float) -> tuple[float, Array]:
+def descend(
+    state: State, model: NewtonModel, line: Array, slope: float, allowed: float
+) -> Step | None:
+    """Follow a line on which the Lagrangian has this slope, however far that is beside the sizes.
+
+    The first trial is where the slope promises twice the `allowed` gain. A parabola has fallen by
+    that gain there if it does so anywhere.
+    """
+    gain, x, length, move = allowed, state.point.x, 0.0, line / model.curvature.units
+    for promised in 2 * allowed * _PROMISES:
+        further = _trial(state, model, -promised / slope * move, promised, gain)
+        if not further[0] > gain:
+            break
+        (gain, x), length = further, promised / abs(slope)
+    return Step(point, length) if length and (point := evaluate(state.evaluator, x)) else None
+
+
+def _trial(
+    state: State, model: NewtonModel, move: Array, promised: float, wanted: float
+) -> tuple[float, Array]:
     """Return the fall of f less the price of leaving the rows, and the point."""
     evaluator, point, curvature = state.evaluator, state.point, model.curvature
-    held = model.held[: curvature.m] & (model.tangents is not None)
-    move = length * model.step
+    held = model.held[: curvature.m]
     for _ in range(_CORRECTIONS):
         x = np.clip(point.x + move * curvature.units, evaluator.xl, evaluator.xu)
         f, c = far_values(evaluator, x)
@@ -60,11 +84,12 @@ def _trial(state: State, model: NewtonModel, length: float, wanted: float) -> tu
         strayed = max(state.scaling.violation(c) - state.model.violation, 0.0)
         price = strayed * state.unscale / state.penalty.rho
         # Far from the rows, f may fall faster than any price rises.
-        gain = point.f - f - drift - price if price <= length * model.decrease else math.nan
+        gain = point.f - f - drift - price if price <= promised else math.nan
         lagrangian = point.f - f - curvature.y @ (c - point.c)
-        if gain > wanted or not (lagrangian > wanted and model.tangents and held.any()):
+        spoilt = not gain > wanted and lagrangian > wanted and held.any()
+        if not spoilt or (back := model.back_to_rows(c - point.c)) is None:
             break
-        move = move - model.tangents.restore(state.scaling.rows * (c - point.c))
+        move = move + back
     return float(gain), x
 
 

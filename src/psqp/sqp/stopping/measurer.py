@@ -15,6 +15,7 @@ from psqp.sqp.stopping.diagnosis import Diagnosis
 from psqp.sqp.stopping.incumbent import Incumbent
 from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.stopping.verdict import Measurement, Verdict
+from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.systems import WeightedSystem
 
 # With up to so many degrees of freedom, a solution is polished until its gain is below tol².
@@ -31,6 +32,8 @@ _LONG_STEP = 0.5
 _FAST = 0.01
 # Coarse differences excuse a gain only below this imbalance. At a jump of f it is higher.
 _BALANCED = 0.5
+# Multipliers that were this many times too large have spoilt a measurement.
+_INFLATED = 1e3
 # Differences can hide a step of at most this share of the sizes.
 _HIDDEN_STEP = 0.03
 
@@ -52,6 +55,9 @@ class Measurer(NoMeasurer):
 
     After a point that merely looked solved, the steps get as many gradients as its measurement took
     before another such point is measured.
+
+    Attributes:
+        model, aside: The last Newton model, and the last walk's field of that name.
     """
 
     def __init__(
@@ -63,6 +69,7 @@ class Measurer(NoMeasurer):
         self._short = False  # whether the last Newton step that was measured was short
         self._decrease = math.inf  # the gain that the last measured Newton step promised
         self.model: NewtonModel | None = None
+        self.aside: Array | float = 0.0
         self._found, self._following = plateaus.Walk(), state.point
 
     @cached_property
@@ -140,7 +147,9 @@ class Measurer(NoMeasurer):
                 if direction is None:
                     return None
                 model.solve_along(direction.step)
-            state.take_if_better(model.multipliers)
+            if self._corrects_multipliers(model):
+                self.model = None
+                return self._measure(direction, stuck)
             found, better = self._by_newtons_step(model, least, few, stuck)
         else:  # The first-order bound suffices, and one probe shows that the functions are smooth.
             if freedom > 0 and not state.restoring:
@@ -156,10 +165,20 @@ class Measurer(NoMeasurer):
             return None
         if few and not curvature.active[: curvature.m].any():
             model.span_all()
-        lower, plateau, _ = self._found = plateaus.walk(
+        lower, plateau, _, self.aside = self._found = plateaus.walk(
             state, model, allowed, stuck and model.decrease > least
         )
         return found._replace(flat=plateau is not None, improvable=found.improvable or bool(lower))
+
+    def _corrects_multipliers(self, model: NewtonModel) -> bool:
+        """Take the model's multipliers if they are better, and tell whether the old ones were huge.
+
+        Those have then inflated the curvature and the noise, which hides any gain.
+        """
+        state, before = self._state, self._state.errors.row_terms
+        state.take_if_better(model.multipliers)
+        errors = state.errors
+        return before > _INFLATED * (errors.row_terms + errors.slopes + errors.scale)
 
     def _by_newtons_step(
         self, model: NewtonModel, least: float, few: bool, stuck: bool

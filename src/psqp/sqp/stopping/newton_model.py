@@ -102,6 +102,11 @@ class NewtonModel:
         direction = draws.signed(n) * curvature.lengths * ~self.held[-n:]
         self._add(self.tangents.straighten(direction) if self.tangents else direction, spare=True)
 
+    def back_to_rows(self, change: Array) -> Array | None:
+        """Return the move that undoes this change of the held rows, if they have a cheap factor."""
+        tangents = self.tangents = self.tangents or self._factor()
+        return tangents and -tangents.restore(self._state.scaling.rows * change)
+
     def solve_along(self, direction: Array) -> None:
         """Take Newton's step along one given direction."""
         self._add(direction)

@@ -1,7 +1,8 @@
 """Walks along the directions in which f is flat, which tell a plateau from a minimum.
 
 Far from its data a peak's position has no slope and no curvature, and neither has a variable that
-is never used. They differ at a distance, where only the peak changes f.
+is never used. They differ at a distance, where only the peak changes f. A variable also seems flat
+if its size is far too small, as when it starts at 1e-17 in place of zero.
 """
 
 import math
@@ -16,6 +17,7 @@ from psqp.evaluation.point import evaluate, far_values
 from psqp.sqp.errors import row_violations
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.state import State, Step
+from psqp.sqp.stopping import measured_step
 from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.trail import KEPT
 from subsolvers.linalg.matrices import Array, Csr, Mask
@@ -63,11 +65,13 @@ class Walk(NamedTuple):
 
     Attributes:
         constant: Whether f has never changed.
+        aside: A move at which f begins to rise, if it does so only many sizes away on both sides.
     """
 
     lower: Step | None = None
     plateau: Mask | None = None
     constant: bool = False
+    aside: Array | float = 0.0
 
     @property
     def is_near(self) -> bool:
@@ -86,10 +90,12 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
         return Walk()
     # An f that has underflowed to zero shows nothing of its own rounding.
     noise = errors.noise + zero * EPSILON * errors.spread
-    flat, curvature = _flat_variables(state, model, allowed + _LOW * noise), model.curvature
+    curvature = model.curvature
+    flat, faint = _flat_variables(state, model, allowed, _LOW * noise)
     # Only a slope, or a difference that may hide one, is a reason to go very far.
-    very_far = state.evaluator.uses_differences or curvature.slope[flat].any()
-    along = partial(_along, state, allowed, noise, _DISTANCES + _FAR_DISTANCES * bool(very_far))
+    very_far = state.evaluator.uses_differences or curvature.slope[flat | faint].any()
+    distances = _DISTANCES + _FAR_DISTANCES * bool(very_far)
+    along = partial(_along, state, model, allowed, noise, distances)
     weights = draws.uniform(0.8, 1.0, len(flat))
     downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * flat
     walks = [along(downhill)]
@@ -99,6 +105,8 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
             along((point.x - state.evaluator.x0) * flat),
             *(along(downhill * j) for j in singly),
         ]
+    for j in sorted(faint.nonzero()[0], key=model.rates.__getitem__)[:_MOST_WALKS]:
+        walks.append(along(state.sizes * (np.arange(len(flat)) == j))._replace(plateau=None))
     # Where no limit holds, a variable that has stopped mattering has been lost on the way. And if
     # none has ever mattered, nothing shows a minimum.
     lost = flat & (state.trail.first.gradient != 0.0) | flat.all()
@@ -107,7 +115,8 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
     walks += _ends_by_rounding(state, model)
     walks.append(_along_valley(state, model, allowed, noise, unfinished))
     # A lower point that is very far away is a poor way off a plateau.
-    return max(walks, key=lambda each: (each.is_near, each.plateau is not None, bool(each.lower)))
+    best = max(walks, key=lambda each: (each.is_near, each.plateau is not None, bool(each.lower)))
+    return best._replace(aside=sum(each.aside for each in walks))
 
 
 def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
@@ -128,20 +137,30 @@ def is_zero(state: State, model: NewtonModel) -> bool:
     return math.copysign(1.0, f) > 0.0 and f <= state.errors.noise + _NEARLY_ZERO * model.decrease
 
 
-def _flat_variables(state: State, model: NewtonModel, allowed: float) -> Mask:
-    """Return the variables that change neither f nor an active row."""
+def _flat_variables(
+    state: State, model: NewtonModel, allowed: float, noise: float
+) -> tuple[Mask, Mask]:
+    """Return the variables that change neither f nor an active row, and the faint ones.
+
+    A variable is faint if it would be flat but for the change that other variables cause in its
+    slope. Its own curvature may be as low as the square of that change over the largest one.
+    """
     curvature, n, jacobian = model.curvature, state.evaluator.n, state.model.jacobian
-    effects, m = (np.abs(curvature.slope) + model.rates) * curvature.lengths, curvature.m
+    slopes, rates = np.abs(curvature.slope) * curvature.lengths, model.rates * curvature.lengths
+    m, least = curvature.m, min(1.0, _MANY / n) * (allowed + noise)
     # A bound holds a variable only if the slope is known to press against it.
     room = np.where(curvature.slope > 0.0, curvature.below[m:], curvature.above[m:])
     inwards = (room > curvature.lengths) & (curvature.slope != 0.0)
-    unknown = (curvature.slope == 0.0) & state.evaluator.free & state.evaluator.differenced[0]
-    flat = (~curvature.active[m:] | inwards | unknown) & (effects <= min(1.0, _MANY / n) * allowed)
-    if not flat.any() or type(jacobian) is not Csr:
-        return np.zeros(n, bool)
+    unknown = (slopes <= noise) & state.evaluator.free & state.evaluator.uses_differences
+    own = rates * (rates / (rates.max() + 1e-300))
+    faint = (~curvature.active[m:] | inwards | unknown) & (slopes + own <= least)
+    if not faint.any() or type(jacobian) is not Csr:
+        return np.zeros(n, bool), np.zeros(n, bool)
     rows = curvature.active[:m] / (curvature.reach[:m] + 1e-300)
     shares = jacobian.with_data(np.abs(jacobian.data)).rmatvec(rows) * curvature.lengths
-    return np.asarray(flat & (n * shares <= _LOOSE))
+    faint &= n * shares <= _LOOSE
+    flat = faint & (slopes + rates <= least)
+    return flat, faint & ~flat
 
 
 def _along_valley(
@@ -160,11 +179,16 @@ def _along_valley(
         return Walk(plateau=np.abs(way) >= state.sizes / 2)
     soft = model.soft_part(way / units, _SOFT * (allowed + _LOW * noise)) * units
     long = (np.abs(soft) >= state.sizes / 2).any()
-    return _along(state, allowed, noise, _DISTANCES, soft) if long else Walk()
+    return _along(state, model, allowed, noise, _DISTANCES, soft) if long else Walk()
 
 
 def _along(
-    state: State, allowed: float, noise: float, distances: tuple[float, ...], line: Array
+    state: State,
+    model: NewtonModel,
+    allowed: float,
+    noise: float,
+    distances: tuple[float, ...],
+    line: Array,
 ) -> Walk:
     """Go along the line until f changes clearly or a row is violated, and then the other way."""
     if not line.any():
@@ -187,8 +211,24 @@ def _along(
     lower = [(change, t) for t, change in seen.items() if change < -allowed]
     if lower and (point := evaluate(state.evaluator, _at(state, line, min(lower)[1]))):
         return Walk(Step(point, abs(min(lower)[1])))
+    # The walk may have stridden over a minimum, or f may fall only once the rows are restored.
+    slope = _secant(state, line, near, _LOW * noise) if near < math.inf and not fades else 0.0
+    if slope and (step := measured_step.descend(state, model, line, slope, allowed + _LOW * noise)):
+        return Walk(step)
+    if _OPEN < near <= far < math.inf and rise(side * near) > highest:
+        return Walk(aside=side * near * math.sqrt(highest / rise(side * near)) * line)
     shares = np.abs(line / state.sizes)
     return Walk(None, shares >= _LOOSE * shares.max() if fades else None, near == math.inf)
+
+
+def _secant(state: State, line: Array, distance: float, least: float) -> float:
+    """Return the Lagrangian's slope between two opposite points, if it changes by over `least`."""
+    (f, c), (other_f, other_c) = (
+        far_values(state.evaluator, _at(state, line, t)) for t in (distance, -distance)
+    )
+    with np.errstate(all="ignore"):
+        change = f - other_f + float(state.multipliers @ (c - other_c))
+    return change / (2 * distance) if least < abs(change) < math.inf else 0.0
 
 
 def _fades(rise: Callable[[float], float], outside: float, noise: float) -> bool:

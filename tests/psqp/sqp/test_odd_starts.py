@@ -1,0 +1,112 @@
+"""Starts that misstate the variables' sizes: rounded zeros, and values that are far too large."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import psqp
+from psqp import Problem, Status
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import evaluate
+from psqp.sqp.parts import assemble
+from psqp.sqp.progress import Progress
+
+
+def projection(seed, derivatives):
+    """Return a problem that starts at the point which it projects onto a surface.
+
+    The last coordinate of that point is a rounded zero, and has no slope there in any function.
+    """
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(3, 8))
+    point, normal = rng.normal(size=n), rng.uniform(0.5, 2, n)
+    point[-1], normal[-1] = 10 ** rng.uniform(-18, -8), 0.0
+    level = normal @ point + rng.uniform(1, 2)
+
+    def surface(x):
+        return normal @ x + x[-1] * (x[0] - point[0])
+
+    def jacobian(x):
+        return normal + np.r_[x[-1], np.zeros(n - 2), x[0] - point[0]]
+
+    return Problem(
+        lambda x: ((x - point) ** 2).sum(),
+        point,
+        gradient=(lambda x: 2 * (x - point)) if derivatives else None,
+        constraints=surface,
+        jacobian=jacobian if derivatives else None,
+        cl=level,
+        cu=level,
+    )
+
+
+@pytest.mark.parametrize("derivatives", [False, True])
+@pytest.mark.parametrize("seed", range(15))
+def test_a_variable_that_starts_at_a_rounded_zero_finds_its_size(seed, derivatives):
+    problem = projection(seed, derivatives)
+    surface = scipy.optimize.NonlinearConstraint(problem.constraints, problem.cl, problem.cu)
+    peer = scipy.optimize.minimize(
+        problem.objective, problem.x0 + 0.1, constraints=surface, tol=1e-12
+    )
+    result = psqp.solve(problem)
+    assert peer.success and result.success
+    assert result.fun == pytest.approx(peer.fun, rel=1e-5)
+
+
+def test_a_saddle_is_left_although_its_variable_has_a_tiny_size():
+    """The saddle at (0, 3, 0) has f = 9. The minima are at (±√2, 1, ±√2)."""
+    result = psqp.solve(
+        Problem(
+            lambda x: x[0] ** 2 + x[1] ** 2 + (x[2] - 1e-17) ** 2,
+            [0.0, 0.0, 1e-17],
+            constraints=lambda x: x[1] + x[0] * x[2],
+            cl=3,
+            cu=3,
+        )
+    )
+    assert result.success and result.fun == pytest.approx(5.0)
+
+
+def from_afar(seed):
+    """Return a convex program whose minimum is zero, from a start where f is enormous."""
+    rng = np.random.default_rng(seed)
+    n, m = 12, 5
+    solution, rows = rng.normal(size=n), rng.normal(size=(m, n))
+    slope = -rows.T @ rng.uniform(0.1, 1, m)
+    start = (solution + rng.normal(size=n)) * np.where(rng.random(n) < 0.5, 30.0, 1.0)
+    return Problem(
+        lambda x: (np.cosh(x - solution) - 1).sum() + slope @ (x - solution),
+        start,
+        gradient=lambda x: np.sinh(x - solution) + slope,
+        constraints=lambda x: rows @ (x - solution),
+        jacobian=lambda x: rows,
+        cu=0,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid value")
+@pytest.mark.parametrize("seed", range(20))
+def test_a_convex_program_is_solved_after_its_objective_has_fallen_by_many_orders(seed):
+    result = psqp.solve(from_afar(seed))
+    assert result.status == Status.CONVERGED and result.fun == pytest.approx(0.0, abs=1e-5)
+
+
+def test_huge_multipliers_hide_no_gain():
+    """The point (3, −2) is on the row, and has f = 13 where the minimum is 0.5."""
+    problem = Problem(
+        lambda x: x @ x,
+        [3.0, -2.0],
+        gradient=lambda x: 2 * x,
+        constraints=np.sum,
+        jacobian=np.ones_like,
+        cl=1,
+        cu=1,
+    )
+    evaluator = Evaluator(problem, options := psqp.Options())
+    parts = assemble(evaluator, evaluate(evaluator, evaluator.x0), options, None, None)
+    parts.state.penalty.replace(np.array([1e25]))
+    parts.state.measure()
+    progress = Progress(parts.state)
+    progress.note(0.0)
+    passed = parts.verdict.on(parts.measurer.measure_if_due(progress, None))
+    assert passed is None and parts.measurer.found.lower.point.f == pytest.approx(0.5)
