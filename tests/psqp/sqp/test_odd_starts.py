@@ -110,3 +110,40 @@ def test_huge_multipliers_hide_no_gain():
     progress.note(0.0)
     passed = parts.verdict.on(parts.measurer.measure_if_due(progress, None))
     assert passed is None and parts.measurer.found.lower.point.f == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("tiny", [1e-18, 1e-12, 1e-8])
+def test_a_decay_is_fitted_from_a_tiny_amplitude_and_rate(tiny):
+    """With both at zero, the best constant is a saddle."""
+    t = np.linspace(0, 4, 40)
+    data = 1.3 * np.exp(-0.8 * t) + 0.7
+    fit = psqp.least_squares(
+        lambda p: p[0] * np.exp(-p[1] * t) + p[2] - data,
+        [tiny, tiny / 100, 0.7],
+        bounds=(0, np.inf),
+    )
+    assert fit.success and fit.x == pytest.approx([1.3, 0.8, 0.7])
+
+
+def test_a_variable_with_a_tiny_unit_is_moved_off_its_bound():
+    """The first variable's unit is set far too small, and it lowers f only through the row."""
+    problem = Problem(
+        lambda x: x[0] ** 2 + x[1] ** 2,
+        [1e-15, 1.0],
+        gradient=lambda x: 2 * x,
+        constraints=np.sum,
+        jacobian=np.ones_like,
+        cl=2,
+        cu=2,
+        xl=0,
+    )
+    result = psqp.solve(problem, {"x_scale": [1e-15, 1.0]})
+    assert result.success and result.x == pytest.approx([1.0, 1.0], rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid value")
+def test_a_gradient_that_overflows_in_its_units_is_scaled():
+    result = psqp.solve(
+        Problem(lambda x: np.cosh(x[0]), [708.0], gradient=np.sinh), {"maxiter": 30}
+    )
+    assert result.fun < np.cosh(700.0)

@@ -18,30 +18,33 @@ _LONGEST_UNIT = 100.0
 _LEAP = 1e6
 # The steps of a phase after which the fit of the units is reviewed.
 _REVIEWS = 10, 40, 160, 640
-# x is still on its way after a step of this share of the sizes.
-_ON_ITS_WAY = 0.01
-# No review disturbs a phase whose relative error is below this.
+# Neither a review nor a faded gradient disturbs a phase whose error is below this.
 _NEARLY_SOLVED = 1e-4
 
 
 def is_outgrown(state: State, scaler: Scaler, steps: int) -> bool:
     """Tell whether x or the derivatives are of another order than when the phase began."""
     model, first = state.model, state.first_model
-    unsolved = state.distance > _NEARLY_SOLVED
     steepest = max(model.gradient_size, model.entry_size)
     return (
         model.x_size > _X_GROWTH * first.x_size
         or steepest > _SLOPE_GROWTH * max(1.0, first.gradient_size, first.entry_size)
         or units_are_too_long(state, scaler)
-        or (unsolved and objective_has_faded(state))
-        or (unsolved and steps in _REVIEWS and scaler.would_change(state.point, state.scaling))
+        or objective_has_faded(state)
+        or (
+            steps in _REVIEWS
+            and state.distance > _NEARLY_SOLVED
+            and scaler.would_change(state.point, state.scaling)
+        )
     )
 
 
 def objective_has_faded(state: State) -> bool:
-    """Tell whether ∇f has become negligible beside the rows, while x is still on its way."""
+    """Tell whether ∇f has become negligible beside the rows, at an unsolved point on them."""
     faded = state.model.gradient_size < HALF_DIGITS * state.first_model.gradient_size
-    return faded and state.evaluator.m > 0 and state.meter.last_step > _ON_ITS_WAY
+    errors = state.errors
+    unsolved = errors.infeasibility <= _NEARLY_SOLVED < errors.optimality
+    return faded and unsolved and errors.gain > errors.scale and state.evaluator.m > 0
 
 
 def units_are_too_long(state: State, scaler: Scaler) -> bool:

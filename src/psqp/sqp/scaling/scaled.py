@@ -79,7 +79,7 @@ class Scaling:
         size = largest(point.gradient * variables * evaluator.free)
         fitted = float(units.functions[-1])
         size = max(size or fitted, _OF_SIZE * fitted)
-        return cls(evaluator, units, 1.0 / max(size, 1e-300), rows)
+        return cls(evaluator, units, 1.0 / min(max(size, 1e-300), 1e300), rows)
 
     def for_restoring(self) -> "Scaling":
         """Return this scaling without the objective."""

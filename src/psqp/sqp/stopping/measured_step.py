@@ -21,6 +21,8 @@ _OUTDONE = 1.1
 _LONGEST = 1e6
 # A slope is followed to where it promises these multiples of its first gain.
 _PROMISES = np.logspace(0, 6, 7)
+# A slope is not followed if it gains too little within this multiple of its line.
+_FARTHEST = 1e30
 # A variable is tried at zero once it is below this share of its way from the start.
 _VANISHED = 1e-7
 
@@ -62,6 +64,8 @@ def descend(
     The first trial is where the slope promises twice the `allowed` gain. A parabola has fallen by
     that gain there if it does so anywhere.
     """
+    if not abs(slope) * _FARTHEST > allowed:
+        return None
     gain, x, length, move = allowed, state.point.x, 0.0, line / model.curvature.units
     for promised in 2 * allowed * _PROMISES:
         further = _trial(state, model, -promised / slope * move, promised, gain)

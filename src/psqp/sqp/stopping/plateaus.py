@@ -65,7 +65,7 @@ class Walk(NamedTuple):
 
     Attributes:
         constant: Whether f has never changed.
-        aside: A move at which f begins to rise, if it does so only many sizes away on both sides.
+        aside: A move by which the Lagrangian bends clearly, if that takes very many sizes.
     """
 
     lower: Step | None = None
@@ -175,7 +175,7 @@ def _along_valley(
         return Walk()
     way, units = point.x - marks[0].x, model.curvature.units
     creeps = _LOW * errors.noise < fall <= _CREEPING * errors.scale
-    if creeps and (unfinished or _rise(state, way, -0.5) > _WALL * fall + allowed):
+    if creeps and (unfinished or _changes(state, way, -0.5)[0] > _WALL * fall + allowed):
         return Walk(plateau=np.abs(way) >= state.sizes / 2)
     soft = model.soft_part(way / units, _SOFT * (allowed + _LOW * noise)) * units
     long = (np.abs(soft) >= state.sizes / 2).any()
@@ -193,10 +193,12 @@ def _along(
     """Go along the line until f changes clearly or a row is violated, and then the other way."""
     if not line.any():
         return Walk()
-    highest, seen = max(allowed, _HIGH * noise), dict[float, float]()
+    highest = max(allowed, _HIGH * noise)
+    seen, lagrangians = dict[float, float](), dict[float, float]()
 
     def rise(distance: float) -> float:
-        return seen.setdefault(distance, _rise(state, line, distance))
+        seen[distance], lagrangians[distance] = _changes(state, line, distance)
+        return seen[distance]
 
     def extent(side: float) -> float:
         """Return the first distance at which f is not flat."""
@@ -211,24 +213,37 @@ def _along(
     lower = [(change, t) for t, change in seen.items() if change < -allowed]
     if lower and (point := evaluate(state.evaluator, _at(state, line, min(lower)[1]))):
         return Walk(Step(point, abs(min(lower)[1])))
-    # The walk may have stridden over a minimum, or f may fall only once the rows are restored.
-    slope = _secant(state, line, near, _LOW * noise) if near < math.inf and not fades else 0.0
-    if slope and (step := measured_step.descend(state, model, line, slope, allowed + _LOW * noise)):
-        return Walk(step)
-    if _OPEN < near <= far < math.inf and rise(side * near) > highest:
-        return Walk(aside=side * near * math.sqrt(highest / rise(side * near)) * line)
+    if not fades:
+        found = _beyond(state, model, line, allowed, noise, lagrangians)
+        return found._replace(constant=near == math.inf)
     shares = np.abs(line / state.sizes)
-    return Walk(None, shares >= _LOOSE * shares.max() if fades else None, near == math.inf)
+    return Walk(plateau=shares >= _LOOSE * shares.max())
 
 
-def _secant(state: State, line: Array, distance: float, least: float) -> float:
-    """Return the Lagrangian's slope between two opposite points, if it changes by over `least`."""
-    (f, c), (other_f, other_c) = (
-        far_values(state.evaluator, _at(state, line, t)) for t in (distance, -distance)
-    )
-    with np.errstate(all="ignore"):
-        change = f - other_f + float(state.multipliers @ (c - other_c))
-    return change / (2 * distance) if least < abs(change) < math.inf else 0.0
+def _beyond(
+    state: State,
+    model: NewtonModel,
+    line: Array,
+    allowed: float,
+    noise: float,
+    changes: dict[float, float],
+) -> Walk:
+    """Judge a line by the `changes` of the Lagrangian that a walk along it has seen.
+
+    The walk may have stridden over a minimum, or f may fall only once the rows are restored.
+    """
+    clear = {t: change for t, change in changes.items() if _LOW * noise < abs(change) < math.inf}
+    if not clear:
+        return Walk()
+    nearest, slope = min(clear, key=abs), model.curvature.slope @ (line / model.curvature.units)
+    slope = clear[nearest] / nearest if state.evaluator.uses_differences else float(slope)
+    if step := measured_step.descend(state, model, line, slope, allowed + _LOW * noise):
+        return Walk(step)
+    both = max((t for t in clear if -t in clear), default=0.0)
+    if not (both and (bend := abs(clear[both] + clear[-both]) / 2) > _LOW * noise):
+        return Walk()
+    distance = both * math.sqrt(max(allowed, _HIGH * noise) / bend)
+    return Walk(aside=distance * line * (distance > _OPEN))
 
 
 def _fades(rise: Callable[[float], float], outside: float, noise: float) -> bool:
@@ -257,13 +272,15 @@ def _at(state: State, line: Array, distance: float) -> Array:
     return np.clip(state.point.x + distance * line, state.evaluator.xl, state.evaluator.xu)
 
 
-def _rise(state: State, line: Array, distance: float) -> float:
-    """Return the change of f at this multiple of the line, or NaN where a row is violated.
+def _changes(state: State, line: Array, distance: float) -> tuple[float, float]:
+    """Return the changes of f and of the Lagrangian at this multiple of the line.
 
-    A violation that is too slight for that is charged at its multiplier.
+    The first is NaN where a row is violated. A violation that is too slight for that is charged at
+    its multiplier.
     """
     (f, c), model = far_values(state.evaluator, _at(state, line, distance)), state.model
     strayed = state.scaling.violation(c) - 2 * model.violation - model.noise
     added = row_violations(state.evaluator, c) - row_violations(state.evaluator, state.point.c)
     change = f - state.point.f + float(np.abs(state.multipliers) @ np.fmax(added, 0.0))
-    return change if strayed <= _STRAYED * model.x_size * abs(distance) else math.nan
+    lagrangian = f - state.point.f + float(state.multipliers @ (c - state.point.c))
+    return change if strayed <= _STRAYED * model.x_size * abs(distance) else math.nan, lagrangian
