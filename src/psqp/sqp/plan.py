@@ -11,7 +11,7 @@ from psqp.result import Status
 from psqp.sqp.phase import End, Mode, Phase, Start
 from psqp.sqp.recovery import doubts
 from psqp.sqp.recovery.infeasibility import Certificate
-from psqp.sqp.recovery.rescaling import leap_to_rows, objective_has_faded, units_are_too_long
+from psqp.sqp.recovery.rescaling import leap_to_rows, needs_fresh_units, units_are_too_long
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
@@ -318,7 +318,7 @@ class Plan(OnePhase):
         vain = state.evaluator.lengths.known and not (fell or state.restoring)
         self._rescalings -= _IN_VAIN if vain else 1
         self._rescaled_at = best.point.f
-        scaling = self._scaler.at(point, anew=objective_has_faded(state))
+        scaling = self._scaler.at(point, anew=needs_fresh_units(state))
         if not state.restoring:
             return self._phase(Mode.OPTIMISE, reason, scaling, point)
         ratio = scaling.violation(point.c) / (state.model.violation or 1.0) or 1.0

@@ -1,15 +1,18 @@
 """Starts that misstate the variables' sizes: rounded zeros, and values that are far too large."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize
 
 import psqp
-from psqp import Problem, Status
+from psqp import Options, Problem, Status
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import evaluate
 from psqp.sqp.parts import assemble
 from psqp.sqp.progress import Progress
+from psqp.sqp.scaling.tiny_starts import at_zero
 
 
 def projection(seed, derivatives):
@@ -102,7 +105,7 @@ def test_huge_multipliers_hide_no_gain():
         cl=1,
         cu=1,
     )
-    evaluator = Evaluator(problem, options := psqp.Options())
+    evaluator = Evaluator(problem, options := Options())
     parts = assemble(evaluator, evaluate(evaluator, evaluator.x0), options, None, None)
     parts.state.penalty.replace(np.array([1e25]))
     parts.state.measure()
@@ -147,3 +150,40 @@ def test_a_gradient_that_overflows_in_its_units_is_scaled():
         Problem(lambda x: np.cosh(x[0]), [708.0], gradient=np.sinh), {"maxiter": 30}
     )
     assert result.fun < np.cosh(700.0)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("amplitude", [1e-17, 1e-14, 1e-11])
+@pytest.mark.parametrize("unit", [1e-2, 1.0, 1e2])
+def test_a_tiny_amplitude_inflates_no_other_unit(amplitude, unit):
+    """The slopes by the rate and the midpoint are as tiny as the amplitude."""
+    t = np.linspace(0, 4, 40)
+
+    def curve(p):
+        return p[0] / (1 + np.exp(-p[1] * unit * (t - p[2])))
+
+    truth = [1.2, 1.1 / unit, 0.9]
+    fit = psqp.least_squares(lambda p: curve(p) - curve(truth), [amplitude, 1 / unit, 1.0])
+    assert fit.success and fit.x == pytest.approx(truth)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_smooth_function_is_no_noise_in_units_that_are_far_too_large():
+    t = np.linspace(0, 4, 40)
+
+    def curve(p):
+        return p[0] / (1 + np.exp(-p[1] * (t - p[2])))
+
+    data = curve([1.2, 1.1, 0.9])
+    fit = psqp.least_squares(lambda p: curve(p) - data, [0.85, 2.0, 0.4], x_scale=[1, 1e9, 1e10])
+    assert not fit.success or fit.x == pytest.approx([1.2, 1.1, 0.9])
+
+
+def test_a_function_is_not_called_at_the_zero_that_its_start_avoids():
+    problem = Problem(
+        lambda x: sum(each * math.log(each) for each in x),
+        [1e-12, 0.5],
+        gradient=lambda x: [math.log(each) + 1 for each in x],
+    )
+    evaluator = Evaluator(problem, Options())
+    assert at_zero(evaluator, evaluate(evaluator, evaluator.x0)).x.tolist() == [0.0, 0.5]

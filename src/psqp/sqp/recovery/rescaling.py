@@ -30,7 +30,7 @@ def is_outgrown(state: State, scaler: Scaler, steps: int) -> bool:
         model.x_size > _X_GROWTH * first.x_size
         or steepest > _SLOPE_GROWTH * max(1.0, first.gradient_size, first.entry_size)
         or units_are_too_long(state, scaler)
-        or objective_has_faded(state)
+        or _objective_has_faded(state)
         or (
             steps in _REVIEWS
             and state.distance > _NEARLY_SOLVED
@@ -39,7 +39,13 @@ def is_outgrown(state: State, scaler: Scaler, steps: int) -> bool:
     )
 
 
-def objective_has_faded(state: State) -> bool:
+def needs_fresh_units(state: State) -> bool:
+    """Tell whether ∇f has changed by so many orders that the last fit of the units is no guide."""
+    first = max(1.0, state.first_model.gradient_size)
+    return _objective_has_faded(state) or state.model.gradient_size > _SLOPE_GROWTH**2 * first
+
+
+def _objective_has_faded(state: State) -> bool:
     """Tell whether ∇f has become negligible beside the rows, at an unsolved point on them."""
     faded = state.model.gradient_size < HALF_DIGITS * state.first_model.gradient_size
     errors = state.errors

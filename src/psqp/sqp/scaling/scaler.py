@@ -6,6 +6,7 @@ from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point
 from psqp.options import Options
 from psqp.sqp.scaling.scaled import Scaling
+from psqp.sqp.scaling.tiny_starts import at_zero
 from psqp.sqp.scaling.units import Units
 from subsolvers.linalg.matrices import Csr
 
@@ -45,7 +46,8 @@ class Scaler:
 
     def _fit(self, point: Point, earlier: Units | None) -> Units:
         """Fit the units. With an operator or a preconditioner, CG needs the user's proportions."""
-        units = Units.at(self._evaluator, point, earlier)
+        at = at_zero(self._evaluator, point) if self._units is None else point
+        units = Units.at(self._evaluator, at, earlier)
         if self._units is not None:  # At a restart's random point the rows may be enormous.
             units = units._replace(first_rows=self._units.first_rows)
         if self._evaluator.x_scale is not None:

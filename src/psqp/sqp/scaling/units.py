@@ -24,10 +24,6 @@ _NO_BOUND = 1e9
 _NEGLIGIBLE = 1e-5
 # A term below this share of its function's terms is taken for the rounding of a zero.
 _ROUNDED_TERM = 4 * EPSILON
-# A start stands for zero if both it and its share of each function's terms are below this.
-_TINY = 1e-6
-# A slope is ordinary if a move by one changes some function by this share of its terms.
-_ORDINARY = 1e-3
 # A modeller's own units know the curvature, and the fit does not. So they stay if the standard
 # deviation of the fitted scales' logarithms is at most this.
 _SPREAD = 0.8 * np.log(10)
@@ -91,8 +87,6 @@ class Units(NamedTuple):
             # An earlier solution may hold 1e-20 where it means zero, and that must set no unit.
             x = x * (np.abs(x) > ROUNDED * np.median(np.abs(x[:: n // _SAMPLES])))
         values = np.concatenate((x, point.c))
-        if earlier is None and ((np.abs(x) < _TINY) & (x != 0.0)).any():
-            slopes, values = _without_tiny_values(slopes, values, limits)
         entries, sizes, weights = _equations(slopes, values, point.f, limits, before)
         matrix = Csr(*entries, n)
         fitted, functions = fit_scales(matrix, Hints(sizes, weights))
@@ -107,21 +101,6 @@ class Units(NamedTuple):
             known = x, limits, before
             variables = _choose(matrix, fitted, judged, known, bool(evaluator.has_hessian))
         return cls(variables, variables, functions, first_rows)
-
-
-def _without_tiny_values(slopes: Csr, values: Array, limits: Array) -> tuple[Csr, Array]:
-    """Put zero for each tiny variable that counts in no function, such as a start at 1e-10.
-
-    Its slopes are kept only if they are ordinary, since others may be products of tiny values.
-    """
-    n, sizes = slopes.columns, slopes.with_data(np.abs(slopes.data))
-    x, outside = np.abs(values[:n]), np.maximum(limits[0] - values, values - limits[1])[n:]
-    terms, rates = np.maximum(sizes.matvec(x), np.append(outside, 0.0)), np.zeros(n)
-    with np.errstate(all="ignore"):
-        np.fmax.at(rates, sizes.indices, sizes.data / np.repeat(terms, np.diff(sizes.indptr)))
-        tiny = (x > 0.0) & (rates > 0.0) & (x * np.maximum(rates, 1.0) < _TINY)
-    kept = (~tiny | (rates > _ORDINARY))[slopes.indices]
-    return slopes.with_data(slopes.data * kept), np.append(values[:n] * ~tiny, values[n:])
 
 
 @allocating

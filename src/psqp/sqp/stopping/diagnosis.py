@@ -31,6 +31,8 @@ _SAME_POINT = 1e-5
 _SUNK = 0.1
 # A length below this share of its size may be that of a ripple.
 _RIPPLE = 1e-5
+# For that test, a size counts as at most this many times the variable's magnitude.
+_OVERSIZE = 300.0
 # A step that the search cuts below this share shows that the sizes may be too long.
 _DEEP_CUT = 1e-3
 
@@ -94,7 +96,9 @@ class Diagnosis:
         state, lengths = self._state, self._state.evaluator.lengths.table
         found, sizes = lengths.copy(), state.sizes
         lengths[:] = before
-        if (short := sizes < _RIPPLE * state.sizes).any():
+        # A length that is near the variable's own magnitude shows only that its unit is too large.
+        extents = np.minimum(state.sizes, _OVERSIZE * np.abs(state.point.centred))
+        if (short := sizes < _RIPPLE * extents).any():
             table = self._tabulate(direction := self._direction())
             move = short * direction * sizes / state.sizes
             small = np.abs(self._change(move)) < _CLEAR_SIGNAL * table.noise

@@ -1,0 +1,44 @@
+"""Starts such as 1e-10, which users write where they mean zero but must not divide by it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psqp.evaluation.evaluator import Evaluator
+from psqp.evaluation.point import Point, evaluate
+from subsolvers.linalg.matrices import Array, Csr
+
+# Values stand for zero if they are below this, and change each function by less than this share.
+_TINY = 1e-6
+# A derivative contains a tiny value as a factor if doubling that changes it by this share.
+_PROPORTIONAL = 0.5
+
+
+def at_zero(evaluator: Evaluator, point: Point) -> Point:
+    """Return the point as it would be if its tiny values were zero, provided that none matters.
+
+    The units would otherwise be far too small for those variables, and far too large for any that
+    they multiply. The functions may be undefined at zero, so the values are doubled instead.
+    """
+    tiny = (np.abs(point.x) < _TINY) & (point.x != 0.0) & evaluator.free
+    if not tiny.any() or type(jacobian := point.jacobian) is not Csr:
+        return point
+    other = evaluate(evaluator, (point.x * (1 + tiny)).clip(evaluator.xl, evaluator.xu))
+    if other is None or len(other.entries.data) != len(jacobian.data):
+        return point
+    sizes = np.abs(point.c) + point.magnitudes.matvec(np.abs(point.x))
+    changes = np.append(other.f - point.f, other.c - point.c)
+    if (np.abs(changes) > _TINY * np.append(abs(point.f), sizes)).any():
+        return point
+    x = point.x * ~tiny
+    return replace(
+        point,
+        x=x,
+        centred=x if point.centred is point.x else point.centred * ~tiny,
+        gradient=_steady(point.gradient, other.gradient),
+        jacobian=jacobian.with_data(_steady(jacobian.data, other.entries.data)),
+    )
+
+
+def _steady(slopes: Array, doubled: Array) -> Array:
+    return np.asarray(slopes * (np.abs(doubled - slopes) < _PROPORTIONAL * np.abs(slopes)))
