@@ -173,12 +173,14 @@ class Measurer(NoMeasurer):
     def _corrects_multipliers(self, model: NewtonModel) -> bool:
         """Take the model's multipliers if they are better, and tell whether the old ones were huge.
 
-        Those have then inflated the curvature and the noise, which hides any gain.
+        Those have then inflated the curvature and the noise, which hides any gain. Where ∇f is zero
+        there is none to hide, and any multiplier would count as huge.
         """
         state, before = self._state, self._state.errors.row_terms
         state.take_if_better(model.multipliers)
         errors = state.errors
-        return before > _INFLATED * (errors.row_terms + errors.slopes + errors.scale)
+        usual = errors.row_terms + errors.slopes + errors.scale
+        return before > _INFLATED * usual and errors.slopes > 0.0
 
     def _by_newtons_step(
         self, model: NewtonModel, least: float, few: bool, stuck: bool
