@@ -13,7 +13,7 @@ from typing import Any
 import numba
 
 from subsolvers.jit import interpreter, patience, second_core
-from subsolvers.jit.native import Native
+from subsolvers.jit.native import Native, undisturbed
 
 _NOTICE = (
     "psqp is compiling its kernels, which takes about half a minute and is kept for later runs. "
@@ -77,7 +77,8 @@ class Kernel(dict[object, Callable[..., Any]]):
             patience.spend(time.perf_counter() - start)
 
     def _load(self, key: object, arguments: tuple[Any, ...]) -> None:
-        (native := self._native(arguments)).load()
+        with undisturbed():  # Finding the types allocates enough to set off a full collection.
+            (native := self._native(arguments)).load()
         if native.call:
             self.adopt(key, native)
         self._looked_for.add(key)

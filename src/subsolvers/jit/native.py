@@ -31,17 +31,16 @@ class Native:
         self.call: Callable[..., Any] | None = None
 
     def load(self) -> None:
-        """Take the code from the cache, if it is there and can be read."""
+        """Take the code from the cache, if it is there and can be read. Call it `undisturbed`."""
         if self.call is None and (folder := self._entry.find()):
-            with _undisturbed():
-                try:
-                    self._build(folder, release.spare_the_compiler)
-                except Exception:  # Unpickling can raise anything.
-                    self._entry.discard(folder)
+            try:
+                self._build(folder, release.spare_the_compiler)
+            except Exception:  # Unpickling can raise anything.
+                self._entry.discard(folder)
 
     def compile(self) -> None:
         """Compile the code, and keep it in the cache if that can be done."""
-        with _undisturbed(), self._entry.draft() as draft:
+        with undisturbed(), self._entry.draft() as draft:
             if self.call is not None:  # Another thread was quicker.
                 return
             if not (self._build(draft) and draft and self._entry.keep(draft)):
@@ -65,7 +64,7 @@ class Native:
 
 
 @contextmanager
-def _undisturbed() -> Iterator[None]:
+def undisturbed() -> Iterator[None]:
     """Keep out other threads, signals, and collections, which would walk numba's many objects."""
     with _lock, signals.held_back():
         collects = gc.isenabled()
