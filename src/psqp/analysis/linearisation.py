@@ -149,9 +149,12 @@ class _Trial:
         force = np.append(added[:n] + added[n:] @ J, np.zeros(J.shape[0]))
         change = added - system.solve(force[:, None])[:, 0]
         change[:n] = 0.0
-        moves, forces = system.solve(-b)[:n], np.zeros(b.shape)
-        forces[:n] = hessian(system.point[:n], change[n:], 0.0) @ moves
-        forces[:n, :-1] += (self._rates(system.point + change) - b[:, :-1])[:n]
+        curvature, forces = hessian(system.point[:n], change[n:], 0.0), np.zeros(b.shape)
+        forces[:n, :-1] = (self._rates(system.point + change) - b[:, :-1])[:n]
+        if not (forces.any() or abs(curvature).sum()):  # The rows are linear and fixed.
+            return True
+        moves = system.solve(-b)[:n]
+        forces[:n] += curvature @ moves
         allowed = _NO_CHANGE * np.maximum(self._extents(moves), 1.0)
         return bool((self._extents(system.solve(forces)[:n]) <= allowed).all())
 
@@ -189,9 +192,8 @@ def _factor(H: Any, J: Csr, unknowns: Mask, sizes: Array) -> _Factor | None:
     rows, D = np.arange(unknowns[: len(sizes)].sum(), size), np.zeros((size, 1))
     D[rows] = -_SHIFT
     data = np.append(data * scales[i] * scales[j], D[rows])
-    solve = lu.factor(
-        data, np.append(i, rows).astype(np.int32), np.append(j, rows).astype(np.int32), size
-    )
+    i, j = (np.append(each, rows).astype(np.int32) for each in (i, j))
+    solve = lu.of_symmetric(data, i, j, size)
     if solve is None:
         return None
     random = np.random.default_rng(0).standard_normal((size, 1))

@@ -30,6 +30,10 @@ NEGLIGIBLE = 1e-14
 _CANCELLED = 1e-8
 # The scale of a long row. It is then the last choice for a pivot, which would fill all other rows.
 _LONG_ROW = 2.0**-26
+# A symmetric order pays from this share of pivots on the diagonal, as in UMFPACK.
+_NEARLY_ALL = 0.9
+# A diagonal entry stays the pivot down to this share of its column's largest entry.
+_THRESHOLD = 0.01
 
 Solve = Callable[[Array], Array]
 
@@ -42,6 +46,27 @@ def factor(
     If `strict`, do so too if one is mere rounding, which would send solutions along the null space.
     """
     return (_dense if _is_dense(len(entries), order) else _sparse)(entries, i, j, order, strict)
+
+
+def of_symmetric(entries: Array, i: Indices, j: Indices, order: int) -> Solve | None:
+    """Factor a symmetric matrix whose rows have been scaled to sums of about one.
+
+    If nearly all pivots can be taken from the diagonal, an order for the matrix itself gives far
+    less fill than one for MᵀM.
+    """
+    diagonal = np.abs(np.bincount(i, entries * (i == j), order))
+    dominant = diagonal.all() and np.mean(diagonal > _THRESHOLD) >= _NEARLY_ALL
+    if _is_dense(len(i), order) or not (dominant and dot(entries, entries) < np.inf):
+        return factor(entries, i, j, order)
+    graph = Csr.of(scipy.sparse.csr_array((entries, (i, j)), (order, order)))
+    places = Order.by_degree(Edges.of(graph, NO_ENTRIES._replace(columns=order)), math.inf).position
+    matrix = scipy.sparse.csc_array((entries, (places[i], places[j])), (order, order))
+    try:
+        factors = splu(matrix, "NATURAL", _THRESHOLD, 1, 1, {"SymmetricMode": True})
+    except (RuntimeError, MemoryError):
+        return None
+    back = places.argsort()
+    return lambda b: factors.solve(b[back])[places]
 
 
 def forecast(i: Indices, j: Indices, order: int, budget: float) -> fill.Forecast:
