@@ -79,7 +79,7 @@ class Doubt:
 
 
 def doubt(
-    state: State, solution: Candidate, model: NewtonModel | None, tol: float, aside: Array | float
+    state: State, solution: Candidate, model: NewtonModel | None, tol: float, aside: Array | None
 ) -> Doubt | None:
     """Doubt a solution whose rows have no interior, or a saddle, or one in a curved valley.
 
@@ -95,8 +95,8 @@ def doubt(
         return None
     if below := saddles.way_down(state, model, tol):
         return Doubt("f curves down", solution, margin, below, limits, no_valley)
-    x = (state.point.x + aside).clip(evaluator.xl, evaluator.xu)
-    if np.any(aside) and (moved := evaluate(evaluator, x)):
+    box = evaluator.xl, evaluator.xu
+    if aside is not None and (moved := evaluate(evaluator, (state.point.x + aside).clip(*box))):
         return Doubt("a size is far too small", solution, margin, moved, limits, no_valley)
     valley = _valley(state, model)
     if not (valley.any() and (start := _start_off(state, valley))):

@@ -69,7 +69,7 @@ class Measurer(NoMeasurer):
         self._short = False  # whether the last Newton step that was measured was short
         self._decrease = math.inf  # the gain that the last measured Newton step promised
         self.model: NewtonModel | None = None
-        self.aside: Array | float = 0.0
+        self.aside: Array | None = None
         self._found, self._following = plateaus.Walk(), state.point
 
     @cached_property
@@ -118,11 +118,14 @@ class Measurer(NoMeasurer):
         """Tell whether the first-order errors are small enough to be worth a measurement."""
         state, errors, tol = self._state, self._state.errors, self._verdict.tol
         allowed = self._verdict.allowance()
-        if errors.gap > allowed:
-            return False
-        polished, small = self._verdict.shortfall() <= 1.0, errors.error <= _SETTLED_ERROR
-        vanishes = small and errors.scale <= tol**2 * errors.spread
+        small = errors.error <= _SETTLED_ERROR
         at_start = not (progress.steps or state.evaluator.uses_differences)
+        if errors.gap > allowed or not (
+            small or at_start or errors.error <= tol or errors.gain <= allowed
+        ):
+            return False
+        polished = self._verdict.shortfall() <= 1.0
+        vanishes = small and errors.scale <= tol**2 * errors.spread
         proved = (polished or progress.settled) and errors.gain <= allowed
         near = polished and (errors.error <= tol or vanishes or at_start)
         affordable = state.evaluator.njev >= self._not_before

@@ -71,7 +71,7 @@ class Walk(NamedTuple):
     lower: Step | None = None
     plateau: Mask | None = None
     constant: bool = False
-    aside: Array | float = 0.0
+    aside: Array | None = None
 
     @property
     def is_near(self) -> bool:
@@ -90,33 +90,38 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
         return Walk()
     # An f that has underflowed to zero shows nothing of its own rounding.
     noise = errors.noise + zero * EPSILON * errors.spread
-    curvature = model.curvature
     flat, faint = _flat_variables(state, model, allowed, _LOW * noise)
-    # Only a slope, or a difference that may hide one, is a reason to go very far.
-    very_far = state.evaluator.uses_differences or curvature.slope[flat | faint].any()
-    distances = _DISTANCES + _FAR_DISTANCES * bool(very_far)
-    along = partial(_along, state, model, allowed, noise, distances)
-    weights = draws.uniform(0.8, 1.0, len(flat))
-    downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * flat
-    walks = [along(downhill)]
-    if np.count_nonzero(flat) > 1 and not (walks[0].constant or walks[0].is_near):
-        singly = (np.arange(len(flat)) == j for j in flat.nonzero()[0][:_MOST_WALKS])
-        walks += [
-            along((point.x - state.evaluator.x0) * flat),
-            *(along(downhill * j) for j in singly),
-        ]
-    for j in sorted(faint.nonzero()[0], key=model.rates.__getitem__)[:_MOST_WALKS]:
-        walks.append(along(state.sizes * (np.arange(len(flat)) == j))._replace(plateau=None))
-    # Where no limit holds, a variable that has stopped mattering has been lost on the way. And if
-    # none has ever mattered, nothing shows a minimum.
-    lost = flat & (state.trail.first.gradient != 0.0) | flat.all()
-    free = not (curvature.active.any() or is_zero(state, model) or (flat.all() and curvature.m))
-    walks += [Walk(plateau=lost)] * bool(walks[0].constant and lost.any() and free)
+    walks = _along_variables(state, model, allowed, noise, flat, faint) if faint.any() else []
     walks += _ends_by_rounding(state, model)
     walks.append(_along_valley(state, model, allowed, noise, unfinished))
     # A lower point that is very far away is a poor way off a plateau.
     best = max(walks, key=lambda each: (each.is_near, each.plateau is not None, bool(each.lower)))
-    return best._replace(aside=sum(each.aside for each in walks))
+    asides = [each.aside for each in walks if each.aside is not None]
+    return best._replace(aside=np.sum(asides, axis=0)) if asides else best
+
+
+def _along_variables(
+    state: State, model: NewtonModel, allowed: float, noise: float, flat: Mask, faint: Mask
+) -> list[Walk]:
+    """Walk along the flat variables together and singly, and then along the other faint ones."""
+    curvature, n = model.curvature, len(flat)
+    # Only a slope, or a difference that may hide one, is a reason to go very far.
+    very_far = state.evaluator.uses_differences or curvature.slope[faint].any()
+    distances = _DISTANCES + _FAR_DISTANCES * bool(very_far)
+    along = partial(_along, state, model, allowed, noise, distances)
+    weights = draws.uniform(0.8, 1.0, n)
+    downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * flat
+    walks = [along(downhill)]
+    if np.count_nonzero(flat) > 1 and not (walks[0].constant or walks[0].is_near):
+        walks.append(along((state.point.x - state.evaluator.x0) * flat))
+        walks += [along(downhill * (np.arange(n) == j)) for j in flat.nonzero()[0][:_MOST_WALKS]]
+    for j in sorted((faint & ~flat).nonzero()[0], key=model.rates.__getitem__)[:_MOST_WALKS]:
+        walks.append(along(state.sizes * (np.arange(n) == j))._replace(plateau=None))
+    # Where no limit holds, a variable that has stopped mattering has been lost on the way. And if
+    # none has ever mattered, nothing shows a minimum.
+    lost = flat & (state.trail.first.gradient != 0.0) | flat.all()
+    free = not (curvature.active.any() or is_zero(state, model) or (flat.all() and curvature.m))
+    return walks + [Walk(plateau=lost)] * bool(walks[0].constant and lost.any() and free)
 
 
 def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
@@ -126,9 +131,10 @@ def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
     """
     point, walls = state.point, float(model.rates @ model.curvature.lengths)
     hidden = max(walls / _SWAMPING_TERMS, state.errors.noise / _SWAMPING_NOISE)
+    if not (point.f < 0.0 and state.trail.first.f - point.f < hidden):
+        return []
     ran_off = np.abs(point.centred) > _RUN_OFF * state.trail.first_sizes
-    swamped = point.f < 0.0 and state.trail.first.f - point.f < hidden
-    return [Walk(plateau=ran_off)] * bool(swamped and ran_off.any())
+    return [Walk(plateau=ran_off)] if ran_off.any() else []
 
 
 def is_zero(state: State, model: NewtonModel) -> bool:
@@ -142,8 +148,8 @@ def _flat_variables(
 ) -> tuple[Mask, Mask]:
     """Return the variables that change neither f nor an active row, and the faint ones.
 
-    A variable is faint if it would be flat but for the change that other variables cause in its
-    slope. Its own curvature may be as low as the square of that change over the largest one.
+    A variable is faint if it is flat, or would be but for the change that other variables cause in
+    its slope. Its own curvature may be as low as the square of that change over the largest one.
     """
     curvature, n, jacobian = model.curvature, state.evaluator.n, state.model.jacobian
     slopes, rates = np.abs(curvature.slope) * curvature.lengths, model.rates * curvature.lengths
@@ -159,8 +165,7 @@ def _flat_variables(
     rows = curvature.active[:m] / (curvature.reach[:m] + 1e-300)
     shares = jacobian.with_data(np.abs(jacobian.data)).rmatvec(rows) * curvature.lengths
     faint &= n * shares <= _LOOSE
-    flat = faint & (slopes + rates <= least)
-    return flat, faint & ~flat
+    return faint & (slopes + rates <= least), faint
 
 
 def _along_valley(
@@ -243,7 +248,7 @@ def _beyond(
     if not (both and (bend := abs(clear[both] + clear[-both]) / 2) > _LOW * noise):
         return Walk()
     distance = both * math.sqrt(max(allowed, _HIGH * noise) / bend)
-    return Walk(aside=distance * line * (distance > _OPEN))
+    return Walk(aside=distance * line) if distance > _OPEN else Walk()
 
 
 def _fades(rise: Callable[[float], float], outside: float, noise: float) -> bool:
