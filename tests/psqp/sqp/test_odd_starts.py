@@ -187,3 +187,21 @@ def test_a_function_is_not_called_at_the_zero_that_its_start_avoids():
     )
     evaluator = Evaluator(problem, Options())
     assert at_zero(evaluator, evaluate(evaluator, evaluator.x0)).x.tolist() == [0.0, 0.5]
+
+
+def test_the_one_unsolved_variable_is_found_among_many_with_tiny_units():
+    """Each row ties a tiny variable to an ordinary one, and only the last row has a gain."""
+    target, scales = np.append(np.ones(10), np.zeros(10)), np.repeat([1.0, 1e-12], 10)
+    rows, limits = np.hstack([np.eye(10), np.eye(10)]), np.append(np.ones(9), 2.0)
+    target[10:19] = 1e-7
+    problem = Problem(
+        lambda x: 1 + ((x - target) ** 2).sum(),
+        np.append(limits, np.zeros(10)),
+        gradient=lambda x: 2 * (x - target),
+        constraints=lambda x: rows @ x,
+        jacobian=lambda x: rows,
+        cl=limits,
+        cu=limits,
+    )
+    result = psqp.solve(problem, {"x_scale": scales * np.append(np.ones(19), 1e-10)})
+    assert result.success and result.fun == pytest.approx(1.5)

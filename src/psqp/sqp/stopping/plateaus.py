@@ -35,6 +35,9 @@ _MOST_WALKS = 4
 _DISTANCES = 0.3, 1, 3, 10, 30, 100, 1e3
 # Further distances, which find a variable whose size is far too small.
 _FAR_DISTANCES = tuple(np.logspace(6, 30, 7))
+# f keeps falling if its fall grows by this factor over ten times the distance.
+_STILL_FALLING = 5.0
+_MOST_STRIDES = 6
 # A side is open if f is flat as far as this.
 _OPEN = 100.0
 # A walk may violate the scaled rows by this share of its own length.
@@ -115,7 +118,10 @@ def _along_variables(
     if np.count_nonzero(flat) > 1 and not (walks[0].constant or walks[0].is_near):
         walks.append(along((state.point.x - state.evaluator.x0) * flat))
         walks += [along(downhill * (np.arange(n) == j)) for j in flat.nonzero()[0][:_MOST_WALKS]]
-    for j in sorted((faint & ~flat).nonzero()[0], key=model.rates.__getitem__)[:_MOST_WALKS]:
+    # A size that is far too small leaves a slope that is large beside its rate of change.
+    others = (faint & ~flat if np.count_nonzero(flat) <= _MOST_WALKS else faint).nonzero()[0]
+    suspicion = np.abs(curvature.slope[others]) / (model.rates[others] + 1e-150)
+    for j in others[np.argsort(-suspicion, kind="stable")[:_MOST_WALKS]]:
         walks.append(along(state.sizes * (np.arange(n) == j))._replace(plateau=None))
     # Where no limit holds, a variable that has stopped mattering has been lost on the way. And if
     # none has ever mattered, nothing shows a minimum.
@@ -215,14 +221,24 @@ def _along(
     (near, side), (far, _) = sorted([(ahead, 1.0), (behind, -1.0)])
     edge = far > _OPEN * max(near, 1.0) and rise(side * near) > highest
     fades = edge and _fades(lambda t: rise(side * t), near, noise)
-    lower = [(change, t) for t, change in seen.items() if change < -allowed]
-    if lower and (point := evaluate(state.evaluator, _at(state, line, min(lower)[1]))):
-        return Walk(Step(point, abs(min(lower)[1])))
+    if lower := [(change, t) for t, change in seen.items() if change < -allowed]:
+        first = min(lower)[1]
+        if point := evaluate(state.evaluator, _at(state, line, _lengthened(rise, first))):
+            return Walk(Step(point, abs(first)))
     if not fades:
         found = _beyond(state, model, line, allowed, noise, lagrangians)
         return found._replace(constant=near == math.inf)
     shares = np.abs(line / state.sizes)
     return Walk(plateau=shares >= _LOOSE * shares.max())
+
+
+def _lengthened(rise: Callable[[float], float], distance: float) -> float:
+    """Go tenfold further while f keeps falling, so that the variable reaches its true size."""
+    for _ in range(_MOST_STRIDES):
+        if not rise(10 * distance) < _STILL_FALLING * rise(distance):
+            break
+        distance *= 10
+    return distance
 
 
 def _beyond(
