@@ -105,7 +105,7 @@ class NewtonModel:
     def back_to_rows(self, change: Array) -> Array | None:
         """Return the move that undoes this change of the held rows, if they have a cheap factor."""
         tangents = self.tangents = self.tangents or self._factor()
-        return tangents and -tangents.restore(self._state.scaling.rows * change)
+        return -tangents.restore(self._state.scaling.rows * change) if tangents else None
 
     def solve_along(self, direction: Array) -> None:
         """Take Newton's step along one given direction."""

@@ -256,8 +256,8 @@ def _beyond(
     clear = {t: change for t, change in changes.items() if _LOW * noise < abs(change) < math.inf}
     if not clear:
         return Walk()
-    nearest, slope = min(clear, key=abs), model.curvature.slope @ (line / model.curvature.units)
-    slope = clear[nearest] / nearest if state.evaluator.uses_differences else float(slope)
+    nearest, given = min(clear, key=abs), model.curvature.slope @ (line / model.curvature.units)
+    slope = clear[nearest] / nearest if state.evaluator.uses_differences else float(given)
     if step := measured_step.descend(state, model, line, slope, allowed + _LOW * noise):
         return Walk(step)
     both = max((t for t in clear if -t in clear), default=0.0)
