@@ -15,6 +15,7 @@ from psqp.sqp.stopping.diagnosis import Diagnosis
 from psqp.sqp.stopping.incumbent import Incumbent
 from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.stopping.verdict import Measurement, Verdict
+from psqp.sqp.stopping.walks import Walk
 from subsolvers.linalg.matrices import Array
 from subsolvers.linalg.systems import WeightedSystem
 
@@ -45,9 +46,9 @@ class NoMeasurer:
         return None
 
     @property
-    def found(self) -> plateaus.Walk:
+    def found(self) -> Walk:
         """The lower point or the plateau that the measurement of the iterate has found, if any."""
-        return plateaus.Walk()
+        return Walk()
 
 
 class Measurer(NoMeasurer):
@@ -70,15 +71,15 @@ class Measurer(NoMeasurer):
         self._decrease = math.inf  # the gain that the last measured Newton step promised
         self.model: NewtonModel | None = None
         self.aside: Array | None = None
-        self._found, self._following = plateaus.Walk(), state.point
+        self._found, self._following = Walk(), state.point
 
     @cached_property
     def _system(self) -> WeightedSystem:
         return WeightedSystem(self._state.evaluator.deadline)
 
     @property
-    def found(self) -> plateaus.Walk:
-        return self._found if self._point is self._state.point else plateaus.Walk()
+    def found(self) -> Walk:
+        return self._found if self._point is self._state.point else Walk()
 
     def measure_if_due(self, progress: Progress, direction: Direction | None) -> Measurement | None:
         """`direction` is the subproblem's at this point, if that has been solved."""
@@ -161,7 +162,7 @@ class Measurer(NoMeasurer):
         counts = np.append(True, curvature.active[: curvature.m])
         kinked = np.isinf(state.evaluator.difference_errors[counts]).any()
         found = found._replace(rough=bool(model.rough or kinked))
-        self._point, self._stuck, self._found = state.point, stuck, plateaus.Walk(better)
+        self._point, self._stuck, self._found = state.point, stuck, Walk(better)
         if better or not (stuck or verdict.on(found)):
             return found
         if found.rough and self._diagnosis.finds_wrong_derivative():
