@@ -182,7 +182,7 @@ def test_a_smooth_function_is_no_noise_in_units_that_are_far_too_large():
 def test_a_function_is_not_called_at_the_zero_that_its_start_avoids():
     problem = Problem(
         lambda x: sum(each * math.log(each) for each in x),
-        [1e-12, 0.5],
+        [1e-17, 0.5],
         gradient=lambda x: [math.log(each) + 1 for each in x],
     )
     evaluator = Evaluator(problem, Options())
@@ -205,3 +205,16 @@ def test_the_one_unsolved_variable_is_found_among_many_with_tiny_units():
     )
     result = psqp.solve(problem, {"x_scale": scales * np.append(np.ones(19), 1e-10)})
     assert result.success and result.fun == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e-10, 1e-14])
+def test_a_true_tiny_value_is_kept_although_a_constant_dwarfs_its_effect(unit):
+    problem = Problem(
+        lambda x: 1e8 + np.cosh(x[0] / unit - 1),
+        [1.5 * unit],
+        gradient=lambda x: np.sinh(x / unit - 1) / unit,
+    )
+    evaluator = Evaluator(problem, Options())
+    assert at_zero(evaluator, evaluate(evaluator, evaluator.x0)).x == evaluator.x0
+    result = psqp.solve(problem)
+    assert result.success and result.x / unit == pytest.approx([1.0], rel=1e-3)

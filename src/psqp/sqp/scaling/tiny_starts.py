@@ -6,10 +6,15 @@ import numpy as np
 
 from psqp.evaluation.evaluator import Evaluator
 from psqp.evaluation.point import Point, evaluate
+from psqp.sqp.magnitudes import EPSILON
 from subsolvers.linalg.matrices import Array, Csr
 
 # Values stand for zero if they are below this, and change each function by less than this share.
 _TINY = 1e-6
+# A function is straight if it departs from its tangent by less than this share of its change.
+_STRAIGHT = 0.01
+# The share of a function's size that rounding may account for.
+_ROUNDING = 100 * EPSILON
 # A derivative contains a tiny value as a factor if doubling that changes it by this share.
 _PROPORTIONAL = 0.5
 
@@ -20,15 +25,12 @@ def at_zero(evaluator: Evaluator, point: Point) -> Point:
     The units would otherwise be far too small for those variables, and far too large for any that
     they multiply. The functions may be undefined at zero, so the values are doubled instead.
     """
-    tiny = (np.abs(point.x) < _TINY) & (point.x != 0.0) & evaluator.free
+    inside = (evaluator.xl <= 2 * point.x) & (2 * point.x <= evaluator.xu)
+    tiny = (np.abs(point.x) < _TINY) & (point.x != 0.0) & inside
     if not tiny.any() or type(jacobian := point.jacobian) is not Csr:
         return point
-    other = evaluate(evaluator, (point.x * (1 + tiny)).clip(evaluator.xl, evaluator.xu))
-    if other is None or len(other.entries.data) != len(jacobian.data):
-        return point
-    sizes = np.abs(point.c) + point.magnitudes.matvec(np.abs(point.x))
-    changes = np.append(other.f - point.f, other.c - point.c)
-    if (np.abs(changes) > _TINY * np.append(abs(point.f), sizes)).any():
+    other = evaluate(evaluator, point.x * (1 + tiny))
+    if other is None or len(other.entries.data) != len(jacobian.data) or _matters(point, other):
         return point
     x = point.x * ~tiny
     return replace(
@@ -38,6 +40,19 @@ def at_zero(evaluator: Evaluator, point: Point) -> Point:
         gradient=_steady(point.gradient, other.gradient),
         jacobian=jacobian.with_data(_steady(jacobian.data, other.entries.data)),
     )
+
+
+def _matters(point: Point, other: Point) -> bool:
+    """Tell whether some function changes noticeably between the points, or bends there.
+
+    A large constant can dwarf the change, but a bend shows that the values are of their true size.
+    """
+    move = other.x - point.x
+    sizes = np.append(abs(point.f), np.abs(point.c) + point.magnitudes.matvec(np.abs(point.x)))
+    changes = np.append(other.f - point.f, other.c - point.c)
+    linear = np.append(point.gradient @ move, point.jacobian.matvec(move))
+    bends = np.abs(changes - linear) > _STRAIGHT * np.abs(linear) + _ROUNDING * sizes
+    return bool((bends | (np.abs(changes) > _TINY * sizes)).any())
 
 
 def _steady(slopes: Array, doubled: Array) -> Array:
