@@ -85,13 +85,16 @@ def probe(
         if not active.any():
             break
         trial = read(new * active)
-        worse, hopeful, found = _compare(last, trial, *map(columns.of_columns, (tried, new)))
-        better = active & ~columns.columns_of((long & worse) | ~np.isfinite(trial.slopes))
+        before, after = columns.of_columns(tried), columns.of_columns(new)
+        worse, hopeful, as_good, found = _compare(last, trial, before, after)
+        usable = active & ~columns.columns_of(~np.isfinite(trial.slopes))
+        better = usable & ~columns.columns_of(long & worse)
         lengths = np.where(
             better & shorter, columns.column_minima(np.where(long, found, np.inf)), lengths
         )
-        best, last = _merged(columns, better, trial, best), _merged(columns, active, trial, last)
-        steps, tried = np.where(better, new, steps), np.where(active, new, tried)
+        kept = better | (usable & ~columns.columns_of(long & ~as_good))
+        best, last = _merged(columns, kept, trial, best), _merged(columns, active, trial, last)
+        steps, tried = np.where(kept, new, steps), np.where(active, new, tried)
         shortening, failed = shortening | (shorter & active), np.where(active, ~better, failed)
         active &= better | columns.columns_of(long & hopeful)
     unexplained = _is_unexplained(*best, columns.of_columns(steps), clear)
@@ -154,11 +157,15 @@ def _factors(
 
 
 @np.errstate(all="ignore")
-def _compare(old: Reading, new: Reading, before: Array, after: Array) -> tuple[Mask, Mask, Array]:
-    """Return where a shorter step is no better, where a still shorter one may be, and the length.
+def _compare(
+    old: Reading, new: Reading, before: Array, after: Array
+) -> tuple[Mask, Mask, Mask, Array]:
+    """Return where a shorter step is no better, where a still shorter one may be, where its slope
+    is at least as good, and the length.
 
     A smooth function's misfit falls with the cube of the step, a kink's with the step itself, and
     noise not at all. A step far beyond the length may need several cuts before any improvement.
+    At the zero of x·log x all steps fit alike, but the shortest has the truest slope.
     """
     ratio, change = after / before, response(new, after)
     silent = change <= new.noise  # Rounded values no longer change.
@@ -167,7 +174,8 @@ def _compare(old: Reading, new: Reading, before: Array, after: Array) -> tuple[M
     # At the length, the misfit would match the first or the second difference.
     first, second = np.abs(old.slopes) * before, np.abs(old.curvatures) * before**2
     length = before * np.fmax(np.fmax(np.sqrt(first / old.misfits), second / old.misfits), 1.0)
-    return worse, hopeful & ~silent, length
+    as_good = ~silent & (new.misfits <= np.minimum(2 * ratio * old.misfits, _NO_FIT * change))
+    return worse, hopeful & ~silent, as_good, length
 
 
 def _merged(columns: Columns, chosen: Mask, new: Reading, old: Reading) -> Reading:

@@ -215,3 +215,22 @@ def test_curved_equations_in_tiny_units_hold_far_from_the_origin(seed):
         constraints={"type": "eq", "fun": lambda x: 1e-9 * rows(x), "jac": jacobian},
     )
     assert result.success and np.abs(rows(result.x)).max() < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_entropy_is_minimised_by_differences_beside_bounds_that_are_far_from_zero(seed):
+    """A long step from the bound gives x·log x a slope that seems to press against it."""
+    rng = np.random.default_rng(seed)
+    energies = rng.uniform(-25, -18, 6)
+    origins = rng.choice([-1, 1], 6) * 10 ** rng.uniform(2, 5, 6)
+    problem = psqp.Problem(
+        lambda z: (z - origins) @ (energies + np.log(z - origins)),
+        origins + 1 / 6,
+        constraints=lambda z: (z - origins).sum(),
+        cl=1,
+        cu=1,
+        xl=origins + 1e-6,
+    )
+    result = psqp.solve(problem)
+    assert result.success
+    assert result.fun == pytest.approx(-np.log(np.exp(-energies).sum()), abs=1e-4)
