@@ -234,3 +234,17 @@ def test_an_entropy_is_minimised_by_differences_beside_bounds_that_are_far_from_
     result = psqp.solve(problem)
     assert result.success
     assert result.fun == pytest.approx(-np.log(np.exp(-energies).sum()), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_logarithm_keeps_its_variable_off_a_bound_that_is_far_from_zero(seed):
+    """A linear term dwarfs the logarithm over the difference step that the bound itself gets."""
+    rng = np.random.default_rng(seed)
+    costs, counts = rng.uniform(1, 30, 5), 0.05 * 10 ** rng.uniform(-1.5, 0, 5)
+    origins = rng.choice([-1, 1], 5) * 10 ** rng.uniform(2, 5, 5)
+
+    def f(x):
+        return costs @ x - counts @ np.log(x)
+
+    result = psqp.solve(psqp.Problem(lambda z: f(z - origins), origins + 0.3, xl=origins + 1e-6))
+    assert result.success and result.fun == pytest.approx(f(counts / costs), abs=1e-4)

@@ -27,7 +27,7 @@ _FAR_STEP = 0.3
 _ASIDE = 1e-3
 # Nothing is examined twice within this share of the sizes.
 _SAME_POINT = 1e-5
-# The difference steps are tested again once a variable has fallen to this share of its step.
+# Difference steps are tested again once a variable, or its tested step, is this share of its step.
 _SUNK = 0.1
 # A length below this share of its size may be that of a ripple.
 _RIPPLE = 1e-5
@@ -66,6 +66,7 @@ class Diagnosis:
         self._state = state
         # Where each kind of test was last made.
         self._examined = self._verified = np.full(state.evaluator.n, np.inf)
+        self._tested_steps = np.full(state.evaluator.n, np.inf)
         self._noisy_at = state.point.x
         self._seed = 0
         self.cause: Cause | None = None
@@ -81,12 +82,18 @@ class Diagnosis:
         evaluator.verify_differences()
         self._again()
         self._rule_out_ripples(before)
+        self._tested_steps = evaluator.difference_steps
 
     def _steps_are_untested(self) -> bool:
-        """Tell whether x has moved since the last test, or a variable has sunk below its step."""
-        state, last, x = self._state, self._verified, np.abs(self._state.point.x)
-        sunk = (x < _SUNK * state.evaluator.difference_steps) & (x < np.abs(last) / 2)
-        return not self._is_near(last) or bool(sunk.any() and state.point.f)
+        """Tell whether x has moved since the last test, or a variable has sunk below its step.
+
+        Steps are short near a bound but not on it, so one that has grown there is untested too.
+        """
+        state, last, x = self._state, self._verified, self._state.point.x
+        evaluator, shares = state.evaluator, _SUNK * state.evaluator.difference_steps
+        sunk = (np.abs(x) < shares) & (np.abs(x) < np.abs(last) / 2)
+        grown = (shares > self._tested_steps) & ((x == evaluator.xl) | (x == evaluator.xu))
+        return not self._is_near(last) or bool((sunk.any() and state.point.f) or grown.any())
 
     def _rule_out_ripples(self, before: Array) -> None:
         """Go back to the lengths of `before` if far shorter ones are those of a ripple.
