@@ -64,16 +64,12 @@ class Incumbent:
 
     def remember(self) -> None:
         """Keep the iterate if it is the best so far. Points of a relaxed problem never are."""
-        state = self._state
+        state, passed = self._state, self._passed
         violation = 0.0 if self._verdict.feasible() else state.errors.violation
         if (violation, state.point.f) <= self._rank and not state.phase.relaxed:
             self.best, self._rank = Candidate.of(state), (violation, state.point.f)
-        if not violation and self._has_fallen():
+        if passed and not violation and state.point.f < passed.f - _REFUTED * passed.allowed:
             self.forget()
-
-    def _has_fallen(self) -> bool:
-        passed = self._passed
-        return passed is not None and self._state.point.f < passed.f - _REFUTED * passed.allowed
 
     def has_passed(self) -> bool:
         """Tell whether an earlier point has passed, and f is now no higher than it was there."""
@@ -85,8 +81,7 @@ class Incumbent:
         verdict = self._verdict
         self._passed = passed if passed and passed.final else self._passed
         if self._passed is None or not (verdict.feasible() and self.has_passed()):
-            # An infeasible iterate with a lower f may refute the solution once it is restored.
-            return progress.stuck and self.meets_demands and not self._has_fallen()
+            return progress.stuck and self.meets_demands
         demanded, shortfall = verdict.meets_demands(), verdict.shortfall()
         if (demanded, -shortfall) >= (self.meets_demands, -self._shortfall):
             self.solution = Candidate.of(self._state, self._passed.accuracy)
