@@ -165,7 +165,7 @@ def _compare(
 
     A smooth function's misfit falls with the cube of the step, a kink's with the step itself, and
     noise not at all. A step far beyond the length may need several cuts before any improvement.
-    At the zero of x·log x all steps fit alike, but the shortest has the truest slope.
+    At x = 0, every step fits x·log x equally well, but the shortest gives the truest slope.
     """
     ratio, change = after / before, response(new, after)
     silent = change <= new.noise  # Rounded values no longer change.

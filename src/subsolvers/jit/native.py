@@ -31,7 +31,10 @@ class Native:
         self.call: Callable[..., Any] | None = None
 
     def load(self) -> None:
-        """Take the code from the cache, if it is there and can be read. Call it `undisturbed`."""
+        """Take the code from the cache, if it is there and can be read.
+
+        The caller must be inside `undisturbed`.
+        """
         if self.call is None and (folder := self._entry.find()):
             try:
                 self._build(folder, release.spare_the_compiler)

@@ -27,11 +27,12 @@ _FAR_STEP = 0.3
 _ASIDE = 1e-3
 # Nothing is examined twice within this share of the sizes.
 _SAME_POINT = 1e-5
-# Difference steps are tested again once a variable, or its tested step, is this share of its step.
+# A difference step is tested again once its variable has fallen below this share of it, or once
+# the step that was tested is less than this share of it.
 _SUNK = 0.1
 # A length below this share of its size may be that of a ripple.
 _RIPPLE = 1e-5
-# For that test, a size counts as at most this many times the variable's magnitude.
+# In the test for ripples, a size counts as at most this many times the variable's magnitude.
 _OVERSIZE = 300.0
 # A step that the search cuts below this share shows that the sizes may be too long.
 _DEEP_CUT = 1e-3
@@ -87,7 +88,7 @@ class Diagnosis:
     def _steps_are_untested(self) -> bool:
         """Tell whether x has moved since the last test, or a variable has sunk below its step.
 
-        Steps are short near a bound but not on it, so one that has grown there is untested too.
+        A step grows when its variable lands on a bound, and is then untested too.
         """
         state, last, x = self._state, self._verified, self._state.point.x
         evaluator, shares = state.evaluator, _SUNK * state.evaluator.difference_steps

@@ -19,9 +19,9 @@ _SHORTEST = 0.05
 _OUTDONE = 1.1
 # The step is doubled up to this length.
 _LONGEST = 1e6
-# A slope is followed to where it promises these multiples of its first gain.
+# `descend` tries the points at which the slope promises these multiples of twice the allowed gain.
 _PROMISES = np.logspace(0, 6, 7)
-# A slope is not followed if it gains too little within this multiple of its line.
+# A slope is not followed if the allowed gain would take more than this multiple of its line.
 _FARTHEST = 1e30
 # A variable is tried at zero once it is below this share of its way from the start.
 _VANISHED = 1e-7

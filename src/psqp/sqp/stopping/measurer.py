@@ -58,7 +58,8 @@ class Measurer(NoMeasurer):
     before another such point is measured.
 
     Attributes:
-        model, aside: The last Newton model, and the last walk's field of that name.
+        model: The last Newton model.
+        aside: A move of the variables whose sizes the last walk found far too small, if any.
     """
 
     def __init__(
@@ -177,8 +178,8 @@ class Measurer(NoMeasurer):
     def _corrects_multipliers(self, model: NewtonModel) -> bool:
         """Take the model's multipliers if they are better, and tell whether the old ones were huge.
 
-        Those have then inflated the curvature and the noise, which hides any gain. Where ∇f is zero
-        there is none to hide, and any multiplier would count as huge.
+        Huge multipliers inflate the measured curvature and the noise, and so hide the gain. Where
+        ∇f is zero, no gain can be hidden, and every multiplier would count as huge.
         """
         state, before = self._state, self._state.errors.row_terms
         state.take_if_better(model.multipliers)

@@ -64,7 +64,7 @@ class Rays:
         unlimited = np.isinf(np.where(move > 0, evaluator.xu, evaluator.xl))
         steep = -point.gradient @ (move * unlimited) > _STEEP * (base.f - point.f) > 0.0
         # A variable that began as a rounded zero grows by many orders before it changes f. So a
-        # stretch counts only if it has mattered, and then as one stride at most.
+        # move counts only if f fell clearly along it, and its growth counts as one stride at most.
         matters = base.f - point.f > _STEEP * errors.spread
         curves = steep and matters and self._only_curves(move, unlimited)
         self._curve = self._curve * min(growth, _STRIDE) if curves else 1.0

@@ -15,6 +15,7 @@ from subsolvers.linalg.matrices import Array, Mask
 
 # f keeps falling if its fall grows by this factor over ten times the distance.
 _STILL_FALLING = 5.0
+# The distance to a lower point grows tenfold at most so many times.
 _MOST_STRIDES = 6
 # A side is open if f is flat as far as this.
 _OPEN = 100.0
@@ -36,7 +37,7 @@ class Walk(NamedTuple):
 
     Attributes:
         constant: Whether f has never changed.
-        aside: A move by which the Lagrangian bends clearly, if that takes very many sizes.
+        aside: The move over which the Lagrangian begins to curve, if it is very many sizes long.
     """
 
     lower: Step | None = None
@@ -107,7 +108,7 @@ def _beyond(
 ) -> Walk:
     """Judge a line by the `changes` of the Lagrangian that a walk along it has seen.
 
-    The walk may have stridden over a minimum, or f may fall only once the rows are restored.
+    The walk may have stepped over a minimum, or f may fall only once the rows are restored.
     """
     clear = {t: change for t, change in changes.items() if REAL * noise < abs(change) < math.inf}
     if not clear:
