@@ -1,7 +1,7 @@
 """The search along a step, on the merit function φ = ρf + violation."""
 
 import math
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from psqp.evaluation.point import differentiate, far_values
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.progress import Progress
 from psqp.sqp.state import State, Step
+from psqp.sqp.step.basin import Basin
 from psqp.sqp.step.directions import Direction, Directions
-from psqp.sqp.step.trials import MOST_GROWTH, advance
+from psqp.sqp.step.trials import MOST_GROWTH, STRIDE, Trial, advance
 from subsolvers.linalg.matrices import Array
 
 # The share of the promised decrease that a trial must achieve, which is Armijo's usual value.
@@ -29,15 +30,6 @@ _WEIGHTED_GROWTH = 10.0
 _FUNNEL_SHARE = 0.9
 # A trial in the funnel may raise f by this many times its size, or its promised change.
 _FUNNEL_RISE = 100.0
-# The factor by which a step is cut until it stays in its basin, or lengthened.
-_STRIDE = 4.0
-# A step is tested for a leap if it is this many times longer than all before it in the phase.
-_UNUSUAL = 4.0
-# f is a parabola along a step if it departs from one by less than this share of its change.
-_PARABOLIC = 0.1
-# f is a parabola without a further trial if the slopes at both ends of the step predict its change
-# to within this share of the quadratic part.
-_QUADRATIC = 0.01
 # A step is lengthened if f falls by this share of what its linear model promises.
 _STRAIGHT = 0.95
 # A step is lengthened again for as long as φ falls by this share of its linear model's fall.
@@ -46,17 +38,6 @@ _STILL_FALLING = 0.6
 _LONGEST = 1e6
 # A step may be longer than the subproblem's only up to this violation over the rows' terms.
 _NEARLY_FEASIBLE = 1e-3
-
-
-class _Trial(NamedTuple):
-    """A point along the step. `fall` is that of the scaled f, and `change` that of φ."""
-
-    x: Array
-    f: float
-    c: Array
-    violation: float
-    fall: float
-    change: float
 
 
 class Backtracking:
@@ -88,7 +69,7 @@ class Backtracking:
         measured = 3 * rho * state.scaling.objective * float(state.evaluator.noise[0])
         return 10 * (EPSILON * rho * abs(state.model.f) + state.model.noise) + measured
 
-    def _trial(self, move: Array, length: float) -> _Trial | None:
+    def _trial(self, move: Array, length: float) -> Trial | None:
         """Evaluate x + length·move. Return None if that is x itself."""
         state = self._state
         evaluator, model, scaling, x = state.evaluator, state.model, state.scaling, state.point.x
@@ -98,7 +79,7 @@ class Backtracking:
         f, c = far_values(evaluator, trial) if length > 1.0 else evaluator.values(trial)
         violation, fall = scaling.violation(c), model.f - scaling.objective * f
         change = violation - model.violation - state.penalty.rho * fall
-        return _Trial(trial, f, c, violation, fall, change if math.isfinite(change) else math.nan)
+        return Trial(trial, f, c, violation, fall, change if math.isfinite(change) else math.nan)
 
 
 class LineSearch(Backtracking):
@@ -113,7 +94,7 @@ class LineSearch(Backtracking):
     def __init__(self, state: State, directions: Directions, progress: Progress) -> None:
         super().__init__(state)
         self._directions, self._progress = directions, progress
-        self._largest_x = self._longest_step = 0.0
+        self._largest_x, self._basin = 0.0, Basin(state)
         # The funnel is a limit on the violation that only falls.
         self._funnel = max(math.sqrt(state.evaluator.m), state.model.violation / _FUNNEL_SHARE**2)
 
@@ -138,13 +119,13 @@ class LineSearch(Backtracking):
             )
             if good and trial.violation > max(state.ceiling, state.model.violation):
                 good, unbounded = False, trial.change < 0.0
-            if good and self._may_leap(direction, correction, length, trial):
-                length /= _STRIDE
+            if good and self._may_leap(step, correction, length, trial):
+                length /= STRIDE
                 continue
             if good and not count:
                 length, trial = self._lengthened(direction, length, trial)
             if good and (point := differentiate(state.evaluator, *trial[:3])):
-                self._longest_step = max(self._longest_step, length * direction.size)
+                self._basin.note(length * step)
                 return Step(point, length, curved, unbounded)
             correctable = state.fits or (spoilt and not state.evaluator.linear)
             if correctable and not good and trial.violation < uncorrected / 2:
@@ -160,7 +141,7 @@ class LineSearch(Backtracking):
             uncorrected = math.inf
         return None
 
-    def _is_excused(self, direction: Direction, length: float, trial: _Trial, spoilt: bool) -> bool:
+    def _is_excused(self, direction: Direction, length: float, trial: Trial, spoilt: bool) -> bool:
         """Apply the two weaker tests to a trial that Armijo's rule rejects."""
         state = self._state
         if self._progress.idle >= _LENIENT_STEPS or math.isnan(trial.change):
@@ -168,7 +149,7 @@ class LineSearch(Backtracking):
         weighted = spoilt and _lowers_weighted_merit(state, trial.f, trial.c, trial.violation)
         return weighted or (not state.restoring and self._enters_funnel(direction, length, trial))
 
-    def _enters_funnel(self, direction: Direction, length: float, trial: _Trial) -> bool:
+    def _enters_funnel(self, direction: Direction, length: float, trial: Trial) -> bool:
         """Accept a trial within the funnel that lowers f or the violation (Kiessling et al.)."""
         model, promised, share = self._state.model, -length * direction.slope, 1 - _FUNNEL_SHARE
         violation, narrower = trial.violation, _FUNNEL_SHARE * self._funnel
@@ -180,33 +161,11 @@ class LineSearch(Backtracking):
             self._funnel = narrower if grows else (self._funnel + violation) / 2
         return accepted
 
-    def _may_leap(
-        self, direction: Direction, correction: Array, length: float, trial: _Trial
-    ) -> bool:
-        """Tell whether an unusually long step crosses a stretch where f is no parabola.
+    def _may_leap(self, step: Array, correction: Array, length: float, trial: Trial) -> bool:
+        nearer = partial(self._trial, step + length / STRIDE * correction, length / STRIDE)
+        return self._basin.may_leave(length * step, trial, nearer, self._noise())
 
-        A lower f at its end then says little. A peak that is thrown out of its data lowers f too.
-        """
-        promised = -length * direction.slope
-        second_order = promised - trial.fall
-        usual = length * direction.size <= _UNUSUAL * self._longest_step
-        if usual or abs(second_order) <= (1 - _STRAIGHT) * abs(promised) or promised <= 0.0:
-            return False
-        state = self._state
-        if not state.evaluator.uses_differences:  # The gradient is needed anyway if x moves there.
-            gradient = state.evaluator.derivatives(*trial[:3])[0]
-            mean = (gradient + state.point.gradient) @ (trial.x - state.point.x) / 2
-            if abs(state.scaling.objective * mean + trial.fall) <= _QUADRATIC * abs(second_order):
-                return False
-        inner = length / _STRIDE
-        nearer = self._trial(direction.step + inner * correction, inner)
-        linear, quadratic = promised / _STRIDE, second_order / _STRIDE**2
-        allowed = _PARABOLIC * (linear + abs(quadratic)) + self._noise() / self._state.penalty.rho
-        return nearer is not None and not abs(nearer.fall - linear + quadratic) <= allowed
-
-    def _lengthened(
-        self, direction: Direction, length: float, trial: _Trial
-    ) -> tuple[float, _Trial]:
+    def _lengthened(self, direction: Direction, length: float, trial: Trial) -> tuple[float, Trial]:
         """Go on along a step on which f falls as its linear model does, while no limit is met."""
         model, promised = self._state.model, -length * direction.slope
         straight = (
@@ -215,7 +174,7 @@ class LineSearch(Backtracking):
         violation = max(model.violation, trial.violation)
         # The full step meets the linearised rows, so a longer one violates them on the other side.
         near = self._state.errors.infeasibility <= _NEARLY_FEASIBLE
-        while straight and (longer := _STRIDE * length) <= max(1.0, near * _LONGEST):
+        while straight and (longer := STRIDE * length) <= max(1.0, near * _LONGEST):
             move, expected = longer * direction.step, longer * direction.decrease
             # A violation of this size is negligible beside the fall.
             allowed = (1 - _STRAIGHT) * length * direction.decrease

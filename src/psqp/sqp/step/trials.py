@@ -1,5 +1,7 @@
 """The points along a step, and what the first of them shows about the model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from psqp.sqp.magnitudes import HALF_DIGITS
@@ -10,6 +12,19 @@ from subsolvers.linalg.packed import largest
 
 # No first trial may make x this many times larger than it has been in this phase.
 MOST_GROWTH = 10.0
+# The factor by which a step is cut until it stays in its basin, or lengthened.
+STRIDE = 4.0
+
+
+class Trial(NamedTuple):
+    """A point along the step. `fall` is that of the scaled f, and `change` that of φ."""
+
+    x: Array
+    f: float
+    c: Array
+    violation: float
+    fall: float
+    change: float
 
 
 def is_exact_along(state: State, hessian: Hessian, step: Array) -> bool:
