@@ -20,6 +20,8 @@ from subsolvers.linalg.matrices import Array, Csr
 # Terms count between this share and this multiple of their usual size, so that neither an x near
 # zero demands the impossible, nor an x that runs off excuses a violation.
 _TERMS_RANGE = 100.0
+# Sizes can be far too large, so the strict measure counts terms down to this share of that range.
+_STRICT_SHARE = 0.01
 # Where f cancels to zero, its scale is still this share of its terms.
 _CANCELLATION = 1e-4
 # Where ∇f vanishes, multipliers are compared with this share of the unit of f.
@@ -47,6 +49,7 @@ class Errors(NamedTuple):
         violation, optimality, gradient_size: The reported measures and ‖∇f‖∞, in the user's units.
         excess: The part of `violation` that rounding and noise do not explain.
         infeasibility: The largest such violation of a row, over its terms.
+        strict: The same with a lower floor on the terms, which not every solution can meet.
         gain: G, the most that a convex problem's f can still fall within the sizes.
         gap: The part of G that is due to the rows.
         spread: The range of f in this run.
@@ -70,6 +73,7 @@ class Errors(NamedTuple):
     gradient_size: float
     excess: float
     infeasibility: float
+    strict: float
     gain: float
     gap: float
     spread: float
@@ -172,7 +176,7 @@ def _measure(
     least_sizes, slope_changes, row_changes = learnt
     limits, first_rows, noise, estimated, unseen, precision = known
     n, lower, upper, r, r_terms = len(x), limits[0], limits[1], work[0], work[1]
-    violation = excess = infeasibility = optimality = gap = row_terms = 0.0
+    violation = excess = infeasibility = strict = optimality = gap = row_terms = 0.0
     hidden = _NOISE_MARGIN * noise[0] + max(_ROUNDING, precision) * abs(f)
     for j in range(n):
         r[j], r_terms[j] = slope[j], abs(gradient[j])
@@ -194,6 +198,7 @@ def _measure(
         violation = max(violation, outside / max(1.0, abs(inside)))
         excess = max(excess, (outside - rounding) / max(1.0, abs(inside)))
         infeasibility = max(infeasibility, (outside - rounding) / size)
+        strict = max(strict, (outside - rounding) / min(size, max(terms, _STRICT_SHARE * size)))
         if y != 0.0:
             slack = upper[n + i] - inside if y > 0.0 else inside - lower[n + i]
             optimality = max(optimality, abs(y) * min(1.0, slack))
@@ -226,6 +231,7 @@ def _measure(
         gradient_size,
         excess,
         infeasibility,
+        strict,
         gain,
         gap,
         spread,

@@ -127,8 +127,9 @@ class Verdict:
         One that is sizeable in the user's units counts only as a last resort.
         """
         errors = self._state.errors
-        near = last_resort or errors.excess <= _NEAR_MISS * self._feasibility_tol
-        return near and errors.infeasibility <= _TOLERABLE * self._relative_feasibility
+        if errors.excess <= _NEAR_MISS * self._feasibility_tol:
+            return errors.infeasibility <= _TOLERABLE * self._relative_feasibility
+        return last_resort and errors.strict <= _TOLERABLE * self._relative_feasibility
 
     def ends_a_stage(self) -> bool:
         return self._state.distance <= _STAGE_ERROR
@@ -151,6 +152,7 @@ class Verdict:
             errors.optimality / min(self._optimality_tol, self.aim),
             min(errors.imbalance / self.tol, above_zero),
             errors.infeasibility / (margin * self._relative_feasibility),
+            errors.strict / (_POLISHED_ROWS * self._relative_feasibility),
             errors.excess / (most + 1e-300),
             # The bound on rounding is generous, so a step may still lower what it excuses.
             errors.violation / self._allowed_excess,
@@ -174,8 +176,8 @@ class Verdict:
         # Huge multipliers also magnify the error of differences.
         y = np.abs(state.multipliers)
         blur = float(y[y > 0.0] @ state.evaluator.difference_errors[1:][y > 0.0])
-        blur *= _BLUR_SHARE / max(1.0, errors.gradient_size)
-        return bool(max(errors.optimality, blur) <= self.tol)
+        residual = errors.optimality * max(1.0, errors.gradient_size)
+        return bool(max(residual, _BLUR_SHARE * blur) <= self.tol * errors.gradient_size)
 
 
 class AbsoluteVerdict(Verdict):
