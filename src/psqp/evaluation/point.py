@@ -31,6 +31,10 @@ class Point:
         """The absolute values of those entries."""
         return self.entries.with_data(np.abs(self.entries.data))
 
+    def slope_terms(self, y: Array) -> Array:
+        """Return the sizes of the terms of ∇f + Jᵀy, summed for each variable."""
+        return np.asarray(np.abs(self.gradient) + self.magnitudes.rmatvec(np.abs(y)))
+
 
 def entries_of(jacobian: Jacobian) -> Csr:
     return jacobian if type(jacobian) is Csr else without_entries(*jacobian.shape)

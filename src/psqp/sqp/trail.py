@@ -2,12 +2,16 @@
 
 from collections import deque
 
+import numpy as np
+
 from psqp.evaluation.point import Point
 from subsolvers.compiled import direct
-from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.matrices import Array, Mask
 
 # From the oldest of so many marks, some variable has grown about fourfold.
 KEPT = 3
+# A variable has run off once it is this many times its first size.
+_RUN_OFF = 1e3
 
 
 class Trail:
@@ -26,6 +30,9 @@ class Trail:
         if _has_left(point.centred, self._last.centred, units):
             self.marks.append(point)
             self._last = point
+
+    def ran_off(self, point: Point, factor: float = _RUN_OFF) -> Mask:
+        return np.asarray(np.abs(point.centred) > factor * self.first_sizes)
 
 
 @direct

@@ -59,6 +59,40 @@ def test_nearly_every_fit_succeeds_and_only_at_the_best_value(curve, as_residual
     assert successes >= len(SEEDS) - 1
 
 
+def with_residuals_as_variables(residuals, start):
+    first, n = residuals(start), len(start)
+    rows = {"type": "eq", "fun": lambda x: residuals(x[:n]) - x[n:], "jac": "cs"}
+    return psqp.minimize(lambda x: x[n:] @ x[n:], [*start, *first], jac="cs", constraints=rows)
+
+
+def with_a_derived_variable(residuals, start):
+    rows = {"type": "eq", "fun": lambda x: x[0] * x[2] - x[-1]}
+    first = [*start, start[0] * start[2]]
+    return psqp.minimize(lambda x: (residuals(x[:-1]) ** 2).sum(), first, constraints=rows)
+
+
+def with_a_variable_for_the_objective(residuals, start):
+    rows = {"type": "ineq", "fun": lambda x: x[-1] - (residuals(x[:-1]) ** 2).sum()}
+    return psqp.minimize(lambda x: x[-1], [*start, (residuals(start) ** 2).sum()], constraints=rows)
+
+
+@pytest.mark.parametrize("curve", [peak, step, decay, saturation])
+@pytest.mark.parametrize(
+    "solve",
+    [with_residuals_as_variables, with_a_derived_variable, with_a_variable_for_the_objective],
+)
+def test_a_fit_that_is_written_with_rows_succeeds_only_at_the_best_value(curve, solve):
+    successes = 0
+    for seed in SEEDS[:12]:
+        residuals, start, least = posed(curve, seed)
+        result = solve(residuals, start)
+        if result.success:
+            successes += 1
+            found = (residuals(result.x[:3]) ** 2).sum()
+            assert found == pytest.approx(least, rel=1e-3, abs=0), seed
+    assert successes >= 10
+
+
 def test_the_likelihood_of_a_normal_sample_gives_its_moments():
     for seed in SEEDS:
         random = np.random.default_rng([12, seed])

@@ -60,6 +60,7 @@ class Curvature:
         below, above: The room to the lower and upper limits, of the rows and then the variables.
         reach: How far each of them moves if x moves by its size.
         active, held: Which of these are at a limit, and which would cost over `least` to leave.
+        priced: The active rows whose multipliers are worth more than that.
     """
 
     def __init__(self, state: State, least: float = 0.0) -> None:
@@ -78,6 +79,7 @@ class Curvature:
         )
         self.below, self.above, self.reach = table[0], table[1], table[2]
         self.sizes, self.lengths = self.reach[self.m :], state.sizes / self.units
+        self.priced = (self.active & (np.abs(table[3]) * self.reach > least))[: self.m]
         self._shortening = 1.0
         self.slope = self._slope_at(point)
 

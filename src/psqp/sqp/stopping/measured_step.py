@@ -12,7 +12,7 @@ from subsolvers.linalg.matrices import Array
 # The factor on a rejected length.
 _CUT = 0.2
 # The tries at each length, of which the later ones take x back onto curved rows.
-_CORRECTIONS = 3
+_CORRECTIONS = 5
 # A step whose gain is already allowed is cut until it promises this share of that gain.
 _SHORTEST = 0.05
 # The step is doubled while f falls by this many times the model's decrease.
@@ -39,7 +39,7 @@ def search(state: State, model: NewtonModel, least: float, allowed: float) -> St
     longest = float((room[blocking] / np.abs(change[blocking])).min(initial=_LONGEST))
 
     def trial(length: float, wanted: float) -> tuple[float, Array]:
-        return _trial(state, model, length * step, length * model.decrease, wanted)
+        return trial_at(state, model, length * step, length * model.decrease, wanted)
 
     gain, x = trial(length := min(1.0, longest), least / 2)
     while not gain > least / 2:
@@ -68,14 +68,14 @@ def descend(
         return None
     gain, x, length, move = allowed, state.point.x, 0.0, line / model.curvature.units
     for promised in 2 * allowed * _PROMISES:
-        further = _trial(state, model, -promised / slope * move, promised, gain)
+        further = trial_at(state, model, -promised / slope * move, promised, gain)
         if not further[0] > gain:
             break
         (gain, x), length = further, promised / abs(slope)
     return Step(point, length) if length and (point := evaluate(state.evaluator, x)) else None
 
 
-def _trial(
+def trial_at(
     state: State, model: NewtonModel, move: Array, promised: float, wanted: float
 ) -> tuple[float, Array]:
     """Return the fall of f less the price of leaving the rows, and the point."""

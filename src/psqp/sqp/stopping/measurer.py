@@ -168,10 +168,10 @@ class Measurer(NoMeasurer):
             return found
         if found.rough and self._diagnosis.finds_wrong_derivative():
             return None
-        if few and not curvature.active[: curvature.m].any():
+        if few and plateaus.may_hide_valley(state, model):
             model.span_all()
         lower, plateau, _, self.aside = self._found = plateaus.walk(
-            state, model, allowed, stuck and model.decrease > least
+            state, model, allowed + found.unresolved, stuck and model.decrease > least
         )
         return found._replace(flat=plateau is not None, improvable=found.improvable or bool(lower))
 

@@ -100,7 +100,18 @@ class NewtonModel:
         """Measure along a direction that moves every free variable, and so shows its rate."""
         curvature, n = self.curvature, len(self.step)
         direction = draws.signed(n) * curvature.lengths * ~self.held[-n:]
-        self._add(self.tangents.straighten(direction) if self.tangents else direction, spare=True)
+        self._add(self.along_rows(direction), spare=True)
+
+    def along_rows(self, direction: Array) -> Array:
+        """Remove the part of a direction that changes the held rows, if they have a factor."""
+        return self.tangents.straighten(direction) if self.tangents else direction
+
+    def keep_rows_by(self, costs: Array) -> None:
+        """Factor anew, so that the held rows are kept at the least of these costs per length²."""
+        if self.held[: self.curvature.m].any():
+            metric = LowRank.of_diagonal(costs / costs.max() / self.curvature.lengths**2)
+            jacobian = self._state.model.jacobian
+            self.tangents = Tangents.if_cheap((metric,), jacobian, self.held, self._system)
 
     def back_to_rows(self, change: Array) -> Array | None:
         """Return the move that undoes this change of the held rows, if they have a cheap factor."""
@@ -166,7 +177,8 @@ class NewtonModel:
         n = len(self.step)
         free = self.curvature.lengths * ~self.held[-n:]
         # The first draws gave the random direction. Too many variables cannot be spanned.
-        count = _MOST_DIRECTIONS * bool(np.count_nonzero(free) <= _MOST_DIRECTIONS)
+        freedom = n - int(self.held.sum())
+        count = max(0, freedom - len(self.directions)) * (freedom <= _MOST_DIRECTIONS)
         for draw in draws.uniform(-1, 1, (1 + count) * n).reshape(-1, n)[1:]:
             if not (self.tangents and self._add(self._conjugate(draw * free))):
                 break

@@ -13,6 +13,7 @@ import numpy as np
 from psqp.evaluation import draws
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.state import State
+from psqp.sqp.stopping import slopes
 from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.stopping.walks import REAL, Walk, along, changes_at
 from psqp.sqp.trail import KEPT
@@ -35,14 +36,16 @@ _FAR_DISTANCES = tuple(np.logspace(6, 30, 7))
 _CREEPING = 1e-2
 # The valley is curved if the straight way back rises by this many times that fall.
 _WALL = 10.0
-# A variable has run off once it is this many times its size at the start.
-_RUN_OFF = 1e6
+# Rounding can hide a slope once a variable is this many times its first size.
+_FAR_OFF = 1e6
 # Terms of this many times the whole fall of f have a rounding error above the default tolerance.
 _SWAMPING_TERMS = 1e10
 # Noise of this share of the whole fall of f leaves no minimum to be seen.
 _SWAMPING_NOISE = 0.1
 # A minimum is zero if f is at most this many times the gain of Newton's step.
 _NEARLY_ZERO = 10.0
+# Newton's step is not always measured, so f may also be this share of the first-order gain.
+_SHARE_OF_BOUND = 1e-3
 
 
 def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> Walk:
@@ -59,6 +62,7 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
     noise = errors.noise + zero * EPSILON * errors.spread
     flat, faint = _flat_variables(state, model, allowed, REAL * noise)
     walks = _along_variables(state, model, allowed, noise, flat, faint) if faint.any() else []
+    walks.append(Walk(slopes.descend(state, model, allowed + REAL * noise)))
     walks += _ends_by_rounding(state, model)
     walks.append(_along_valley(state, model, allowed, noise, unfinished))
     # A lower point that is very far away is a poor way off a plateau.
@@ -79,13 +83,12 @@ def _along_variables(
     weights = draws.uniform(0.8, 1.0, n)
     downhill = np.where(curvature.slope > 0.0, -weights, weights) * state.sizes * flat
     walks = [go(downhill)]
-    if np.count_nonzero(flat) > 1 and not (walks[0].constant or walks[0].is_near):
+    if np.count_nonzero(flat) > 1 and not walks[0].is_near:
         walks.append(go((state.point.x - state.evaluator.x0) * flat))
-        walks += [go(downhill * (np.arange(n) == j)) for j in flat.nonzero()[0][:_MOST_WALKS]]
-    # A size that is far too small leaves a slope that is large beside its rate of change.
+        singles = flat.nonzero()[0][: _MOST_WALKS * (not walks[0].constant)]
+        walks += [go(downhill * (np.arange(n) == j)) for j in singles]
     others = (faint & ~flat if np.count_nonzero(flat) <= _MOST_WALKS else faint).nonzero()[0]
-    suspicion = np.abs(curvature.slope[others]) / (model.rates[others] + 1e-150)
-    for j in others[np.argsort(-suspicion, kind="stable")[:_MOST_WALKS]]:
+    for j in others[:_MOST_WALKS]:
         walks.append(go(state.sizes * (np.arange(n) == j))._replace(plateau=None))
     # Where no limit holds, a variable that has stopped mattering has been lost on the way. And if
     # none has ever mattered, nothing shows a minimum.
@@ -103,14 +106,22 @@ def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
     hidden = max(walls / _SWAMPING_TERMS, state.errors.noise / _SWAMPING_NOISE)
     if not (point.f < 0.0 and state.trail.first.f - point.f < hidden):
         return []
-    ran_off = np.abs(point.centred) > _RUN_OFF * state.trail.first_sizes
+    ran_off = state.trail.ran_off(point, _FAR_OFF)
     return [Walk(plateau=ran_off)] if ran_off.any() else []
+
+
+def may_hide_valley(state: State, model: NewtonModel, among: Mask | bool = True) -> bool:
+    """On rows with a price a flat, curved way is common, so some variable must have run off too."""
+    return not model.curvature.priced.any() or bool(
+        (state.trail.ran_off(state.point) & among).any()
+    )
 
 
 def is_zero(state: State, model: NewtonModel) -> bool:
     """Tell whether the minimum is zero, as that of a perfect fit is. Nothing lies below it then."""
-    f = state.point.f
-    return math.copysign(1.0, f) > 0.0 and f <= state.errors.noise + _NEARLY_ZERO * model.decrease
+    f, errors = state.point.f, state.errors
+    gain = max(_NEARLY_ZERO * model.decrease, _SHARE_OF_BOUND * errors.gain)
+    return math.copysign(1.0, f) > 0.0 and f <= errors.noise + gain
 
 
 def _flat_variables(
@@ -122,20 +133,20 @@ def _flat_variables(
     its slope. Its own curvature may be as low as the square of that change over the largest one.
     """
     curvature, n, jacobian = model.curvature, state.evaluator.n, state.model.jacobian
-    slopes, rates = np.abs(curvature.slope) * curvature.lengths, model.rates * curvature.lengths
+    falls, rates = np.abs(curvature.slope) * curvature.lengths, model.rates * curvature.lengths
     m, least = curvature.m, min(1.0, _MANY / n) * (allowed + noise)
     # A bound holds a variable only if the slope is known to press against it.
     room = np.where(curvature.slope > 0.0, curvature.below[m:], curvature.above[m:])
     inwards = (room > curvature.lengths) & (curvature.slope != 0.0)
-    unknown = (slopes <= noise) & state.evaluator.free & state.evaluator.uses_differences
+    unknown = (falls <= noise) & state.evaluator.free & state.evaluator.uses_differences
     own = rates * (rates / (rates.max() + 1e-300))
-    faint = (~curvature.active[m:] | inwards | unknown) & (slopes + own <= least)
+    faint = (~curvature.active[m:] | inwards | unknown) & (falls + own <= least)
     if not faint.any() or type(jacobian) is not Csr:
         return np.zeros(n, bool), np.zeros(n, bool)
     rows = curvature.active[:m] / (curvature.reach[:m] + 1e-300)
     shares = jacobian.with_data(np.abs(jacobian.data)).rmatvec(rows) * curvature.lengths
     faint &= n * shares <= _LOOSE
-    return faint & (slopes + rates <= least), faint
+    return faint & (falls + rates <= least), faint
 
 
 def _along_valley(
@@ -150,8 +161,12 @@ def _along_valley(
         return Walk()
     way, units = point.x - marks[0].x, model.curvature.units
     creeps = REAL * errors.noise < fall <= _CREEPING * errors.scale
-    if creeps and (unfinished or changes_at(state, way, -0.5)[0] > _WALL * fall + allowed):
-        return Walk(plateau=np.abs(way) >= state.sizes / 2)
+    moving = np.abs(way) >= state.sizes / 2
+    if creeps and (unfinished or may_hide_valley(state, model, moving)):
+        # The change is NaN if the straight way back leaves the rows.
+        straight = abs(changes_at(state, model, way, -0.5)[0]) <= _WALL * fall + allowed
+        if unfinished or not straight:
+            return Walk(plateau=moving)
     soft = model.soft_part(way / units, _SOFT * (allowed + REAL * noise)) * units
     long = (np.abs(soft) >= state.sizes / 2).any()
     return along(state, model, allowed, noise, _DISTANCES, soft) if long else Walk()

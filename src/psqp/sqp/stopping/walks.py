@@ -13,10 +13,6 @@ from psqp.sqp.stopping import measured_step
 from psqp.sqp.stopping.newton_model import NewtonModel
 from subsolvers.linalg.matrices import Array, Mask
 
-# f keeps falling if its fall grows by this factor over ten times the distance.
-_STILL_FALLING = 5.0
-# The distance to a lower point grows tenfold at most so many times.
-_MOST_STRIDES = 6
 # A side is open if f is flat as far as this.
 _OPEN = 100.0
 # A walk may violate the scaled rows by this share of its own length.
@@ -65,7 +61,7 @@ def along(
     seen, lagrangians = dict[float, float](), dict[float, float]()
 
     def rise(distance: float) -> float:
-        seen[distance], lagrangians[distance] = changes_at(state, line, distance)
+        seen[distance], lagrangians[distance] = changes_at(state, model, line, distance)
         return seen[distance]
 
     def extent(side: float) -> float:
@@ -76,26 +72,18 @@ def along(
     ahead = extent(1.0)
     behind = ahead if min(seen.values()) < -allowed else extent(-1.0)
     (near, side), (far, _) = sorted([(ahead, 1.0), (behind, -1.0)])
-    edge = far > _OPEN * max(near, 1.0) and rise(side * near) > highest
-    fades = edge and _fades(lambda t: rise(side * t), near, noise)
+    edge = far > _OPEN * max(near, 1.0) and abs(rise(side * near)) > highest
     if lower := [(change, t) for t, change in seen.items() if change < -allowed]:
         first = min(lower)[1]
-        if point := evaluate(state.evaluator, _at(state, line, _lengthened(rise, first))):
+        move = first * line / model.curvature.units
+        gain, x = measured_step.trial_at(state, model, move, -seen[first], allowed)
+        if gain > allowed and (point := evaluate(state.evaluator, x)):
             return Walk(Step(point, abs(first)))
-    if not fades:
+    if not (edge and _fades(lambda t: abs(rise(side * t)), near, noise)):
         found = _beyond(state, model, line, allowed, noise, lagrangians)
         return found._replace(constant=near == math.inf)
     shares = np.abs(line / state.sizes)
     return Walk(plateau=shares >= _TAKES_PART * shares.max())
-
-
-def _lengthened(rise: Callable[[float], float], distance: float) -> float:
-    """Go tenfold further while f keeps falling, so that the variable reaches its true size."""
-    for _ in range(_MOST_STRIDES):
-        if not rise(10 * distance) < _STILL_FALLING * rise(distance):
-            break
-        distance *= 10
-    return distance
 
 
 def _beyond(
@@ -146,19 +134,19 @@ def _fades(rise: Callable[[float], float], outside: float, noise: float) -> bool
     return math.isfinite(middle) and rise(middle - 0.3 * (high - middle)) - floor > REAL * noise
 
 
-def _at(state: State, line: Array, distance: float) -> Array:
-    return np.clip(state.point.x + distance * line, state.evaluator.xl, state.evaluator.xu)
-
-
-def changes_at(state: State, line: Array, distance: float) -> tuple[float, float]:
+def changes_at(
+    state: State, model: NewtonModel, line: Array, distance: float
+) -> tuple[float, float]:
     """Return the changes of f and of the Lagrangian at this multiple of the line.
 
-    The first is NaN where a row is violated. A violation that is too slight for that is charged at
-    its multiplier.
+    In the first, a row with a price is charged what it would cost to restore it. That change is NaN
+    where another row is violated, unless so slightly that its multiplier can be charged instead.
     """
-    (f, c), model = far_values(state.evaluator, _at(state, line, distance)), state.model
-    strayed = state.scaling.violation(c) - 2 * model.violation - model.noise
-    added = row_violations(state.evaluator, c) - row_violations(state.evaluator, state.point.c)
-    change = f - state.point.f + float(np.abs(state.multipliers) @ np.fmax(added, 0.0))
-    lagrangian = f - state.point.f + float(state.multipliers @ (c - state.point.c))
-    return change if strayed <= _STRAYED * model.x_size * abs(distance) else math.nan, lagrangian
+    evaluator, point, y = state.evaluator, state.point, state.multipliers
+    f, c = far_values(evaluator, np.clip(point.x + distance * line, evaluator.xl, evaluator.xu))
+    others = np.where(model.curvature.priced, point.c, c)
+    strayed = state.scaling.violation(others) - 2 * state.model.violation - state.model.noise
+    added = row_violations(evaluator, others) - row_violations(evaluator, point.c)
+    change = f - point.f + float(y @ (c - others) + np.abs(y) @ np.fmax(added, 0.0))
+    within = strayed <= _STRAYED * state.model.x_size * abs(distance)
+    return change if within else math.nan, f - point.f + float(y @ (c - point.c))
