@@ -64,10 +64,12 @@ class Rays:
         unlimited = np.isinf(np.where(move > 0, evaluator.xu, evaluator.xl))
         steep = -point.gradient @ (move * unlimited) > _STEEP * (base.f - point.f) > 0.0
         # A variable that began as a rounded zero grows by many orders before it changes f. So a
-        # move counts only if f fell clearly along it, and its growth counts as one stride at most.
-        matters = base.f - point.f > _STEEP * errors.spread
-        curves = steep and matters and self._only_curves(move, unlimited)
-        self._curve = self._curve * min(growth, _STRIDE) if curves else 1.0
+        # move counts only if f fell clearly, and only in the variables that took part in that fall.
+        fall = base.f - point.f
+        curves = steep and fall > _STEEP * errors.spread and self._only_curves(move, unlimited)
+        matters = point.slope_terms(state.multipliers) * np.abs(move) >= _STEEP * fall
+        stride = np.clip(np.abs(matters * move / sizes).max(), 1.0, _STRIDE)
+        self._curve = self._curve * stride if curves else 1.0
         if self._curve >= _LONG_CURVE or not steep:
             return bool(steep)
         # Variables that merely swing about their optimum would spoil the ray.
