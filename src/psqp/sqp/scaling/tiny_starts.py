@@ -16,7 +16,9 @@ _STRAIGHT = 0.01
 # The share of a function's size that rounding may account for.
 _ROUNDING = 100 * EPSILON
 # A derivative contains a tiny value as a factor if doubling that changes it by this share.
-_PROPORTIONAL = 0.5
+_PROPORTIONAL = 0.1
+# A function is homogeneous in the tiny values if it follows a power of them to within this share.
+_HOMOGENEOUS = 1e-4
 
 
 def at_zero(evaluator: Evaluator, point: Point) -> Point:
@@ -30,30 +32,39 @@ def at_zero(evaluator: Evaluator, point: Point) -> Point:
     if not tiny.any() or type(jacobian := point.jacobian) is not Csr:
         return point
     other = evaluate(evaluator, point.x * (1 + tiny))
-    if other is None or len(other.entries.data) != len(jacobian.data) or _matters(point, other):
+    if other is None or len(other.entries.data) != len(jacobian.data):
+        return point
+    if _matters(evaluator, point, other):
         return point
     x = point.x * ~tiny
     return replace(
         point,
         x=x,
         centred=x if point.centred is point.x else point.centred * ~tiny,
-        gradient=_steady(point.gradient, other.gradient),
-        jacobian=jacobian.with_data(_steady(jacobian.data, other.entries.data)),
+        gradient=steady(point.gradient, other.gradient),
+        jacobian=jacobian.with_data(steady(jacobian.data, other.entries.data)),
     )
 
 
-def _matters(point: Point, other: Point) -> bool:
+def _matters(evaluator: Evaluator, point: Point, other: Point) -> bool:
     """Tell whether some function changes noticeably between the points, or bends there.
 
     A large constant can dwarf the change, but a bend shows that the values are of their true size.
+    A homogeneous function, such as a balance of flows, looks the same at any size and cannot tell.
     """
-    move = other.x - point.x
-    sizes = np.append(abs(point.f), np.abs(point.c) + point.magnitudes.matvec(np.abs(point.x)))
+    move, lower, upper = other.x - point.x, evaluator.cl, evaluator.cu
+    limits = np.where(np.abs(point.c - lower) < np.abs(point.c - upper), lower, upper)
+    values = np.append(point.f, point.c - np.where(np.isfinite(limits), limits, 0.0))
+    terms = np.abs(point.c) + point.magnitudes.matvec(np.abs(point.x))
+    sizes = np.abs(values) + np.append(0.0, terms)
     changes = np.append(other.f - point.f, other.c - point.c)
     linear = np.append(point.gradient @ move, point.jacobian.matvec(move))
     bends = np.abs(changes - linear) > _STRAIGHT * np.abs(linear) + _ROUNDING * sizes
-    return bool((bends | (np.abs(changes) > _TINY * sizes)).any())
+    misfits = [np.abs(linear - k * values) + np.abs(changes - (2**k - 1) * values) for k in (1, 2)]
+    homogeneous = np.minimum(*misfits) <= _HOMOGENEOUS * sizes
+    return bool(((bends | (np.abs(changes) > _TINY * sizes)) & ~homogeneous).any())
 
 
-def _steady(slopes: Array, doubled: Array) -> Array:
+def steady(slopes: Array, doubled: Array) -> Array:
+    """Return the slopes, with zero for those that have changed with the tiny values."""
     return np.asarray(slopes * (np.abs(doubled - slopes) < _PROPORTIONAL * np.abs(slopes)))
