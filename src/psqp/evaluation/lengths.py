@@ -33,6 +33,10 @@ class Lengths:
         self.table[:, measured] = lengths[measured], x[measured]
         self.known |= bool(measured.any())
 
+    def lengthen(self, least: Array) -> None:
+        """Overrule the lengths below these, over which the functions have hardly changed."""
+        np.maximum(self.table[0], least, out=self.table[0])
+
     def capped(self, sizes: Array, x: Array) -> Array:
         """Return the sizes, but at most the length plus the distance from where that was found."""
         if not self.known:

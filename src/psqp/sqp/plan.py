@@ -9,7 +9,7 @@ from psqp.evaluation.origins import far_origins
 from psqp.evaluation.point import Point, evaluate, nearby
 from psqp.result import Status
 from psqp.sqp.phase import End, Mode, Phase, Start
-from psqp.sqp.recovery import doubts
+from psqp.sqp.recovery import doubts, small_sizes
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.recovery.rescaling import leap_to_rows, needs_fresh_units, units_are_too_long
 from psqp.sqp.scaling.scaled import Scaling
@@ -36,6 +36,8 @@ _MOST_RESCALINGS = 20
 # Towards a kink the measured lengths shrink without end, and each time they ask for new units. So
 # a rescaling by such lengths counts this many times, unless f has fallen since the last one.
 _IN_VAIN = 7
+# A run stalls if its sizes are still far too small after they have been enlarged so many times.
+_ENLARGEMENTS = 3
 # Rounding that hides this share of the range of f suggests that far origins inflate the terms.
 _SWAMPED = 1e-4
 
@@ -97,6 +99,7 @@ class Plan(OnePhase):
         self._rescalings = _MOST_RESCALINGS * scaler.scales
         self._restorations, self._restarts = _RESTORATIONS, list(_RESTART_MOVES)
         self._restoring_phases, self._has_failed = 0, False
+        self._enlargements = _ENLARGEMENTS
         self._rescaled_at = math.inf  # the best f at the last rescaling
         self._abandoned: Point | None = None  # where the last restoration took over
         self._doubt: doubts.Doubt | None = None
@@ -122,7 +125,9 @@ class Plan(OnePhase):
             return following
         match end:
             case End.SOLVED:
-                following = self._audit() or self._second_look() or self._tighten()
+                following = (
+                    self._audit() or self._enlarge() or self._second_look() or self._tighten()
+                )
             case End.GOAL_MET:
                 following = self._optimisation("the rows are restored", state.point)
             case End.OUTGROWN:
@@ -187,6 +192,23 @@ class Plan(OnePhase):
     def _audit(self) -> Phase | None:
         """Look for noise that would make the result worthless."""
         return self._with_new_noise() if self._diagnosis.audit() else None
+
+    def _enlarge(self) -> Phase | None:
+        """Go on in larger units if some are so small that they hide a gain."""
+        state, model, verdict = self._state, self._measurer.model, self._verdict
+        if model is None or state.phase.relaxed:
+            return None
+        if (
+            sizes := small_sizes.true_sizes(state, model, verdict.allowance(), verdict.tol)
+        ) is None:
+            return None
+        self._incumbent.forget()
+        self._enlargements -= 1
+        if self._enlargements < 0:
+            return None
+        self._diagnosis.distrust_steps()
+        scaling = self._scaler.enlarged(state.point, sizes)
+        return self._phase(Mode.OPTIMISE, "some sizes were far too small", scaling, state.point)
 
     def _examine(self) -> Phase | None:
         """Look for noise, a kink or a wrong derivative along the step that has failed."""

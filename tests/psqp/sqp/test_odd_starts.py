@@ -13,6 +13,7 @@ from psqp.evaluation.point import evaluate
 from psqp.sqp.parts import assemble
 from psqp.sqp.progress import Progress
 from psqp.sqp.scaling.tiny_starts import at_zero
+from psqp.sqp.stopping.rays import Rays
 
 
 def projection(seed, derivatives):
@@ -54,6 +55,88 @@ def test_a_variable_that_starts_at_a_rounded_zero_finds_its_size(seed, derivativ
     result = psqp.solve(problem)
     assert peer.success and result.success
     assert result.fun == pytest.approx(peer.fun, rel=1e-5)
+
+
+def flows(seed, derivatives):
+    """Return a convex network problem that starts at tiny flows, and its least cost.
+
+    Only the first node has a supply, so the other nodes' balances hold nothing but tiny values.
+    """
+    rng = np.random.default_rng([3, seed])
+    nodes, arcs = 6, 14
+    tails = np.r_[np.arange(nodes), rng.integers(0, nodes, arcs - nodes)]
+    heads = tails + np.r_[np.ones(nodes, int), rng.integers(1, nodes + 1 - tails[nodes:])]
+    balance = (np.eye(nodes + 1)[tails] - np.eye(nodes + 1)[heads]).T[:nodes]
+    supply, costs, bends = np.eye(nodes)[0], rng.uniform(1, 2, arcs), rng.uniform(1, 3, arcs)
+
+    def cost(x):
+        return costs @ x + bends @ x**2
+
+    problem = Problem(
+        cost,
+        10 ** rng.uniform(-18, -8) * rng.uniform(0.5, 2, arcs),
+        gradient=(lambda x: costs + 2 * bends * x) if derivatives else None,
+        constraints=lambda x: balance @ x,
+        jacobian=(lambda x: balance) if derivatives else None,
+        cl=supply,
+        cu=supply,
+        xl=0,
+    )
+    rows = scipy.optimize.LinearConstraint(balance, supply, supply)
+    peer = scipy.optimize.minimize(
+        cost, np.ones(arcs), bounds=[(0, None)] * arcs, constraints=rows, tol=1e-12
+    )
+    return problem, peer.fun
+
+
+@pytest.mark.parametrize("derivatives", [False, True])
+@pytest.mark.parametrize("seed", range(15))
+def test_tiny_first_flows_stand_for_zero(seed, derivatives):
+    problem, least = flows(seed, derivatives)
+    evaluator = Evaluator(problem, Options())
+    assert not at_zero(evaluator, evaluate(evaluator, evaluator.x0)).x.any()
+    result = psqp.solve(problem)
+    assert result.success and result.fun == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("derivatives", [False, True])
+def test_flows_in_units_that_are_far_too_small_succeed_only_at_the_least_cost(derivatives):
+    """The first six arcs, which form one path, have fair units."""
+    successes = 0
+    for seed in range(15):
+        problem, least = flows(seed, derivatives)
+        result = psqp.solve(problem, {"x_scale": np.r_[np.ones(6), problem.x0[6:]]})
+        successes += result.success
+        assert not result.success or result.fun == pytest.approx(least, rel=1e-5), seed
+    assert successes >= 8
+
+
+def test_the_growth_of_tiny_variables_is_no_curve_without_an_end():
+    """f falls along a round row while a variable that does not matter grows by 1e15."""
+    problem = Problem(
+        lambda x: -x[0] - x[1],
+        [0.6, -0.8, 1e-30],
+        gradient=lambda x: [-1.0, -1.0, 0.0],
+        constraints=lambda x: x @ x,
+        jacobian=lambda x: 2 * x,
+        cu=1,
+    )
+    evaluator = Evaluator(problem, options := Options(x_scale=[1e-2, 1e-2, 1e-30]))
+    state = assemble(evaluator, evaluate(evaluator, evaluator.x0), options, None, None).state
+    rays = Rays(state)
+    for step, angle in enumerate(np.linspace(-0.8, 0.4, 7), 1):
+        x = np.array([np.cos(angle), np.sin(angle), 1e-30 * 2e3**step])
+        state.penalty.replace(np.array([0.5]) / state.unscale)
+        state.replace(evaluate(evaluator, x))
+        assert not rays.lead_down_for_ever()
+
+
+def test_a_tiny_limit_shows_that_tiny_values_are_true():
+    problem = Problem(np.sum, [1e-9, 3e-9], constraints=np.prod, cl=1e-14, xl=0)
+    evaluator = Evaluator(problem, Options())
+    assert at_zero(evaluator, evaluate(evaluator, evaluator.x0)).x.tolist() == [1e-9, 3e-9]
+    result = psqp.solve(problem)
+    assert result.success and result.x == pytest.approx([1e-7, 1e-7], rel=1e-5, abs=0)
 
 
 def test_a_saddle_is_left_although_its_variable_has_a_tiny_size():

@@ -8,7 +8,7 @@ from psqp.options import Options
 from psqp.sqp.scaling.scaled import Scaling
 from psqp.sqp.scaling.tiny_starts import at_zero
 from psqp.sqp.scaling.units import Units
-from subsolvers.linalg.matrices import Csr
+from subsolvers.linalg.matrices import Array, Csr
 
 # With CG, the user's units stay unless the fit is off from them by this factor.
 _TOLERATED = 1e3
@@ -29,8 +29,17 @@ class Scaler:
 
     def at(self, point: Point, anew: bool = False) -> Scaling:
         """Return the scaling at `point`. With `anew`, the earlier fit does not count."""
-        evaluator = self._evaluator
-        fit = self._units = self._fit(point, None if anew else self._units)
+        return self._adopt(point, self._fit(point, None if anew else self._units))
+
+    def enlarged(self, point: Point, least: Array) -> Scaling:
+        """Return the scaling at `point`, in which no unit is below these."""
+        assert self._units is not None
+        sizes = np.maximum(self._units.sizes, least)
+        self._evaluator.lengths.lengthen(least)
+        return self._adopt(point, self._units._replace(variables=sizes, sizes=sizes))
+
+    def _adopt(self, point: Point, fit: Units) -> Scaling:
+        evaluator, self._units = self._evaluator, fit
         if self.scales:
             return Scaling.at(evaluator, point, fit)
         units = Units.given(evaluator)._replace(sizes=fit.sizes, first_rows=fit.first_rows)

@@ -85,6 +85,10 @@ class Diagnosis:
         self._rule_out_ripples(before)
         self._tested_steps = evaluator.difference_steps
 
+    def distrust_steps(self) -> None:
+        """Have the difference steps tested again, even if x stays where it is."""
+        self._verified = np.full(self._state.evaluator.n, np.inf)
+
     def _steps_are_untested(self) -> bool:
         """Tell whether x has moved since the last test, or a variable has sunk below its step.
 

@@ -13,7 +13,6 @@ import numpy as np
 from psqp.evaluation import draws
 from psqp.sqp.magnitudes import EPSILON
 from psqp.sqp.state import State
-from psqp.sqp.stopping import slopes
 from psqp.sqp.stopping.newton_model import NewtonModel
 from psqp.sqp.stopping.walks import REAL, Walk, along, changes_at
 from psqp.sqp.trail import KEPT
@@ -62,7 +61,6 @@ def walk(state: State, model: NewtonModel, allowed: float, unfinished: bool) -> 
     noise = errors.noise + zero * EPSILON * errors.spread
     flat, faint = _flat_variables(state, model, allowed, REAL * noise)
     walks = _along_variables(state, model, allowed, noise, flat, faint) if faint.any() else []
-    walks.append(Walk(slopes.descend(state, model, allowed + REAL * noise)))
     walks += _ends_by_rounding(state, model)
     walks.append(_along_valley(state, model, allowed, noise, unfinished))
     # A lower point that is very far away is a poor way off a plateau.
@@ -117,6 +115,11 @@ def may_hide_valley(state: State, model: NewtonModel, among: Mask | bool = True)
     )
 
 
+def share_of_each(n: int) -> float:
+    """Return the share of the allowed gain that is negligible for one of n variables."""
+    return min(1.0, _MANY / n)
+
+
 def is_zero(state: State, model: NewtonModel) -> bool:
     """Tell whether the minimum is zero, as that of a perfect fit is. Nothing lies below it then."""
     f, errors = state.point.f, state.errors
@@ -134,7 +137,7 @@ def _flat_variables(
     """
     curvature, n, jacobian = model.curvature, state.evaluator.n, state.model.jacobian
     falls, rates = np.abs(curvature.slope) * curvature.lengths, model.rates * curvature.lengths
-    m, least = curvature.m, min(1.0, _MANY / n) * (allowed + noise)
+    m, least = curvature.m, share_of_each(n) * (allowed + noise)
     # A bound holds a variable only if the slope is known to press against it.
     room = np.where(curvature.slope > 0.0, curvature.below[m:], curvature.above[m:])
     inwards = (room > curvature.lengths) & (curvature.slope != 0.0)
