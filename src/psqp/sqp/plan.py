@@ -17,7 +17,7 @@ from psqp.sqp.scaling.scaler import Scaler
 from psqp.sqp.state import State
 from psqp.sqp.step.equations import inequalities_hold
 from psqp.sqp.stopping.diagnosis import Diagnosis
-from psqp.sqp.stopping.incumbent import Incumbent
+from psqp.sqp.stopping.incumbent import Candidate, Incumbent
 from psqp.sqp.stopping.measurer import Measurer
 from psqp.sqp.stopping.monitor import Monitor
 from psqp.sqp.stopping.verdict import Verdict
@@ -103,6 +103,7 @@ class Plan(OnePhase):
         self._rescaled_at = math.inf  # the best f at the last rescaling
         self._abandoned: Point | None = None  # where the last restoration took over
         self._doubt: doubts.Doubt | None = None
+        self._doubts: list[doubts.Doubt] = []  # the further ones about the same solution
 
     def first(self) -> Phase:
         """Restore first if the rows are linear, the system is square, or f has no slope.
@@ -125,9 +126,8 @@ class Plan(OnePhase):
             return following
         match end:
             case End.SOLVED:
-                following = (
-                    self._audit() or self._enlarge() or self._second_look() or self._tighten()
-                )
+                following = self._audit() or self._enlarge()
+                following = following or self._second_look() or self._tighten()
             case End.GOAL_MET:
                 following = self._optimisation("the rows are restored", state.point)
             case End.OUTGROWN:
@@ -148,6 +148,8 @@ class Plan(OnePhase):
                 following = following or self._tolerate() or self._look_for_feasibility()
             case End.PLATEAU:
                 following = self._leave_plateau()
+        if following is None and (end is End.SOLVED or end in _FAILURES):
+            following = self._next_look()
         return following or self.finish(_STATUS.get(end, Status.STALLED))
 
     def finish(self, status: Status) -> Status:
@@ -156,11 +158,10 @@ class Plan(OnePhase):
         if doubt is None:
             return status
         self._state.evaluator.limit_rows(*doubt.limits)
-        found = incumbent.solution if incumbent.meets_demands else None
-        if status != Status.UNBOUNDED and doubt.stands(found, incumbent.best):
+        if status != Status.UNBOUNDED and doubt.stands(self._found, incumbent.best):
             incumbent.restore(doubt.solution)
             self._monitor.record_return(doubt.solution)
-        elif doubt.valley.any() and not doubt.is_beaten_by(found):
+        elif doubt.valley.any() and not doubt.is_beaten_by(self._found):
             self.plateau = doubt.valley
             incumbent.forget()
         return status
@@ -198,9 +199,8 @@ class Plan(OnePhase):
         state, model, verdict = self._state, self._measurer.model, self._verdict
         if model is None or state.phase.relaxed:
             return None
-        if (
-            sizes := small_sizes.true_sizes(state, model, verdict.allowance(), verdict.tol)
-        ) is None:
+        sizes = small_sizes.true_sizes(state, model, verdict.allowance(), verdict.tol)
+        if sizes is None:
             return None
         self._incumbent.forget()
         self._enlargements -= 1
@@ -312,8 +312,21 @@ class Plan(OnePhase):
         if self._warm or not (solution and new):
             return None
         model, tol = self._measurer.model, self._verdict.tol
-        self._doubt = doubt = doubts.doubt(self._state, solution, model, tol, self._measurer.aside)
-        return self._look(doubt, doubt.point) if doubt else None
+        self._doubts = doubts.about(self._state, solution, model, tol, self._measurer.aside)
+        self._doubt = None
+        return self._next_look()
+
+    def _next_look(self) -> Phase | None:
+        """Turn to the next doubt about a solution, if it has survived the last."""
+        last = self._doubt
+        if not self._doubts or (last and not last.stands(self._found, self._incumbent.best)):
+            return None
+        doubt = self._doubt = self._doubts.pop(0)
+        return self._look(doubt, doubt.point)
+
+    @property
+    def _found(self) -> Candidate | None:
+        return self._incumbent.solution if self._incumbent.meets_demands else None
 
     def _tighten(self) -> Phase | None:
         """Go from a relaxed problem to the next tighter one, while that promises a lower f."""

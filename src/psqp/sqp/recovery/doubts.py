@@ -58,28 +58,28 @@ class Doubt:
         return f < self.solution.point.f - relaxation.GAIN * abs(self.solution.point.f)
 
 
-def doubt(
+def about(
     state: State, solution: Candidate, model: NewtonModel | None, tol: float, aside: Array | None
-) -> Doubt | None:
+) -> list[Doubt]:
     """Doubt a solution whose rows have no interior, or a saddle, or one in a curved valley.
 
     A saddle stays unseen in a variable whose size is far too small. `aside` moves such variables.
     """
-    evaluator, errors = state.evaluator, solution.errors
+    evaluator, errors, found = state.evaluator, solution.errors, []
     margin, limits = tol * (errors.scale + errors.curvature), (evaluator.cl, evaluator.cu)
     no_valley = np.zeros(evaluator.n, bool)
     if stages := relaxation.stages(state):
         reason, point = "some rows have no interior", state.point
-        return Doubt(reason, solution, margin, point, limits, no_valley, stages, math.inf, False)
+        return [Doubt(reason, solution, margin, point, limits, no_valley, stages, math.inf, False)]
     if model is None:
-        return None
+        return []
     if below := saddles.way_down(state, model, tol):
-        return Doubt("f curves down", solution, margin, below, limits, no_valley)
+        found.append(Doubt("f curves down", solution, margin, below, limits, no_valley))
     allowed = tol * errors.scale + errors.noise
     valley = valleys.undetermined(state, model, allowed)
     if valley.any() and (start := valleys.start_off(state, valley)):
-        return Doubt("x lies in a flat valley", solution, allowed, start, limits, valley)
+        found.append(Doubt("x lies in a flat valley", solution, allowed, start, limits, valley))
     box = evaluator.xl, evaluator.xu
     if aside is not None and (moved := evaluate(evaluator, (state.point.x + aside).clip(*box))):
-        return Doubt("a size is far too small", solution, margin, moved, limits, no_valley)
-    return None
+        found.append(Doubt("a size is far too small", solution, margin, moved, limits, no_valley))
+    return found

@@ -13,9 +13,10 @@ from psqp.sqp.scaling.tiny_starts import steady
 from psqp.sqp.state import State
 from psqp.sqp.stopping import plateaus
 from psqp.sqp.stopping.newton_model import NewtonModel
-from subsolvers.linalg.matrices import Array
+from subsolvers.linalg.matrices import Array, Csr
 
-# A variable is small if a move by its size changes the Lagrangian by less than so many allowances.
+# A variable is small if a move by its size changes the Lagrangian by less than this many times
+# the allowed gain.
 _NEGLIGIBLE = 1e3
 # A slope is no error of the multipliers if it is above this share of its own terms.
 _UNBALANCED = 1e-4
@@ -25,9 +26,11 @@ _MATTERS = 0.03
 _DISTANCES = np.logspace(3, 30, 28)
 # The most variables that are moved.
 _MOST_TRIED = 20
+# The signs of a move upwards and of one downwards.
 _SIDES = np.array([1.0, -1.0])
 
 
+@np.errstate(all="ignore")
 def true_sizes(state: State, model: NewtonModel, allowed: float, tol: float) -> Array | None:
     """Return larger sizes for the small variables, if some can gain more than `allowed` in those.
 
@@ -38,7 +41,7 @@ def true_sizes(state: State, model: NewtonModel, allowed: float, tol: float) -> 
     terms, roomy = point.slope_terms(y) * sizes, rooms > _DISTANCES[0]
     least = _NEGLIGIBLE * plateaus.share_of_each(len(sizes)) * allowed
     small = (terms + model.rates * model.curvature.lengths <= least) & roomy.any(axis=0)
-    if not small.any() or plateaus.is_zero(state, model):
+    if not small.any() or type(point.jacobian) is not Csr or plateaus.is_zero(state, model):
         return None
     falls = -_SIDES[:, None] * (point.gradient + point.jacobian.rmatvec(y)) * sizes
     suspects = small & roomy & ((falls > _UNBALANCED * terms) | evaluator.uses_differences)
@@ -60,7 +63,10 @@ def true_sizes(state: State, model: NewtonModel, allowed: float, tol: float) -> 
 
 
 def _weights_of_rows(state: State, move: Array) -> Array | None:
-    """Return one over the terms that each row would have without the moved variables, or zero."""
+    """Return one over the terms that each row would have without the moved variables, or zero.
+
+    The move shows which of the other variables' slopes hold a moved one as a factor.
+    """
     point = state.point
     moved = evaluate(state.evaluator, point.x + move * draws.uniform(0.5, 1.0, len(move)))
     if moved is None or len(moved.entries.data) != len(point.entries.data):
