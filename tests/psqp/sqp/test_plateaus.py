@@ -216,3 +216,37 @@ def test_one_of_several_peaks_does_not_succeed_on_a_single_data_point(seed):
     start = true * 2 ** random.uniform(-1, 1, 3 * count)
     result = minimize(lambda p: ((model(p) - data) ** 2).sum() / 2, start)
     assert not result.success or np.abs(result.x[2::3]).min() > (t[1] - t[0]) / 4
+
+
+@pytest.mark.parametrize("seed", range(15, 25))
+def test_a_cusp_succeeds_only_at_its_tip_although_f_is_in_tiny_units(seed):
+    """This is Hock and Schittkowski's problem 13, whose solution is (1, 0)."""
+    rng = np.random.default_rng(seed)
+    (a, b, row), unit = 10 ** rng.uniform(-4, 4, 3), 10 ** rng.uniform(-12, -4)
+    cusp = {"type": "ineq", "fun": lambda x: row * ((1 - a * x[0]) ** 3 - b * x[1]), "jac": "cs"}
+    result = minimize(
+        lambda x: unit * ((a * x[0] - 2) ** 2 + (b * x[1]) ** 2),
+        [-2 / a, -2 / b],
+        jac="cs",
+        bounds=[(0, None)] * 2,
+        constraints=cusp,
+    )
+    assert a * result.x[0] == pytest.approx(1.0, abs=1.5e-5 if result.success else 1e-2)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_valley_without_an_end_is_no_success_on_rows_either(seed):
+    """A circle is fitted to points that a straight line fits best, so its radius runs off."""
+    rng, t = np.random.default_rng(seed), np.linspace(-1, 1, 5)
+    data = np.array([1, -2, 0, 2, -1]) * rng.uniform(0.02, 0.1)
+
+    def on_circle(x):
+        return np.sqrt((t - x[0]) ** 2 + (data + x[3:] - x[1]) ** 2) - x[2]
+
+    result = minimize(
+        lambda x: x[3:] @ x[3:],
+        np.r_[rng.normal(0, 0.2), rng.uniform(1, 3, 2), np.zeros(5)],
+        jac="cs",
+        constraints={"type": "eq", "fun": on_circle, "jac": "cs"},
+    )
+    assert not result.success and result.fun == pytest.approx(data @ data, rel=1e-3)

@@ -124,6 +124,13 @@ def test_a_violation_counts_beside_the_terms_of_its_row(unit):
     assert feasible(1e-7) and not feasible(1e-5)
 
 
+def test_a_size_that_is_far_too_large_excuses_no_violation_in_the_strict_measure():
+    """The row's terms are 5.5e-4, and 3 at the variables' sizes."""
+    errors = at(1e-4 * X, **row(np.ones(3), cu=1e-4 * X.sum() - 1e-9)).state.errors
+    assert errors.infeasibility == pytest.approx(1e-9 / 3e-2, rel=1e-6)
+    assert errors.strict == pytest.approx(1e-9 / 5.5e-4, rel=1e-6)
+
+
 def test_the_imbalance_compares_the_largest_term_with_the_largest_slope():
     sizes = np.maximum(np.abs(X), 1.0)
     errors = at(X, y=[-2.0], **row(np.ones(3), cl=X.sum(), cu=X.sum())).state.errors

@@ -15,11 +15,11 @@ from subsolvers.linalg.matrices import Array, Mask
 
 # A variable may be lost if it changes the Lagrangian by less than this share of the scale of f.
 _NEGLIGIBLE = 1e-5
-# Its influence must also have fallen by this factor since the start.
+# A lost variable's influence must also have fallen by this factor since the start.
 _FADED = 1e3
-# It is lost if its way back changes the Lagrangian this many times more than the same way onwards.
+# A way is one-sided if going back changes the Lagrangian this many times more than going on.
 _ONE_SIDED = 100.0
-# Variables that have run off keep the rows among themselves, as their moves cost only this share.
+# In keeping the rows, a move of a variable that has run off costs only this share of another's.
 _CHEAP = 1e-4
 # A direction is flat below this share of the curvature that its variables have one by one.
 _FLAT = 1e-8
@@ -45,7 +45,7 @@ def undetermined(state: State, model: NewtonModel, allowed: float) -> Mask:
     """Return the variables that have been lost on the way, or else those of a flat valley."""
     if plateaus.is_zero(state, model):
         return np.zeros(state.evaluator.n, bool)
-    if (lost := _lost(state, model, allowed)).any() or (lost := _gone(state, model)).any():
+    if (lost := _lost(state, model, allowed)).any() or (lost := _gone(state, model, allowed)).any():
         return lost
     return _valley(state, model) if plateaus.may_hide_valley(state, model) else lost
 
@@ -62,14 +62,11 @@ def _lost(state: State, model: NewtonModel, allowed: float) -> Mask:
     lost = (now <= _NEGLIGIBLE * state.errors.scale) & ~curvature.active[curvature.m :]
     if lost.any():
         lost &= trail.first.slope_terms(y) * moves > _FADED * now
-    if not lost.any():
-        return lost
     way = (state.point.x - trail.first.x) * lost
-    back, onwards = (abs(_rise(state, model, t * way)) for t in (-1.0, 1.0))
-    return lost & (back > _ONE_SIDED * onwards + allowed)
+    return lost & (lost.any() and _is_one_sided(state, model, way, allowed, np.inf))
 
 
-def _gone(state: State, model: NewtonModel) -> Mask:
+def _gone(state: State, model: NewtonModel, allowed: float) -> Mask:
     """Return the variables that have run off, if f stays flat as they go further along the rows."""
     curvature = model.curvature
     far = state.trail.ran_off(state.point) & ~curvature.active[curvature.m :]
@@ -79,10 +76,16 @@ def _gone(state: State, model: NewtonModel) -> Mask:
     model.keep_rows_by(np.where(far, _CHEAP, 1.0))
     line = model.along_rows(outwards)
     far &= line * outwards >= outwards**2 / 2  # The rows hold the others in place.
-    if not far.any():
-        return far
-    rise = _rise(state, model, _AHEAD * line * curvature.units)
-    return far & (abs(rise) <= _SLIGHT * _AHEAD**2 * state.errors.scale)
+    way, flat = line * curvature.units, _SLIGHT * state.errors.scale
+    return far & (far.any() and _is_one_sided(state, model, way, allowed, flat))
+
+
+def _is_one_sided(
+    state: State, model: NewtonModel, way: Array, allowed: float, most: float
+) -> bool:
+    """Tell whether the Lagrangian changes by no more than `most` onwards, and far more back."""
+    onwards = abs(_rise(state, model, way))
+    return onwards <= most and abs(_rise(state, model, -way)) > _ONE_SIDED * onwards + allowed
 
 
 def _valley(state: State, model: NewtonModel) -> Mask:
