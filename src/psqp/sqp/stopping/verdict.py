@@ -14,10 +14,8 @@ from psqp.sqp.state import State
 # A solution is polished until its violation is below this share of the tolerance.
 _POLISHED_ROWS = 0.1
 # A solution's violation over the rows' terms is polished to this share of the relative tolerance.
-_POLISHED_TERMS = 0.01
-# Without an objective, x is only as accurate as the equations are. Newton's method converges
-# quadratically, so three more digits cost about one step.
-_POLISHED_EQUATIONS = 1e-4
+# Near the rows the steps converge quadratically, so those digits cost about one step.
+_POLISHED_TERMS = 1e-4
 # Units that are far too large inflate the noise, so a gain of this share of the scale of f is tried
 # even if it seems to be lost in noise.
 _WORTH_A_TRY = 1e-4
@@ -142,16 +140,16 @@ class Verdict:
     def shortfall(self) -> float:
         """Return the factor by which the iterate falls short of being polished."""
         errors = self._state.errors
-        margin, most = _POLISHED_TERMS, _POLISHED_ROWS * self._allowed_excess
+        most = _POLISHED_ROWS * self._allowed_excess
         if not errors.gradient_size:
             # A far origin inflates the rows' terms, so the first violation serves as a scale too.
-            margin, most = _POLISHED_EQUATIONS, min(most, self.tol * self._first_violation)
+            most = min(most, self.tol * self._first_violation)
         # Near a minimum of zero the curvature may vanish with the slope, and leave no balance.
         above_zero = errors.scale / (self.tol**2 * errors.spread + 1e-300)
         return max(
             errors.optimality / min(self._optimality_tol, self.aim),
             min(errors.imbalance / self.tol, above_zero),
-            errors.infeasibility / (margin * self._relative_feasibility),
+            errors.infeasibility / (_POLISHED_TERMS * self._relative_feasibility),
             errors.strict / (_POLISHED_ROWS * self._relative_feasibility),
             errors.excess / (most + 1e-300),
             # The bound on rounding is generous, so a step may still lower what it excuses.
@@ -162,7 +160,8 @@ class Verdict:
     def will_do_once_settled(self, errors: Errors) -> bool:
         inexact = self._state.evaluator.uses_differences
         stationary = inexact or errors.optimality <= _SETTLED_OPTIMALITY * self._optimality_tol
-        return stationary and errors.excess <= _POLISHED_ROWS * self._allowed_excess
+        relative = errors.infeasibility <= _POLISHED_ROWS * self._relative_feasibility
+        return stationary and relative and errors.excess <= _POLISHED_ROWS * self._allowed_excess
 
     @property
     def _allowed_excess(self) -> float:
