@@ -9,7 +9,7 @@ from psqp.evaluation.origins import far_origins
 from psqp.evaluation.point import Point, evaluate, nearby
 from psqp.result import Status
 from psqp.sqp.phase import End, Mode, Phase, Start
-from psqp.sqp.recovery import doubts, small_sizes
+from psqp.sqp.recovery import doubts
 from psqp.sqp.recovery.infeasibility import Certificate
 from psqp.sqp.recovery.rescaling import leap_to_rows, needs_fresh_units, units_are_too_long
 from psqp.sqp.scaling.scaled import Scaling
@@ -36,8 +36,8 @@ _MOST_RESCALINGS = 20
 # Towards a kink the measured lengths shrink without end, and each time they ask for new units. So
 # a rescaling by such lengths counts this many times, unless f has fallen since the last one.
 _IN_VAIN = 7
-# A run stalls if its sizes are still far too small after they have been enlarged so many times.
-_ENLARGEMENTS = 3
+# One solution is doubted anew in larger units at most so many times.
+_ENLARGEMENTS = 2
 # Rounding that hides this share of the range of f suggests that far origins inflate the terms.
 _SWAMPED = 1e-4
 
@@ -126,8 +126,7 @@ class Plan(OnePhase):
             return following
         match end:
             case End.SOLVED:
-                following = self._audit() or self._enlarge()
-                following = following or self._second_look() or self._tighten()
+                following = self._audit() or self._second_look() or self._tighten()
             case End.GOAL_MET:
                 following = self._optimisation("the rows are restored", state.point)
             case End.OUTGROWN:
@@ -154,7 +153,9 @@ class Plan(OnePhase):
 
     def finish(self, status: Status) -> Status:
         """Take back a solution that was set aside, unless its second look has overturned it."""
-        doubt, incumbent = self._doubt, self._incumbent
+        # A limit may have come before the look that a valley needs.
+        doubt = next((each for each in self._doubts if each.valley.any()), self._doubt)
+        incumbent = self._incumbent
         if doubt is None:
             return status
         self._state.evaluator.limit_rows(*doubt.limits)
@@ -193,22 +194,6 @@ class Plan(OnePhase):
     def _audit(self) -> Phase | None:
         """Look for noise that would make the result worthless."""
         return self._with_new_noise() if self._diagnosis.audit() else None
-
-    def _enlarge(self) -> Phase | None:
-        """Go on in larger units if some are so small that they hide a gain."""
-        state, model, verdict = self._state, self._measurer.model, self._verdict
-        if model is None or state.phase.relaxed:
-            return None
-        sizes = small_sizes.true_sizes(state, model, verdict.allowance(), verdict.tol)
-        if sizes is None:
-            return None
-        self._incumbent.forget()
-        self._enlargements -= 1
-        if self._enlargements < 0:
-            return None
-        self._diagnosis.distrust_steps()
-        scaling = self._scaler.enlarged(state.point, sizes)
-        return self._phase(Mode.OPTIMISE, "some sizes were far too small", scaling, state.point)
 
     def _examine(self) -> Phase | None:
         """Look for noise, a kink or a wrong derivative along the step that has failed."""
@@ -305,10 +290,13 @@ class Plan(OnePhase):
     def _second_look(self) -> Phase | None:
         """Set a doubtful solution aside, and solve again. A warm start trusts its result.
 
-        A look's own solution is doubted in turn if it has refuted the one before.
+        A look's own solution is doubted in turn if it has refuted the one before, or if it is
+        the same one in larger units, in which more can be seen.
         """
         solution, earlier = self._incumbent.solution, self._doubt
         new = earlier is None or (earlier.refutable and earlier.is_beaten_by(solution))
+        if earlier and earlier.sizes is not None and self._enlargements:
+            new, self._enlargements = new or earlier.agrees_with(solution), self._enlargements - 1
         if self._warm or not (solution and new):
             return None
         model, tol = self._measurer.model, self._verdict.tol
@@ -317,9 +305,10 @@ class Plan(OnePhase):
         return self._next_look()
 
     def _next_look(self) -> Phase | None:
-        """Turn to the next doubt about a solution, if it has survived the last."""
+        """Turn to the next doubt about a solution, unless the last look has stalled below it."""
         last = self._doubt
-        if not self._doubts or (last and not last.stands(self._found, self._incumbent.best)):
+        refuted = last and not (self._found or last.stands(None, self._incumbent.best))
+        if refuted or not self._doubts:
             return None
         doubt = self._doubt = self._doubts.pop(0)
         return self._look(doubt, doubt.point)
@@ -341,7 +330,13 @@ class Plan(OnePhase):
         self._restorations, self._abandoned = _RESTORATIONS, None
         relaxed = bool(doubt.stages)
         self._state.evaluator.limit_rows(*(doubt.stages.pop(0) if relaxed else doubt.limits))
-        look = self._optimisation(f"a second look, since {doubt.reason}", point, doubt.ceiling)
+        reason = f"a second look, since {doubt.reason}"
+        if doubt.sizes is not None:
+            self._diagnosis.distrust_steps()
+            self._state.trail.enlarge(doubt.sizes)
+            scaling = self._scaler.enlarged(point, doubt.sizes)
+            return self._phase(Mode.OPTIMISE, reason, scaling, point)
+        look = self._optimisation(reason, point, doubt.ceiling)
         return replace(look, relaxed=relaxed)
 
     # The phases themselves.

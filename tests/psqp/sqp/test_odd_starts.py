@@ -198,6 +198,25 @@ def test_huge_multipliers_hide_no_gain():
     assert passed is None and parts.measurer.found.lower.point.f == pytest.approx(0.5)
 
 
+def test_the_curvature_is_not_measured_without_the_multipliers():
+    """At (0, 3, 0) f itself curves upwards, and the row's curvature makes the point a saddle."""
+    problem = Problem(
+        lambda x: x @ x,
+        [0.0, 3.0, 0.0],
+        gradient=lambda x: 2 * x,
+        constraints=lambda x: x[1] + x[0] * x[2],
+        jacobian=lambda x: [x[2], 1.0, x[0]],
+        cl=3,
+        cu=3,
+    )
+    evaluator = Evaluator(problem, options := Options())
+    parts = assemble(evaluator, evaluate(evaluator, evaluator.x0), options, None, None)
+    progress = Progress(parts.state)
+    progress.note(0.0)
+    parts.measurer.measure_if_due(progress, None)
+    assert parts.measurer.model.curvature.y == pytest.approx([-6.0])
+
+
 @pytest.mark.parametrize("tiny", [1e-18, 1e-12, 1e-8])
 def test_a_decay_is_fitted_from_a_tiny_amplitude_and_rate(tiny):
     """With both at zero, the best constant is a saddle."""

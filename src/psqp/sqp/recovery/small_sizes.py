@@ -13,6 +13,7 @@ from psqp.sqp.scaling.tiny_starts import steady
 from psqp.sqp.state import State
 from psqp.sqp.stopping import plateaus
 from psqp.sqp.stopping.newton_model import NewtonModel
+from psqp.sqp.stopping.walks import far_beyond
 from subsolvers.linalg.matrices import Array, Csr
 
 # A variable is small if a move by its size changes the Lagrangian by less than this many times
@@ -22,8 +23,12 @@ _NEGLIGIBLE = 1e3
 _UNBALANCED = 1e-4
 # A move matters once it changes some function by this share of what the other variables give it.
 _MATTERS = 0.03
-# The moves that are tried, in sizes. A size is far too small if the first does not matter.
-_DISTANCES = np.logspace(3, 30, 28)
+# A size is far too small if a move by so many sizes does not matter.
+_FAR = 1e3
+# A variable without any slope is moved by up to so many sizes.
+_FARTHEST = 1e30
+# The most moves of a variable to one side. They grow tenfold, or faster if they must.
+_MOST_MOVES = 28
 # The most variables that are moved.
 _MOST_TRIED = 20
 # The signs of a move upwards and of one downwards.
@@ -38,7 +43,7 @@ def true_sizes(state: State, model: NewtonModel, allowed: float, tol: float) -> 
     """
     point, y, sizes, evaluator = state.point, state.multipliers, state.sizes, state.evaluator
     rooms = np.array([evaluator.xu - point.x, point.x - evaluator.xl]) / sizes
-    terms, roomy = point.slope_terms(y) * sizes, rooms > _DISTANCES[0]
+    terms, roomy = point.slope_terms(y) * sizes, rooms > _FAR
     least = _NEGLIGIBLE * plateaus.share_of_each(len(sizes)) * allowed
     small = (terms + model.rates * model.curvature.lengths <= least) & roomy.any(axis=0)
     if not small.any() or type(point.jacobian) is not Csr or plateaus.is_zero(state, model):
@@ -49,8 +54,9 @@ def true_sizes(state: State, model: NewtonModel, allowed: float, tol: float) -> 
     if not suspects.any() or (weights := _weights_of_rows(state, inwards)) is None:
         return None
     shares = (point.magnitudes.rmatvec(weights) + np.abs(point.gradient) * tol / allowed) * sizes
-    longest = np.minimum(_MATTERS / (shares + 1e-300), rooms.max(axis=0))
-    suspects &= (longest > _DISTANCES[0]) & ((shares > 0.0) | evaluator.uses_differences)
+    longest = np.minimum(np.where(shares > 0.0, _MATTERS / shares, _FARTHEST), rooms.max(axis=0))
+    suspects &= longest > max(_FAR, far_beyond(len(sizes)))
+    suspects &= (shares > 0.0) | evaluator.uses_differences
     # The other small variables may have to move with the suspects, unless nothing depends on them.
     factors, tried = longest * (small & (terms > 0.0)), np.zeros(len(sizes), bool)
     weights, confirmed = np.append(tol / allowed, weights), 0.0
@@ -81,9 +87,9 @@ def _reach(state: State, move: Array, weights: Array, most: float) -> tuple[floa
 
     The multiple is zero if the move changes nothing, since the variable then has no true size.
     """
-    point, longest, gain = state.point, 0.0, 0.0
-    for distance in _DISTANCES[: np.searchsorted(_DISTANCES, most)]:
-        f, c = far_values(state.evaluator, point.x + distance * move)
+    point, evaluator, longest, gain = state.point, state.evaluator, 0.0, 0.0
+    for distance in np.geomspace(_FAR, most, int(min(_MOST_MOVES, np.log10(10 * most / _FAR)))):
+        f, c = far_values(evaluator, (point.x + distance * move).clip(evaluator.xl, evaluator.xu))
         changes = np.append(f - point.f, c - point.c)
         if not (share := weights @ np.abs(changes)) <= _MATTERS:
             break

@@ -52,13 +52,15 @@ def _matters(evaluator: Evaluator, point: Point, other: Point) -> bool:
     A large constant can dwarf the change, but a bend shows that the values are of their true size.
     A homogeneous function, such as a balance of flows, looks the same at any size and cannot tell.
     """
-    move, lower, upper = other.x - point.x, evaluator.cl, evaluator.cu
+    lower, upper = evaluator.cl, evaluator.cu
     limits = np.where(np.abs(point.c - lower) < np.abs(point.c - upper), lower, upper)
     values = np.append(point.f, point.c - np.where(np.isfinite(limits), limits, 0.0))
     terms = np.abs(point.c) + point.magnitudes.matvec(np.abs(point.x))
     sizes = np.abs(values) + np.append(0.0, terms)
     changes = np.append(other.f - point.f, other.c - point.c)
-    linear = np.append(point.gradient @ move, point.jacobian.matvec(move))
+    # Differences over a share of a tiny value may be mere rounding, so a parabola gives the slope.
+    f, c = evaluator.values((point.x + other.x) / 2)
+    linear = 4 * np.append(f - point.f, c - point.c) - changes
     bends = np.abs(changes - linear) > _STRAIGHT * np.abs(linear) + _ROUNDING * sizes
     misfits = [np.abs(linear - k * values) + np.abs(changes - (2**k - 1) * values) for k in (1, 2)]
     homogeneous = np.minimum(*misfits) <= _HOMOGENEOUS * sizes

@@ -33,7 +33,7 @@ _LONG_STEP = 0.5
 _FAST = 0.01
 # Coarse differences excuse a gain only below this imbalance. At a jump of f it is higher.
 _BALANCED = 0.5
-# Multipliers that were this many times too large have spoilt a measurement.
+# Multipliers that were this many times too large or too small have spoilt a measurement.
 _INFLATED = 1e3
 # Differences can hide a step of at most this share of the sizes.
 _HIDDEN_STEP = 0.03
@@ -176,16 +176,17 @@ class Measurer(NoMeasurer):
         return found._replace(flat=plateau is not None, improvable=found.improvable or bool(lower))
 
     def _corrects_multipliers(self, model: NewtonModel) -> bool:
-        """Take the model's multipliers if they are better, and tell whether the old ones were huge.
+        """Take the model's multipliers if they are better, and tell whether the old ones misled.
 
-        Huge multipliers inflate the measured curvature and the noise, and so hide the gain. Where
-        ∇f is zero, no gain can be hidden, and every multiplier would count as huge.
+        Huge multipliers inflate the measured curvature and the noise, and so hide the gain. Tiny
+        ones leave out the rows' curvature. Where ∇f is zero, neither can hide anything.
         """
         state, before = self._state, self._state.errors.row_terms
         state.take_if_better(model.multipliers)
         errors = state.errors
         usual = errors.row_terms + errors.slopes + errors.scale
-        return before > _INFLATED * usual and errors.slopes > 0.0
+        missing = errors.row_terms > _INFLATED * before + self._verdict.allowance()
+        return (missing or before > _INFLATED * usual) and errors.slopes > 0.0
 
     def _by_newtons_step(
         self, model: NewtonModel, least: float, few: bool, stuck: bool

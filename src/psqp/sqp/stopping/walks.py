@@ -109,7 +109,15 @@ def _beyond(
     if not (both and (bend := abs(clear[both] + clear[-both]) / 2) > REAL * noise):
         return Walk()
     distance = both * math.sqrt(max(allowed, _HIGH * noise) / bend)
-    return Walk(aside=distance * line) if distance > _OPEN else Walk()
+    return Walk(aside=distance * line) if distance > far_beyond(len(line)) else Walk()
+
+
+def far_beyond(n: int) -> float:
+    """Return the multiple of a size from which a move that changes little shows it far too small.
+
+    On a mesh, a term can be smaller than the others by the square of the number of points.
+    """
+    return max(_OPEN, n**2)
 
 
 def _fades(rise: Callable[[float], float], outside: float, noise: float) -> bool:
