@@ -18,7 +18,8 @@ class Forcing:
 
     A solve that may end `early` should not be more accurate than its model is. Its gap is the root
     of the relative error with which the last model predicted its step, after Eisenstat and Walker
-    (1996).
+    (1996). While restoring, that gap is never above a finished solve's, since rough steps stall on
+    ill-conditioned rows.
 
     That rule does not suit an `interior` point method. Its barrier biases the multipliers, which
     spoils the next Hessian but not the prediction. So it keeps the KKT error as its gap, and an
@@ -41,7 +42,7 @@ class Forcing:
         if self._always_tight:
             return min(max(state.distance, LOOSEST_GAP), math.sqrt(LOOSEST_GAP)) ** 2
         error = math.sqrt(self._model_error(state)) if self._early else state.distance
-        may_be_rough = self._early or state.uses_exact or state.restoring
+        may_be_rough = state.uses_exact or (not self._early if state.restoring else self._early)
         return min(max(error, LOOSEST_GAP), self._loosest if may_be_rough else self._finished)
 
     def remember(self, state: State, value: float) -> None:
