@@ -116,6 +116,26 @@ def test_a_huge_multiplier_must_balance_the_gradient():
     assert at(X, y=[-3.0], **limits).verdict.on(Measurement(0.0))
 
 
+def test_a_steep_variable_excuses_no_imbalance_beside_a_huge_multiplier():
+    """The third variable is held in a box so narrow that its steep slope is worth little."""
+    slopes, y = np.array([1.0, 1.0, 1e9]), -1e9
+    problem = psqp.Problem(
+        lambda x: slopes @ x,
+        [0.0, 0.0, 0.0],
+        gradient=lambda x: slopes,
+        xl=[-np.inf, -np.inf, 0.0],
+        xu=[np.inf, 0.0, 1e-12],
+        **row(np.array([0.99e-9, 1e4, 0.0]), cl=0.0),
+    )
+    evaluator = Evaluator(problem, options := psqp.Options(x_scale=1.0))
+    parts = assemble(evaluator, evaluate(evaluator, evaluator.x0), options, None, None)
+    parts.state.penalty.replace(np.array([y]) / parts.state.unscale)
+    parts.state.measure()
+    errors = parts.state.errors
+    assert errors.degenerate and errors.optimality < TOL and errors.imbalance == pytest.approx(0.01)
+    assert not parts.verdict.on(Measurement(0.0))
+
+
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
 def test_a_violation_counts_beside_the_terms_of_its_row(unit):
     def feasible(miss):

@@ -176,7 +176,8 @@ class Verdict:
         y = np.abs(state.multipliers)
         blur = float(y[y > 0.0] @ state.evaluator.difference_errors[1:][y > 0.0])
         residual = errors.optimality * max(1.0, errors.gradient_size)
-        return bool(max(residual, _BLUR_SHARE * blur) <= self.tol * errors.gradient_size)
+        small = max(residual, _BLUR_SHARE * blur) <= self.tol * errors.gradient_size
+        return bool(small and errors.imbalance <= self.tol)
 
 
 class AbsoluteVerdict(Verdict):
