@@ -24,7 +24,7 @@ from cutest_runs.suites import catalogue
 SMALL_SECONDS, LARGE_SECONDS, UNITS_SECONDS, THESIS_SECONDS = 2, 15, 1, 60
 # The first solve in a new process is slower, so solves of milliseconds are timed again.
 REPEATS = 2
-UNTUNED_SEED = 59
+UNTUNED_SEED = 83
 # A list of problems is cut after this many names.
 MOST_NAMES = 6
 
