@@ -18,6 +18,7 @@ STATUSES = {
     "INFEASIBLE_STATIONARY_POINT": "INFEASIBLE",
     "DIVERGING_ITERATE": "UNBOUNDED",
     "UNBOUNDED_OBJECTIVE": "UNBOUNDED",
+    "STAGNATION": "STALLED",
     "ITERATION_LIMIT": "ITERATION_LIMIT",
     "TIME_LIMIT": "TIME_LIMIT",
     "USER_TERMINATION": "TIME_LIMIT",  # The callback below stops a run for no other reason.
@@ -59,27 +60,27 @@ def solve(problem: CutestProblem, limits: Limits, exact: bool) -> Outcome:
 
 
 def _model(unopy: Any, problem: CutestProblem, exact: bool) -> Any:
-    def gradient(x: Vector, out: Vector) -> None:
+    # Each callback also gets Uno's evaluation context.
+    def objective(x: Vector, _: object) -> float:
+        return problem.objective(x)
+
+    def gradient(x: Vector, out: Vector, _: object) -> None:
         out[:] = problem.gradient(x)
 
-    def constraints(x: Vector, out: Vector) -> None:
+    def constraints(x: Vector, out: Vector, _: object) -> None:
         out[:] = problem.constraints(x)
 
-    def jacobian(x: Vector, out: Vector) -> None:
+    def jacobian(x: Vector, out: Vector, _: object) -> None:
         out[:] = problem.jacobian(x)
 
-    def hessian(x: Vector, weight: float, y: Vector, out: Vector) -> None:
+    def hessian(x: Vector, weight: float, y: Vector, out: Vector, _: object) -> None:
         out[:] = problem.hessian(x, y, weight)
 
     # The bindings copy sequences entry by entry, which is quickest from lists.
     model = unopy.Model(
-        unopy.PROBLEM_NONLINEAR,
-        problem.n,
-        problem.xl.tolist(),
-        problem.xu.tolist(),
-        unopy.ZERO_BASED_INDEXING,
+        unopy.PROBLEM_NONLINEAR, problem.n, problem.xl.tolist(), problem.xu.tolist()
     )
-    model.set_objective(unopy.MINIMIZE, problem.objective, gradient)
+    model.set_objective(unopy.MINIMIZE, objective, gradient)
     if problem.m:
         rows, columns = (indices.tolist() for indices in problem.jacobian_pattern)
         lower, upper = problem.cl.tolist(), problem.cu.tolist()
