@@ -15,8 +15,6 @@ from subsolvers.linalg.matrices import Array, Mask
 
 # A variable may be lost if it changes the Lagrangian by less than this share of the scale of f.
 _NEGLIGIBLE = 1e-5
-# With more degrees of freedom than this, no single variable can be expected to matter that much.
-_MOST_FREE = 200
 # A lost variable's influence must also have fallen by this factor since the start.
 _FADED = 1e3
 # A way is one-sided if going back changes the Lagrangian this many times more than going on.
@@ -62,7 +60,6 @@ def _lost(state: State, model: NewtonModel, allowed: float) -> Mask:
     bends = model.rates / curvature.lengths * (moves / curvature.units) ** 2
     now = state.point.slope_terms(y) * moves + bends
     lost = (now <= _NEGLIGIBLE * state.errors.scale) & ~curvature.active[curvature.m :]
-    lost &= len(moves) - curvature.active.sum() <= _MOST_FREE
     if lost.any():
         lost &= trail.first.slope_terms(y) * moves > _FADED * now
     way = (state.point.x - trail.first.x) * lost
