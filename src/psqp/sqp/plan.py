@@ -333,7 +333,6 @@ class Plan(OnePhase):
         reason = f"a second look, since {doubt.reason}"
         if doubt.sizes is not None:
             self._diagnosis.distrust_steps()
-            self._state.trail.enlarge(doubt.sizes)
             scaling = self._scaler.enlarged(point, doubt.sizes)
             return self._phase(Mode.OPTIMISE, reason, scaling, point)
         look = self._optimisation(reason, point, doubt.ceiling)

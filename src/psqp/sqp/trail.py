@@ -31,10 +31,6 @@ class Trail:
             self.marks.append(point)
             self._last = point
 
-    def enlarge(self, sizes: Array) -> None:
-        """Correct first sizes that were far too small. Growing out of those is no running off."""
-        self.first_sizes = np.maximum(self.first_sizes, sizes)
-
     def ran_off(self, point: Point, factor: float = _RUN_OFF) -> Mask:
         return np.asarray(np.abs(point.centred) > factor * self.first_sizes)
 
