@@ -20,7 +20,7 @@ from subsolvers.linalg.matrices import Array, Csr
 # Terms count between this share and this multiple of their usual size, so that neither an x near
 # zero demands the impossible, nor an x that runs off excuses a violation.
 _TERMS_RANGE = 100.0
-# Sizes can be far too large, so the strict measure counts terms down to this share of that range.
+# Sizes can be far too large, so the strict measure multiplies the floor on the terms by this.
 _STRICT_SHARE = 0.01
 # Where f cancels to zero, its scale is still this share of its terms.
 _CANCELLATION = 1e-4

@@ -32,6 +32,7 @@ class Trail:
             self._last = point
 
     def ran_off(self, point: Point, factor: float = _RUN_OFF) -> Mask:
+        """Return the variables that have grown to this many times their first sizes."""
         return np.asarray(np.abs(point.centred) > factor * self.first_sizes)
 
 

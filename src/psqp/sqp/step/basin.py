@@ -16,10 +16,10 @@ from subsolvers.linalg.matrices import Array, Jacobian
 _UNUSUAL = 4.0
 # The functions are straight if they depart from their tangents by less than this share.
 _STRAIGHT = 0.05
-# They are parabolas if they depart from those by less than this share of their change.
+# The functions are parabolas if a nearer trial misses that shape by this share of its change.
 _PARABOLIC = 0.1
-# They are parabolas without a further trial if the slopes at both ends of the step predict their
-# change to within this share of the quadratic part.
+# No nearer trial is needed if the slopes at both ends of the step predict the functions' change
+# to within this share of the quadratic part.
 _QUADRATIC = 0.01
 
 

@@ -60,7 +60,7 @@ class Curvature:
         below, above: The room to the lower and upper limits, of the rows and then the variables.
         reach: How far each of them moves if x moves by its size.
         active, held: Which of these are at a limit, and which would cost over `least` to leave.
-        priced: The active rows whose multipliers are worth more than that.
+        priced: The active rows whose multipliers are worth more than `least` over their reach.
     """
 
     def __init__(self, state: State, least: float = 0.0) -> None:

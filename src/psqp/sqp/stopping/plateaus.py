@@ -43,7 +43,7 @@ _SWAMPING_TERMS = 1e10
 _SWAMPING_NOISE = 0.1
 # A minimum is zero if f is at most this many times the gain of Newton's step.
 _NEARLY_ZERO = 10.0
-# Newton's step is not always measured, so f may also be this share of the first-order gain.
+# A minimum is also zero if f is at most this share of the first-order gain, which is always known.
 _SHARE_OF_BOUND = 1e-3
 
 
@@ -109,10 +109,13 @@ def _ends_by_rounding(state: State, model: NewtonModel) -> list[Walk]:
 
 
 def may_hide_valley(state: State, model: NewtonModel, among: Mask | bool = True) -> bool:
-    """On rows with a price a flat, curved way is common, so some variable must have run off too."""
-    return not model.curvature.priced.any() or bool(
-        (state.trail.ran_off(state.point) & among).any()
-    )
+    """Tell whether a flat, curved way is a reason for suspicion.
+
+    Such ways are common on rows with a multiplier, so there some variable must have run off too.
+    """
+    if not model.curvature.priced.any():
+        return True
+    return bool((state.trail.ran_off(state.point) & among).any())
 
 
 def share_of_each(n: int) -> float:

@@ -113,7 +113,7 @@ def _beyond(
 
 
 def far_beyond(n: int) -> float:
-    """Return the multiple of a size from which a move that changes little shows it far too small.
+    """Return how many sizes a variable must move without effect for its size to be suspect.
 
     On a mesh, a term can be smaller than the others by the square of the number of points.
     """
